@@ -1,0 +1,1 @@
+"""Estimation, smoothing, simulation and refits."""

@@ -1,0 +1,9 @@
+"""The commands that `offline` adds to the `streamfilter` program."""
+
+COMMANDS = {
+    "demo": "offline.commands.demo:demo",
+    "fit": "offline.commands.fit:fit",
+    "smooth": "offline.commands.smooth:smooth",
+    "forecast": "offline.commands.forecast:forecast",
+    "simulate": "offline.commands.simulate:simulate",
+}

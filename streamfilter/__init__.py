@@ -1,0 +1,1 @@
+"""Real-time Kalman filtering, and a state-space library."""

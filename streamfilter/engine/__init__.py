@@ -1,0 +1,1 @@
+"""Keyed series: messages in, results and changed states out."""

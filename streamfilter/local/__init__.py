@@ -1,0 +1,1 @@
+"""The embedded host: files or a pipe, with state in SQLite."""

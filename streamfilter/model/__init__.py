@@ -1,0 +1,1 @@
+"""Matrices, components, unknown parameters, the clock and the model document."""
