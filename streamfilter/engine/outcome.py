@@ -1,0 +1,54 @@
+"""What the engine hands back for a batch."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MALFORMED = "malformed"
+INVALID_VALUE = "invalid_value"
+TOO_LARGE = "too_large"
+NO_MODEL = "no_model"
+LATE = "late"
+DUPLICATE = "duplicate"
+GAP_TOO_LARGE = "gap_too_large"
+NUMERICAL = "numerical"
+
+CODES = (MALFORMED, INVALID_VALUE, TOO_LARGE, NO_MODEL, LATE, DUPLICATE, GAP_TOO_LARGE, NUMERICAL)
+STATUSES = ("ok", "warming", "missing", "outlier")
+
+
+class Rejection(NamedTuple):
+    """Why the input at position `index` is a dead letter."""
+
+    index: int  # type: ignore[assignment]  # shadows tuple.index
+    code: str
+    message: str
+
+
+class Health(NamedTuple):
+    """Sums over results with status `ok`. While a model fits, `nis_sum / degrees` is near 1."""
+
+    count: int  # type: ignore[assignment]  # shadows tuple.count
+    loglik_sum: float
+    nis_sum: float
+    degrees: int
+
+
+@dataclass
+class Outcome:
+    """The results and rejections of a batch, each in input order."""
+
+    keys: list[bytes] = field(default_factory=list)
+    values: list[bytes] = field(default_factory=list)
+    sources: list[int] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    statuses: dict[str, int] = field(default_factory=dict)
+    health: dict[str, Health] = field(default_factory=dict)
+
+
+class Refusal(Exception):
+    """One message cannot be used. Never leaves the engine: it becomes a Rejection."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+        self.message = message
