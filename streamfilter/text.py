@@ -1,0 +1,102 @@
+"""Bytes to text, for files as editors and spreadsheets save them, and wording shared by error messages."""
+
+import codecs
+import difflib
+from collections.abc import Iterable
+
+from streamfilter.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257",
+    "cp932", "gb18030", "cp949", "cp950", "cp850", "cp866", "koi8_r", "mac_roman",
+)  # fmt: skip
+
+
+def detect_encoding(head: bytes, expected: Iterable[str] = ()) -> tuple[str, int]:
+    """The codec of a file that starts with `head`, and the length of its byte-order mark.
+
+    `head` may end in the middle of a character. A legacy code page is not marked in the file:
+    the one in which a word of `expected` (such as a column name) appears wins, else the likeliest.
+    """
+    for mark, codec in _MARKS:
+        if head.startswith(mark):
+            return codec, len(mark)
+    even, odd = head[0:2000:2], head[1:2000:2]
+    if odd.count(0) > len(odd) / 3 > 4 * even.count(0):
+        return "utf-16-le", 0
+    if even.count(0) > len(even) / 3 > 4 * odd.count(0):
+        return "utf-16-be", 0
+    if _attempt(head, "utf-8") is not None:
+        return "utf-8", 0
+    return _code_page(head, [word.casefold() for word in expected if not word.isascii()]), 0
+
+
+def decode_text(data: bytes, encoding: str | None = None, expected: Iterable[str] = ()) -> str:
+    """A whole file as text, without its byte-order mark and with every line ending as a newline."""
+    codec = encoding or detect_encoding(data, expected)[0]
+    try:
+        text = data.decode(codec)
+    except LookupError:
+        raise InputError(f"unknown encoding {codec!r}; use a name such as utf-8 or cp1252") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"byte {error.start} is not {codec} text; save the file as UTF-8") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The cure for a wrong name: the closest choice, or else all of them."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:100].strip().casefold(), by_folded, n=1, cutoff=0.7)
+    if close:
+        return f"did you mean {by_folded[close[0]]!r}?"
+    return "use one of " + ", ".join(by_folded.values())
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A user's value, short enough for a one-line message."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):
+        return "a huge value"
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def _attempt(head: bytes, codec: str) -> str | None:
+    try:
+        return codecs.getincrementaldecoder(codec)().decode(head)
+    except UnicodeDecodeError:
+        return None
+
+
+def _code_page(head: bytes, expected: list[str]) -> str:
+    # Lines of digits say nothing about the language, and drown the few that do.
+    sample = b"\n".join(dict.fromkeys(line for line in head.splitlines() if not line.isascii()))[:65536]
+    readings = {codec: text for codec in _CODE_PAGES if (text := _attempt(sample, codec)) is not None}
+    for codec, text in readings.items():
+        if any(word in text.casefold() for word in expected):
+            return codec
+    if "cp1252" in readings and _looks_western(readings["cp1252"]):
+        return "cp1252"
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(sample, cp_isolation=list(readings)).best()
+    return best.encoding if best else next(iter(readings))
+
+
+def _looks_western(text: str) -> bool:
+    """Western languages have their accents one or two at a time, and no symbols inside words."""
+    run = 0
+    for before, character, after in zip(" " + text, text, text[1:] + " ", strict=False):
+        run = 0 if character.isascii() else run + 1
+        inside_word = before.isalpha() and after.isalpha()
+        if run > 2 or (run and inside_word and not character.isalpha() and character not in "’´·–—°\xa0"):
+            return False
+    return True
