@@ -1,0 +1,126 @@
+"""`update`, `filter` and `loglik`: one recursion, with more or less of it kept."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.inputs import Call, prepare, starting_state
+from streamfilter.kalman.protocol import Filter, run_own_filter
+from streamfilter.kalman.recording import empty_history, record
+from streamfilter.kalman.results import Filtered, Update
+from streamfilter.kernels.gaps import skip_periods
+from streamfilter.kernels.history import History
+from streamfilter.kernels.layout import WORK, Array
+from streamfilter.kernels.likelihood import run_likelihood
+from streamfilter.model.arrays import whole_number
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+Method = str | Filter
+
+
+def _name(method: Method) -> str:
+    """The built-in method whose form of the state this one uses."""
+    if isinstance(method, str):
+        return method
+    if not isinstance(method, Filter):
+        raise InputError("method must be a name, or an object with step(period, mean, cov, y)")
+    return "standard"
+
+
+def _history(call: Call, method: Method, keep: Iterable[str] | str | None) -> History:
+    history = empty_history(call, keep)
+    if isinstance(method, str):
+        record(call, history)
+    else:
+        run_own_filter(method, call, history)
+    return history
+
+
+def _terms(call: Call, method: Method) -> Array:
+    if not isinstance(method, str):
+        return _history(call, method, ()).loglik
+    rows, starts, period, vector, y, exog, work, dims, _ = call
+    terms = np.empty(len(y), y.dtype)
+    done = run_likelihood(rows, starts, period, vector, y, exog, terms, work, dims)[0]
+    if done < len(y):
+        call.fail(done)
+    return terms
+
+
+def _presample(presample: int, call: Call) -> int:
+    return presample and whole_number(presample, "presample", 0, len(call.y))
+
+
+def _skip(model: Model, state: State | None, gap: int, method: str) -> State:
+    state = starting_state(model, state, whole_number(gap, "gap", 0, 2**62))
+    system, vector = model.system, state.vector(method).astype(float)
+    work = np.zeros(WORK.size(system.dims))
+    first, stop = state.period, state.period + gap
+    changes = system.starts[(system.starts > first) & (system.starts < stop)].tolist()
+    for start, end in zip([first, *changes], [*changes, stop], strict=True):
+        skip_periods(system.rows[system.row_indices(start, 1)[0]], vector, end - start, work, system.dims)
+    if not np.isfinite(vector).all():
+        raise NumericalError(f"the state overflowed in a gap of {gap} periods; the transition is explosive")
+    return State.from_vector(vector, state.dim, stop, state.labels)
+
+
+def update(
+    model: Model,
+    y: Any,
+    state: State | None = None,
+    exog: Any = None,
+    method: Method = "standard",
+    *,
+    gap: int = 0,
+    tolerance: float = 0.0,
+    dtype: Any = None,
+) -> Update:
+    """Take in one or more periods, after skipping `gap` periods at a cost of O(log gap)."""
+    if gap:
+        state = _skip(model, state, gap, _name(method))
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
+    terms = _terms(call, method)
+    return Update(call.state(), terms)
+
+
+def filter(
+    model: Model,
+    y: Any,
+    state: State | None = None,
+    exog: Any = None,
+    method: Method = "standard",
+    presample: int = 0,
+    *,
+    keep: Iterable[str] | str | None = None,
+    tolerance: float = 0.0,
+    dtype: Any = None,
+) -> Filtered:
+    """Filter y and keep each period's moments, or those named in `keep`.
+
+    The first `presample` periods are filtered but left out of the result. A value whose forecast
+    variance is at most `tolerance` counts as known in advance. `dtype` may be float32.
+    """
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
+    first = _presample(presample, call)
+    history = History(*(array[first:] for array in _history(call, method, keep)))
+    return Filtered(call.state(), model.state_names, history, call.y[first:].copy())
+
+
+def loglik(
+    model: Model,
+    y: Any,
+    state: State | None = None,
+    exog: Any = None,
+    method: Method = "standard",
+    presample: int = 0,
+    *,
+    tolerance: float = 0.0,
+    dtype: Any = None,
+) -> float:
+    """The exact diffuse log-likelihood of the periods after the presample."""
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
+    first = _presample(presample, call)
+    return float(np.add.reduce(_terms(call, method)[first:], dtype=float))

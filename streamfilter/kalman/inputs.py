@@ -1,0 +1,140 @@
+"""Checking a call's arguments and putting them in the kernels' form."""
+
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from streamfilter.errors import InputError, NumericalError
+from streamfilter.kernels.layout import TOLERANCE, UNIVARIATE, WORK, Array, Dims
+from streamfilter.model.arrays import is_ragged, numbers, padded
+from streamfilter.model.labels import Labels
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+from streamfilter.model.system import System
+
+METHODS = ("standard", "square_root", "univariate", "chandrasekhar")
+
+
+def observations(y: Any, p: int) -> Array:
+    """(n, p). A flat `y` is n periods when p is 1, and one period otherwise. Short rows end in missing values."""
+    if type(y) is np.ndarray and y.dtype == np.float64 and y.flags.carray:
+        array = y
+    else:
+        try:
+            array = numbers(y, "y")
+        except InputError:
+            if not is_ragged(y):
+                raise
+            array = padded([numbers(row, "y").ravel() for row in y], np.nan)
+    if array.ndim < 2 and (p == 1 or array.size in (0, p)):
+        return array.reshape(-1, p)
+    if array.ndim != 2 or array.shape[1] != p:
+        raise InputError(f"y has shape {array.shape}; the model needs (periods, {p}), with time first")
+    return array
+
+
+def regressors(exog: Any, n: int, k: int) -> Array:
+    """(n, k)."""
+    if exog is None:
+        if k and n:
+            raise InputError(f"the model has {k} regressors; pass exog with shape ({n}, {k})")
+        return np.empty((n, k))
+    array = numbers(exog, "exog")
+    if array.ndim < 2 and array.size == n * k and 1 in (n, k):
+        return array.reshape(n, k)
+    if array.shape != (n, k):
+        need = f"it needs ({n}, {k}): a row per period" if k else "the model has no regressors"
+        raise InputError(f"exog has shape {array.shape}; {need}")
+    return array
+
+
+def discrete_system(model: Model) -> System:
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a Model, not {type(model).__name__}")
+    if model.family.continuous:
+        raise InputError("a continuous model needs the times of its readings; use model.observed_at(times)")
+    return model.system
+
+
+def starting_state(model: Model, state: State | None, periods: int) -> State:
+    """The state to go on from, once it is clear that the model covers that many more periods."""
+    system = discrete_system(model)
+    if state is None:
+        state = model.initial_state
+    elif not isinstance(state, State):
+        raise InputError(f"state must be a State, such as a result's `.state`, not {type(state).__name__}")
+    elif state.dim != system.dims[0]:
+        raise InputError(f"the state has {state.dim} entries and the model {system.dims[0]}; they must agree")
+    if system.periods is not None and state.period + periods > system.periods:
+        raise InputError(
+            f"the time-varying matrices cover {system.periods} periods, but this needs {state.period + periods}; "
+            "extend them, or pass state.at(0) with a model of just the new periods"
+        )
+    return state
+
+
+class Call(NamedTuple):
+    """The arguments of the filter loops. `vector` is a copy that they change."""
+
+    rows: Array
+    starts: Array
+    period: int
+    vector: Array
+    y: Array
+    exog: Array
+    work: Array
+    dims: Dims
+    labels: Labels | None
+
+    def state(self) -> State:
+        """The state after the loop has run."""
+        return State.from_vector(self.vector, self.dims[0], self.period + len(self.y), self.labels)
+
+    def fail(self, row: int) -> NoReturn:
+        """Say why a loop stopped at this row of y."""
+        for name, array in (("y", self.y), ("exog", self.exog)):
+            if np.isinf(array[row]).any():
+                raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
+        raise NumericalError(
+            f"the filter overflowed by row {max(row, 0)}; check for an explosive transition, or rescale the data"
+        )
+
+
+def prepare(
+    model: Model,
+    y: Any,
+    state: State | None,
+    exog: Any,
+    method: str = "standard",
+    tolerance: float = 0.0,
+    dtype: Any = None,
+) -> Call:
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)} or a filter object, not {method!r}")
+    if not 0.0 <= tolerance < np.inf:
+        raise InputError(f"tolerance must be a variance, 0 or more, not {tolerance!r}")
+    system = discrete_system(model)
+    dims, rows = system.dims, system.rows
+    values = observations(y, dims[1])
+    inputs = regressors(exog, len(values), dims[2])
+    state = starting_state(model, state, len(values))
+    vector = state.vector(method)
+    kind = np.float64 if dtype is None else _float_type(dtype)
+    if kind is not np.float64 or vector.itemsize != 8:
+        with np.errstate(over="ignore"):
+            rows, vector, values, inputs = (array.astype(kind) for array in (rows, vector, values, inputs))
+    work = np.zeros(WORK.size(dims), kind)
+    if tolerance or method == "univariate":
+        work[UNIVARIATE], work[TOLERANCE] = method == "univariate", tolerance
+    labels = Labels.of(y, len(values), state.period) or state.labels
+    return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, labels)
+
+
+def _float_type(dtype: Any) -> Any:
+    try:
+        kind = np.dtype(dtype).type
+    except TypeError:
+        kind = None
+    if kind not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+    return kind

@@ -1,0 +1,105 @@
+"""The upper triangular factor U of P = U'U, changed by Givens rotations only (Kailath et al. 2000, ch. 12)."""
+
+import math
+
+from streamfilter.kernels.jit import inner
+from streamfilter.kernels.layout import (
+    Array,
+    Dims,
+    epsilon,
+    state_P,
+    system_span,
+    system_T,
+    system_W,
+    work_u,
+    work_X,
+    work_Y,
+)
+
+
+@inner
+def absorb_row(U: Array, row: Array) -> None:
+    """U'U += row'row. Destroys `row`."""
+    m = len(row)
+    for i in range(m):
+        if row[i] != 0.0:
+            length = math.sqrt(U[i, i] * U[i, i] + row[i] * row[i])
+            if length == 0.0:
+                continue
+            cosine, sine = U[i, i] / length, row[i] / length
+            for j in range(i, m):
+                U[i, j], row[j] = cosine * U[i, j] + sine * row[j], cosine * row[j] - sine * U[i, j]
+
+
+@inner
+def absorb_covariance(U: Array, W: Array, work: Array, dims: Dims) -> None:
+    """U'U += W, by a pivoted Cholesky factorisation, which a singular W needs."""
+    m = dims[0]
+    rest, row = work_Y(work, dims), work_u(work, dims)
+    for i in range(m):
+        for j in range(m):
+            rest[i, j] = W[i, j]
+    for _ in range(m):
+        pivot, largest = -1, 4.0 * m * epsilon(work)
+        for i in range(m):
+            if rest[i, i] > largest * W[i, i] > 0.0:
+                pivot, largest = i, rest[i, i] / W[i, i]
+        if pivot < 0:
+            return
+        deviation = math.sqrt(rest[pivot, pivot])
+        for j in range(m):
+            row[j] = rest[pivot, j] / deviation
+        for i in range(m):
+            if row[i] != 0.0:
+                for j in range(m):
+                    rest[i, j] -= row[i] * row[j]
+        rest[pivot, pivot] = 0.0
+        absorb_row(U, row)
+
+
+@inner
+def predict_factor(row: Array, state: Array, work: Array, dims: Dims) -> None:
+    """U'U ← T U'U T' + W, by triangularising the stack of U T' and a root of W."""
+    m = dims[0]
+    T, span, U, X = system_T(row, dims), system_span(row, dims), state_P(state, dims), work_X(work, dims)
+    for i in range(m):
+        for j in range(m):
+            total = 0.0
+            for n in range(max(i, int(span[j, 0])), int(span[j, 1])):
+                total += U[i, n] * T[j, n]
+            X[i, j] = total
+        for j in range(m):
+            U[i, j] = 0.0
+    for i in range(m):
+        absorb_row(U, X[i])
+    absorb_covariance(U, system_W(row, dims), work, dims)
+
+
+@inner
+def condition_factor(U: Array, z: Array, h: float, zero: float, K: Array, projected: Array) -> float:
+    """Condition on one value z x + N(0, h): rotate [√h 0; Uz U] to [√f √f K; 0 U].
+
+    Returns f, or 0 with U unchanged where f is at most `zero`.
+    """
+    m = len(z)
+    f = h
+    for i in range(m):
+        total = 0.0
+        for j in range(i, m):
+            total += U[i, j] * z[j]
+        projected[i] = total
+        f += total * total
+        K[i] = 0.0
+    if f <= zero:
+        return 0.0
+    root = math.sqrt(h)
+    for i in range(m - 1, -1, -1):
+        length = math.sqrt(root * root + projected[i] * projected[i])
+        if length > 0.0:
+            cosine, sine = root / length, projected[i] / length
+            for j in range(i, m):
+                K[j], U[i, j] = cosine * K[j] + sine * U[i, j], cosine * U[i, j] - sine * K[j]
+            root = length
+    for i in range(m):
+        K[i] /= root
+    return f

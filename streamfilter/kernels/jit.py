@@ -1,0 +1,64 @@
+"""The decorators for all compiled code.
+
+No kernel uses fast-math: results must not depend on how the compiler orders or fuses operations.
+"""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def _source_digest(module_name: str) -> str:
+    """A digest of a module and of each module that it takes compiled code from."""
+    module = sys.modules[module_name]
+    sources = {
+        value.__module__
+        for value in vars(module).values()
+        if isinstance(value, numba.core.dispatcher.Dispatcher)
+    }
+    digest = hashlib.sha256()
+    for path in (module.__file__, __file__, Path(__file__).with_name("layout.py")):
+        digest.update(Path(str(path)).read_bytes())
+    for name in sorted(sources - {module_name}):
+        digest.update(_source_digest(name).encode())
+    return digest.hexdigest()
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # Without a writable cache folder, or a source file, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
+        digest = _source_digest(function.__module__)
+        dispatcher.enable_caching()
+        # Numba watches only the function's own file, and would keep running a stale copy of a callee.
+        dispatcher._cache._cache_file._source_stamp = digest
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Callable from Python, without the GIL. It cannot allocate or return an array."""
+    return _compiled(function, nogil=True, _nrt=False, forceinline=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A `kernel` that may create arrays, at the price of reference counting."""
+    return _compiled(function, nogil=True, _nrt=True, forceinline=False)
+
+
+def inner(function: Function) -> Function:
+    """Callable from compiled code only, which makes it quicker to compile. It cannot allocate."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=False)
+
+
+def inline(function: Function) -> Function:
+    """An `inner` function that is copied into its callers, so that fixed dimensions unroll its loops."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)

@@ -1,0 +1,40 @@
+"""When a computed number is only rounding error. Every threshold is relative, so units do not matter."""
+
+import math
+
+from streamfilter.kernels.jit import inline
+from streamfilter.kernels.layout import Array, epsilon
+
+LOG_2PI = math.log(2 * math.pi)
+#: A subtraction may shrink a variance by this factor (four digits) before a safer route is taken.
+SAFE_CANCELLATION = 1e4
+
+
+@inline
+def variance_noise(array: Array) -> float:
+    """The share of a variance that one update may leave behind as rounding error."""
+    return 256.0 * epsilon(array)
+
+
+@inline
+def sum_noise(array: Array) -> float:
+    """The share of its terms that a sum may keep after many steps and still be zero: 1e-11 in float64."""
+    return math.pow(epsilon(array), 0.7)
+
+
+@inline
+def flushed(total: float, terms: float, noise: float) -> float:
+    """`total`, or exactly zero where it is what cancellation left of terms of that size."""
+    return 0.0 if abs(total) <= noise * terms else total
+
+
+@inline
+def density(v: float, f: float, log_f: float) -> float:
+    """log N(v; 0, f)."""
+    return -0.5 * (LOG_2PI + log_f + v * v / f)
+
+
+@inline
+def point_density(v: float, terms: float, noise: float, tolerance: float) -> float:
+    """Under zero variance the predicted value tells nothing, and any other is impossible."""
+    return 0.0 if abs(v) <= noise * terms + 10.0 * math.sqrt(tolerance) else -math.inf

@@ -1,0 +1,104 @@
+"""Users' numbers, as checked arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from streamfilter.errors import InputError
+from streamfilter.kernels.layout import Array
+
+#: Asymmetry and negative eigenvalues up to this share of a covariance are taken for rounding error.
+COVARIANCE_SLACK = 1e-8
+
+
+def frozen(array: Array) -> Array:
+    array.setflags(write=False)
+    return array
+
+
+def numbers(value: Any, name: str) -> Array:
+    """A new float array, in which None is NaN."""
+    try:
+        if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+        elif isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "cmM":
+            raise TypeError(f"its type is {value.dtype}")
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be real numbers in rows of equal length: {error}") from None
+
+
+def is_ragged(value: Any) -> bool:
+    """Whether this is a list of arrays that differ in shape."""
+    if not isinstance(value, list | tuple):
+        return False
+    try:
+        return len({np.shape(item) for item in value}) > 1
+    except ValueError:
+        return False
+
+
+def padded(items: list[Array], fill: float = 0.0, shape: tuple[int, ...] | None = None) -> Array:
+    """Stack arrays with equally many axes, each filled up to the largest."""
+    shape = shape or tuple(max(sizes) for sizes in zip(*(item.shape for item in items), strict=True))
+    stack = np.full((len(items), *shape), fill)
+    for target, item in zip(stack, items, strict=True):
+        target[tuple(slice(size) for size in item.shape)] = item
+    return stack
+
+
+def coefficients(value: Any, name: str, axes: int) -> Array:
+    """A vector or matrix, with one more axis if it varies over time. Its size may vary too."""
+    if is_ragged(value):
+        items = [numbers(item, name) for item in value]
+        if any(item.ndim != axes for item in items):
+            raise InputError(f"{name} has rows of different lengths; give every row the same length")
+        array = padded(items)
+    else:
+        array = numbers(value, name)
+    if array.ndim > axes + 1:
+        raise InputError(f"{name} has {array.ndim} axes; give {axes}, or {axes + 1} with time first")
+    if np.isinf(array).any():
+        raise InputError(f"{name} holds an infinity; use a finite number, or NaN for an unknown")
+    return array.reshape((1,) * (axes - array.ndim) + array.shape)
+
+
+def checked_covariance(cov: Array, name: str) -> Array:
+    """`cov`, or each in a stack, made exactly symmetric. With unknowns, only what is known is checked."""
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        # A computed covariance may be a hair below zero where the true variance is zero.
+        if (variances < -1e-14 * np.nanmax(variances, axis=-1, keepdims=True)).any():
+            raise InputError(f"{name} has a negative variance ({np.nanmin(variances):g}); use 0 or more")
+        kept = ~(variances < 0)
+        cov = cov * kept[..., :, None] * kept[..., None, :]
+        variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    if np.count_nonzero(cov) == np.count_nonzero(variances):
+        return cov
+    mirrored = cov.swapaxes(-1, -2)
+    largest = np.nan_to_num(variances).max(axis=-1, keepdims=True)
+    deviations = np.sqrt(np.maximum(np.nan_to_num(variances), 1e-6 * largest + 1e-300))
+    scale = deviations[..., :, None] * deviations[..., None, :]
+    if (np.isnan(cov) != np.isnan(mirrored)).any() or (abs(cov - mirrored) > COVARIANCE_SLACK * scale).any():
+        raise InputError(f"{name} is not symmetric; a covariance matrix must equal its transpose")
+    symmetric: Array = (cov + mirrored) / 2
+    if not np.isnan(cov).any() and np.linalg.eigvalsh(symmetric / scale).min() < -COVARIANCE_SLACK:
+        raise InputError(
+            f"{name} is not positive semidefinite; its covariances are too large for its variances"
+        )
+    return symmetric
+
+
+def plain(array: Array) -> Any:
+    """Nested lists for JSON, with None for NaN."""
+    return np.where(np.isnan(array), np.array(None), array).tolist()
+
+
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    if most is not None and value > most:
+        raise InputError(f"{name} is {value}; the most is {most}")
+    return int(value)

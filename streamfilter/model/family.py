@@ -1,0 +1,114 @@
+"""The parameter contract: a family of models names its parameters and builds matrices from their values."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from streamfilter.kernels.layout import Array, Dims
+
+Kind = Literal["variance", "covariance", "scale", "real", "damping", "frequency", "ar", "ma"]
+
+_RANGES: dict[str, tuple[float, float]] = {
+    "variance": (0.0, math.inf),
+    "damping": (0.0, 1.0),
+    "frequency": (0.0, math.pi),
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number that can be estimated.
+
+    `group` names the matrix or polynomial it belongs to, and `index` its place there. A `scale`
+    multiplies a standard normal shock. W and H are affine in a `variance` or `covariance`.
+    """
+
+    name: str
+    kind: Kind
+    group: str
+    index: tuple[int, ...] = ()
+    start: float | None = None
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return _RANGES.get(self.kind, (-math.inf, math.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Initial:
+    """How the state starts. Without `cov`, `kind` decides which states are diffuse."""
+
+    kind: str = "auto"
+    mean: Array | None = None
+    cov: Array | None = None
+    diffuse: Array | None = None
+    at_first: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """A model's numbers. An extra leading axis is the period or, with `starts`, the regime.
+
+    A continuous model has its drift in `transition`, and rates in `state_cov` and `state_intercept`.
+    `exog_states` (k, p) holds the state that is each regressor's coefficient, or -1.
+    """
+
+    design: Array
+    transition: Array
+    selection: Array
+    state_cov: Array
+    obs_cov: Array
+    obs_intercept: Array
+    state_intercept: Array
+    exog_coef: Array
+    initial: Initial
+    exog_states: Array | None = None
+    starts: Array | None = None
+
+
+#: The matrices, in the order in which their unknowns are listed, with their number of axes.
+AXES = {
+    "design": 2,
+    "transition": 2,
+    "selection": 2,
+    "state_cov": 2,
+    "obs_cov": 2,
+    "obs_intercept": 1,
+    "state_intercept": 1,
+    "exog_coef": 2,
+}
+
+
+class Family(ABC):
+    """Models that differ only in the values of `parameters`. Immutable, and shared between them."""
+
+    parameters: tuple[Parameter, ...]
+    dims: Dims
+    continuous: bool = False
+
+    @abstractmethod
+    def build(self, values: Array) -> Matrices:
+        """The matrices at one value per parameter. A NaN value gives NaN entries."""
+
+    @abstractmethod
+    def spec(self, values: Array) -> dict[str, Any]:
+        """What `model_from_spec` needs to make this model again, as plain data."""
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(f"x{i}" for i in range(self.dims[0]))
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return {}
+
+    def known(self, values: Array) -> dict[str, float]:
+        """Name to value, for the parameters that have one."""
+        pairs = zip(self.parameters, values.tolist(), strict=True)
+        return {parameter.name: value for parameter, value in pairs if not math.isnan(value)}
+
+
+def indexed(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{','.join(map(str, index))}]"

@@ -1,0 +1,230 @@
+"""A linear Gaussian state-space model, perhaps with unknown parameters."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from streamfilter.errors import InputError
+from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import frozen, numbers
+from streamfilter.model.continuous import SampledFamily
+from streamfilter.model.custom import CustomFamily
+from streamfilter.model.family import Family, Matrices, Parameter
+from streamfilter.model.initial import write_initial
+from streamfilter.model.state import State
+from streamfilter.model.system import System, pack
+
+
+def _matrix(name: str) -> property:
+    return property(lambda model: frozen(getattr(model.matrices, name).view()))
+
+
+class Model:
+    """An immutable model. NaN entries are unknown parameters.
+
+        x[t] = state_intercept + transition x[t-1] + selection η[t]       η ~ N(0, state_cov)
+        y[t] = obs_intercept + design x[t] + exog[t] exog_coef + ε[t]     ε ~ N(0, obs_cov)
+
+    A matrix with one more leading axis varies over time. With `drift` in place of `transition`, time is
+    continuous: dx = (state_intercept + drift x) dt + selection dη, and `state_cov` is per unit of time.
+    `exog_states` names, for each regressor, the state that is its coefficient.
+    """
+
+    family: Family
+    values: Array
+
+    def __init__(
+        self,
+        *,
+        design: Any,
+        transition: Any = None,
+        selection: Any = None,
+        state_cov: Any,
+        obs_cov: Any,
+        obs_intercept: Any = None,
+        state_intercept: Any = None,
+        exog_coef: Any = None,
+        initial: Any = "auto",
+        drift: Any = None,
+        exog_states: Any = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._set(CustomFamily(given), None)
+
+    def _set(self, family: Family, values: Array | None) -> None:
+        values = np.full(len(family.parameters), np.nan) if values is None else values
+        vars(self).update(family=family, values=frozen(values))
+
+    @classmethod
+    def of(cls, family: Family, values: Array | None = None) -> Self:
+        """The member of a family with these values, unchecked: one per parameter, NaN where unknown."""
+        model = object.__new__(cls)
+        model._set(family, values)
+        return model
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a model is immutable; with_params() gives a changed copy")
+
+    design = _matrix("design")
+    transition = _matrix("transition")
+    selection = _matrix("selection")
+    state_cov = _matrix("state_cov")
+    obs_cov = _matrix("obs_cov")
+    obs_intercept = _matrix("obs_intercept")
+    state_intercept = _matrix("state_intercept")
+    exog_coef = _matrix("exog_coef")
+
+    @property
+    def initial(self) -> Any:
+        return write_initial(self.matrices.initial)
+
+    @property
+    def state_dim(self) -> int:
+        return self.family.dims[0]
+
+    @property
+    def obs_dim(self) -> int:
+        return self.family.dims[1]
+
+    @property
+    def exog_dim(self) -> int:
+        return self.family.dims[2]
+
+    @property
+    def continuous(self) -> bool:
+        return self.family.continuous
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.family.state_names
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        """Name to the (p, m) matrix that takes that component out of the state."""
+        return self.family.components
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The unknown parameters."""
+        pairs = zip(self.family.parameters, self.values.tolist(), strict=True)
+        return tuple(parameter for parameter, value in pairs if math.isnan(value))
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the unknown parameters, in the order in which `with_params` takes a vector."""
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters that have been given a value."""
+        return self.family.known(self.values)
+
+    def with_params(self, params: Any) -> Self:
+        """A copy with values: a vector for all unknowns, or a map for any parameters.
+
+        In a map, a group such as `obs_var` of a multivariate model takes its whole matrix.
+        """
+        values = self.values.copy()
+        if hasattr(params, "keys"):
+            for name in params.keys():  # noqa: SIM118 - a pandas Series iterates over its values
+                self._assign(values, name, params[name])
+        else:
+            vector, unknown = np.atleast_1d(numbers(params, "params")), np.isnan(values)
+            if vector.shape != (unknown.sum(),):
+                names = ", ".join(self.param_names) or "none"
+                raise InputError(f"params has {vector.size} values; the model's unknowns are: {names}")
+            values[unknown] = vector
+        for parameter, value in zip(self.family.parameters, values.tolist(), strict=True):
+            low, high = parameter.range
+            if math.isinf(value) or value < low or value > high:
+                raise InputError(f"{parameter.name} is {value:g}; give a finite value in [{low:g}, {high:g}]")
+        return self.of(self.family, values)
+
+    def _assign(self, values: Array, name: str, value: Any) -> None:
+        parameters = self.family.parameters
+        slots = [i for i, parameter in enumerate(parameters) if parameter.name == name]
+        if slots and type(value) is float:
+            values[slots[0]] = value
+            return
+        array = numbers(value, f"parameter {name}")
+        if slots:
+            if array.size != 1:
+                raise InputError(f"parameter {name} takes one number, not {array.size}")
+            values[slots[0]] = array.item()
+            return
+        slots = [i for i, parameter in enumerate(parameters) if parameter.group == name]
+        if not slots:
+            names = ", ".join(parameter.name for parameter in parameters) or "none"
+            raise InputError(f"the model has no parameter {name!r}; it has: {names}")
+        places = np.array([parameters[i].index for i in slots])
+        if array.size == 1 == len(slots):
+            values[slots[0]] = array.item()
+        elif array.ndim != places.shape[1] or (places >= array.shape).any():
+            raise InputError(
+                f"{name} has shape {array.shape}; it needs {tuple((places.max(axis=0) + 1).tolist())}"
+            )
+        else:
+            values[slots] = array[tuple(places.T)]
+
+    def without_params(self, names: Iterable[str] | None = None) -> Self:
+        """A copy in which these parameters, or all, are unknown again."""
+        if names is None:
+            return self.of(self.family)
+        return self.with_params(dict.fromkeys(names, math.nan))
+
+    def observed_at(self, times: Any, obs_var: Any = None, since: float | None = None) -> "Model":
+        """A continuous model as seen at these times: time-varying, with the same parameters.
+
+        `obs_var` gives each reading its own noise variance (NaN: the model's). `since` is the time of
+        the state to go on from; pass that state as `state.at(0)`.
+        """
+        family = SampledFamily(self.family, times, obs_var, since)
+        return Model.of(family, self.values[family.kept])
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.family.build(self.values)
+
+    @cached_property
+    def system(self) -> System:
+        """The model as the kernels take it."""
+        if np.isnan(self.values).any():
+            raise InputError(
+                f"the model has unknown parameters: {', '.join(self.param_names)}; "
+                "estimate them with offline.fit or `streamfilter fit`, or set them with with_params"
+            )
+        return pack(self.matrices, self.family.dims, self.continuous)
+
+    @property
+    def initial_state(self) -> State:
+        """The state that filtering starts from when none is given."""
+        return State.from_vector(self.system.initial, self.state_dim)
+
+    def to_spec(self) -> dict[str, Any]:
+        """The model's keys of a model document."""
+        return self.family.spec(self.values)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model document, which `load`, `streamfilter run` and `streamfilter publish` read."""
+        from streamfilter.model.storage import save
+
+        save(self, path)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        if self.family is other.family:
+            return np.array_equal(self.values, other.values, equal_nan=True)
+        return self.to_spec() == other.to_spec()
+
+    def __hash__(self) -> int:
+        return hash(self.family.dims)
+
+    def __repr__(self) -> str:
+        m, p, k = self.family.dims
+        sizes = f"states={m}, values={p}, regressors={k}"
+        return f"{type(self).__name__}({sizes}, params={self.params}, unknown={self.param_names})"

@@ -1,0 +1,99 @@
+"""Models that take turns on a schedule."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+
+from streamfilter.errors import InputError
+from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import padded, whole_number
+from streamfilter.model.family import AXES, Family, Matrices
+from streamfilter.model.model import Model
+from streamfilter.model.system import varying_length
+
+
+class RegimeFamily(Family):
+    def __init__(self, starts: Sequence[int], families: Sequence[Family]) -> None:
+        self.starts, self.families, self.dims = tuple(starts), tuple(families), families[0].dims
+        for number, family in enumerate(families):
+            if family.dims != self.dims:
+                raise InputError(
+                    f"regime {number} has (states, values, regressors) = {family.dims}, the first {self.dims}; "
+                    "all need the same"
+                )
+            if family.continuous:
+                raise InputError(f"regime {number} is continuous; regimes count whole periods")
+        self.parameters = tuple(
+            replace(
+                parameter, name=f"regime{number}.{parameter.name}", group=f"regime{number}.{parameter.group}"
+            )
+            for number, family in enumerate(families)
+            for parameter in family.parameters
+        )
+
+    def split(self, values: Array) -> list[tuple[Family, Array]]:
+        stops = np.cumsum([len(family.parameters) for family in self.families])
+        return list(zip(self.families, np.split(values, stops[:-1]), strict=True))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.families[0].state_names
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return self.families[0].components
+
+    def build(self, values: Array) -> Matrices:
+        each = [family.build(own) for family, own in self.split(values)]
+        for number, matrices in enumerate(each):
+            if varying_length(matrices) is not None:
+                raise InputError(
+                    f"regime {number} varies over time itself; give each regime constant matrices"
+                )
+            if not np.array_equal(np.asarray(matrices.exog_states), np.asarray(each[0].exog_states)):
+                raise InputError(
+                    f"regime {number} keeps its regression coefficients in other states than the first"
+                )
+        stacks: dict[str, Any] = {
+            name: padded([getattr(matrices, name) for matrices in each]) for name in AXES
+        }
+        return replace(each[0], **stacks, starts=np.array(self.starts))
+
+    def spec(self, values: Array) -> dict[str, Any]:
+        pairs = zip(self.starts, self.split(values), strict=True)
+        regimes = [{"start": start} | family.spec(own) for start, (family, own) in pairs]
+        return {"kind": "regimes", "regimes": regimes}
+
+
+class Regimes(Model):
+    """Pairs of a first period, counted from 0, and the model that applies from then on.
+
+    A regime's matrices include the transition into its first period. The first regime gives the start.
+    The matrix attributes have one leading entry per regime.
+    """
+
+    def __init__(self, regimes: Sequence[tuple[int, Model]]) -> None:
+        try:
+            starts, models = zip(*regimes, strict=True)
+        except (TypeError, ValueError):
+            raise InputError("Regimes takes a list of (first period, model) pairs") from None
+        if not all(isinstance(model, Model) for model in models):
+            raise InputError("Regimes takes a list of (first period, model) pairs")
+        firsts = [whole_number(start, "a regime's first period", 0, 2**62) for start in starts]
+        if firsts[0] != 0 or any(later <= earlier for earlier, later in pairwise(firsts)):
+            raise InputError(f"regimes must start at period 0 and in rising order, not at {firsts}")
+        family = RegimeFamily(firsts, [model.family for model in models])
+        self._set(family, np.concatenate([model.values for model in models]))
+        if not self.param_names:
+            _ = self.matrices
+
+    @property
+    def regimes(self) -> list[tuple[int, Model]]:
+        family = cast(RegimeFamily, self.family)
+        return [
+            (start, Model.of(*part))
+            for start, part in zip(family.starts, family.split(self.values), strict=True)
+        ]
