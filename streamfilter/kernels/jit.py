@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+
+from streamfilter.kernels import deferred
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,39 +29,49 @@ def _source_digest(module_name: str) -> str:
         if isinstance(value, numba.core.dispatcher.Dispatcher)
     }
     digest = hashlib.sha256()
-    for path in (module.__file__, __file__, Path(__file__).with_name("layout.py")):
+    for path in (module.__file__, __file__, deferred.__file__, Path(__file__).with_name("layout.py")):
         digest.update(Path(str(path)).read_bytes())
     for name in sorted(sources - {module_name}):
         digest.update(_source_digest(name).encode())
     return digest.hexdigest()
 
 
-def _compiled(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+def _compiled(function: Function, attributes: tuple[str, ...] | None = None, **options: Any) -> Function:
+    """With `attributes`, which are LLVM's, the function is a helper that only compiled code calls."""
+    defer = attributes is not None and deferred.SUPPORTED
+    if attributes is not None:
+        options |= {"no_cpython_wrapper": True} | ({"pipeline_class": deferred.pipeline(attributes)} if defer else {})
+    defaults = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, "forceinline": False}
+    dispatcher = numba.njit(**defaults | options)(function)
     # Without a writable cache folder, or a source file, each process compiles for itself.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):
-        digest = _source_digest(function.__module__)
-        dispatcher.enable_caching()
+        store = deferred.Cache(function) if defer else FunctionCache(function)
         # Numba watches only the function's own file, and would keep running a stale copy of a callee.
-        dispatcher._cache._cache_file._source_stamp = digest
+        store._cache_file._source_stamp = _source_digest(function.__module__)
+        dispatcher._cache = store
     return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
     """Callable from Python, without the GIL. It cannot allocate or return an array."""
-    return _compiled(function, nogil=True, _nrt=False, forceinline=False)
+    return _compiled(function, nogil=True)
 
 
 def allocating_kernel(function: Function) -> Function:
     """A `kernel` that may create arrays, at the price of reference counting."""
-    return _compiled(function, nogil=True, _nrt=True, forceinline=False)
+    return _compiled(function, nogil=True, _nrt=True)
 
 
 def inner(function: Function) -> Function:
-    """Callable from compiled code only, which makes it quicker to compile. It cannot allocate."""
-    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=False)
+    """Callable from compiled code only, and compiled for size, which is quick. It cannot allocate."""
+    return _compiled(function, ("noinline", "optsize"))
+
+
+def vectorised(function: Function) -> Function:
+    """An `inner` function compiled for speed, for long loops that run in every step."""
+    return _compiled(function, ("noinline",))
 
 
 def inline(function: Function) -> Function:
     """An `inner` function that is copied into its callers, so that fixed dimensions unroll its loops."""
-    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _compiled(function, (), forceinline=True)

@@ -2,7 +2,7 @@
 
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.factor import predict_factor
-from streamfilter.kernels.jit import inline, inner
+from streamfilter.kernels.jit import inline, vectorised
 from streamfilter.kernels.layout import (
     FACTORED,
     PRIMED,
@@ -38,7 +38,7 @@ def propagate_mean(row: Array, a: Array, work: Array, dims: Dims) -> None:
         a[i] = u[i]
 
 
-@inner
+@vectorised
 def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
     """product ← T right, skipping the zeros of T."""
     m = dims[0]
@@ -55,7 +55,7 @@ def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
                     product[i, j] += weight * right[n, j]
 
 
-@inner
+@vectorised
 def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     m = dims[0]
     W, X, Y = system_W(row, dims), work_X(work, dims), work_Y(work, dims)
