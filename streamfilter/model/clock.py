@@ -45,7 +45,7 @@ _SINCE_MONDAY = 3
 
 
 class Reading(NamedTuple):
-    """`later` has, for each local time in the hour that a clock change repeats, the tick of its second passing."""
+    """`later` has, for each local time that a clock change repeats, the tick of its second passing."""
 
     ticks: Ints
     errors: dict[int, str]
@@ -160,7 +160,7 @@ class Clock:
         return f"{words} ({', '.join(settings)})."
 
     def local_times(self, times: Times) -> tuple[Ints, Moments]:
-        """Microseconds on the clock that the grid is laid on: the wall clock for days and months, else UTC."""
+        """Microseconds on the grid's own clock: the wall clock for days and months, else UTC."""
         moments = self._reader.read(times)
         return (self._local(moments) if self.step.on_calendar else self._instants(moments)), moments
 

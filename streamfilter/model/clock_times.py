@@ -32,6 +32,9 @@ LOCAL, DATE, OFFSET, INSTANT = range(4)
 NUMBER = re.compile(r"[+-]?(?:[0-9]{1,30}\.?[0-9]{0,30}|\.[0-9]{1,30})(?:[eE][+-]?[0-9]{1,3})?")
 YEAR_MONTH = re.compile(r"([0-9]{4})[-M]([0-9]{1,2})")
 YEAR_QUARTER = re.compile(r"([0-9]{4})[- ]?[Qq]([1-4])")
+_PLAIN_ISO = re.compile(
+    r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?)((?<=.{16})(Z|[+-]\d\d:\d\d))?"
+)
 _FIXED_ZONE = re.compile(r"(?:UTC)?([+-])([01]?[0-9])(?::?([0-5][0-9]))?")
 # Clocks change on a quarter hour, so one look-up serves all times within it.
 _ZONE_STEP = 15 * MINUTE
@@ -153,7 +156,7 @@ def likely_unit(number: float) -> str | None:
 
 @dataclass(frozen=True)
 class TimeReader:
-    """`from_zero`: numbers may count from a start of their own, so a date in 1970 is no sign of a wrong unit."""
+    """`from_zero`: numbers count from a start of their own, so 1970 is no sign of a wrong unit."""
 
     period: Period
     epoch_unit: str
@@ -175,7 +178,8 @@ class TimeReader:
         # The series of a fleet share their times, so each spelling is read once.
         distinct = {time: place for place, time in enumerate(dict.fromkeys(times))}
         if len(distinct) == len(times):
-            self._read_each(times, moments)
+            if not _read_alike(times, moments):
+                self._read_each(times, moments)
             return
         once = self.read(list(distinct))
         places = np.fromiter(map(distinct.__getitem__, times), np.int64, len(times))
@@ -245,6 +249,28 @@ class TimeReader:
             f"time {number} looks like epoch {UNIT_NAMES[unit]}, but the model reads "
             f'{UNIT_NAMES[self.epoch_unit]}; set epoch_unit = "{unit}"'
         )
+
+
+def _read_alike(times: Times, moments: Moments) -> bool:
+    """Let NumPy parse ISO strings that differ only in the digits of their date and time, if these do."""
+    first = str(times[0])
+    match = _PLAIN_ISO.fullmatch(first)
+    if len(times) < 16 or not match or set(map(len, times)) != {len(first)}:  # type: ignore[arg-type]
+        return False
+    end = match.end(1)
+    try:
+        characters = np.frombuffer("".join(times).encode("ascii"), np.uint8).reshape(len(times), -1)  # type: ignore[arg-type]
+        digits = (characters - np.uint8(ord("0")) < 10) & (np.arange(len(first)) < end)
+        if not ((characters == characters[0]) | (digits & digits[0])).all():
+            return False
+        micros = characters[:, :end].copy().view(f"S{end}")[:, 0].astype("datetime64[us]").astype(np.int64)
+        _, form, offset = _read_moment(first)
+    except ValueError:
+        return False
+    if micros.min() < EARLIEST:
+        return False
+    moments.micros[:], moments.forms[:], moments.offsets[:] = micros, form, offset
+    return True
 
 
 def _read_moment(time: object) -> tuple[int, int, int]:

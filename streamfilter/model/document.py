@@ -1,10 +1,11 @@
 """The model document: a model with everything a host needs to run it on a stream."""
 
 import hashlib
+import json
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,9 +25,11 @@ __all__ = ["FORMAT", "Columns", "Document", "End", "read_documents", "write_docu
 
 FORMAT = 1
 
+_BUILT_IN = ("local_level", "linear_trend", "structural")
 _CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
 _SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold")
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *_CLOCK_KEYS, *_SETTINGS, "fit", "end")
+_ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class Document:
 
     @cached_property
     def version(self) -> str:
-        """A hash of what decides the numbers in a result: not the name, the series pattern or the statistics."""
+        """A hash of what decides the numbers in a result: not name, series or the fit's statistics."""
         content = {
             "model": self.model.to_spec(),
             "columns": self.columns.to_dict(),
@@ -113,7 +116,7 @@ class Document:
                 f'a model document is a map such as {{"kind": "local_level"}}, not {quoted(keys)}'
             )
         _check_format(keys.get("format", FORMAT))
-        _check_misplaced(keys)
+        _check_keys(keys)
         columns = Columns.from_dict(keys.get("columns"))
         clock = clock_from_keys(*map(keys.get, _CLOCK_KEYS))
         settings = {
@@ -196,8 +199,13 @@ def _check_format(number: object) -> None:
         )
 
 
-def _check_misplaced(keys: Mapping[str, Any]) -> None:
-    """In TOML, a setting added at the end of the file lands in the last table."""
+def _check_keys(keys: Mapping[str, Any]) -> None:
+    for key in keys:
+        if key in ("time", "values", "value"):
+            raise InputError(f"{key!r} names a column; put it in the table [columns]")
+        if key not in _ALL_KEYS:
+            raise InputError(f"unknown key {quoted(key)}; {suggestion(str(key), sorted(_ALL_KEYS))}")
+    # In TOML, a setting added at the end of the file lands in the last table.
     for table in ("columns", "params"):
         for key in keys[table] if isinstance(keys.get(table), dict) else ():
             if key in (*_CLOCK_KEYS, *_SETTINGS, "name", "kind", "season"):
@@ -205,21 +213,22 @@ def _check_misplaced(keys: Mapping[str, Any]) -> None:
 
 
 def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
-    for key in spec:
-        if key in ("time", "values", "value"):
-            raise InputError(f"{key!r} names a column; put it in the table [columns]")
-        if key not in SPEC_KEYS:
-            raise InputError(
-                f"unknown key {quoted(key)}; {suggestion(str(key), sorted({*SPEC_KEYS, *_OWN_KEYS}))}"
-            )
     if clock.continuous:
         spec.setdefault("continuous", True)
-    if spec.get("kind") in ("local_level", "linear_trend", "structural"):
+    if spec.get("kind") in _BUILT_IN:
         if len(columns.values) > 1:
             spec.setdefault("dim", len(columns.values))
-        if columns.exog:
+        if columns.exog and "fixed_exog" not in spec:
             spec.setdefault("exog", len(columns.exog))
-    return model_from_spec(spec)
+    if spec.get("kind") not in _BUILT_IN or not isinstance(params := spec.get("params"), dict):
+        return model_from_spec(spec)
+    return _unfitted(json.dumps(spec | {"params": {}}, default=str)).with_params(params)
+
+
+@lru_cache(maxsize=256)
+def _unfitted(structure: str) -> Model:
+    """The documents of a fleet differ only in their parameters."""
+    return model_from_spec(json.loads(structure))
 
 
 def read_documents(path: str | os.PathLike[str]) -> list[Document]:

@@ -27,6 +27,7 @@ def parse_json(data: bytes | str) -> Any:
         except ValueError:
             # Slower, but it reads NaN as Python writes it, and its errors name a line.
             keys = json.loads(data if isinstance(data, str) else decode_text(data))
+            json.dumps(keys, ensure_ascii=False).encode()  # Half a surrogate pair is not text.
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}" if error.lineno > 1 else f"column {error.colno}"
         raise InputError(f"not valid JSON at {where}: {error.msg}; {_cure(error.doc)}") from None

@@ -224,6 +224,20 @@ def test_a_wrong_setting_is_refused(settings, message):
         Clock(**settings)
 
 
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M:%S-05:00"]
+)
+def test_a_long_column_with_one_wrong_character_reads_as_its_rows_do(form):
+    clock = Clock("continuous", "Europe/Berlin")
+    column = list(pd.date_range("2000-02-10 10:50:50", periods=20, freq="D").strftime(form))
+    for place in range(len(column[0])):
+        for character in "046 x":
+            times = [*column[:-1], column[-1][:place] + character + column[-1][place + 1 :]]
+            ticks, errors = clock.ticks(times)
+            alone, error = clock.ticks([times[0], times[-1]])
+            assert (ticks[0], ticks[-1], errors.get(19)) == (*alone, error.get(1))
+
+
 ANY_TIME = st.one_of(
     st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=12), st.binary(max_size=3),
     st.integers(0, 2 * 10**9), st.lists(st.integers(), max_size=1), st.dates().map(str),
