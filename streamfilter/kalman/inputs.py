@@ -16,7 +16,7 @@ METHODS = ("standard", "square_root", "univariate", "chandrasekhar")
 
 
 def observations(y: Any, p: int) -> Array:
-    """(n, p). A flat `y` is n periods when p is 1, and one period otherwise. Short rows end in missing values."""
+    """(n, p). A flat `y` is n periods when p is 1, else one period. Short rows end in missing values."""
     if type(y) is np.ndarray and y.dtype == np.float64 and y.flags.carray:
         array = y
     else:
@@ -67,7 +67,7 @@ def starting_state(model: Model, state: State | None, periods: int) -> State:
         raise InputError(f"the state has {state.dim} entries and the model {system.dims[0]}; they must agree")
     if system.periods is not None and state.period + periods > system.periods:
         raise InputError(
-            f"the time-varying matrices cover {system.periods} periods, but this needs {state.period + periods}; "
+            f"the time-varying matrices cover {system.periods} periods, not {state.period + periods}; "
             "extend them, or pass state.at(0) with a model of just the new periods"
         )
     return state
@@ -96,7 +96,7 @@ class Call(NamedTuple):
             if np.isinf(array[row]).any():
                 raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
         raise NumericalError(
-            f"the filter overflowed by row {max(row, 0)}; check for an explosive transition, or rescale the data"
+            f"the filter overflowed by row {max(row, 0)}; rescale the data, or check the transition"
         )
 
 

@@ -5,6 +5,7 @@ deep is compiled six times. Deferring that work to the outermost kernel makes a 
 quicker and changes no result. It reaches into Numba's private code, so only tested releases use it.
 """
 
+import gc
 from types import SimpleNamespace
 from typing import Any
 
@@ -55,16 +56,29 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-def pipeline(attributes: tuple[str, ...]) -> Any:
-    """A `pipeline_class` whose functions get these LLVM attributes."""
+class Pipeline(compiler.Compiler):  # type: ignore[misc]
+    """Numba's pipeline with the garbage collector paused, which would take an eighth of its time."""
 
-    class Pipeline(compiler.Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def pipeline(attributes: tuple[str, ...]) -> Any:
+    """A `pipeline_class` for helpers, which get these LLVM attributes."""
+
+    class HelperPipeline(Pipeline):
         def compile_extra(self, function: Any) -> Any:
             self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.attributes = attributes
             return super().compile_extra(function)
 
-    return Pipeline
+    return HelperPipeline
 
 
 class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""The upper triangular factor U of P = U'U, changed by Givens rotations only (Kailath et al. 2000, ch. 12)."""
+"""The triangular factor U of P = U'U, changed only by Givens rotations (square-root array form)."""
 
 import math
 

@@ -39,9 +39,14 @@ def _source_digest(module_name: str) -> str:
 def _compiled(function: Function, attributes: tuple[str, ...] | None = None, **options: Any) -> Function:
     """With `attributes`, which are LLVM's, the function is a helper that only compiled code calls."""
     defer = attributes is not None and deferred.SUPPORTED
-    if attributes is not None:
-        options |= {"no_cpython_wrapper": True} | ({"pipeline_class": deferred.pipeline(attributes)} if defer else {})
-    defaults = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, "forceinline": False}
+    defaults = {
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": attributes is not None,
+        "_nrt": False,
+        "forceinline": False,
+        "pipeline_class": deferred.pipeline(attributes or ()) if defer else deferred.Pipeline,
+    }
     dispatcher = numba.njit(**defaults | options)(function)
     # Without a writable cache folder, or a source file, each process compiles for itself.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):

@@ -54,7 +54,7 @@ def design_is_constant(row: Array, dims: Dims) -> bool:
 
 
 @inline
-def _run(
+def filter_series(
     rows: Array,
     starts: Array,
     period: int,
@@ -117,7 +117,7 @@ def run_likelihood(
     the next one holds an infinity or overflowed. `terms`, unless empty, gets each period's log-likelihood.
     """
     if dims[0] == 1 and dims[1] == 1 and dims[2] == 0:
-        return _run(rows, starts, period, state, y, exog, terms, work, fixed(1, 1, 0))
+        return filter_series(rows, starts, period, state, y, exog, terms, work, fixed(1, 1, 0))
     if dims[0] == 2 and dims[1] == 1 and dims[2] == 0:
-        return _run(rows, starts, period, state, y, exog, terms, work, fixed(2, 1, 0))
-    return _run(rows, starts, period, state, y, exog, terms, work, dims)
+        return filter_series(rows, starts, period, state, y, exog, terms, work, fixed(2, 1, 0))
+    return filter_series(rows, starts, period, state, y, exog, terms, work, dims)

@@ -22,7 +22,7 @@ def numbers(value: Any, name: str) -> Array:
         if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         elif isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif isinstance(value, np.ndarray) and value.dtype.kind in "cmM":
             raise TypeError(f"its type is {value.dtype}")
         return np.array(value, dtype=float, order="C")

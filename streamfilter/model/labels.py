@@ -43,7 +43,7 @@ class Labels:
         if isinstance(index, pd.PeriodIndex):
             return pd.period_range(index[-1] + 1, periods=count)
         if isinstance(index, pd.DatetimeIndex):
-            step = index.freq or index.inferred_freq
+            step = index.freq or pd.DatetimeIndex(index, freq="infer").freq
             return step and pd.date_range(index[-1], periods=count + 1, freq=step)[1:]
         if index.dtype.kind in "iu":
             steps = set(index[1:] - index[:-1]) or {1}

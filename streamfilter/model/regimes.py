@@ -21,8 +21,8 @@ class RegimeFamily(Family):
         for number, family in enumerate(families):
             if family.dims != self.dims:
                 raise InputError(
-                    f"regime {number} has (states, values, regressors) = {family.dims}, the first {self.dims}; "
-                    "all need the same"
+                    f"regime {number} has (states, values, regressors) = {family.dims}; "
+                    f"it needs those of the first, {self.dims}"
                 )
             if family.continuous:
                 raise InputError(f"regime {number} is continuous; regimes count whole periods")

@@ -1,5 +1,6 @@
 """The filtered distribution of the state after the last period seen."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def state_vector(mean: Array, cov: Array, diffuse: Array | None = None, primed: 
 
 def _finite(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     array = numbers(value, f"the state's {name}")
-    if array.size == np.prod(shape) <= 1:
+    if array.size == math.prod(shape) <= 1:
         array = array.reshape(shape)
     if array.shape != shape:
         raise InputError(f"the state's {name} has shape {array.shape}; it needs {shape}")
