@@ -1,1 +1,20 @@
-"""Reading and writing users' files."""
+"""Reading and writing users' files: CSV, TSV, JSON Lines, Parquet and xlsx."""
+
+from streamfilter.tables.options import ReadOptions, Wanted
+from streamfilter.tables.rows import Batch
+from streamfilter.tables.source import Problem
+from streamfilter.tables.table import Table, TableChangedError, open_table
+from streamfilter.tables.writer import TableWriter, encode_rows, flatten
+
+__all__ = [
+    "Batch",
+    "Problem",
+    "ReadOptions",
+    "Table",
+    "TableChangedError",
+    "TableWriter",
+    "Wanted",
+    "encode_rows",
+    "flatten",
+    "open_table",
+]

@@ -1,0 +1,187 @@
+"""Dates and times as people write them, turned into ISO 8601."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+
+from streamfilter.tables.numbers import CellError
+
+ORDERS = ("dmy", "mdy", "ymd")
+LAST_SHORT_YEAR = 2040  # two-digit years stand for 1941 to 2040
+ISO = re.compile(
+    r"\d{4}-(?:Q[1-4]|\d\d(?:-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?)?)", re.ASCII
+)
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_CLOCK = re.compile(
+    r"(?:[T_,\s]\s*|\s+at\s+)(?P<hour>\d{1,2})(?=:|\s*[ap]\.?m)(?::(?P<minute>\d\d))?"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
+    r"(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?P<zone>[a-z]{2,5})?$",
+    re.IGNORECASE,
+)
+_THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_UNKNOWN = "is not a date or a number; write it as 2026-03-31, or give its pattern with --date-format"
+
+
+class AmbiguousDateError(CellError):
+    """Day and month could be either way round."""
+
+
+def parse_date(text: str, order: str | None) -> str:
+    """`order` says whether day, month or year comes first in a date of three numbers."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    if len(text) > 100:
+        raise CellError(_UNKNOWN)
+    if re.match(r"\d{8}T|\d{4}-\d\d-\d\dT\d\d$", text):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text).isoformat()
+    clock = _CLOCK.search(text)
+    day = _day(text[: clock.start()] if clock else text, order).isoformat()
+    return day + _time_of_day(clock) if clock else day
+
+
+def possible_orders(text: str) -> tuple[str, ...] | None:
+    """The orders under which a date of three numbers exists; None when order plays no part."""
+    numbers = _THREE_NUMBERS.match(text.strip())
+    if not numbers or len(numbers[1]) > 2:
+        return None
+    orders = ORDERS if len(numbers[4]) <= 2 and numbers[2] == "-" else ORDERS[:2]
+    return tuple(order for order in orders if _exists(numbers[0], order))
+
+
+def has_short_year(text: str) -> bool:
+    return not re.search(r"(?<![\d:+])\d{4}", text)
+
+
+def is_date(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, date)
+    return any(_exists(cell, order) for order in ORDERS)
+
+
+def from_serial(number: float) -> str:
+    """A spreadsheet's count of days, to the nearest second."""
+    if not 61 <= number < 2_958_466:
+        raise CellError("is not a spreadsheet date; correct it or set --date-format")
+    moment = datetime(1899, 12, 30) + timedelta(seconds=round(number * 86400))
+    return moment.date().isoformat() if number == int(number) else moment.isoformat()
+
+
+def from_pattern(text: str, pattern: str) -> str:
+    try:
+        moment = datetime.strptime(text.strip(), pattern)
+    except (ValueError, re.error):
+        raise CellError(f"does not fit --date-format {pattern}") from None
+    return moment.isoformat() if re.search("%[HIXcz]", pattern) else moment.date().isoformat()
+
+
+def _exists(text: str, order: str) -> bool:
+    try:
+        parse_date(text, order)
+    except CellError:
+        return False
+    return True
+
+
+def _time_of_day(clock: re.Match[str]) -> str:
+    if clock["zone"]:
+        raise CellError(
+            f"names the zone {clock['zone']}, which is not unique; write an offset such as +01:00"
+        )
+    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
+    if hour > (12 if clock["half"] else 23) or minute > 59 or second > 59:
+        raise CellError("is not a time of day; correct it")
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"].lower() == "p" else 0)
+    text = f"T{hour:02}:{minute:02}:{second:02}" + (f".{clock['fraction']}" if clock["fraction"] else "")
+    if clock["sign"]:
+        return f"{text}{clock['sign']}{int(clock['hours']):02}:{clock['minutes'] or '00'}"
+    return text + ("Z" if clock["utc"] else "")
+
+
+@lru_cache(maxsize=4096)
+def _day(text: str, order: str | None) -> date:
+    text = re.sub("[年月년월]\\s*", "-", text).rstrip("日일-, ")
+    text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
+    text = _WEEKDAY.sub("", text)
+    try:
+        if numbers := _THREE_NUMBERS.fullmatch(text):
+            return _ordered(numbers[1], numbers[3], numbers[4], order)
+        return _period_start(text) or _with_month_name(text)
+    except CellError:
+        raise
+    except (ValueError, OverflowError):
+        raise CellError("is not a day of the calendar; correct it or set --date-format") from None
+
+
+def _year(digits: str) -> int:
+    if len(digits) == 4:
+        return int(digits)
+    if len(digits) != 2:
+        raise CellError(_UNKNOWN)
+    return LAST_SHORT_YEAR - (LAST_SHORT_YEAR - int(digits)) % 100
+
+
+def _ordered(first: str, second: str, third: str, order: str | None) -> date:
+    if len(first) == 4 or order == "ymd":
+        return date(_year(first), int(second), int(third))
+    if order is None:
+        raise AmbiguousDateError(
+            "may have the day or the month first; say which with --date-format dmy or mdy"
+        )
+    day, month = (first, second) if order == "dmy" else (second, first)
+    return date(_year(third), int(month), int(day))
+
+
+def _period_start(text: str) -> date | None:
+    """The first day of a month, quarter or ISO week."""
+    if found := re.fullmatch(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)", text):
+        return date(int(found[1]), int(found[2]), 1)
+    if found := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        return date(int(found[2]), int(found[1]), 1)
+    if found := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])", text):
+        return date(int(found[1]), 3 * int(found[2]) - 2, 1)
+    if found := re.fullmatch(r"q([1-4])[-/ ]?(\d{4})", text):
+        return date(int(found[2]), 3 * int(found[1]) - 2, 1)
+    if found := re.fullmatch(r"(\d{4})[- ]?w(\d\d)(?:-?([1-7]))?", text):
+        return date.fromisocalendar(int(found[1]), int(found[2]), int(found[3] or 1))
+    return None
+
+
+def _with_month_name(text: str) -> date:
+    words = [
+        word for word in re.findall(r"[^\W\d]+", text) if word not in ("st", "nd", "rd", "th", "of", "de")
+    ]
+    numbers = re.findall(r"\d+", text)
+    if len(words) != 1 or len(words[0]) < 3 or len(numbers) not in (1, 2):
+        raise CellError(_UNKNOWN)
+    months = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, 1)
+        if any(name.startswith(words[0]) for name in names.split())
+    ]
+    if len(months) != 1:
+        raise CellError(_UNKNOWN)
+    if len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
+        return date(_year(year), months[0], int(day))
+    if len(numbers[0]) < 4 and (text[0].isdigit() or "-" not in text):  # Excel writes a month as Mar-26
+        raise CellError("has no year; add it, or give the pattern with --date-format")
+    return date(_year(numbers[0]), months[0], 1)

@@ -1,0 +1,118 @@
+"""Finding the row of column names, and the wanted columns in it."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import date
+from functools import lru_cache
+
+from streamfilter.errors import InputError
+from streamfilter.tables.dates import is_date
+from streamfilter.tables.numbers import is_number
+
+HEAD_ROWS = 100  # the header is looked for in this many
+TIME_NAMES = (
+    *("t", "time", "timestamp", "datetime", "date", "ds", "ts", "step", "period", "epoch", "datum", "zeit"),
+    *("fecha", "day", "week", "month", "quarter", "year"),
+)
+
+Row = Sequence[object]
+
+
+def text_of(cell: object) -> str:
+    """A cell as a name: trimmed, with accents composed, and a whole number without its point."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    if isinstance(cell, date):
+        cell = cell.isoformat().removesuffix("T00:00:00")
+    return "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip().strip("\0\ufeff").strip()
+
+
+@lru_cache(maxsize=4096)
+def folded(name: str) -> str:
+    """What is left of a name when case and spacing do not count."""
+    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#")
+
+
+def filled_width(row: Row) -> int:
+    width = len(row)
+    while width and not text_of(row[width - 1]):
+        width -= 1
+    return width
+
+
+def count_names(row: Row, names: Iterable[str]) -> int:
+    return len({folded(text_of(cell)) for cell in row} & {folded(name) for name in names})
+
+
+def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
+    """The row with most of the wanted names; else the likeliest row of words above the data."""
+    counts = [count_names(row, names) for row in rows]
+    likeliest = _above_data(rows)
+    if any(counts) and (likeliest is None or max(counts) > max(counts[likeliest], 0)):
+        best = counts.index(max(counts))
+        # One name alone may be a word of the title, or a value in the data.
+        if likeliest is None or counts[best] > 1 or filled_width(rows[best]) > filled_width(rows[likeliest]):
+            return best
+    return likeliest
+
+
+def _above_data(rows: Sequence[Row]) -> int | None:
+    filled = [sum(bool(text_of(cell)) for cell in row) for row in rows]
+    if not any(filled):
+        return None
+    data = [sum(is_number(cell) or is_date(cell) for cell in row) for row in rows]
+    widths = Counter(filled_width(row) for row, count in zip(rows, data, strict=True) if count)
+    width = max(widths, key=lambda w: (widths[w], w)) if widths else max(filled)
+    words = [index for index, count in enumerate(filled) if count and not data[index]]
+    # Export details such as "Date: 2026-03-01" may stand above the header, and notes below the data.
+    last_data = max((index for index, count in enumerate(data) if count), default=len(rows))
+    candidates = [index for index in words if index < last_data and filled_width(rows[index]) >= width]
+    if not candidates:  # a wide table's names may be numbers or dates, after a word in the corner
+        return next(
+            (
+                index
+                for index, row in enumerate(rows)
+                if filled_width(row) >= max(width, 2) and not (is_number(row[0]) or is_date(row[0]))
+            ),
+            None,
+        )
+
+    def merit(index: int) -> tuple[bool, int, bool]:
+        names = {text_of(cell) for cell in rows[index]} - {""}
+        below_data = sum(count > 0 for count in data[:index]) > sum(count > 0 for count in data[index:])
+        return not below_data, len(names), count_names(rows[index], TIME_NAMES) > 0
+
+    return max(candidates, key=merit)
+
+
+def choose_header(name: str, rows: Sequence[Row], names: Sequence[str], header_row: int | None) -> int:
+    if header_row is not None:
+        if header_row > len(rows) or not filled_width(rows[header_row - 1]):
+            raise InputError(f"{name} has no column names in row {header_row}; correct --header-row")
+        return header_row - 1
+    index = find_header(rows, names)
+    if index is None:
+        raise InputError(f"{name} has no row of column names; add one, or point to it with --header-row")
+    return index
+
+
+def column_names(row: Row) -> list[str]:
+    """Columns with no name are called by their place; repeated names are kept, for `match` to refuse."""
+    return [text_of(cell) or f"column {place}" for place, cell in enumerate(row[: filled_width(row)], 1)]
+
+
+def match(file: str, columns: Sequence[str], name: str) -> str | None:
+    """The column spelled like `name`, else the one that differs only in case or spacing."""
+    found = [column for column in columns if column == name]
+    found = found or [column for column in columns if folded(column) == folded(name)]
+    if len(found) > 1:
+        raise InputError(f"{file} has {len(found)} columns called '{name}'; rename or remove all but one")
+    return found[0] if found else None
+
+
+def listing(names: Iterable[str], limit: int = 12) -> str:
+    names = list(names)
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(repr(name[:40]) for name in names[:limit]) + more

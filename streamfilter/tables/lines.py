@@ -1,0 +1,166 @@
+"""Whole lines of text from a file or a pipe, with the byte offset and checksum of what was read."""
+
+import codecs
+import io
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from streamfilter.errors import InputError
+from streamfilter.tables.options import Note
+from streamfilter.tables.source import Cursor
+from streamfilter.text import detect_encoding
+
+CHUNK_BYTES = 128 * 1024
+LONGEST_ROW_BYTES = 4 * 1024 * 1024
+
+
+class LineReader:
+    """Offers lines again and again, each time with more, until they are consumed."""
+
+    def __init__(self, stream: io.BufferedReader, codec: str, cursor: Cursor, stop: int | None) -> None:
+        self.cursor = cursor
+        self.finished = False
+        self._stream, self._codec, self._stop = stream, codec, stop
+        self._unit = {"utf-16": 2, "utf-32": 4}.get(codec[:6], 1)
+        # Either way, text encodes back to as many bytes as it came from.
+        self._errors = "surrogateescape" if self._unit == 1 else "surrogatepass"
+        self._buffer = b""
+        self._lines: list[str] = []
+
+    @property
+    def full(self) -> bool:
+        return len(self._buffer) > LONGEST_ROW_BYTES
+
+    def feed(self, data: bytes) -> None:
+        self._buffer += data
+
+    def read(self) -> None:
+        """Take in more; on a pipe, wait until something arrives."""
+        ahead = self.cursor.offset + len(self._buffer)
+        size = max(CHUNK_BYTES, len(self._buffer))
+        if self._stop is not None:
+            size = min(size, self._stop - ahead)
+        data = self._stream.read1(size) if size > 0 else b""
+        self._buffer += data
+        self.finished = not data or ahead + len(data) == self._stop
+
+    def lines(self) -> list[str]:
+        """Unconsumed lines with their ends. Only the last of a finished or full reader may lack one."""
+        whole = len(self._buffer) - len(self._buffer) % self._unit
+        try:
+            text = self._buffer[:whole].decode(self._codec, self._errors)
+        except UnicodeError:
+            raise InputError(f"the text is not {self._codec}; name its encoding with --charset") from None
+        self._lines = lines = io.StringIO(text, newline="").readlines()
+        # A final \r waits too: it may be half of \r\n.
+        if lines and not self.finished and lines[-1][-1] != "\n" and not (self.full and len(lines) == 1):
+            return lines[:-1]
+        return lines
+
+    def consume(self, count: int) -> Cursor:
+        """Drop the first `count` of the lines last offered, and the rest of one too long to hold."""
+        cut_short = count > 0 and self._lines[count - 1][-1] not in "\r\n"
+        self._drop(count)
+        while cut_short and not self.finished:
+            self.read()
+            self.lines()
+            cut_short = not self._lines or self._lines[0][-1] not in "\r\n"
+            self._drop(1)
+        self.cursor = self.cursor._replace(line=self.cursor.line + count - cut_short)
+        return self.cursor
+
+    def _drop(self, count: int) -> None:
+        self._lines = self._lines[count:]
+        kept = len("".join(self._lines).encode(self._codec, self._errors)) + len(self._buffer) % self._unit
+        size = len(self._buffer) - kept
+        offset, line, checksum = self.cursor
+        self.cursor = Cursor(offset + size, line, zlib.crc32(self._buffer[:size], checksum))
+        self._buffer = self._buffer[size:]
+
+
+class TextInput:
+    """A text file as long as it was when opened, or a pipe."""
+
+    def __init__(
+        self,
+        name: str,
+        origin: Path | io.BufferedReader,
+        head: bytes,
+        charset: str | None,
+        expected: Iterable[str],
+        note: Note,
+    ) -> None:
+        """`head` is what has been read of the origin; `expected` are words that tell code pages apart."""
+        self.name = name
+        self._path = origin if isinstance(origin, Path) else None
+        self.live = self._path is None
+        self._size = self._path.stat().st_size if self._path else None
+        seen, mark = detect_encoding(head[:2000])
+        self.charset: str | None = seen
+        if not mark and charset is not None:
+            self.charset = _codec(charset, seen)
+        elif not mark and not seen.startswith("utf-16"):
+            self.charset = self._guess(expected, note)
+        self.start = Cursor(mark, 0, zlib.crc32(head[:mark]))
+        if not isinstance(origin, Path):
+            self._pipe = LineReader(origin, self.charset or "utf-8", self.start, None)
+            self._pipe.feed(head[mark:])
+
+    @contextmanager
+    def reader(self, start: Cursor, stop: int | None = None) -> Iterator[LineReader]:
+        """A reader that has taken in its first bytes. A pipe has only one, which goes on where it is."""
+        if self._path is None:
+            yield self._pipe
+            return
+        with self._path.open("rb") as stream:
+            line_end = "\r\n".encode(self.charset or "utf-8")
+            stream.seek(max(start.offset - len(line_end) // 2, 0))
+            if start.line and stream.read(len(line_end)) == line_end:  # the last run stopped between the two
+                start = start._replace(line=start.line - 1)
+            stream.seek(start.offset)
+            reader = LineReader(stream, self.charset or "utf-8", start, self._size if stop is None else stop)
+            reader.read()
+            yield reader
+
+    def holds(self, cursor: Cursor) -> bool:
+        if self._path is None:
+            return False
+        checksum, left = 0, cursor.offset
+        with self._path.open("rb") as stream:
+            while data := stream.read(min(left, 8 * CHUNK_BYTES)):
+                checksum, left = zlib.crc32(data, checksum), left - len(data)
+        return left == 0 and checksum == cursor.checksum
+
+    def _guess(self, expected: Iterable[str], note: Note) -> str | None:
+        """Judged by the first lines that are not ASCII, wherever they are; None if there are none."""
+        if self._path is None:
+            return None
+        sample = b""
+        with self._path.open("rb") as stream:
+            while len(sample) < CHUNK_BYTES and (data := stream.read(CHUNK_BYTES)):
+                data += stream.readline(CHUNK_BYTES)
+                if not data.isascii():
+                    sample += b"".join(line for line in data.splitlines(True) if not line.isascii())
+        if not sample:
+            return None
+        # A few stray bytes spoil their own rows only; a last character may be half written.
+        text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+        stray = text.count("\ufffd")
+        if 2 * stray <= len(text) - len(text.encode("ascii", "ignore")):
+            return "utf-8"
+        charset = detect_encoding(sample, expected)[0]
+        note(f"{self.name} is not UTF-8 and is read as {charset}; if names look wrong, set --charset")
+        return charset
+
+
+def _codec(charset: str, seen: str) -> str:
+    try:
+        codec = codecs.lookup(charset).name
+        "a".encode(codec)
+    except LookupError:
+        raise InputError(f"--charset {charset} is unknown; try utf-8, utf-16, cp1252 or cp1251") from None
+    if codec in ("utf-16", "utf-32"):
+        return codec + ("-be" if seen.endswith("-be") else "-le")
+    return codec.removesuffix("-sig")

@@ -1,0 +1,184 @@
+"""A file or pipe as batches of clean rows, in time order, with a position to resume from."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from functools import cache
+from itertools import chain
+from pathlib import Path
+from typing import Any, Self
+
+from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.tables.conventions import Conventions
+from streamfilter.tables.formats import display_name, open_source
+from streamfilter.tables.layout import column_kinds, plan
+from streamfilter.tables.options import Note, ReadOptions, Wanted
+from streamfilter.tables.order import Timeline, sort_on_disk
+from streamfilter.tables.rows import Batch, RowReader
+from streamfilter.tables.source import Block, Cursor
+
+POSITION_FORMAT = 1
+
+
+class TableChangedError(InputError):
+    """The part of a file that was read before is no longer the same."""
+
+
+class Table:
+    """A position says: of the rows after `start`, `skip` are done, in the given `order` (None between runs).
+
+    `checked` is the end of all that those rows depend on, and `pinned` holds the guesses made so far.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        options: ReadOptions,
+        wanted: Wanted,
+        resume: Mapping[str, Any] | None,
+        note: Note,
+        name: str,
+    ) -> None:
+        if resume and resume["format"] > POSITION_FORMAT:
+            raise FormatTooNewError(
+                f"the position in {name} was stored by a later release; upgrade streamfilter"
+            )
+        self.name, self._options, self._wanted, self._note = name, options, wanted, note
+        self._resume = resume
+        self._pinned: dict[str, Any] = dict(resume["pinned"]) if resume else {}
+        with ExitStack() as stack:
+            source = open_source(path, name, options, wanted, self._pinned, note, stack)
+            self._source = stack.enter_context(closing(source))
+            self.live, self.columns = source.live, source.columns
+            if resume and not self.live and not source.holds(Cursor(*resume["checked"])):
+                raise TableChangedError(
+                    f"{name} has changed in the part that was already read; "
+                    "only add rows at its end, or start again with a new state file"
+                )
+            self._blocks = stack.enter_context(closing(source.blocks(source.start)))
+            # A pipe's layout is judged by its header alone where that is enough, so that nothing waits.
+            self._peeked = [] if self.live and wanted.values and not options.wide else self._first_rows()
+            self._sample = self._peeked[-1] if self._peeked else Block([], [], source.start)
+            self._layout = plan(source, self._sample, wanted, options.wide, note)
+            conventions = Conventions(source, options, wanted, self._pinned, note)
+            self._reader = RowReader(source, self._layout, wanted, conventions, note)
+            self._stack = stack.pop_all()
+
+    def _first_rows(self) -> list[Block]:
+        blocks = []
+        for block in self._blocks:
+            blocks.append(block)
+            if block.records:
+                break
+        return blocks
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def kinds(self) -> dict[str, str]:
+        """What each column holds in the first rows: "date", "number", "text" or "empty"."""
+        return column_kinds(self._source, self._sample)
+
+    def batches(self, size: int = 4096) -> Iterator[Batch]:
+        """At most `size` rows each. On a pipe, rows are handed over as soon as they arrive."""
+        if self.live:
+            for block in chain(self._peeked, self._blocks):
+                batch = self._reader.read(block)
+                yield from (batch.part(first, first + size) for first in range(0, len(batch), size))
+            return
+        resume = self._resume or {"start": self._source.start, "skip": 0, "order": None}
+        start, skip, order = Cursor(*resume["start"]), resume["skip"], resume["order"]
+        if start.offset <= self._source.start.offset:  # the header may have been unfinished
+            start = self._source.start
+        if order == "time":
+            end = Cursor(*resume["checked"])
+            yield from self._sorted(start, end, skip, size)
+            start, skip, order = end, 0, None
+        if order is None and (unsorted := self._unsorted_until(start)):
+            self._note(f"{self.name}: sorting the rows by time (--order file keeps their order)")
+            yield from self._sorted(start, unsorted, 0, size)
+            start = unsorted
+        yield from self._as_written(start, skip, size)
+
+    def _position(self, start: Cursor, skip: int, checked: Cursor, order: str | None) -> dict[str, Any]:
+        return {
+            "format": POSITION_FORMAT,
+            "start": list(start),
+            "skip": skip,
+            "checked": list(checked),
+            "order": order,
+            "pinned": dict(self._pinned),
+        }
+
+    def _as_written(self, start: Cursor, skip: int, size: int) -> Iterator[Batch]:
+        for block in self._source.blocks(start):
+            batch = self._reader.read(block)
+            for first in range(skip, len(batch) or 1, size):
+                part = batch.part(first, first + size)
+                if block.unfinished:
+                    part.position = None
+                elif first + size < len(batch):
+                    part.position = self._position(start, first + size, block.end, "file")
+                else:
+                    part.position = self._position(block.end, 0, block.end, None if block.last else "file")
+                yield part
+            start, skip = block.end, max(skip - len(batch), 0)
+
+    def _unsorted_until(self, start: Cursor) -> Cursor | None:
+        """The end of the rows that have to be sorted, or None if the file's order stands."""
+        order = self._options.order
+        if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):
+            return None
+        timeline, end = Timeline(self._wanted.timezone), start
+        for block in self._source.blocks(start):
+            # A half-written time would look like a step back, and a sorted row cannot be read again.
+            if block.unfinished and (not timeline.steps_back or self._reader.read(block).problems):
+                break
+            timeline.follow(*self._reader.order_of(block))
+            end = block.end
+        back = timeline.steps_back
+        if (
+            back
+            and order == "auto"
+            and self._source.self_describing
+            and (back < 3 or 4 * back <= timeline.steps)
+        ):
+            self._note(
+                f"{self.name}: messages are taken as they arrived, so some are late; --order time sorts them"
+            )
+            return None
+        return end if back else None
+
+    def _sorted(self, start: Cursor, end: Cursor, skip: int, size: int) -> Iterator[Batch]:
+        timeline, time = Timeline(self._wanted.timezone), next(iter(self._layout.times))
+        series = self._wanted.series or "series"
+
+        def keyed() -> Iterator[tuple[list[float], Batch]]:
+            for block in self._source.blocks(start, end.offset):
+                batch = self._reader.read(block)
+                times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]
+                yield timeline.follow([row.get(series) for row in batch.rows], times), batch
+
+        for batch in sort_on_disk(keyed(), skip, size):
+            skip += len(batch)
+            batch.position = self._position(start, skip, end, "time")
+            yield batch
+        yield Batch(position=self._position(end, 0, end, None))
+
+
+def open_table(
+    path: str | Path,
+    options: ReadOptions | None = None,
+    wanted: Wanted | None = None,
+    resume: Mapping[str, Any] | None = None,
+    note: Note | None = None,
+    name: str | None = None,
+) -> Table:
+    """Open a file, or standard input as "-". `note` hears of each guess once; `name` is for messages."""
+    once = cache(note or (lambda message: None))
+    return Table(path, options or ReadOptions(), wanted or Wanted(), resume, once, name or display_name(path))

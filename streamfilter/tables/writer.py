@@ -1,0 +1,169 @@
+"""Writing tables. Text stays text: nothing written to CSV or xlsx can become a formula."""
+
+import csv
+import io
+import math
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import msgspec
+
+from streamfilter.errors import InputError
+
+FORMATS = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".parquet": "parquet",
+    ".xlsx": "xlsx",
+}
+SHEET_ROWS = 1_048_576
+# Spreadsheets in other countries split at semicolons, so a formula could also start after one.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def flatten(result: Mapping[str, Any]) -> dict[str, Any]:
+    """Lists become numbered columns: `state_1`, and `forecast_2_1` for step 2 of value 1."""
+    flat: dict[str, Any] = {}
+    for name, value in result.items():
+        if isinstance(value, list):
+            flat |= flatten({f"{name}_{place}": item for place, item in enumerate(value, 1)})
+        else:
+            flat[name] = value
+    return flat
+
+
+def _finite(cell: Any) -> Any:
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+
+def _inert(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return cell if _WHOLE_NUMBER.fullmatch(cell) else _FORMULA.sub(r"\1'", cell)
+    return _finite(cell)
+
+
+def encode_rows(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:
+    """Lines of CSV. Text that a spreadsheet would compute gets an apostrophe before it."""
+    text = io.StringIO()
+    # Python quotes only the characters of the line end, so this has to name both.
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\r\n")
+    for row in rows:
+        writer.writerow(map(_inert, row))
+        text.seek(text.tell() - 2)
+        text.write("\n")
+    text.truncate()
+    return text.getvalue().encode("utf-8", "backslashreplace")
+
+
+def format_of(path: Path | None, chosen: str | None = None) -> str:
+    if chosen or path is None or (path.exists() and not path.is_file()):
+        return chosen or "csv"
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot tell which format to give {path}; end its name in {', '.join(FORMATS)}")
+    return FORMATS[path.suffix.lower()]
+
+
+class TableWriter:
+    """Writes flat rows under the columns of the first. The file appears whole, on closing, or not at all."""
+
+    def __init__(self, path: str | Path | None, format: str | None = None) -> None:
+        self._path = None if path is None or str(path) == "-" else Path(path)
+        self._format = format_of(self._path, format)
+        self._columns: list[str] = []
+        self._count = 0
+        self._book: Any = None  # the Parquet writer or the workbook
+        self._draft: Path | None = None
+        self._stream: BinaryIO = sys.stdout.buffer
+        if self._path is None:
+            return
+        if not self._path.parent.is_dir():
+            raise InputError(f"the folder {self._path.parent} does not exist; create it or write elsewhere")
+        if self._path.is_file() or not self._path.exists():
+            self._path = self._path.resolve()
+            self._draft = self._path.with_name(f".{self._path.name}.{os.getpid()}.part")
+        self._stream = (self._draft or self._path).open("wb")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        self.close(keep=error is None)
+
+    def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        if not rows:
+            return
+        first = not self._columns
+        if first:
+            self._columns = list(dict.fromkeys(name for row in rows for name in row))
+        self._count += len(rows)
+        if self._format == "jsonl":
+            self._stream.write(msgspec.json.Encoder().encode_lines(rows))
+            return
+        cells = [[_finite(row.get(name)) for name in self._columns] for row in rows]
+        if self._format == "parquet":
+            self._write_parquet(cells)
+        elif self._format == "xlsx":
+            self._write_sheet([self._columns, *cells] if first else cells)
+        else:
+            delimiter = "\t" if self._format == "tsv" else ","
+            self._stream.write(encode_rows([self._columns, *cells] if first else cells, delimiter))
+
+    def _write_parquet(self, rows: list[list[Any]]) -> None:
+        import pyarrow
+        import pyarrow.parquet
+
+        try:
+            arrays = [pyarrow.array(column) for column in zip(*rows, strict=True)]
+            arrays = [a.cast(pyarrow.float64()) if pyarrow.types.is_null(a.type) else a for a in arrays]
+            table = pyarrow.table(arrays, names=self._columns)
+            self._book = self._book or pyarrow.parquet.ParquetWriter(self._stream, table.schema)
+            self._book.write_table(table.cast(self._book.schema))
+        except pyarrow.ArrowException as error:
+            raise InputError(f"a column changes its type ({error}); write .jsonl or .csv instead") from error
+
+    def _write_sheet(self, rows: list[list[Any]]) -> None:
+        import openpyxl
+        from openpyxl.cell import WriteOnlyCell
+
+        if self._count >= SHEET_ROWS:
+            raise InputError(f"a sheet holds {SHEET_ROWS} rows at most; write .csv or .parquet instead")
+        if self._book is None:
+            self._book = openpyxl.Workbook(write_only=True)
+            self._book.create_sheet().freeze_panes = "A2"
+        sheet = self._book.worksheets[0]
+
+        def text(value: str) -> Any:
+            cell = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
+            cell.data_type = "s"
+            return cell
+
+        for row in rows:
+            sheet.append([text(value) if isinstance(value, str) else value for value in row])
+
+    def close(self, keep: bool = True) -> None:
+        try:
+            if self._format == "parquet":
+                if self._book is None:
+                    self._write_parquet([])
+                self._book.close()
+            elif self._format == "xlsx":
+                if self._book is None:
+                    self._write_sheet([])
+                self._book.save(self._stream)
+            self._stream.flush()
+            if self._path is not None:
+                self._stream.close()
+                if keep and self._draft is not None:
+                    self._draft.replace(self._path)
+        finally:
+            if self._draft is not None:
+                self._draft.unlink(missing_ok=True)
