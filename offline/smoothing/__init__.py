@@ -1,0 +1,1 @@
+"""Smoothers and simulation smoothers: the states and shocks given all the data."""

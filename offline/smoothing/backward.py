@@ -1,0 +1,183 @@
+"""The two backward recursions.
+
+Each carries a vector u from the last period to the first, and reads the state off it:
+
+    (u[t-1], η[t]) = step u[t] + drive e[t] + noise N(0, I)        x[t] = a[t] + loadings u[t]
+
+where a is the filtered mean and e the standardised innovations. Before the fold, u also holds the
+standard normals of δ, which move both a and e.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from offline.smoothing.algebra import run_covariances, run_means, square
+from offline.smoothing.forward import Block, Fold, Forward, Gains, check_possible
+from streamfilter.kernels.layout import Array
+
+
+class Steps(NamedTuple):
+    step: Array
+    drive: Array
+    noise: Array
+    loadings: Array
+
+
+class Recursion(Protocol):
+    #: Whether it needs the forward pass's rotations.
+    rotations: bool
+    #: The variance of each entry of u after the last period.
+    last_variance: float
+
+    def steps(self, gains: Gains) -> Steps: ...
+
+    def spread(self, gains: Gains, steps: Steps) -> Array:
+        """What each period adds to the covariance of (u, η)."""
+
+    def unfold(self, fold: Fold) -> tuple[Array, Array]:
+        """u before the fold is the first matrix times u after it, plus the second times N(0, I)."""
+
+    def base(self, gains: Gains) -> Array:
+        """A root of the part of the state's covariance that does not go through u."""
+
+
+class Koopman:
+    """Koopman (1993): u is the weighted sum r of later innovations, and its "covariance" is −N.
+
+    r[t-1] = T' (Z' F⁻¹ v + (I − K Z)' r[t]), the shock is Q R' times that bracket, x = a + P r and
+    V = P − P N P. It never inverts a state covariance.
+    """
+
+    rotations = False
+    last_variance = 0.0
+
+    def steps(self, gains: Gains) -> Steps:
+        periods = gains.periods
+        design = (gains.whiten * (gains.deviations > 0)[:, :, None]) @ periods.Z
+        moves = np.concatenate([periods.T, periods.R @ square(periods.Q_root)], axis=2)
+        seen = design @ moves
+        return Steps((moves - gains.gain @ seen).mT, seen.mT, seen.mT[:, :, :0], square(gains.roots))
+
+    def spread(self, gains: Gains, steps: Steps) -> Array:
+        spread, m = -square(steps.drive), gains.roots.shape[1]
+        spread[:, m:, m:] += square(gains.periods.Q_root)
+        return spread
+
+    def unfold(self, fold: Fold) -> tuple[Array, Array]:
+        m, count = fold.loadings.shape
+        return np.vstack([np.eye(m), fold.loadings.T]), np.eye(m + count)[:, m:]
+
+    def base(self, gains: Gains) -> Array:
+        return gains.roots
+
+
+class Hamilton:
+    """Hamilton (1994, 13.6): regress each state on the next, x[t] = a[t] + J (x[t+1] − a[t+1|t]) + noise.
+
+    J = P[t] T' P[t+1|t]⁻¹ need not exist, and amplifies rounding error where it barely does. So u is the
+    state in the standard normals of its filtered root, where J is a block of the filter's own rotation.
+    """
+
+    rotations = True
+    last_variance = 1.0
+
+    def steps(self, gains: Gains) -> Steps:
+        m, p = gains.gain.shape[1:]
+        both = np.concatenate([gains.rotation, gains.leftover], axis=2)
+        both[:, m:] = gains.periods.Q_root @ both[:, m:]
+        return Steps(both[:, :, p : p + m], both[:, :, :p], both[:, :, p + m :], gains.roots)
+
+    def spread(self, gains: Gains, steps: Steps) -> Array:
+        return square(steps.noise)
+
+    def unfold(self, fold: Fold) -> tuple[Array, Array]:
+        m = len(fold.loadings)
+        return fold.rotation[:, :m], fold.rotation[:, m:]
+
+    def base(self, gains: Gains) -> Array:
+        return gains.roots[:, :, :0]
+
+
+class Spread(NamedTuple):
+    """The state's covariance is base base' + loadings middle loadings'."""
+
+    base: Array
+    loadings: Array
+    middle: Array
+    shock_cov: Array
+
+
+class Piece(NamedTuple):
+    """One block's results. `states` and `shocks` have a column per draw."""
+
+    block: Block
+    gains: Gains
+    states: Array
+    shocks: Array
+    spread: Spread | None
+
+
+class Backward:
+    """Yields the blocks from last to first: draws given a generator, else means, with covariances if asked."""
+
+    def __init__(
+        self,
+        forward: Forward,
+        recursion: Recursion,
+        covariances: bool = False,
+        generator: np.random.Generator | None = None,
+        draws: int = 1,
+    ) -> None:
+        self._forward, self._recursion, self._generator = forward, recursion, generator
+        m = forward.problem.m
+        self._u = generator.standard_normal((m, draws)) if generator else np.zeros((m, forward.columns))
+        self._cov = recursion.last_variance * np.eye(m) if covariances else None
+
+    def __iter__(self) -> Iterator[Piece]:
+        fold = self._forward.fold
+        for count in range(len(self._forward.blocks), 0, -1):
+            if fold and fold.blocks == count:
+                step, noise = self._recursion.unfold(fold)
+                self._u = step @ self._u + self._drawn(noise)
+                if self._cov is not None:
+                    self._cov = step @ self._cov @ step.T + square(noise)
+            yield self._piece(self._forward.blocks[count - 1])
+
+    def _drawn(self, noise: Array) -> Array:
+        if self._generator is None:
+            return np.zeros(())
+        shape = (*noise.shape[:-2], noise.shape[-1], self._u.shape[1])
+        drawn: Array = noise @ self._generator.standard_normal(shape)
+        return drawn
+
+    def _piece(self, block: Block) -> Piece:
+        forward, m, size = self._forward, self._forward.problem.m, len(self._u)
+        gains, columns = forward.gains(block), forward.columns
+        means, innovations = forward.filter(block, gains)
+        check_possible(block, gains, means, innovations)
+        steps = self._recursion.steps(gains)
+        driven = steps.drive @ innovations
+        whole = np.concatenate([steps.step, driven[:, :, columns:]], axis=2)
+        loadings = np.concatenate([steps.loadings, means[1:, :, columns:]], axis=2)
+        inputs = driven[:, :, :columns] + self._drawn(steps.noise)
+
+        step = np.tile(np.eye(size), (len(whole), 1, 1))
+        step[:, :m] = whole[::-1, :m]
+        pushes = np.zeros((len(whole), *self._u.shape))
+        pushes[:, :m] = inputs[::-1, :m]
+        u = run_means(self._u, step, pushes)[::-1]
+        self._u = u[0]
+        states = means[1:, :, :columns] + loadings @ u[1:]
+        shocks = whole[:, m:] @ u[1:] + inputs[:, m:]
+        if self._cov is None:
+            return Piece(block, gains, states, shocks, None)
+
+        added, widening = self._recursion.spread(gains, steps), np.zeros_like(step)
+        widening[:, :m, :m] = added[::-1, :m, :m]
+        covs = run_covariances(self._cov, step, widening)[::-1]
+        self._cov = covs[0]
+        shock_cov = whole[:, m:] @ covs[1:] @ whole[:, m:].mT + added[:, m:, m:]
+        spread = Spread(self._recursion.base(gains), loadings, covs[1:], shock_cov)
+        return Piece(block, gains, states, shocks, spread)

@@ -1,0 +1,117 @@
+"""The three loops over time that NumPy cannot batch. Letters are those of `streamfilter.kernels.layout`."""
+
+import math
+
+from streamfilter.kernels.jit import inner, kernel, vectorised
+from streamfilter.kernels.layout import Array
+
+#: A deviation that cancellation has cut to this share of its terms is zero.
+CANCELLED = 2.0**-40
+#: The square of anything smaller is about to underflow.
+TINY = 1e-140
+
+
+@vectorised
+def _add_product(left: Array, right: Array, total: Array) -> None:
+    """total += left right, skipping the zeros of `left`."""
+    for i in range(left.shape[0]):
+        for n in range(left.shape[1]):
+            weight = left[i, n]
+            if weight != 0.0:
+                for j in range(right.shape[1]):
+                    total[i, j] += weight * right[n, j]
+
+
+@kernel
+def scan_means(steps: Array, means: Array) -> None:
+    """means[t + 1] += steps[t] means[t], in order of t."""
+    for t in range(len(steps)):
+        _add_product(steps[t], means[t], means[t + 1])
+
+
+@kernel
+def scan_covariances(steps: Array, covs: Array, scratch: Array) -> None:
+    """covs[t + 1] += steps[t] covs[t] steps[t]', in order of t. `scratch` holds two zero matrices."""
+    half, turned = scratch[0], scratch[1]
+    for t in range(len(steps)):
+        _add_product(steps[t], covs[t], half)
+        for i in range(len(half)):
+            for j in range(len(half)):
+                turned[i, j], half[j, i] = half[j, i], 0.0
+        _add_product(steps[t], turned, covs[t + 1])
+
+
+@inner
+def _length(X: Array, column: int) -> float:
+    total = 0.0
+    for k in range(len(X)):
+        total += X[k, column] * X[k, column]
+    return math.sqrt(total)
+
+
+@vectorised
+def _project_out(X: Array, i: int, length: float, weights: Array) -> None:
+    """One step of modified Gram-Schmidt: take column i's direction out of the columns after it."""
+    weights[i] = length
+    later = weights[i + 1 :]
+    for k in range(len(X)):
+        X[k, i] = unit = X[k, i] / length
+        if unit != 0.0:
+            row = X[k, i + 1 :]
+            for j in range(len(later)):
+                later[j] += unit * row[j]
+    for k in range(len(X)):
+        unit = X[k, i]
+        if unit != 0.0:
+            row = X[k, i + 1 :]
+            for j in range(len(later)):
+                row[j] -= unit * later[j]
+
+
+@inner
+def _fill(X: Array, S: Array, T: Array, Z: Array, sizes: Array) -> None:
+    """Add the last state's part to X, and the size of the terms in each column to `sizes`."""
+    p, m = Z.shape
+    for n in range(m):
+        deviation = 0.0
+        for k in range(m):
+            deviation += abs(S[n, k])
+        for j in range(m):
+            if T[j, n] != 0.0:
+                sizes[p + j] += abs(T[j, n]) * deviation
+                for k in range(m):
+                    X[k, p + j] += T[j, n] * S[n, k]
+    for i in range(p):
+        for j in range(m):
+            if Z[i, j] != 0.0:
+                sizes[i] += abs(Z[i, j]) * sizes[p + j]
+                for k in range(len(X)):
+                    X[k, i] += Z[i, j] * X[k, p + j]
+
+
+@kernel
+def factor_periods(T: Array, Z: Array, columns: Array, sizes: Array, weights: Array, roots: Array) -> None:
+    """The square-root filter's covariances, one array triangularisation a period (Kailath et al. 2000, 12.3).
+
+    A column of `columns[t]` writes one variable in independent standard normals: those of the last
+    state, the shocks and the noise. The variables are y, x, then any others to carry along. Afterwards
+    `weights[t]` writes them in the standardised innovations and the new state's standard normals,
+    `columns[t]` holds what is left over, and P[t] = roots[t + 1] roots[t + 1]'.
+    """
+    _, p, m = Z.shape
+    for t in range(len(T)):
+        X, size = columns[t], sizes[t]
+        _fill(X, roots[t], T[t], Z[t], size)
+        for i in range(p + m):
+            if i == p:
+                # A state that the values have pinned down must be left with no variance at all.
+                for j in range(p, p + m):
+                    if _length(X, j) <= CANCELLED * size[j]:
+                        for k in range(len(X)):
+                            X[k, j] = 0.0
+            length = _length(X, i)
+            if not length <= CANCELLED * size[i] + TINY:
+                _project_out(X, i, length, weights[t, i])
+        for i in range(m):
+            for j in range(m):
+                roots[t + 1, i, j] = weights[t, p + j, p + i]

@@ -1,0 +1,104 @@
+"""A model, its start and its data, in the form that the smoothers work on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline.smoothing.algebra import root
+from streamfilter.kalman.inputs import prepare
+from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, UNRESOLVED, Array
+from streamfilter.model.arrays import whole_number
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+
+class Periods(NamedTuple):
+    """The matrices of consecutive periods, regressors applied. Shocks are `Q_root` times standard normals."""
+
+    c: Array
+    T: Array
+    R: Array
+    Q_root: Array
+    d: Array
+    Z: Array
+    H_root: Array
+    y: Array
+    seen: Array
+
+
+class Start(NamedTuple):
+    """x = mean + root N(0, I) + loadings δ before the first period. Row i of `equations` has been seen,
+    as equations[i] δ ~ N(estimates[i], deviations[i]²); otherwise δ has a flat prior."""
+
+    mean: Array
+    root: Array
+    loadings: Array
+    equations: Array
+    estimates: Array
+    deviations: Array
+
+
+def _of_rows(matrix: Array, rows: Array) -> Array:
+    return matrix[rows] if matrix.ndim == 3 else np.repeat(matrix[None], len(rows), axis=0)
+
+
+class Problem:
+    def __init__(self, model: Model, y: Any, state: State | None, exog: Any, presample: int) -> None:
+        call = prepare(model, y, state, exog)
+        infinite = np.isinf(call.y).any(axis=1) | np.isinf(call.exog).any(axis=1)
+        if infinite.any():
+            call.fail(int(infinite.argmax()))
+        self.model, self.y, self.exog, self.labels = model, call.y, call.exog, call.labels
+        self.period, self.presample = call.period, whole_number(presample, "presample", 0, len(call.y))
+        self.n, (self.m, self.p, _) = len(call.y), call.dims
+        self._system, matrices = model.system, model.matrices
+        self._rows = self._system.row_indices(call.period, self.n)
+        self._Q_root, self._H_root = root(matrices.state_cov), root(matrices.obs_cov)
+        self.r: int = self._Q_root.shape[-1]
+        self._primed = bool(call.vector[PRIMED])
+        # A start given for the first period itself has no shock into it. Any other prediction includes one.
+        self._first_shock = not matrices.initial.at_first and np.array_equal(
+            call.vector, self._system.initial
+        )
+        self.start = self._start(call.vector)
+
+    def _start(self, vector: Array) -> Start:
+        a, P, A, L, theta = (
+            STATE.view(vector, name, (self.m, 0, 0)) for name in ("a", "P", "A", "L", "theta")
+        )
+        resolved = int(vector[RESOLVED])
+        loadings = A[: resolved + int(vector[UNRESOLVED])].T
+        if self._primed and self._first_shock:
+            proper = ~loadings.any(axis=1)
+            factor = root(P - self._system.part("W")[0], np.maximum(P.diagonal(), 0.0) * proper)
+        else:
+            factor = root(P)
+        known = L[:resolved, :resolved]
+        equations = np.eye(resolved, loadings.shape[1])
+        equations[:, :resolved] += np.tril(known, -1)
+        return Start(a, factor, loadings, equations, theta[:resolved], np.sqrt(known.diagonal()))
+
+    def periods(self, span: slice) -> Periods:
+        rows, exog = self._rows[span], self.exog[span]
+        c, T, d, Z, B, G = (self._system.part(name)[rows] for name in "cTdZBG")
+        R = _of_rows(self.model.matrices.selection, rows)
+        d += (exog[:, :, None] * B).sum(axis=1)
+        at, regressor, value = np.nonzero(G >= 0)
+        Z[at, value, G[at, regressor, value].astype(int)] = np.nan_to_num(exog[at, regressor])
+        if span.start == 0 and self._primed:
+            c[0], T[0], R[0] = 0.0, np.eye(self.m), R[0] * self._first_shock
+        Q_root, H_root, y = _of_rows(self._Q_root, rows), _of_rows(self._H_root, rows), self.y[span]
+        return Periods(c, T, R, Q_root, d, Z, H_root, y, ~np.isnan(y - d))
+
+    def regression(self, span: slice, periods: Periods) -> tuple[Array, Array]:
+        """The regressors' share of the signal: an offset, and loadings on the state."""
+        rows = self._rows[span]
+        return periods.d - self._system.part("d")[rows], periods.Z - self._system.part("Z")[rows]
+
+    def largest_design(self) -> Array:
+        """(p, m): the most that each value ever loads on each state."""
+        largest: Array = abs(self._system.part("Z")).max(axis=0)
+        states = self._system.part("G")[0].astype(int)
+        for regressor, value in np.argwhere(states >= 0):
+            largest[value, states[regressor, value]] = np.nanmax(abs(self.exog[:, regressor]), initial=0.0)
+        return largest

@@ -1,0 +1,111 @@
+"""What the smoothers return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from streamfilter.errors import InputError
+from streamfilter.kalman.forecasting import Interval, interval_width
+from streamfilter.kernels.layout import Array
+from streamfilter.model.labels import Labels, frame, value_names
+
+
+class Band(NamedTuple):
+    """Means and standard deviations, a row per period. A deviation is infinite where the data say nothing."""
+
+    mean: Array
+    std: Array
+
+    def interval(self, level: float = 0.95) -> Interval:
+        half = interval_width(level) * self.std
+        return Interval(self.mean - half, self.mean + half)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Smoothed:
+    """Everything given all the data, a row per period after the presample.
+
+    `shocks[t]` moved the state into period t. `signal` is y without its noise, and `filled` is y with
+    its gaps estimated, noise included. Those two and each of the `components` have a column per value.
+    """
+
+    mean: Array
+    std: Array
+    shocks: Array
+    signal: Band
+    filled: Band
+    components: Mapping[str, Band]
+    state_names: tuple[str, ...]
+    first_period: int
+    labels: Labels | None
+    _covs: tuple[Array, Array] | None
+
+    def _kept(self) -> tuple[Array, Array]:
+        if self._covs is None:
+            raise InputError("the covariances were not kept; smooth with keep_cov=True")
+        return self._covs
+
+    @property
+    def cov(self) -> Array:
+        """(n, m, m), with an infinite variance for a state that the data do not determine."""
+        return self._kept()[0]
+
+    @property
+    def shock_cov(self) -> Array:
+        return self._kept()[1]
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The bounds of the states, each (n, m)."""
+        return Band(self.mean, self.std).interval(level)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table under the data's index: filled values, signal and components, with their bounds.
+
+        A model without named components gives its states instead.
+        """
+        values = value_names(self.labels, self.signal.mean.shape[1])
+        parts = {"signal": self.signal, **self.components}
+        bands = [(values, self.filled)]
+        bands += [
+            (tuple(part if len(values) == 1 else f"{value}_{part}" for value in values), band)
+            for part, band in parts.items()
+        ]
+        if not self.components.keys() - {"regression"}:
+            bands.append((self.state_names, Band(self.mean, self.std)))
+        columns: dict[str, Array] = {}
+        for names, band in reversed(bands):
+            lower, upper = band.interval(level)
+            own = {}
+            for i, name in enumerate(names):
+                # Data named like a component, such as "level", must not take its column.
+                while name in columns:
+                    name += "_filled" if band is self.filled else "_"
+                own |= {name: band.mean[:, i], f"{name}_lower": lower[:, i], f"{name}_upper": upper[:, i]}
+            columns = own | columns
+        return frame(self.labels, self.first_period, columns)
+
+    def __repr__(self) -> str:
+        periods, states = self.mean.shape
+        return f"Smoothed(periods={periods}, states={states}, components={list(self.components)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Whole paths given the data: `states` (draws, n, m) and the `shocks` (draws, n, r) that led to them."""
+
+    states: Array
+    shocks: Array
+    state_names: tuple[str, ...]
+    first_period: int
+    labels: Labels | None
+
+    def to_frame(self, state: str | int = 0) -> Any:
+        """A pandas table of one state under the data's index, with a column per draw."""
+        names = self.state_names
+        if state not in (*names, *range(len(names))):
+            raise InputError(f"the model has no state {state!r}; it has: {', '.join(names)}")
+        paths = self.states[:, :, names.index(state) if isinstance(state, str) else state]
+        return frame(self.labels, self.first_period, {f"draw{i}": path for i, path in enumerate(paths)})
+
+    def __repr__(self) -> str:
+        return "Draws(draws={}, periods={}, states={})".format(*self.states.shape)
