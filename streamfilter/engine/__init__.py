@@ -1,6 +1,26 @@
 """Keyed series: messages in; results, rejections and changed states out. No I/O and no wall clock."""
 
+from streamfilter.engine.arrays import Steps
+from streamfilter.engine.catalog import Catalog
+from streamfilter.engine.engine import Engine, warm_up
+from streamfilter.engine.history import DecodedHistory, decode_history, message_series
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import CODES, STATUSES, Health, Outcome, Rejection
+from streamfilter.engine.records import describe_state
 
-__all__ = ["CODES", "STATUSES", "Health", "Options", "Outcome", "Rejection"]
+__all__ = [
+    "CODES",
+    "STATUSES",
+    "Catalog",
+    "DecodedHistory",
+    "Engine",
+    "Health",
+    "Options",
+    "Outcome",
+    "Rejection",
+    "Steps",
+    "decode_history",
+    "describe_state",
+    "message_series",
+    "warm_up",
+]

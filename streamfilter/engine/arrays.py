@@ -1,0 +1,81 @@
+"""The engine's step with arrays in and out, for callers who hold numbers rather than messages."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamfilter.engine.bank import Settings
+from streamfilter.engine.cells import Floats
+from streamfilter.engine.messages import Refusals
+from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Refusal, Rejection
+from streamfilter.engine.readings import Index, Ints, Readings, refuse_missing_regressors, take_logs
+from streamfilter.engine.results import Fields, columns_of
+from streamfilter.errors import InputError
+from streamfilter.kernels.batch_layout import AT, GAP, NO_TICK, STATUS, Report
+from streamfilter.model.arrays import numbers
+from streamfilter.model.clock_times import MAX_STEP
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """One row per accepted reading. `steps["forecast"]` is that field of every result, with NaN for null."""
+
+    sources: Index
+    rejections: list[Rejection]
+    _fields: Fields
+    _report: Report
+
+    def __getitem__(self, name: str) -> Any:
+        notes = self._report.notes
+        if name == "status":
+            return np.array(STATUSES)[notes[:, STATUS]]
+        if name in ("tick", "gap"):
+            return notes[:, AT if name == "tick" else GAP]
+        columns = self._report.numbers[:, columns_of(self._fields)[name]]
+        return columns.reshape(len(columns), *dict(self._fields)[name])
+
+
+def array_readings(
+    count: int,
+    y: ArrayLike,
+    ticks: ArrayLike | None,
+    exog: ArrayLike | None,
+    settings: Settings,
+    horizon: int,
+) -> tuple[Readings, Refusals]:
+    """The checks that `Decoder` makes of messages, for arrays."""
+    m, p, k = settings.dims
+    values = _table(y, "y", count, p)
+    regressors = _table(np.empty((count, 0)) if exog is None else exog, "exog", count, k)
+    refusals: Refusals = {}
+    for name, array in (("y", values), ("exog", regressors)):
+        if (infinite := np.isinf(array)).any():
+            refusal = Refusal(INVALID_VALUE, f"{name} is infinite: use NaN for a missing value")
+            refusals |= dict.fromkeys(np.flatnonzero(infinite.any(axis=1)).tolist(), refusal)
+    refuse_missing_regressors(values, regressors, settings.schema.exog, refusals)
+    if settings.schema.log:
+        values = take_logs(values, refusals)
+    optional = np.empty(0, np.int64), np.empty((0, p, p)), np.empty((0, p, m)), np.empty((0, horizon, k))
+    return Readings([None] * count, _ticks(ticks, count, settings), values, regressors, *optional), refusals
+
+
+def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:
+    array = numbers(given, name)
+    if array.shape != (count, width) and not (width == 1 and array.shape == (count,)):
+        raise InputError(f"{name} has shape {array.shape}; it needs ({count}, {width}): a row per key")
+    return np.array(array, np.float64, order="C").reshape(count, width)
+
+
+def _ticks(given: ArrayLike | None, count: int, settings: Settings) -> Ints:
+    if given is None and settings.schema.clock.continuous:
+        raise InputError("a continuous model needs ticks: pass each reading's time in microseconds")
+    if given is None:
+        return np.full(count, NO_TICK)
+    ticks = np.asarray(given)
+    if ticks.dtype.kind not in "iu" or ticks.shape not in ((), (count,)):
+        raise InputError(f"ticks must be one whole number, or {count} of them")
+    if not -MAX_STEP < ticks.min() <= ticks.max() < MAX_STEP:
+        raise InputError(f"ticks must lie within ±{MAX_STEP}")
+    return np.full(count, ticks, np.int64)

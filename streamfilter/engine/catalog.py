@@ -1,0 +1,116 @@
+"""The models in use, and which of them serves a series."""
+
+import fnmatch
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from streamfilter.engine.bank import Bank, Settings
+from streamfilter.model.document import Document
+
+# A route names a series' model in one int64: the bank's number, the model's place in the bank, and in the
+# lowest bit whether the model's end state is this series' own.
+BANK_SHIFT = 32
+MODEL_MASK = (1 << BANK_SHIFT) - 1
+NO_ROUTE = -1
+
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+class _Glob(NamedTuple):
+    matches: Callable[[str], object]
+    route: int
+    end_series: str | None
+
+
+class Catalog:
+    """Documents by their `series`. An exact id wins, then the longest pattern, then the first in sort order.
+
+    Engines that share a catalog see a change from their next batch on.
+    """
+
+    def __init__(self, documents: Iterable[Document] = ()) -> None:
+        self.generation = 0
+        self._routes: dict[str, int] = {}
+        self._globs: dict[str, _Glob] = {}
+        self._ranked: list[_Glob] | None = None
+        self._banks: dict[int, Bank] = {}
+        self._numbers: dict[tuple[Settings, str | None], int] = {}
+        self._next_number = itertools.count()
+        for document in documents:
+            self.put(document)
+
+    def __len__(self) -> int:
+        return len(self._routes)
+
+    def put(self, document: Document) -> None:
+        """Add a document, or replace the one for the same series. After an InputError nothing has changed."""
+        identity, text = (Settings.of(document), document.columns.series), document.to_json()
+        number = self._numbers.get(identity)
+        if number is None:
+            bank = Bank(identity[0])
+            number = self._numbers[identity] = next(self._next_number)
+            self._banks[number] = bank
+        route = number << BANK_SHIFT | self._banks[number].add(document, text) << 1
+        pattern, end_series = document.series, document.end and document.end.series
+        self.remove(pattern)
+        self._routes[pattern] = route | (end_series == pattern)
+        # A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern.
+        if _WILDCARD.search(pattern) and end_series != pattern:
+            self._globs[pattern] = _Glob(re.compile(fnmatch.translate(pattern)).match, route, end_series)
+            self._ranked = None
+        self.generation += 1
+
+    def remove(self, pattern: str) -> None:
+        """Withdraw the document with this `series`, if there is one. Its series keep their states."""
+        route = self._routes.pop(pattern, None)
+        if route is None:
+            return
+        if self._globs.pop(pattern, None):
+            self._ranked = None
+        number = route >> BANK_SHIFT
+        self._banks[number].remove(_place(route))
+        if not self._banks[number]:
+            del self._banks[number]
+            self._numbers = {identity: other for identity, other in self._numbers.items() if other != number}
+        self.generation += 1
+
+    def match(self, series: str | bytes) -> Document | None:
+        route = self.route(series if isinstance(series, str) else series.decode(errors="replace"))
+        return None if route == NO_ROUTE else self._document(route)
+
+    def documents(self) -> list[Document]:
+        """Every document, each parsed again. `versions` is the quick way to list a large fleet."""
+        return [self._document(route) for route in self._routes.values()]
+
+    def versions(self) -> Iterator[tuple[str, str, str]]:
+        """The series pattern, name and version of every document."""
+        for pattern, route in self._routes.items():
+            bank, place = self.bank(route >> BANK_SHIFT), _place(route)
+            yield pattern, bank.names[place], bank.versions[place]
+
+    def series_columns(self) -> tuple[str, ...]:
+        """Where a message without a key may name its series."""
+        return tuple(sorted({column for _, column in self._numbers if column})) or ("series",)
+
+    def route(self, series: str) -> int:
+        route = self._routes.get(series)
+        if route is not None:
+            return route
+        if self._ranked is None:
+            self._ranked = [self._globs[key] for key in sorted(self._globs, key=lambda key: (-len(key), key))]
+        for glob in self._ranked:
+            if glob.matches(series):
+                return glob.route | (glob.end_series == series)
+        return NO_ROUTE
+
+    def bank(self, number: int) -> Bank:
+        return self._banks[number]
+
+    def _document(self, route: int) -> Document:
+        return self.bank(route >> BANK_SHIFT).document(_place(route))
+
+
+def _place(route: int) -> int:
+    return (route & MODEL_MASK) >> 1

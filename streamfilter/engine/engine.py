@@ -1,0 +1,188 @@
+"""The engine: a batch of messages in; results, rejections and changed states out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamfilter.engine.arrays import Steps, array_readings
+from streamfilter.engine.assembly import Part, assemble, encode_part, rejections_of
+from streamfilter.engine.catalog import BANK_SHIFT, MODEL_MASK, Catalog
+from streamfilter.engine.messages import Refusals, Value
+from streamfilter.engine.options import Options
+from streamfilter.engine.outcome import TOO_LARGE, Outcome, Refusal
+from streamfilter.engine.readings import Index, Ints
+from streamfilter.engine.replay import Replay
+from streamfilter.engine.results import largest_result
+from streamfilter.engine.routing import by_bank, find_routes, series_ids
+from streamfilter.engine.stepper import Arrivals, Stepped, Stepper
+from streamfilter.engine.table import SeriesTable
+from streamfilter.errors import InputError
+from streamfilter.limits import MAX_RECORD_BYTES
+from streamfilter.model.document import Document
+from streamfilter.model.structural import local_level
+
+_NO_TIMESTAMPS = np.empty(0, np.int64)
+
+
+class Engine:
+    """The series of one partition or file. Results depend on the messages and their order alone.
+
+    `default_series` is the id of a message with neither a key nor a series column. Not thread-safe.
+    """
+
+    def __init__(
+        self, catalog: Catalog, options: Options | None = None, default_series: str | None = None
+    ) -> None:
+        self.catalog = catalog
+        self.options = options or Options()
+        self._default_series = default_series
+        self._table = SeriesTable()
+        self._steppers: dict[int, Stepper] = {}
+        self._generation = catalog.generation
+
+    def __len__(self) -> int:
+        """How many series have a state."""
+        return len(self._table)
+
+    def process(
+        self, keys: Sequence[bytes | None], values: Sequence[Value], timestamps: Sequence[int] | None = None
+    ) -> Outcome:
+        """Give each message a result or a rejection. `timestamps` are the records', in milliseconds."""
+        if len(values) != len(keys) or (timestamps is not None and len(timestamps) != len(keys)):
+            raise ValueError("keys, values and timestamps must have the same length")
+        if not len(keys):
+            return Outcome()
+        refusals: Refusals = {}
+        ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, refusals)
+        slots, routes = self._locate(ids, refusals)
+        stamps = _NO_TIMESTAMPS if timestamps is None else np.fromiter(timestamps, np.int64, len(ids))
+        parts = []
+        for number, positions in by_bank(routes):
+            stepper = self._stepper(number)
+            arrivals, positions = self._decode(stepper, positions, values, stamps, slots, routes, refusals)
+            if len(positions) and (part := self._results(stepper, arrivals, positions, ids, refusals)):
+                parts.append(part)
+        return assemble(parts, refusals)
+
+    def step(
+        self,
+        keys: Sequence[bytes],
+        y: ArrayLike,
+        ticks: ArrayLike | None = None,
+        exog: ArrayLike | None = None,
+    ) -> Steps:
+        """`process` for arrays: a row of `y` per key, at `ticks` or at each series' next step.
+
+        The series' models must share one structure and the same settings, with no lateness.
+        """
+        refusals: Refusals = {}
+        ids = list(keys)
+        if not ids:
+            raise InputError("step needs at least one key")
+        slots, routes = self._locate(ids, refusals)
+        if refusals:
+            raise InputError(refusals[min(refusals)].message)
+        stepper = self._stepper(int(routes.min()) >> BANK_SHIFT)
+        if routes.max() >> BANK_SHIFT != routes.min() >> BANK_SHIFT or stepper.bank.settings.lateness:
+            raise InputError(
+                "step takes series whose models differ only in their numbers, and no lateness; use process"
+            )
+        readings, refusals = array_readings(
+            len(ids), y, ticks, exog, stepper.bank.settings, self.options.horizon
+        )
+        arrivals = Arrivals(slots, routes & MODEL_MASK, _NO_TIMESTAMPS, readings)
+        arrivals, positions = _usable(arrivals, np.arange(len(ids)), refusals)
+        stepped = self._advance(stepper, arrivals, positions, refusals)
+        return Steps(positions[stepped.sources], rejections_of(refusals), stepper.fields, stepped.report)
+
+    def changes(self) -> tuple[list[bytes], list[bytes | None]]:
+        """The keys and state records that have changed since the last call. None is a tombstone."""
+        return self._table.changes()
+
+    def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
+        """Take in stored records, of which the last for each key counts. No model needs to be present."""
+        self._table.restore(keys, values)
+
+    def expire(self, before_ms: int) -> int:
+        """Drop the series whose newest record has an earlier timestamp. Returns how many there were."""
+        return self._table.forget(self._table.idle_since(before_ms))
+
+    def reset(self, key: bytes) -> bool:
+        """Drop one series, so that its next message starts it again. Returns whether it had a state."""
+        self._table.tidy()
+        return bool(self._table.forget(self._table.slots([key])))
+
+    def _locate(self, ids: list[bytes], refusals: Refusals) -> tuple[Index, Ints]:
+        if self._generation != self.catalog.generation:
+            self._generation = self.catalog.generation
+            self._table.routes[:] = 0
+            self._steppers.clear()
+        self._table.tidy()
+        slots = self._table.slots(ids)
+        return slots, find_routes(self.catalog, self._table, ids, slots, refusals)
+
+    def _stepper(self, number: int) -> Stepper:
+        if number not in self._steppers:
+            self._steppers[number] = Stepper(self.catalog.bank(number), self.options)
+        return self._steppers[number]
+
+    def _decode(
+        self,
+        stepper: Stepper,
+        positions: Index,
+        values: Sequence[Value],
+        stamps: Ints,
+        slots: Index,
+        routes: Ints,
+        refusals: Refusals,
+    ) -> tuple[Arrivals, Index]:
+        """The usable messages among `positions`, and where they are in the batch."""
+        if len(positions) < len(values):
+            values = [values[position] for position in positions.tolist()]
+            slots, routes = slots[positions], routes[positions]
+            stamps = stamps[positions] if len(stamps) else stamps
+        readings, refused = stepper.bank.decoder.decode(
+            values, stamps if len(stamps) else None, self.options.horizon
+        )
+        if largest_result(stepper.width, self.options.encoding) > MAX_RECORD_BYTES:
+            reason = (
+                f"a result would pass {MAX_RECORD_BYTES} bytes: shorten the horizon or leave out state_cov"
+            )
+            refused = dict.fromkeys(range(len(positions)), Refusal(TOO_LARGE, reason))
+        refusals.update((int(positions[i]), refusal) for i, refusal in refused.items())
+        return _usable(Arrivals(slots, routes & MODEL_MASK, stamps, readings), positions, refused)
+
+    def _advance(self, stepper: Stepper, arrivals: Arrivals, positions: Index, refusals: Refusals) -> Stepped:
+        if stepper.bank.settings.lateness:
+            stepped = Replay(stepper, self._table, arrivals).run()
+        else:
+            stepped = stepper.step_in_order(self._table, arrivals)
+        refusals.update((int(positions[i]), refusal) for i, refusal in stepped.refusals.items())
+        return stepped
+
+    def _results(
+        self, stepper: Stepper, arrivals: Arrivals, positions: Index, ids: list[bytes], refusals: Refusals
+    ) -> Part | None:
+        stepped = self._advance(stepper, arrivals, positions, refusals)
+        if not len(stepped.sources):
+            return None
+        sources = positions[stepped.sources]
+        if refusals or len(positions) != len(ids) or len(sources) != len(ids):
+            ids = [ids[position] for position in sources.tolist()]
+        return encode_part(stepper, stepped, sources, ids, arrivals.models[stepped.sources] >> 1)
+
+
+def _usable(arrivals: Arrivals, positions: Index, refused: Refusals) -> tuple[Arrivals, Index]:
+    if not refused:
+        return arrivals, positions
+    kept = np.delete(np.arange(len(positions)), list(refused))
+    return arrivals.take(kept), positions[kept]
+
+
+def warm_up(options: Options | None = None) -> None:
+    """Compile or load every kernel that an engine can need, so that no later batch stalls."""
+    model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
+    engine = Engine(Catalog([Document(model)]), options)
+    engine.process([b"series"], [{"y": 1.0}])
+    engine.changes()

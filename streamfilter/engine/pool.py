@@ -1,0 +1,85 @@
+"""The states of all series of one shape, as rows of two arrays."""
+
+import numpy as np
+
+from streamfilter.engine.bank import Shape
+from streamfilter.engine.cells import Floats
+from streamfilter.engine.growth import grow
+from streamfilter.engine.readings import Index
+from streamfilter.kernels.batch_layout import CELLS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Rows
+from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
+
+
+def widths(state_dim: int) -> tuple[int, int]:
+    """The lengths of a row's head and tail."""
+    dims = (state_dim, 0, 0)
+    settled = STATE.offset("A", dims)
+    return CELLS + settled, STATE.size(dims) - settled
+
+
+def has_tail(heads: Floats) -> np.ndarray:
+    in_use: np.ndarray = heads[..., CELLS + RESOLVED] + heads[..., CELLS + UNRESOLVED] > 0
+    return in_use
+
+
+class Pool:
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self._clear()
+
+    def _clear(self) -> None:
+        head, tail = widths(self.shape.state_dim)
+        self._heads, self._tails = np.zeros((0, head)), np.zeros((0, tail))
+        self._used = 0
+        self._free: list[int] = []
+
+    def __len__(self) -> int:
+        return self._used - len(self._free)
+
+    @property
+    def rows(self) -> Rows:
+        """Good only until the next `allocate`."""
+        return Rows(self._heads, self._heads.view(np.int64), self._tails)
+
+    def allocate(self, count: int) -> Index:
+        """Rows for series that have seen nothing."""
+        reused = min(count, len(self._free))
+        first, self._used = self._used, self._used + count - reused
+        rows = np.arange(first - reused, self._used)
+        rows[:reused] = self._free[len(self._free) - reused :]
+        del self._free[len(self._free) - reused :]
+        if self._used > len(self._heads):
+            self._grow()
+        self._heads[rows] = 0.0
+        cells = self._heads.view(np.int64)
+        cells[rows, TICK], cells[rows, PERIOD], cells[rows, TOUCHED] = NO_TICK, UNSTARTED, -1
+        return rows
+
+    def release(self, rows: Index) -> None:
+        self._free += rows.tolist()
+        if not len(self):
+            self._clear()
+
+    def _grow(self) -> None:
+        # Fresh zeros take no memory until they are written, and few series ever need their tail again.
+        in_use = np.flatnonzero(has_tail(self._heads))
+        kept = self._tails[in_use]
+        grow(self._heads, self._used)
+        self._tails = np.zeros((len(self._heads), self._tails.shape[1]))
+        self._tails[in_use] = kept
+
+    def pack(self, row: int) -> bytes:
+        """One row's head, and its tail if that is in use."""
+        head = self._heads[row]
+        return head.tobytes() + (self._tails[row].tobytes() if has_tail(head) else b"")
+
+    def unpack(self, row: int, packed: bytes) -> None:
+        numbers, head = np.frombuffer(packed), self._heads.shape[1]
+        self._heads[row] = numbers[:head]
+        if len(numbers) > head:
+            self._tails[row] = numbers[head:]
+
+    def copy(self, rows: Index, source: "Pool", source_rows: Index) -> None:
+        self._heads[rows] = heads = source._heads[source_rows]
+        in_use = has_tail(heads)
+        self._tails[rows[in_use]] = source._tails[source_rows[in_use]]

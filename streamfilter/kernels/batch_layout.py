@@ -1,0 +1,91 @@
+"""What the engine and its batch kernel pass each other. layout.py has the legend of the equations."""
+
+from typing import NamedTuple
+
+from streamfilter.kernels.layout import Array
+
+NO_TICK = -(2**63)
+
+# A series' row starts with these int64 cells, and goes on with the settled part of its state vector.
+TICK = 0  # of the last reading
+PERIOD = 1  # periods seen, gaps included; UNSTARTED before the first reading
+TOUCHED = 2  # the newest record timestamp in milliseconds; -1 if there was none
+RUN = 3  # improbable readings in a row
+CELLS = 4
+UNSTARTED = -1
+
+# The int64 notes on each reading. For a refused one, AT is the series' last tick.
+STATUS = 0
+GAP = 1
+AT = 2
+NOTES = 3
+
+# Statuses, and from LATE on, refusals.
+OK, WARMING, MISSING, OUTLIER, LATE, DUPLICATE, GAP_TOO_LARGE, NUMERICAL, PAST_SCHEDULE = range(9)
+
+# The float notes on each reading: its log-likelihood, v'F⁻¹v, and the degrees of freedom of that.
+LOGLIK, SQUARES, DEGREES = range(3)
+SCORES = 3
+
+
+class Models(NamedTuple):
+    """Models with equal dimensions and schedule, one per leading index."""
+
+    rows: Array  # (models, len(starts), SYSTEM)
+    starts: Array
+    initial: Array  # (models, STATE)
+    end: Array  # (models, STATE): where the fit's history ended
+    end_at: Array  # (models, 2): the TICK and PERIOD of `end`
+
+
+class Rules(NamedTuple):
+    periods: int  # where the schedule of matrices ends
+    gap_limit: int
+    ticks_per_unit: float  # 0 in discrete time
+    gate: float  # a p-value below this is an outlier; 0 for none
+    log: bool
+    factored: bool
+    state_cov: bool
+    horizon: int
+    interval_width: float
+
+
+class Rows(NamedTuple):
+    """A table of series. A tail, the diffuse part of a state, is touched only while it is in use."""
+
+    heads: Array
+    cells: Array  # `heads` again, as int64
+    tails: Array
+
+
+class Batch(NamedTuple):
+    """Reading i takes the series in row `sources[i]` one step on, into row `targets[i]`.
+
+    Where both are -1 - row, it only starts that row from the model's end state, if that applies.
+    The last five arrays may have no rows. NaN in `obs_cov` or `design` keeps the model's entry.
+    """
+
+    sources: Array
+    targets: Array
+    models: Array  # twice the model's index, plus 1 if its end state is this series'
+    ticks: Array
+    y: Array
+    exog: Array
+    repeats: Array
+    obs_cov: Array
+    design: Array
+    future: Array
+    timestamps: Array
+
+
+class Report(NamedTuple):
+    notes: Array
+    scores: Array
+    numbers: Array
+
+
+class Scratch(NamedTuple):
+    work: Array
+    state: Array  # the series in hand; stored only if the step succeeds
+    other: Array
+    unknown_exog: Array
