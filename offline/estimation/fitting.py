@@ -1,0 +1,102 @@
+"""Maximum likelihood for one series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from offline.estimation.options import Optimizer, Options, read_start, with_fixed
+from offline.estimation.result import Fit
+from offline.estimation.search import maximise
+from offline.estimation.series import Sample, as_series, require_model
+from offline.estimation.surface import Surface, role
+from streamfilter.errors import InputError
+from streamfilter.kalman.filtering import Method
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+
+def without_unused_noise(model: Model, samples: Sequence[Sample]) -> Model:
+    """Where every reading brings its own noise, the model's cannot be estimated, and gets their mean."""
+    noises = [sample.own_noise for sample in samples if sample.own_noise is not None]
+    if len(noises) < len(samples):
+        return model
+    typical = np.diag(np.mean(noises, axis=0))
+    unused = [each for each in model.parameters if role(each) in ("obs_var", "obs_cov", "D")]
+    roots = np.sqrt(typical)
+    return model.with_params(
+        {
+            each.name: float(
+                (roots if each.kind == "scale" else typical)[each.index[0], each.index[1] % len(roots)]
+            )
+            for each in unused
+        }
+    )
+
+
+def fit_alike(
+    model: Model, samples: Sequence[Sample], starts: Sequence[Any], options: Options
+) -> list[Fit | InputError]:
+    """A fit for each of some samples that share their matrices and their starting state."""
+    model = without_unused_noise(model, samples)
+    surface = Surface(model, samples, options.method)
+    common = read_start(model, options.start)
+    given = np.array([common if start is None else read_start(model, start) for start in starts])
+    outcomes = maximise([surface], surface.sums, [[sample] for sample in samples], given, options)
+    return [
+        outcome if isinstance(outcome, InputError) else Fit(model, outcome, [sample], options)
+        for outcome, sample in zip(outcomes, samples, strict=True)
+    ]
+
+
+def fit(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    start: Any = None,
+    bounds: Any = None,
+    seed: int | None = 0,
+    *,
+    fixed: Any = None,
+    times: Any = None,
+    obs_var: Any = None,
+    design: Any = None,
+    state: State | None = None,
+    presample: int = 0,
+    method: Method = "standard",
+    starts: int | None = None,
+    tolerance: float = 1e-8,
+    max_iterations: int = 500,
+    optimizer: Optimizer | None = None,
+    errors: str = "opg",
+    verbose: str = "quiet",
+) -> Fit:
+    """Estimate the model's unknowns by maximum likelihood, with L-BFGS from several seeded starts.
+
+    start, fixed: a map from name to value. bounds: a map from name to (low, high), with None for no
+    limit. Start and bounds may also be lists in the order of `model.param_names`.
+    times, obs_var, design, state: see `Series`, which `y` may be.
+    starts: how many; the first is `start`, the second aims at variances of zero.
+    tolerance: a start ends when it expects to gain less log-likelihood than this.
+    errors: "opg", "hessian" or "sandwich". verbose: "quiet", "progress" or "log", on stderr.
+    """
+    settings = Options(
+        start,
+        bounds,
+        seed,
+        fixed,
+        presample,
+        method,
+        starts,
+        tolerance,
+        max_iterations,
+        optimizer,
+        errors,
+        verbose,
+    )
+    model, settings = with_fixed(require_model(model), settings)
+    series = as_series(y, exog=exog, times=times, obs_var=obs_var, design=design, state=state)
+    (outcome,) = fit_alike(model, [Sample(model, series, presample)], [None], settings)
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome

@@ -1,0 +1,209 @@
+"""What an estimator returns."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from offline.estimation.lbfgs import CONVERGED, STALLED
+from offline.estimation.options import ERRORS, Options, require_choice
+from offline.estimation.search import Maximum
+from offline.estimation.series import Sample
+from offline.estimation.summary import summarise
+from offline.estimation.surface import INFEASIBLE
+from offline.estimation.uncertainty import covariance
+from streamfilter.errors import InputError
+from streamfilter.kalman.forecasting import Forecast, forecast
+from streamfilter.kernels.layout import Array
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+if TYPE_CHECKING:
+    from offline.residuals import Diagnostics
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+class Estimates:
+    """Estimated parameters and their statistics. What needs the filter again is computed on first use."""
+
+    def __init__(
+        self, unfitted: Model, maximum: Maximum, samples: Sequence[Sample], options: Options
+    ) -> None:
+        self._unfitted, self._maximum, self._samples = unfitted, maximum, samples
+        self._method, self._errors = options.method, options.errors
+        self._covariances: dict[str, Array] = {}
+        #: The model that was given, with every parameter set.
+        self.model = self._model_at(maximum.values)
+        #: The parameters that were estimated, in the model's order.
+        self.params: dict[str, float] = self._named(maximum.values)
+        self.loglik = maximum.loglik
+        self.converged = maximum.status == CONVERGED
+        self.iterations = maximum.iterations
+        #: The log-likelihood at which each start ended, or joined a better one.
+        self.start_logliks = maximum.ends
+
+    def _model_at(self, values: Array) -> Model:
+        filled = self._unfitted.values.copy()
+        filled[np.isnan(filled)] = values
+        return Model.of(self._unfitted.family, filled)
+
+    def _named(self, values: Array) -> dict[str, Any]:
+        return dict(zip(self._unfitted.param_names, values.tolist(), strict=True))
+
+    @property
+    def nobs(self) -> int:
+        """How many periods after the presample have a value."""
+        return sum(sample.periods for sample in self._samples)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.params) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return len(self.params) * math.log(max(self.nobs, 1)) - 2 * self.loglik
+
+    @property
+    def at_boundary(self) -> list[str]:
+        """The parameters that ended on a limit: most often a variance of zero."""
+        return [name for name, held in self._named(self._maximum.at_boundary).items() if held]
+
+    def _terms(self, values: Array) -> Array | None:
+        try:
+            model = self._unfitted.with_params(values)
+            terms = np.concatenate([sample.terms(model, self._method) for sample in self._samples])
+        except INFEASIBLE:
+            return None
+        return terms if np.isfinite(terms).all() else None
+
+    def cov_params(self, errors: str | None = None) -> Array:
+        """The covariance of the estimates by "opg", "hessian" or "sandwich"; by default as in `fit`."""
+        kind = self._errors if errors is None else errors
+        require_choice(kind, "errors", ERRORS)
+        if kind not in self._covariances:
+            maximum = self._maximum
+            with np.errstate(all="ignore"):
+                found = covariance(self._terms, maximum.values, maximum.units, maximum.at_boundary, kind)
+            self._covariances[kind] = found
+        return self._covariances[kind].copy()
+
+    def standard_errors(self, errors: str | None = None) -> dict[str, float]:
+        """NaN for a parameter on a boundary, where the normal approximation fails."""
+        return self._named(np.sqrt(self.cov_params(errors).diagonal()))
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        return self.standard_errors()
+
+    @property
+    def tvalues(self) -> dict[str, float]:
+        return {name: self.params[name] / error for name, error in self.stderr.items()}
+
+    @property
+    def pvalues(self) -> dict[str, float]:
+        """Two-sided, against the normal distribution."""
+        return {name: math.erfc(abs(t) / math.sqrt(2)) for name, t in self.tvalues.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Whatever a user should know before trusting the estimates, one sentence each."""
+        sentences = []
+        if not self.converged:
+            stalled = self._maximum.status == STALLED
+            cause = "it stopped short of a maximum" if stalled else "it ran out of iterations"
+            cure = "other starts, bounds or a simpler model" if stalled else "a larger max_iterations"
+            sentences.append(f"The search did not converge: {cause}. Try {cure}.")
+        if self._maximum.exact:
+            sentences.append(
+                "The model reproduces the data exactly, so its variances belong on the boundary at zero. "
+                "They are set just above it, which lets the filter follow later changes."
+            )
+        elif self.at_boundary:
+            listed = ", ".join(f"{name} = {self.params[name]:.6g}" for name in self.at_boundary)
+            sentences.append(f"On the boundary, and so without a standard error: {listed}.")
+        open_ = [name for name, error in self.stderr.items() if math.isnan(error)]
+        if open_ := [name for name in open_ if name not in self.at_boundary]:
+            sentences.append(
+                f"The data do not determine: {', '.join(open_)}. Fix or remove what is redundant."
+            )
+        return sentences
+
+    def statistics(self) -> dict[str, Any]:
+        """Plain data for a model document, with None for what is not finite."""
+        return {
+            "loglik": _finite(self.loglik),
+            "aic": _finite(self.aic),
+            "bic": _finite(self.bic),
+            "nobs": self.nobs,
+            "converged": self.converged,
+            "at_boundary": self.at_boundary,
+            "stderr": {name: _finite(error) for name, error in self.stderr.items()},
+        }
+
+    def summary(self) -> str:
+        return summarise(self, self._errors, len(self._samples), None)
+
+    def __repr__(self) -> str:
+        facts = f"loglik={self.loglik:.4f}, params={self.params}, converged={self.converged}"
+        return f"{type(self).__name__}({facts})"
+
+
+class Fit(Estimates):
+    """A model fitted to one series."""
+
+    @cached_property
+    def state(self) -> State:
+        """The filtered state after the last period."""
+        return self._samples[0].end_state(self.model, self._method)
+
+    @property
+    def warnings(self) -> list[str]:
+        sentences = super().warnings
+        if self.state.diffuse:
+            pairs = zip(self.model.state_names, self.state.std, strict=True)
+            names = ", ".join(name for name, deviation in pairs if math.isinf(deviation))
+            sentences.append(f"The data leave these states unknown: {names}. Look for redundant regressors.")
+        return sentences
+
+    def forecast(self, steps: int, exog: Any = None) -> Forecast:
+        """The periods after the data. For a continuous model, `steps` is their times, from the last reading."""
+        if not self.model.continuous:
+            return forecast(self.model, self.state, steps, exog)
+        if np.ndim(steps) != 1:
+            raise InputError("a continuous model forecasts at given times; pass those since the last reading")
+        return forecast(self.model.observed_at(steps, since=0.0), self.state.at(0), np.size(steps), exog)
+
+    def diagnostics(self, lags: int | None = None) -> "Diagnostics":
+        """The three tests on the standardised residuals."""
+        from offline.residuals import diagnose
+
+        return diagnose(self._samples[0], self.model, self._method, lags)
+
+    def summary(self) -> str:
+        return summarise(self, self._errors, 1, self.state)
+
+
+class PooledFit(Estimates):
+    """One model for many series. `failures` says which were left out, and why."""
+
+    def __init__(
+        self,
+        unfitted: Model,
+        maximum: Maximum,
+        samples: Mapping[Hashable, Sample],
+        options: Options,
+        failures: dict[Hashable, str],
+    ) -> None:
+        super().__init__(unfitted, maximum, list(samples.values()), options)
+        self._ids, self.failures = list(samples), failures
+
+    @cached_property
+    def states(self) -> dict[Hashable, State]:
+        """Each series' filtered state after its last period."""
+        pairs = zip(self._ids, self._samples, strict=True)
+        return {name: sample.end_state(self.model, self._method) for name, sample in pairs}

@@ -1,0 +1,178 @@
+"""One series with all that belongs to it, and the model as that series sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamfilter.errors import InputError
+from streamfilter.kalman.filtering import Method, filter, update
+from streamfilter.kalman.inputs import observations, regressors
+from streamfilter.kalman.results import Filtered
+from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import numbers, whole_number
+from streamfilter.model.custom import custom_spec
+from streamfilter.model.family import AXES, Family, Matrices
+from streamfilter.model.labels import Labels
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+from streamfilter.model.system import varying_length
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Data for estimation. All but `y` is optional.
+
+    times: when each reading was taken, for a continuous model.
+    obs_var (n,) or (n, p), design (n, p, m): a reading's own noise and matrix; NaN stands for the model's.
+    state: where filtering starts. since: the time of that state, for a continuous model.
+    """
+
+    y: Any
+    exog: Any = None
+    times: Any = None
+    obs_var: Any = None
+    design: Any = None
+    state: State | None = None
+    since: Any = None
+
+
+def as_series(y: Any, **extras: Any) -> Series:
+    """A `Series` from plain data or from another one, with those of `extras` that are given."""
+    given = {name: value for name, value in extras.items() if value is not None}
+    if not isinstance(y, Series):
+        return Series(y, **given)
+    return replace(y, **given) if given else y
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a Model, not {type(model).__name__}")
+    return model
+
+
+class ReadingsFamily(Family):
+    """Another family from period `first` on, with the noise and design that readings bring along."""
+
+    def __init__(self, base: Family, first: int, variances: Array, designs: Array | None) -> None:
+        self._base, self._first, self._variances, self._designs = base, first, variances, designs
+        self.dims, self.parameters = base.dims, base.parameters
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self._base.state_names
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return self._base.components
+
+    def build(self, values: Array) -> Matrices:
+        matrices = self._base.build(values)
+        rows = self._first + np.arange(len(self._variances))
+        if matrices.starts is not None:
+            rows = np.searchsorted(matrices.starts, rows, side="right") - 1
+        elif (length := varying_length(matrices)) is not None and length <= rows[-1]:
+            raise InputError(f"the time-varying matrices cover {length} periods, the data {rows[-1] + 1}")
+        arrays = {name: getattr(matrices, name) for name in AXES}
+        arrays |= {name: array[rows] for name, array in arrays.items() if array.ndim > AXES[name]}
+        shared = np.isnan(self._variances)
+        own = np.nan_to_num(self._variances)[:, :, None] * np.eye(self.dims[1])
+        arrays["obs_cov"] = arrays["obs_cov"] * (shared[:, :, None] & shared[:, None, :]) + own
+        if self._designs is not None:
+            arrays["design"] = np.where(np.isnan(self._designs), arrays["design"], self._designs)
+        return replace(matrices, **arrays, starts=None)
+
+    def spec(self, values: Array) -> dict[str, Any]:
+        return custom_spec(self.build(values))
+
+
+def _own_variances(obs_var: Any, n: int, p: int) -> Array:
+    variances = np.full(n, np.nan) if obs_var is None else numbers(obs_var, "obs_var")
+    if variances.shape not in ((n,), (n, 1), (n, p)):
+        raise InputError(f"obs_var has shape {variances.shape}; it needs ({n},) or ({n}, {p})")
+    if (variances < 0).any() or np.isinf(variances).any():
+        raise InputError("obs_var must be finite and not negative, or NaN for the model's own")
+    return np.broadcast_to(variances.reshape(n, -1), (n, p))
+
+
+def _own_designs(design: Any, n: int, p: int, m: int) -> Array | None:
+    if design is None:
+        return None
+    designs = numbers(design, "design")
+    if designs.shape != (n, p, m) and (p, designs.shape) != (1, (n, m)):
+        raise InputError(f"design has shape {designs.shape}; it needs ({n}, {p}, {m}): a matrix per reading")
+    if np.isinf(designs).any():
+        raise InputError("design holds an infinity; use NaN for the model's own entry")
+    return designs.reshape(n, p, m)
+
+
+def _mean_interval(times: Any) -> float:
+    instants = np.asarray(getattr(times, "values", times))
+    span = instants[-1] - instants[0]
+    elapsed = float(span / np.timedelta64(1, "s") if instants.dtype.kind == "M" else span)
+    return elapsed / (len(instants) - 1) if elapsed else 1.0
+
+
+class Sample:
+    """A series, checked against a model. `family` has that model's parameters, in discrete time."""
+
+    def __init__(self, model: Model, series: Series, presample: int = 0) -> None:
+        m, p, k = require_model(model).family.dims
+        self.y = observations(series.y, p).copy()
+        n = len(self.y)
+        self.exog = regressors(series.exog, n, k)
+        for name, array in (("y", self.y), ("exog", self.exog)):
+            if np.isinf(array).any():
+                row = np.isinf(array).any(axis=1).argmax()
+                raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
+        self.presample = whole_number(presample, "presample", 0, n)
+        self.state = series.state
+        if self.state is not None and not isinstance(self.state, State):
+            raise InputError(f"state must be a State, not {type(self.state).__name__}")
+        self.first_period = 0 if self.state is None else self.state.period
+        self.labels = Labels.of(series.y, n, self.first_period) or (self.state and self.state.labels)
+        self.seen = ~np.isnan(self.y) & ~np.isnan(self.exog).any(axis=1, keepdims=True)
+        self.family = self._in_discrete_time(model, series)
+        #: The mean time between readings, in the model's unit.
+        self.interval = 1.0 if series.times is None else _mean_interval(series.times)
+        #: Each value's typical noise variance, where every reading brings its own.
+        self.own_noise: Array | None = None
+        if n and (series.obs_var is not None or series.design is not None):
+            variances = _own_variances(series.obs_var, n, p)
+            first = 0 if model.continuous else self.first_period
+            self.family = ReadingsFamily(self.family, first, variances, _own_designs(series.design, n, p, m))
+            if self.seen.any(axis=0).all() and not np.isnan(variances[self.seen]).any():
+                self.own_noise = np.nanmean(np.where(self.seen, variances, np.nan), axis=0)
+        if self.state is not None and self.family is not model.family:
+            self.state = self.state.at(0)
+
+    def _in_discrete_time(self, model: Model, series: Series) -> Family:
+        if series.times is None:
+            if model.continuous:
+                raise InputError("a continuous model needs the time of each reading; pass times=")
+            return model.family
+        if np.size(series.times) != len(self.y):
+            raise InputError(f"times has {np.size(series.times)} entries for {len(self.y)} readings")
+        return model.observed_at(series.times, since=series.since).family
+
+    @property
+    def periods(self) -> int:
+        """How many periods after the presample have a value."""
+        return int(self.seen[self.presample :].any(axis=1).sum())
+
+    def view(self, model: Model) -> Model:
+        """`model` as this series sees it."""
+        return model if model.family is self.family else Model.of(self.family, model.values)
+
+    def terms(self, model: Model, method: Method) -> Array:
+        """The log-likelihood of each period after the presample."""
+        return update(self.view(model), self.y, self.state, self.exog, method).loglik[self.presample :]
+
+    def filter(self, model: Model, method: Method, keep: tuple[str, ...]) -> Filtered:
+        return filter(self.view(model), self.y, self.state, self.exog, method, self.presample, keep=keep)
+
+    def end_state(self, model: Model, method: Method) -> State:
+        state = update(self.view(model), self.y, self.state, self.exog, method).state
+        vector = state.vector("square_root" if method == "square_root" else "standard")
+        return State.from_vector(vector, state.dim, self.first_period + len(self.y), self.labels)
