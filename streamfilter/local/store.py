@@ -19,6 +19,8 @@ _SCHEMA = (
     "CREATE TABLE undo (key BLOB PRIMARY KEY, record BLOB)",
     # JSON on each file in use. The highest rowid of a role is the file used last.
     "CREATE TABLE marks (role TEXT, name TEXT, mark TEXT NOT NULL, UNIQUE (role, name))",
+    # What the last commit owes each output file. It is appended only afterwards, so nothing is written twice.
+    "CREATE TABLE outbox (name TEXT PRIMARY KEY, content BLOB NOT NULL)",
     # Compressed JSON Lines, for outputs that cannot be appended to and are rewritten from here.
     "CREATE TABLE spool (name TEXT, number INTEGER, lines BLOB NOT NULL, PRIMARY KEY (name, number))",
     f"PRAGMA application_id = {APPLICATION_ID}",
@@ -68,11 +70,15 @@ class Store:
         self._db, self.path = connection, path
         # In this mode SQLite keeps its lock until the process ends, however it ends.
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        if not self._value("PRAGMA page_count"):
+            self._db.execute("PRAGMA page_size = 16384")
+            self._db.execute("PRAGMA auto_vacuum = FULL")
         self._db.execute("BEGIN EXCLUSIVE")
         self._check_or_create()
         self._db.execute("COMMIT")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute("PRAGMA secure_delete = OFF")
         self._db.execute("BEGIN")
 
     def _check_or_create(self) -> None:
@@ -83,7 +89,8 @@ class Store:
             raise _foreign(self.path)
         if (found := self._value("PRAGMA user_version")) > FORMAT:
             raise FormatTooNewError(
-                f"{self.path} has state format {found} and this release reads up to {FORMAT}; upgrade streamfilter"
+                f"{self.path} has state format {found} and this release reads up to {FORMAT}; "
+                "upgrade streamfilter"
             )
 
     def _value(self, query: str, *parameters: object) -> Any:
@@ -92,10 +99,6 @@ class Store:
 
     def commit(self) -> None:
         self._db.execute("COMMIT")
-        self._db.execute("BEGIN")
-
-    def rollback(self) -> None:
-        self._db.rollback()
         self._db.execute("BEGIN")
 
     def name_of(self, file: Path) -> str:
@@ -146,6 +149,12 @@ class Store:
             return dict(json.loads(text))
         except (ValueError, TypeError):
             raise InputError(f"the state file {self.path} is damaged; restore a copy") from None
+
+    def owed(self, name: str) -> bytes:
+        return self._value("SELECT content FROM outbox WHERE name = ?", name) or b""
+
+    def set_owed(self, name: str, content: bytes) -> None:
+        self._db.execute("INSERT OR REPLACE INTO outbox VALUES (?, ?)", (name, content))
 
     def spool(self, name: str, number: int, lines: bytes) -> None:
         self._db.execute("INSERT INTO spool VALUES (?, ?, ?)", (name, number, zlib.compress(lines, 1)))

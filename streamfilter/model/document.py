@@ -146,7 +146,7 @@ class Document:
             raise InputError(f'unknown transform {quoted(self.transform)}; use "log" or leave it out')
         if not (is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
             raise InputError(
-                f"lateness is {quoted(self.lateness)}; give a whole number of periods from 0 to {MAX_LATENESS}"
+                f"lateness is {quoted(self.lateness)}; give a count of periods from 0 to {MAX_LATENESS}"
             )
         self._set("lateness", int(self.lateness))
         if (gap := self.max_gap) is not None:
@@ -169,7 +169,7 @@ class Document:
         elif self.model.continuous and not self.clock.continuous:
             if self.clock.period is not None:
                 raise InputError(
-                    f'a continuous model cannot have period = "{self.clock.period}"; set period = "continuous"'
+                    f'a continuous model has no period of {self.clock.period}; set period = "continuous"'
                 )
             self._set("clock", replace(self.clock, period="continuous"))
 
@@ -184,8 +184,8 @@ class Document:
             self._set("columns", replace(columns, exog=tuple(f"x{n + 1}" for n in range(model.exog_dim))))
         elif len(columns.exog) != model.exog_dim:
             raise InputError(
-                f"the model has {model.exog_dim} regressor(s) but {len(columns.exog)} exog columns are named; "
-                "name one for each"
+                f"the model has {model.exog_dim} regressor(s) but {len(columns.exog)} exog columns are "
+                "named; name one for each"
             )
 
 

@@ -1,5 +1,6 @@
 """The tables inside a model document: its columns, its clock and its end state."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -57,8 +58,7 @@ class Columns:
         for name in (*names, self.series):
             require_text("a column name", name, MAX_KEY_BYTES)
         if len(set(names)) < len(names):
-            seen: set[str] = set()
-            twice = next(name for name in names if name in seen or seen.add(name))  # type: ignore[func-returns-value]
+            twice = Counter(names).most_common(1)[0][0]
             raise InputError(f"column {quoted(twice)} is named twice; give each column one role")
 
     def to_dict(self) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def parse_file(data: bytes, suffix: str) -> Iterator[tuple[str, Any]]:
 
 def _parse_toml(text: str, suffix: str) -> dict[str, Any]:
     try:
-        # Text copied from a web page is often spaced with no-break spaces, which TOML forbids outside strings.
+        # Text copied from a web page often has no-break spaces, which TOML forbids outside strings.
         keys = tomllib.loads(re.sub(r'("[^"\n]*"|\'[^\'\n]*\')|\xa0', lambda found: found[1] or " ", text))
     except RecursionError:
         raise InputError(_TOO_DEEP) from None

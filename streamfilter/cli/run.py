@@ -1,0 +1,111 @@
+"""`streamfilter run`."""
+
+from __future__ import annotations
+
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamfilter.cli.filtering import engine_options
+from streamfilter.cli.options import option
+from streamfilter.cli.reading import note, table_options
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from streamfilter.local import Summary
+    from streamfilter.tables import Batch, ReadOptions
+
+_FILE = click.Path(dir_okay=False, allow_dash=True, readable=False, path_type=Path)
+
+
+@click.command()
+@click.argument("model", type=_FILE)
+@click.argument("data", type=_FILE, required=False)
+@option("--state", type=_FILE, metavar="FILE.db", help="Keep the state here, so that the next run continues.")
+@option("--output", "-o", type=_FILE, help="For the results: .jsonl, .csv, .tsv, .xlsx or .parquet.")
+@option("--dead-letters", type=_FILE, help="For the rows that are rejected, with the reason.")
+@engine_options
+@table_options
+def run(
+    model: Path,
+    data: Path | None,
+    state: Path | None,
+    output: Path | None,
+    dead_letters: Path | None,
+    reading: ReadOptions,
+    **settings: Any,
+) -> None:
+    """Filter a file or a pipe, without Kafka.
+
+    MODEL is a model document, or a JSON Lines file of many. DATA is a CSV, TSV, JSON Lines, Parquet
+    or xlsx file. Without it, each line of standard input is answered at once.
+
+    With --state, a run that was killed, or a run on a file that has grown, continues where the last
+    one stopped, and --output has each result once.
+    """
+    import gc
+
+    from streamfilter import local
+    from streamfilter.engine import Options
+    from streamfilter.model.document import read_documents
+
+    if "-" in (str(state), str(dead_letters)):
+        raise click.UsageError("--state and --dead-letters take the name of a file, not '-'.")
+    data, output = (None if str(path) == "-" else path for path in (data, output))
+    files = local.Files(data, state, output, dead_letters, model)
+    # A batch is thousands of short-lived objects in no cycle, so looking for cycles often is waste.
+    gc.set_threshold(100_000)
+    documents = read_documents(model)
+    gc.freeze()
+    stop = _Stop()
+    summary = local.run(documents, files, Options(**settings), reading, note, stop.fetch)
+    if summary.rejections or output is not None:
+        note(_account(summary, output, dead_letters))
+    if stop.requested and not summary.live:
+        raise click.Abort
+
+
+class _Stop:
+    """Ctrl-C and SIGTERM end the input between two batches, so that all that was read is saved.
+
+    Before the first batch is asked for, and on a second signal, they end the program at once.
+    """
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._waiting = False
+        self._installed = False
+
+    def _handle(self, *_: object) -> None:
+        urgent, self.requested = self._waiting or self.requested, True
+        if urgent:
+            raise KeyboardInterrupt
+
+    def fetch(self, batches: Iterator[Batch]) -> Batch | None:
+        if not self._installed:
+            self._installed = True
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, self._handle)
+        batch = None
+        try:
+            self._waiting = True
+            if not self.requested:
+                batch = next(batches, None)
+            self._waiting = False
+        except KeyboardInterrupt:
+            self._waiting = False
+        return batch
+
+
+def _account(summary: Summary, output: Path | None, dead_letters: Path | None) -> str:
+    words = f"{summary.results} new result{'s' * (summary.results != 1)}"
+    if output is not None:
+        words += f" in {output}"
+    if count := summary.rejections.total():
+        codes = ", ".join(f"{number} {code}" for code, number in summary.rejections.most_common())
+        place = f"see {dead_letters}" if dead_letters else "--dead-letters FILE keeps them"
+        words += f"; {count} row{'s' * (count != 1)} rejected ({codes}): {place}"
+    return words

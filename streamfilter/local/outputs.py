@@ -1,0 +1,241 @@
+"""Where results and dead letters go.
+
+Every output takes lines in `add`, records itself in the store in `prepare`, and after the store's
+commit gets its turn in `deliver`.
+"""
+
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgspec
+
+from streamfilter.errors import InputError
+from streamfilter.local.files import begins_as, is_stream, stamp
+from streamfilter.local.layouts import Layout
+from streamfilter.local.store import Mark, Store
+from streamfilter.tables import TableWriter, encode_rows
+from streamfilter.tables.options import Note
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+_REWRITTEN = (".xlsx", ".parquet")
+_UNSUPPORTED = (".xls", ".ods", ".gz", ".zip", ".zst", ".bz2", ".xz")
+
+
+class Output(ABC):
+    name = ""
+    held = 0  # Bytes that wait in memory for a commit.
+
+    @abstractmethod
+    def add(self, lines: Sequence[bytes]) -> None: ...
+
+    def prepare(self) -> None:  # noqa: B027
+        pass
+
+    def deliver(self) -> None:  # noqa: B027
+        pass
+
+    def finish(self) -> None:  # noqa: B027
+        pass
+
+    def length(self) -> Mark:
+        """How much has been delivered, for `retract`."""
+        return {}
+
+    def retract(self, length: Mark) -> None:  # noqa: B027
+        """Take back all that came after `length`, with the next commit."""
+
+
+def open_output(
+    path: Path | None, layout: Layout, store: Store, live: bool, note: Note, stack: ExitStack
+) -> Output:
+    if path is None or is_stream(path):
+        stream = sys.stdout.buffer if path is None else stack.enter_context(path.open("ab"))
+        return StreamOutput(stream, _Encoder(path, layout), after_commit=live and store.path is not None)
+    if path.suffix.lower() in _UNSUPPORTED:
+        raise InputError(
+            f"cannot write {path.suffix} files; end {path} in .jsonl, .csv, .tsv, .xlsx or .parquet"
+        )
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"the folder of {path} does not exist; create it or write elsewhere")
+    if path.suffix.lower() in _REWRITTEN:
+        return RewrittenOutput(path, layout, store)
+    if store.path is None:
+        return StreamOutput(stack.enter_context(path.open("wb")), _Encoder(path, layout), after_commit=False)
+    return AppendedOutput(path, stack.enter_context(path.open("a+b")), _Encoder(path, layout), store, note)
+
+
+class _Encoder:
+    def __init__(self, path: Path | None, layout: Layout) -> None:
+        self._layout = layout
+        self._delimiter = _DELIMITERS.get(path.suffix.lower()) if path else None
+        self.header = encode_rows([layout.names], self._delimiter) if self._delimiter else b""
+
+    def __call__(self, lines: Sequence[bytes]) -> bytes:
+        return (
+            self._layout.delimited(lines, self._delimiter) if self._delimiter else b"\n".join([*lines, b""])
+        )
+
+
+def _not_ours(path: Path, store: Store, known: bool) -> InputError:
+    problem = "has changed since it was last written" if known else f"was not written with {store.path}"
+    return InputError(f"{path} {problem}; move it away or name another file, so that nothing in it is lost")
+
+
+def _other_columns(path: Path) -> InputError:
+    return InputError(f"{path} has other columns than this model and these options give; name another file")
+
+
+class StreamOutput(Output):
+    """What is written here cannot be taken back, or found again.
+
+    An answer to a pipe waits for its commit, so whoever has it can count on the state. An answer
+    to a file goes first: after a kill it may come again, but it is never lost.
+    """
+
+    def __init__(self, stream: BinaryIO, encode: _Encoder, after_commit: bool) -> None:
+        self._stream, self._encode, self._after_commit = stream, encode, after_commit
+        self._waiting = [encode.header]
+
+    def add(self, lines: Sequence[bytes]) -> None:
+        self._waiting.append(self._encode(lines))
+        if not self._after_commit:
+            self.deliver()
+
+    def deliver(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        self._stream.writelines(waiting)
+        self._stream.flush()
+
+
+class AppendedOutput(Output):
+    """A text file with each line exactly once.
+
+    A commit stores the lines it owes the file, with the file's stamp. They are appended afterwards,
+    and the next run appends whichever of them a kill has cut off.
+    """
+
+    def __init__(self, path: Path, file: BinaryIO, encode: _Encoder, store: Store, note: Note) -> None:
+        self.name = store.name_of(path)
+        self._path, self._file, self._encode, self._store = path, file, encode, store
+        self._waiting: list[bytes] = []
+        self._cut: int | None = None
+        if path.stat().st_size:
+            self._catch_up()
+        else:
+            self._begin(note)
+
+    def _begin(self, note: Note) -> None:
+        mark, owed = self._store.mark("output", self.name), self._store.owed(self.name)
+        if mark and mark["size"] > len(self._encode.header):
+            note(f"{self._path} is gone or empty: it starts anew, without the lines of earlier runs")
+        self._waiting = [self._encode.header, owed.removeprefix(self._encode.header)]
+
+    def _catch_up(self) -> None:
+        mark = self._store.mark("output", self.name)
+        # Under a new name, it may be a file of ours that was moved.
+        for candidate in [mark] if mark else self._store.recent_marks("output", 100):
+            missing = self._missing(candidate)
+            if missing is not None:
+                break
+        else:
+            raise _not_ours(self._path, self._store, mark is not None)
+        self._file.write(missing)
+        self._file.flush()
+        self._file.seek(0)
+        if self._file.read(len(self._encode.header)) != self._encode.header:
+            raise _other_columns(self._path)
+
+    def _missing(self, mark: Mark) -> bytes | None:
+        """What the file still lacks of the last commit, or None if it is not the file of this mark."""
+        if "size" not in mark or not begins_as(self._path, mark):
+            return None
+        if mark.get("cut") and mark["name"] == self.name:
+            self._file.truncate(mark["size"])
+        owed = self._store.owed(mark["name"])
+        self._file.seek(mark["size"])
+        found = self._file.read(len(owed) + 1)
+        # After a power cut, blocks that never reached the disk read as zeros.
+        written = found.partition(b"\0")[0]
+        if len(found) > len(owed) or not owed.startswith(written):
+            return None
+        if written != found:
+            self._file.truncate(mark["size"] + len(written))
+        return owed[len(written) :]
+
+    def add(self, lines: Sequence[bytes]) -> None:
+        self._waiting.append(self._encode(lines))
+        self.held += len(self._waiting[-1])
+
+    def prepare(self) -> None:
+        os.fsync(self._file.fileno())
+        mark = stamp(self._path, self._cut) | {"name": self.name, "cut": self._cut is not None}
+        self._waiting = [b"".join(self._waiting)]
+        self._store.set_mark("output", self.name, mark)
+        self._store.set_owed(self.name, self._waiting[0])
+
+    def deliver(self) -> None:
+        if self._cut is not None:
+            self._file.truncate(self._cut)
+        self._file.writelines(self._waiting)
+        self._file.flush()
+        self._waiting, self._cut, self.held = [], None, 0
+
+    def length(self) -> Mark:
+        return stamp(self._path)
+
+    def retract(self, length: Mark) -> None:
+        if begins_as(self._path, length):
+            self._cut = length["size"]
+
+
+class RewrittenOutput(Output):
+    """A workbook or Parquet file cannot grow: its rows are kept in the store, and written at the end."""
+
+    def __init__(self, path: Path, layout: Layout, store: Store) -> None:
+        self.name = store.name_of(path)
+        self._path, self._layout, self._store = path, layout, store
+        known = store.mark("output", self.name)
+        self._mark = known or {"chunks": 0, "columns": list(layout.names), "file": None, "writing": False}
+        if self._mark["columns"] != list(layout.names):
+            raise _other_columns(path)
+        found = stamp(path) if path.exists() and path.stat().st_size else None
+        if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
+            raise _not_ours(path, store, known is not None)
+
+    def add(self, lines: Sequence[bytes]) -> None:
+        self._store.spool(self.name, self._mark["chunks"], msgspec.json.encode(self._layout.rows(lines)))
+        self._mark["chunks"] += 1
+
+    def prepare(self) -> None:
+        self._store.set_mark("output", self.name, self._mark)
+
+    def length(self) -> Mark:
+        return {"chunks": self._mark["chunks"]}
+
+    def retract(self, length: Mark) -> None:
+        self._store.cut_spool(self.name, length["chunks"])
+        self._mark["chunks"] = length["chunks"]
+
+    def finish(self) -> None:
+        self._mark["writing"] = True
+        self.prepare()
+        self._store.commit()
+        names = self._layout.names
+        time_type = self._time_type() if "t" in names else None
+        with TableWriter(self._path) as writer:
+            for chunk in self._store.spooled(self.name):
+                rows = [dict(zip(names, row, strict=True)) for row in msgspec.json.decode(chunk)]
+                writer.write([row | {"t": time_type(row["t"])} for row in rows] if time_type else rows)
+        self._mark |= {"file": stamp(self._path), "writing": False}
+
+    def _time_type(self) -> Any:
+        """A column has one type, so times that came in several become floats or text."""
+        place = self._layout.names.index("t")
+        chunks = map(msgspec.json.decode, self._store.spooled(self.name))
+        types = {type(row[place]) for rows in chunks for row in rows}
+        return None if len(types) < 2 else float if types == {int, float} else str

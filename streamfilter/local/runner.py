@@ -1,0 +1,213 @@
+"""The embedded host: rows from a file or pipe through the engine, with the state in SQLite."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from pathlib import Path
+
+from streamfilter.engine import Catalog, Engine, Options, Rejection
+from streamfilter.errors import InputError
+from streamfilter.local.files import is_stream
+from streamfilter.local.inputs import Input
+from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
+from streamfilter.local.outputs import Output, open_output
+from streamfilter.local.store import Store, open_store
+from streamfilter.model.document import Document
+from streamfilter.tables import Batch, ReadOptions, Wanted
+from streamfilter.tables.options import Note
+
+COMMIT_SECONDS = 0.5
+COMMIT_BYTES = 16 * 1024 * 1024
+BATCH_ROWS = 4096
+_BATCH_NUMBERS = 400_000
+_SHOWN_REJECTIONS = 5
+
+Fetch = Callable[[Iterator[Batch]], Batch | None]
+
+
+@dataclass(frozen=True)
+class Files:
+    """Without `data` rows come from stdin, and without `output` results go to stdout."""
+
+    data: Path | None = None
+    state: Path | None = None
+    output: Path | None = None
+    dead_letters: Path | None = None
+    model: Path | None = None
+
+    def __post_init__(self) -> None:
+        named = [(role, path) for role, path in vars(self).items() if not is_stream(path)]
+        for (role, path), (other_role, other) in combinations(named, 2):
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                roles = f"{role} and {other_role}".replace("_", " ")
+                raise InputError(f"{path} is named as both {roles}; give each a file of its own")
+
+
+@dataclass
+class Summary:
+    """What this run has done. `rejections` counts by code."""
+
+    results: int = 0
+    rejections: Counter[str] = field(default_factory=Counter)
+    live: bool = False
+
+
+def run(
+    documents: Sequence[Document],
+    files: Files,
+    options: Options | None = None,
+    reading: ReadOptions | None = None,
+    note: Note = lambda message: None,
+    fetch: Fetch = lambda batches: next(batches, None),
+) -> Summary:
+    """Filter to the end of the input, or until `fetch`, which waits for each batch, gives None."""
+    options = replace(options or Options(), encoding="json")
+    engine = Engine(Catalog(documents), options, _default_series(documents))
+    with ExitStack() as stack:
+        store = stack.enter_context(open_store(files.state))
+        for keys, records in store.states():
+            engine.restore(keys, records)
+        source = Input(files.data, reading or ReadOptions(), Wanted.of(documents), store, note)
+        stack.enter_context(source.table)
+        results = open_output(files.output, ResultLayout(documents, options), store, source.live, note, stack)
+        letters = None
+        if files.dead_letters is not None:
+            letters = open_output(files.dead_letters, DeadLetterLayout(), store, source.live, note, stack)
+        runner = _Runner(engine, store, source, results, letters, note)
+        return runner.run(source.batches(_batch_rows(documents, options)), fetch)
+
+
+def _default_series(documents: Sequence[Document]) -> str | None:
+    """The series of a row that names none: the model's name, or the one series that the model is for."""
+    first = documents[0]
+    if len(documents) == 1 and not set(first.series) & set("*?["):
+        return first.series
+    return first.name if all(document.name == first.name for document in documents) else None
+
+
+def _batch_rows(documents: Sequence[Document], options: Options) -> int:
+    """Fewer rows at a time where results are large, so that memory stays bounded."""
+    m = max(document.model.state_dim for document in documents)
+    p = max(document.model.obs_dim for document in documents)
+    numbers = 2 * m + m * m * options.state_cov + (3 + 4 * options.horizon) * p
+    replays = 1 + max(document.lateness for document in documents) // 8
+    return min(max(_BATCH_NUMBERS // (numbers * replays), 1), BATCH_ROWS)
+
+
+class _Runner:
+    def __init__(
+        self, engine: Engine, store: Store, source: Input, results: Output, letters: Output | None, note: Note
+    ) -> None:
+        self._engine, self._store, self._source, self._note = engine, store, source, note
+        self._results, self._letters = results, letters
+        self._outputs = [results, letters] if letters else [results]
+        self._summary = Summary(live=source.live)
+        self._next_commit = 0.0
+        self._undo_is_stale = store.path is not None
+
+    def run(self, batches: Iterator[Batch], fetch: Fetch) -> Summary:
+        self._commit()
+        while True:
+            try:
+                batch = fetch(batches)
+            except InputError:
+                self._commit()
+                raise
+            if batch is None:
+                break
+            self._take(batch)
+        self._commit()
+        for output in self._outputs:
+            output.finish()
+        self._commit()  # Nothing is owed any more.
+        return self._summary
+
+    def _take(self, batch: Batch) -> None:
+        if self._undo_is_stale and len(batch):
+            self._settle_undo()
+        unfinished = batch.position is None and not self._source.live and self._store.path is not None
+        if unfinished:
+            self._commit()
+            lengths = {output.name: output.length() for output in self._outputs}
+            self._store.set_mark("undo", self._source.name, lengths)
+        self._filter(batch)
+        self._source.advance(batch)
+        held = sum(output.held for output in self._outputs)
+        if unfinished or self._source.live or held > COMMIT_BYTES or time.monotonic() > self._next_commit:
+            self._commit(undoable=unfinished)
+
+    def _settle_undo(self) -> None:
+        """Before any new row: take back the last run's unfinished line if it has grown, else let it stand."""
+        self._undo_is_stale = False
+        lengths = self._store.mark("undo", self._source.earlier_name)
+        keys, records = self._store.take_undo()
+        if lengths is None or not self._source.tail_has_grown:
+            return
+        self._note(f"the last line of {self._source.table.name} was half written last time; it is read again")
+        self._engine.restore(keys, records)
+        self._store.save_states(keys, records)
+        for output in self._outputs:
+            if output.name in lengths:
+                output.retract(lengths[output.name])
+        self._source.forget_tail()
+        self._commit()
+
+    def _filter(self, batch: Batch) -> None:
+        messages, places = batch.messages, None
+        if batch.problems:
+            places = [place for place in range(len(batch)) if place not in batch.problems]
+            messages = [messages[place] for place in places]
+        # As on Kafka, a live message without a time is dated by its arrival.
+        arrivals = [time.time_ns() // 1_000_000] * len(messages) if self._source.live else None
+        outcome = self._engine.process([None] * len(messages), messages, arrivals)
+        if outcome.values:
+            self._results.add(outcome.values)
+            self._summary.results += len(outcome.values)
+        rejections = outcome.rejections
+        if places is not None:
+            rejections = [rejection._replace(index=places[rejection.index]) for rejection in rejections]
+            rejections = sorted(
+                rejections + [Rejection(place, *why) for place, why in batch.problems.items()]
+            )
+        if rejections:
+            self._reject(batch, rejections)
+
+    def _reject(self, batch: Batch, rejections: list[Rejection]) -> None:
+        name, counts = self._source.table.name, self._summary.rejections
+        if self._letters is not None:
+            counts.update(rejection.code for rejection in rejections)
+            self._letters.add(
+                [
+                    dead_letter(code, why, name, batch.lines[at], batch.messages[at])
+                    for at, code, why in rejections
+                ]
+            )
+            return
+        for place, code, message in rejections:
+            counts[code] += 1
+            # A pipe may never end, so the count is told as it grows.
+            if counts[code] <= _SHOWN_REJECTIONS or str(counts[code]).rstrip("0") == "1":
+                so_far = f" ({counts[code]} so far)" if counts[code] > _SHOWN_REJECTIONS else ""
+                self._note(f"{name}, line {batch.lines[place]}: {code}{so_far}: {message}")
+
+    def _commit(self, undoable: bool = False) -> None:
+        started = time.monotonic()
+        if self._store.path is not None:
+            keys, records = self._engine.changes()
+            if undoable:
+                self._store.keep_for_undo(keys)
+            self._store.save_states(keys, records)
+            self._source.prepare()
+            for output in self._outputs:
+                output.prepare()
+            self._store.commit()
+        for output in self._outputs:
+            output.deliver()
+        # With very many series a commit is slow, and should still take only a fifth of the time.
+        ended = time.monotonic()
+        self._next_commit = ended + max(COMMIT_SECONDS, 4 * (ended - started))
