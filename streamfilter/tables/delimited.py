@@ -97,7 +97,7 @@ class DelimitedSource(Source):
             while True:
                 lines = reader.lines()
                 open_end = reader.finished and bool(lines) and lines[-1][-1] not in "\r\n"
-                block, used = self._block(lines[:-1] if open_end else lines, reader, open_end)
+                block, used = self._block(lines[:-1] if open_end else lines, reader, final=False)
                 block.end, block.last = reader.consume(used), reader.finished
                 if used or block.last:
                     yield block
@@ -105,11 +105,11 @@ class DelimitedSource(Source):
                     break
                 reader.read()
             if rest := reader.lines():
-                block, used = self._block(rest, reader, more=False)
+                block, used = self._block(rest, reader, final=True)
                 block.end, block.last, block.unfinished = reader.consume(used), True, True
                 yield block
 
-    def _block(self, lines: list[str], reader: LineReader, more: bool) -> tuple[Block, int]:
+    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[Block, int]:
         """The rows in these lines, and how many lines they take."""
         first = reader.cursor.line + 1
         try:
@@ -120,18 +120,18 @@ class DelimitedSource(Source):
         regular = len(rows) == len(lines) and set(map(len, rows)) == {width} and self._header not in rows
         if regular and width > 1:
             return Block(rows, range(first, first + len(rows)), reader.cursor, texts=lines), len(lines)
-        return self._irregular_block(lines, first, more or not (reader.finished or reader.full))
+        # How many lines an open quote may hold back. A stray one must not stall a pipe or a growing file.
+        patience = 0 if final or reader.full else HEAD_ROWS if self.live or reader.finished else len(lines)
+        return self._irregular_block(lines, first, patience)
 
-    def _irregular_block(self, lines: list[str], first: int, more: bool) -> tuple[Block, int]:
+    def _irregular_block(self, lines: list[str], first: int, patience: int) -> tuple[Block, int]:
         width = len(self.columns)
         records: list[list[str]] = []
         numbers, texts, broken = [], [], {}
         done = 0
         while done < len(lines):
             row, count = self._record(lines, done)
-            if count == 0 and more and not self.live:
-                break
-            if count == 0 and more and len(lines) - done < HEAD_ROWS:  # a stray quote must not stall a pipe
+            if count == 0 and len(lines) - done <= patience:
                 break
             if count > 1 and row is not None and self._fault(row, ""):
                 row = None  # two stray quotes, and good rows between them

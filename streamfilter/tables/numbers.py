@@ -21,6 +21,7 @@ _SPELLING = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
+_FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _PLAIN_TYPES = {int, float, type(None)}
 
 
@@ -100,6 +101,12 @@ def read_number(cell: object, mark: str | None) -> Any:
     if math.isinf(number):
         raise CellError("is not a finite number; correct it, or leave it empty if it is missing")
     return None if math.isnan(number) else number
+
+
+def read_regressor(cell: object, mark: str | None) -> Any:
+    """A flag such as `holiday` counts as 0 or 1."""
+    flag = _FLAGS.get(str(cell).strip().lower()) if isinstance(cell, str | bool) else None
+    return read_number(cell, mark) if flag is None else flag
 
 
 def read_structure(text: str) -> Any:

@@ -17,6 +17,7 @@ from streamfilter.tables.numbers import (
     is_number,
     plain_numbers,
     read_number,
+    read_regressor,
     read_structure,
 )
 from streamfilter.tables.options import Note, Wanted
@@ -70,6 +71,7 @@ class RowReader:
         self._conventions, self._note = conventions, note
         self._numeric = [*layout.numbers.values(), *layout.spread, *layout.times.values()]
         self._numeric += [column for name, column in layout.extras.items() if name == "obs_var"]
+        self._regressors = {column for name, column in layout.numbers.items() if name in wanted.exog}
         self._value = wanted.values[0] if wanted.values else "y"
 
     def order_of(self, block: Block) -> tuple[Sequence[Any], Sequence[Any]]:
@@ -204,7 +206,8 @@ class RowReader:
         values = plain_numbers(cells, None)
         if values is None:
             mark = self._conventions.decimal_mark(column, self._numeric, block)
-            values = plain_numbers(cells, mark) or each(cells, lambda cell: read_number(cell, mark), faults)
+            read = read_regressor if column in self._regressors else read_number
+            values = plain_numbers(cells, mark) or each(cells, lambda cell: read(cell, mark), faults)
         return _Column(column, cells, values, faults)
 
     def _times(self, block: Block, column: str) -> _Column:

@@ -10,6 +10,7 @@ from typing import Any, Self
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats import display_name, open_source
+from streamfilter.tables.header import match
 from streamfilter.tables.layout import column_kinds, plan
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.tables.order import Timeline, sort_on_disk
@@ -79,6 +80,10 @@ class Table:
 
     def close(self) -> None:
         self._stack.close()
+
+    def has(self, name: str) -> bool:
+        """Whether the header, or one of the first messages, has this column."""
+        return bool(self._layout.spread) or match(self.name, self.columns, name) is not None
 
     def kinds(self) -> dict[str, str]:
         """What each column holds in the first rows: "date", "number", "text" or "empty"."""
