@@ -8,7 +8,7 @@ import numpy as np
 from offline.estimation.options import Optimizer, Options, read_start, with_fixed
 from offline.estimation.result import Fit
 from offline.estimation.search import maximise
-from offline.estimation.series import Sample, as_series, require_model
+from offline.estimation.series import Sample, Series, as_series, require_model
 from offline.estimation.surface import Surface, role
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
@@ -47,6 +47,14 @@ def fit_alike(
         outcome if isinstance(outcome, InputError) else Fit(model, outcome, [sample], options)
         for outcome, sample in zip(outcomes, samples, strict=True)
     ]
+
+
+def fit_series(model: Model, series: Series, options: Options) -> Fit:
+    model, options = with_fixed(model, options)
+    (outcome,) = fit_alike(model, [Sample(model, series, options.presample)], [None], options)
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome
 
 
 def fit(
@@ -94,9 +102,5 @@ def fit(
         errors,
         verbose,
     )
-    model, settings = with_fixed(require_model(model), settings)
     series = as_series(y, exog=exog, times=times, obs_var=obs_var, design=design, state=state)
-    (outcome,) = fit_alike(model, [Sample(model, series, presample)], [None], settings)
-    if isinstance(outcome, InputError):
-        raise outcome
-    return outcome
+    return fit_series(require_model(model), series, settings)

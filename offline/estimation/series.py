@@ -1,12 +1,12 @@
 """One series with all that belongs to it, and the model as that series sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from streamfilter.errors import InputError
+from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.filtering import Method, filter, update
 from streamfilter.kalman.inputs import observations, regressors
 from streamfilter.kalman.results import Filtered
@@ -37,6 +37,11 @@ class Series:
     state: State | None = None
     since: Any = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it sees the model's own matrices and start."""
+        return all(extra is None for extra in (self.times, self.obs_var, self.design, self.state))
+
 
 def as_series(y: Any, **extras: Any) -> Series:
     """A `Series` from plain data or from another one, with those of `extras` that are given."""
@@ -44,6 +49,23 @@ def as_series(y: Any, **extras: Any) -> Series:
     if not isinstance(y, Series):
         return Series(y, **given)
     return replace(y, **given) if given else y
+
+
+def named_series(data: Any) -> dict[Hashable, Series]:
+    if not hasattr(data, "items") or getattr(data, "ndim", 2) != 2:
+        raise InputError(
+            "the data must be a map from series id to values, or a table with a column per series"
+        )
+    series = {name: as_series(each) for name, each in data.items()}
+    if len(series) < len(data.keys()):
+        raise InputError("two series have the same id; give each column its own name")
+    return series
+
+
+def reason(error: Exception) -> str:
+    """One line on why a series failed."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, InputError | NumericalError) else f"{type(error).__name__}: {text}"
 
 
 def require_model(model: Any) -> Model:

@@ -110,3 +110,10 @@ def sweep(
     sums = np.zeros((len(values), 3))
     _sweep(_loop_address(), tuple(affine), np.ascontiguousarray(values), spans, y, exog, room, sums, dims)
     return sums
+
+
+def compile_sweep() -> None:
+    """Compile now, so that threads and processes do not each wait for it or do it again."""
+    nothing, dims = np.zeros((0, 0)), (1, 1, 0)
+    affine = Affine.of(np.zeros(1), nothing, np.zeros(1, dtype=np.int64), 0, 1)
+    sweep(affine, nothing, np.zeros((0, 3), dtype=np.int64), nothing, nothing, dims, False)

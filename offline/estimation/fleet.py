@@ -1,0 +1,136 @@
+"""A model for each of many series."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from offline.estimation.fitting import fit_alike
+from offline.estimation.options import Options, with_fixed
+from offline.estimation.parallel import run_all, worker_count
+from offline.estimation.progress import progress_bar
+from offline.estimation.result import Fit
+from offline.estimation.selection import choose
+from offline.estimation.series import Sample, Series, named_series, reason, require_model
+from offline.estimation.surface import is_linear
+from offline.estimation.sweep import compile_sweep
+from streamfilter.errors import InputError
+from streamfilter.model.model import Model
+
+#: Series searched in lockstep: enough to share the interpreter's work, few enough to keep the bar moving.
+LARGEST_BATCH = 100
+
+
+class Fits(dict[Hashable, Fit]):
+    """Series id to its fit, in the order of the data. `failures` has the other ids, each with its reason."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.failures: dict[Hashable, str] = {}
+        #: Under "auto", the name of the structure that each series got.
+        self.choices: dict[Hashable, str] = {}
+
+
+class _Job(NamedTuple):
+    position: int
+    series: Series
+    start: Any
+
+
+class _Done(NamedTuple):
+    position: int
+    outcome: Fit | str
+    choice: str | None = None
+
+
+def _fit_together(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+    try:
+        samples = [Sample(model, job.series, options.presample) for job in jobs]
+        outcomes = fit_alike(model, samples, [job.start for job in jobs], options)
+    except Exception as error:
+        if len(jobs) == 1:
+            return [_Done(jobs[0].position, reason(error))]
+        half = len(jobs) // 2
+        return _fit_together(model, options, jobs[:half]) + _fit_together(model, options, jobs[half:])
+    return [
+        _Done(job.position, outcome if isinstance(outcome, Fit) else reason(outcome))
+        for job, outcome in zip(jobs, outcomes, strict=True)
+    ]
+
+
+def _fit_batch(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+    together, done = [], []
+    for job in jobs:
+        if job.series.is_plain and is_linear(model):
+            together.append(job)
+        else:
+            done += _fit_together(model, options, [job])
+    return done + (_fit_together(model, options, together) if together else [])
+
+
+def _choose_batch(season: Any, holdout: float, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+    done = []
+    for job in jobs:
+        try:
+            choice = choose(job.series, season, None, holdout, options)
+            done.append(_Done(job.position, choice.fit, choice.name))
+        except Exception as error:
+            done.append(_Done(job.position, reason(error)))
+    return done
+
+
+def _batches(jobs: list[_Job], workers: int, quick: bool) -> list[list[_Job]]:
+    """Several for each worker, so that all finish at about the same time."""
+    size = min(math.ceil(len(jobs) / (6 * workers)), LARGEST_BATCH if quick else 4) or 1
+    return [jobs[first : first + size] for first in range(0, len(jobs), size)]
+
+
+def fit_many(
+    model: Model | str,
+    data: Mapping[Any, Any],
+    *,
+    workers: int | None = None,
+    progress: bool | None = None,
+    starts_from: Mapping[Any, Any] | None = None,
+    season: Any = None,
+    holdout: float = 0.25,
+    **options: Any,
+) -> Fits:
+    """Fit the model to each series on its own, on all cores. A series that fails does not stop the others.
+
+    data: a map from id to y or to a `Series`, or a pandas table with a column per series.
+    model: "auto" gives each series the structure that `choose_model` picks with `season` and `holdout`.
+    progress: a bar on stderr; by default only on a terminal. starts_from: id to that series' `start`.
+    Other options are those of `fit`.
+    """
+    settings = Options.of(options)
+    shown = True if progress is None and settings.verbose != "quiet" else progress
+    settings, series, count = replace(settings, verbose="quiet"), named_series(data), worker_count(workers)
+    work: Callable[[Sequence[_Job]], list[_Done]]
+    if isinstance(model, str) and model == "auto":
+        work, quick = partial(_choose_batch, season, holdout, settings), False
+    else:
+        if season is not None:
+            raise InputError('season goes with model="auto"; a model has its seasons built in')
+        fixed, settings = with_fixed(require_model(model), settings)
+        work = partial(_fit_batch, fixed, settings)
+        # A user's filter or optimiser need not be safe on threads.
+        quick = is_linear(fixed) and isinstance(settings.method, str) and settings.optimizer is None
+    starts = starts_from or {}
+    jobs = [_Job(position, each, starts.get(name)) for position, (name, each) in enumerate(series.items())]
+    compile_sweep()
+    finished: list[_Done] = []
+    with progress_bar(len(jobs), "series", shown) as bar:
+        for batch in run_all([partial(work, batch) for batch in _batches(jobs, count, quick)], count, quick):
+            finished += batch
+            bar.update(len(batch))
+    fits = Fits()
+    for name, done in zip(series, sorted(finished, key=lambda done: done.position), strict=True):
+        if isinstance(done.outcome, str):
+            fits.failures[name] = done.outcome
+        else:
+            fits[name] = done.outcome
+        if done.choice is not None:
+            fits.choices[name] = done.choice
+    return fits

@@ -1,0 +1,120 @@
+"""Monte Carlo paths of future observations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.forecasting import forecast
+from streamfilter.kalman.inputs import discrete_system, regressors, starting_state
+from streamfilter.kernels.layout import PRIMED, SYSTEM, Array
+from streamfilter.model.arrays import numbers, whole_number
+from streamfilter.model.labels import frame, value_names
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+DEFAULT_PROBABILITIES = (0.05, 0.5, 0.95)
+
+
+def _root(cov: Array) -> Array:
+    """F with F'F = cov, and a row per direction that has variance. Scaling first keeps small ones exact."""
+    deviations = np.sqrt(np.maximum(cov.diagonal(), 0))
+    used = np.flatnonzero(deviations)
+    roots, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / deviations[used] / deviations[used, None])
+    # The symmetric root is unique, so a seed gives the same paths with any LAPACK.
+    symmetric = vectors * np.sqrt(np.where(roots > 1e-14 * len(used), roots, 0.0)) @ vectors.T
+    factor = np.zeros((len(used), len(cov)))
+    factor[:, used] = symmetric * deviations[used]
+    return factor
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a whole number, 0 or more, or a NumPy generator, not {seed!r}"
+        ) from None
+
+
+def _require_known(model: Model, state: State, exog: Array) -> None:
+    """A state may still be diffuse in directions that the scenarios never see."""
+    if state.diffuse and np.isinf(forecast(model, state, len(exog), exog).var).any():
+        raise InputError(
+            "the state is still diffuse, so scenarios would have infinite variance; "
+            "filter more data first, or start from State(mean, cov)"
+        )
+
+
+def simulate(
+    model: Model, state: State | None, steps: int, scenarios: int, exog: Any = None, seed: Any = None
+) -> Array:
+    """(scenarios, steps, p) paths of y after `state`, whose own uncertainty is drawn too.
+
+    A model with regressors needs their future values. With no state, paths begin at the model's start.
+    """
+    system = discrete_system(model)
+    steps, scenarios = whole_number(steps, "steps", 0), whole_number(scenarios, "scenarios", 1)
+    state = starting_state(model, state, steps)
+    future = regressors(exog, steps, system.dims[2])
+    if np.isinf(future).any():
+        raise InputError("exog holds an infinity; use NaN for a missing value")
+    _require_known(model, state, future)
+    random = _generator(seed)
+
+    def noise(root: Array) -> Array:
+        return np.asarray(random.standard_normal((scenarios, len(root))) @ root)
+
+    paths = np.empty((scenarios, steps, system.dims[1]))
+    x, at_first, current = state.mean + noise(_root(state.cov)), bool(state.vector()[PRIMED]), -1
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t, index in enumerate(system.row_indices(state.period, steps)):
+            if index != current:
+                c, T, W, d, Z, H, B, G = (
+                    SYSTEM.view(system.rows[index], name, system.dims) for name in "cTWdZHBG"
+                )
+                shocks, errors, Z, current = _root(W), _root(H), Z.copy(), index
+            if t > 0 or not at_first:
+                x = c + x @ T.T + noise(shocks)
+            for j, i in np.argwhere(G >= 0):
+                Z[i, int(G[j, i])] = future[t, j]
+            paths[:, t] = d + future[t] @ B + x @ Z.T + noise(errors)
+    if not np.isfinite(x).all():
+        raise NumericalError(f"the scenarios overflowed within {steps} steps; the transition is explosive")
+    return paths
+
+
+def _probabilities(probabilities: Any) -> Array:
+    levels = np.atleast_1d(numbers(probabilities, "probabilities"))
+    if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError("probabilities must lie between 0 and 1, such as (0.05, 0.5, 0.95)")
+    return levels
+
+
+def scenario_quantiles(paths: Any, probabilities: Sequence[float] = DEFAULT_PROBABILITIES) -> Array:
+    """(probabilities, steps, p): each step's quantiles over the scenarios."""
+    array = numbers(paths, "paths")
+    if array.ndim != 3 or len(array) == 0:
+        raise InputError(f"paths has shape {array.shape}; it needs (scenarios, steps, p), as simulate gives")
+    quantiles: Array = np.quantile(array, _probabilities(probabilities), axis=0)
+    return quantiles
+
+
+def scenario_table(
+    paths: Any, state: State | None = None, probabilities: Sequence[float] = DEFAULT_PROBABILITIES
+) -> Any:
+    """A pandas table of each step's mean and quantiles, dated on from the data that led to `state`."""
+    quantiles = scenario_quantiles(paths, probabilities)
+    parts = {"mean": np.mean(paths, axis=0)}
+    parts |= {
+        f"q{level:g}": part for level, part in zip(_probabilities(probabilities), quantiles, strict=True)
+    }
+    labels, first = (None, 0) if state is None else (state.labels, state.period)
+    names = value_names(labels, quantiles.shape[2])
+    columns = {
+        part if len(names) == 1 else f"{name}_{part}": array[:, i]
+        for i, name in enumerate(names)
+        for part, array in parts.items()
+    }
+    return frame(labels, first, columns)
