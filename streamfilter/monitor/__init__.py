@@ -1,1 +1,1 @@
-"""Metrics and health endpoints."""
+"""Metrics, probes and logs."""

@@ -224,7 +224,8 @@ def _container():
         "advertised.listeners": f"PLAINTEXT://localhost:9094,HOST://127.0.0.1:{port}",
         "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,HOST:PLAINTEXT",
     }
-    container = DockerContainer(IMAGE).with_bind_ports(9092, ("127.0.0.1", port))
+    container = DockerContainer(IMAGE)
+    container.ports["9092"] = ("127.0.0.1", port)  # with_bind_ports would listen on every interface
     for key, value in settings.items():
         container.with_env("KAFKA_" + key.upper().replace(".", "_"), str(value))
     container.waiting_for(LogMessageWaitStrategy("Kafka Server started").with_startup_timeout(START_SECONDS))

@@ -1,0 +1,108 @@
+"""The options of every command that talks to Kafka."""
+
+import functools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamfilter.cli.options import option
+from streamfilter.errors import InputError
+
+Callback = Callable[..., Any]
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False)
+_SECONDS = {"ms": 0.001, "": 1, "s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+
+_CONNECTION = (
+    option("-b", "--bootstrap-server", required=True, metavar="HOST:PORT", help="Brokers, comma-separated."),
+    option("--app", "app_name", required=True, metavar="NAME", help="Names the topics and the group."),
+    option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
+    option("--tls", is_flag=True, help="Use TLS and trust the system's authorities."),
+    option("--tls-ca", type=_FILE, help="Use TLS and trust the authorities in this PEM file."),
+    option("--tls-cert", type=_FILE, help="The client's certificate, for mutual TLS."),
+    option("--tls-key", type=_FILE, help="Its private key, if that is a separate file."),
+    option("--tls-key-password-file", type=_FILE, help="Or set STREAMFILTER_TLS_KEY_PASSWORD."),
+    option("--sasl-username", metavar="USER", help="Use SASL."),
+    option("--sasl-password-file", type=_FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
+    option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
+)
+_SIZING = (
+    option("--partitions", type=click.IntRange(1, 10_000), default=4, help="Of a new input topic."),
+    option(
+        "--replication-factor",
+        type=click.IntRange(1, 100),
+        help="Of new topics.  [default: the broker's]",
+    ),
+)
+
+
+class Duration(click.ParamType):  # type: ignore[type-arg]  # generic only in recent releases
+    """Seconds, from `90`, `1.5s`, `15min`, `12h`, `7d` or `2w`."""
+
+    name = "duration"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([a-z]*)", str(value))
+        if not match or match[2] not in _SECONDS or not float(match[1]):
+            self.fail(f"{value!r} is no duration: write it as 30s, 15min, 12h or 7d.", param, ctx)
+        return float(match[1]) * _SECONDS[match[2]]
+
+
+def _secret(name: str, file: Path | None) -> str | None:
+    """Never an option's value: command lines show in process lists."""
+    if file is None:
+        return os.environ.get(f"STREAMFILTER_{name}") or None
+    try:
+        return file.read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except UnicodeDecodeError:
+        raise InputError(f"{file} is not UTF-8 text: put the password alone in that file") from None
+
+
+def _with(options: tuple[Callable[[Callback], Callback], ...], command: Callback) -> Callback:
+    for add in reversed(options):
+        command = add(command)
+    return command
+
+
+def kafka_options(command: Callback) -> Callback:
+    """Gives the command `connection: Connection` and `app: App`."""
+
+    @functools.wraps(command)
+    def connected(app_name: str, input_topic: str | None, **given: Any) -> Any:
+        from streamfilter.kafka.connection import Connection
+        from streamfilter.kafka.topics import App
+
+        plain = (
+            "bootstrap_server",
+            "tls",
+            "tls_ca",
+            "tls_cert",
+            "tls_key",
+            "sasl_username",
+            "sasl_mechanism",
+        )
+        connection = Connection(
+            **{name: given.pop(name) for name in plain},
+            tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
+            sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
+        )
+        return command(connection=connection, app=App(app_name, input_topic), **given)
+
+    return _with(_CONNECTION, connected)
+
+
+def sizing_options(command: Callback) -> Callback:
+    """Gives a command that creates topics `sizing: Sizing`."""
+
+    @functools.wraps(command)
+    def sized(partitions: int, replication_factor: int | None, **given: Any) -> Any:
+        from streamfilter.kafka.topics import Sizing
+
+        return command(sizing=Sizing(partitions, replication_factor), **given)
+
+    return _with(_SIZING, sized)

@@ -1,0 +1,102 @@
+"""`streamfilter models`."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamfilter.cli.connecting import Duration, kafka_options
+from streamfilter.cli.options import option
+
+if TYPE_CHECKING:
+    from streamfilter.kafka.connection import Connection
+    from streamfilter.kafka.models import ModelStore
+    from streamfilter.kafka.topics import App
+
+_COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem")
+
+
+@click.command()
+@click.argument("series", nargs=-1)
+@kafka_options
+@option("--history", is_flag=True, help="Also list earlier versions.")
+@option("--json", "as_json", is_flag=True, help="List as JSON Lines.")
+@option("--export", is_flag=True, help="Print the documents in force, as JSON Lines.")
+@option("--rollback", is_flag=True, help="Put the version before the latest in force again.")
+@option("--to", metavar="VERSION", help="With --rollback: this version, or the one that begins so.")
+@option("--remove", is_flag=True, help="Withdraw every version.")
+@option("--within", type=Duration(), help="Only series last published this recently, as 2h.")
+def models(
+    series: tuple[str, ...],
+    connection: Connection,
+    app: App,
+    history: bool,
+    as_json: bool,
+    export: bool,
+    rollback: bool,
+    to: str | None,
+    remove: bool,
+    within: float | None,
+) -> None:
+    """List published models, or roll them back.
+
+    SERIES is an id or a pattern exactly as it was published, such as '*'.
+    """
+    if export + rollback + remove + (history or as_json) > 1:
+        raise click.UsageError("Give only one of --export, --rollback, --remove and a listing option.")
+    if to and not rollback:
+        raise click.UsageError("--to goes with --rollback.")
+    if (rollback or remove) and not (series or within):
+        raise click.UsageError("Say which models: name each SERIES, or give --within.")
+
+    from streamfilter.kafka.failures import run
+    from streamfilter.kafka.history import listing, roll_back, select
+    from streamfilter.kafka.models import open_models
+
+    async def work() -> None:
+        async with open_models(connection, app) as store:
+            chosen = select(store, series, None if within is None else int((time.time() - within) * 1000))
+            if not chosen:
+                click.echo(f"no {'such ' if within else ''}models in {app.models}", err=True)
+            elif rollback:
+                for name, version in (await roll_back(store, chosen, to)).items():
+                    now = f"back at version {version}" if version else "back on a wider pattern's model"
+                    click.echo(f"{_printable(name)}: {now}", err=True)
+            elif remove:
+                await store.switch(withdrawn=chosen)
+                click.echo(f"removed the models of {len(chosen):,} series or patterns", err=True)
+            elif export:
+                await _export(store, chosen)
+            else:
+                _show(await listing(store, chosen, history), as_json)
+
+    run(work())
+
+
+async def _export(store: ModelStore, chosen: list[str]) -> None:
+    from streamfilter.kafka.models import ParsedCatalog, report_problem
+
+    catalog = ParsedCatalog()
+    await store.load(catalog, report_problem, chosen)
+    for series in chosen:
+        if document := catalog.parsed.get(series):
+            click.echo(document.to_json())
+
+
+def _show(rows: Iterable[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        click.echo("\n".join(map(json.dumps, rows)))
+        return
+    table = [[_printable(row.get(column, "")) for column in _COLUMNS] for row in rows]
+    table.insert(0, [column.upper() for column in _COLUMNS[:-1]] + [""])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    click.echo("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table))
+
+
+def _printable(text: str) -> str:
+    """Anybody who can write to the topic chooses these words, and a terminal obeys control codes."""
+    return text if text.isprintable() else ascii(text)

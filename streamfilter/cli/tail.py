@@ -1,0 +1,57 @@
+"""`streamfilter tail`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import click
+
+from streamfilter.cli.connecting import kafka_options
+from streamfilter.cli.options import option
+
+if TYPE_CHECKING:
+    from streamfilter.kafka.connection import Connection
+    from streamfilter.kafka.reader import Record
+    from streamfilter.kafka.topics import App
+
+
+@click.command()
+@kafka_options
+@option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
+@option("--series", multiple=True, metavar="ID", help="Only this series. May be repeated.")
+@option("--last", type=click.IntRange(0), default=10, help="Begin with this many from each partition.")
+@option("--from-beginning", is_flag=True, help="Begin with all that the topic holds.")
+@option("--follow/--no-follow", default=True, help="Wait for more, or stop at the present end.")
+@option("--max-messages", type=click.IntRange(1), help="Stop after this many.")
+def tail(
+    connection: Connection,
+    app: App,
+    dead_letters: bool,
+    series: tuple[str, ...],
+    last: int,
+    from_beginning: bool,
+    follow: bool,
+    max_messages: int | None,
+) -> None:
+    """Print committed results or dead letters as JSON Lines."""
+    from streamfilter.kafka import tail as topic_tail
+    from streamfilter.kafka.failures import run
+
+    topic = app.dead_letters if dead_letters else app.results
+    as_json = topic_tail.dead_letter_as_json if dead_letters else topic_tail.result_as_json
+    keys = set(map(os.fsencode, series))
+    left = max_messages or sys.maxsize
+
+    def show(records: list[Record]) -> bool:
+        nonlocal left
+        wanted = [record for record in records if not keys or record.key in keys][:left]
+        sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
+        sys.stdout.buffer.flush()
+        left -= len(wanted)
+        return left > 0
+
+    with suppress(KeyboardInterrupt):
+        run(topic_tail.tail(connection, topic, None if from_beginning else last, follow, show))

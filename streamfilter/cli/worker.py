@@ -1,0 +1,114 @@
+"""`streamfilter worker`."""
+
+from __future__ import annotations
+
+import os
+import signal
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamfilter.cli.connecting import Duration, kafka_options, sizing_options
+from streamfilter.cli.filtering import engine_options
+from streamfilter.cli.options import option
+
+if TYPE_CHECKING:
+    from streamfilter.kafka.worker import Worker
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+STOP_SECONDS = 25
+_SECONDS = click.FloatRange(1, 900)
+
+
+@click.command()
+@kafka_options
+@sizing_options
+@engine_options
+@option("--encoding", type=click.Choice(["msgpack", "json"]), default="msgpack", help="Of the results.")
+@option(
+    "--compression",
+    type=click.Choice(["none", "gzip", "snappy", "lz4", "zstd"]),
+    default="none",
+    help="Of everything the worker writes.",
+)
+@option(
+    "--series-ttl", "series_ttl_seconds", type=Duration(), help="Forget series idle for this long, as 7d."
+)
+@option("--skip-lost-input", is_flag=True, help="Go on if retention has deleted input that was never read.")
+@option(
+    "--session-timeout",
+    "session_seconds",
+    type=_SECONDS,
+    default=10,
+    metavar="SECONDS",
+    help="Until a silent worker loses its partitions.",
+)
+@option(
+    "--transaction-timeout",
+    "transaction_seconds",
+    type=_SECONDS,
+    default=10,
+    metavar="SECONDS",
+    help="Until the broker aborts an open transaction.",
+)
+@option("--http", metavar="HOST:PORT", help="For metrics and probes, or `off`.  [default: 127.0.0.1:9464]")
+@option("--log-format", type=click.Choice(["text", "json"]), default="text")
+@option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> None:
+    """Filter a Kafka topic, exactly once.
+
+    Workers with the same --app share the input's partitions. Each runs until SIGTERM or Ctrl-C, and
+    waits for as long as there is no broker or no model. Missing topics are created.
+    """
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))  # nothing is in hand yet
+
+    import gc
+    import logging
+    from dataclasses import fields
+
+    from streamfilter.engine import Options, warm_up
+    from streamfilter.errors import InputError
+    from streamfilter.kafka.failures import run
+    from streamfilter.kafka.settings import WorkerSettings
+    from streamfilter.kafka.worker import Worker
+    from streamfilter.monitor.logs import configure_logs
+    from streamfilter.monitor.metrics import Metrics
+    from streamfilter.monitor.server import serve
+
+    options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
+    settings = WorkerSettings(options=options, **given)
+    configure_logs(log_format, log_level)
+    metrics = Metrics()
+    try:
+        with nullcontext() if http == "off" else serve(http, metrics):
+            warm_up(settings.options)  # compiling would hold up heartbeats
+            # A batch is thousands of short-lived objects in no cycle: looking for cycles so often is waste.
+            gc.freeze()
+            gc.set_threshold(100_000)
+            run(_until_signalled(Worker(settings, metrics)))
+    except InputError as error:
+        if log_format == "text":
+            raise
+        logging.getLogger(__name__).error("%s", error)
+        raise SystemExit(2) from None
+
+
+async def _until_signalled(worker: Worker) -> None:
+    import asyncio
+    import threading
+
+    loop = asyncio.get_running_loop()
+
+    def stop(*_: object) -> None:
+        # Leaving at any moment is safe, so nothing may hold up the exit: not even a stuck DNS look-up.
+        last_resort = threading.Timer(STOP_SECONDS, os._exit, [0])
+        last_resort.daemon = True
+        last_resort.start()
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(worker.stop)
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, stop)
+    await worker.run()

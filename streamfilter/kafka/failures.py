@@ -1,0 +1,115 @@
+"""Which of Kafka's errors are the operator's to mend, and how to say so."""
+
+import asyncio
+import logging
+import random
+import ssl
+from collections.abc import Coroutine, Iterator
+from typing import Any, TypeVar
+
+from aiokafka import errors
+
+from streamfilter.errors import InputError
+
+log = logging.getLogger(__name__)
+Result = TypeVar("Result")
+
+# What a broker or a network in trouble can raise. TimeoutError is an OSError.
+TROUBLE = (errors.KafkaError, OSError)
+
+_GRANT = "grant the ACLs listed in docs/security.md"
+_CURES: dict[type[BaseException], str] = {
+    errors.SaslAuthenticationFailed: (
+        "the broker refused the SASL credentials: check --sasl-username, the password and --sasl-mechanism"
+    ),
+    errors.UnsupportedSaslMechanismError: (
+        "the broker does not offer this SASL mechanism: choose another with --sasl-mechanism"
+    ),
+    errors.IllegalSaslStateError: "this listener does not take SASL: leave out the --sasl options",
+    ssl.SSLCertVerificationError: (
+        "the broker's certificate is not trusted ({}): name its authority with --tls-ca, "
+        "and use a host name that it lists"
+    ),
+    errors.TopicAuthorizationFailedError: "not authorized for topic {}: " + _GRANT,
+    errors.GroupAuthorizationFailedError: "not authorized for consumer group {}: " + _GRANT,
+    errors.TransactionalIdAuthorizationFailed: "not authorized for transactional id {}: " + _GRANT,
+    errors.ClusterAuthorizationFailedError: "not authorized on the cluster: " + _GRANT,
+    errors.InvalidSessionTimeoutError: (
+        "the broker does not allow this --session-timeout: choose one between its "
+        "group.min.session.timeout.ms and group.max.session.timeout.ms"
+    ),
+    errors.InvalidTransactionTimeout: (
+        "the transaction timeout passes the broker's transaction.max.timeout.ms: "
+        "lower --transaction-timeout or raise that setting"
+    ),
+    errors.InconsistentGroupProtocolError: (
+        "another program uses the consumer group of this name: choose another --app"
+    ),
+}
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error and what led to it: aiokafka wraps many of them."""
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def refusal(error: BaseException) -> InputError | None:
+    """The error as a message with a cure, if trying again cannot help."""
+    for cause in causes(error):
+        if isinstance(cause, InputError):
+            return cause
+        if cure := _CURES.get(type(cause)):
+            subject = getattr(cause, "verify_message", None) or (cause.args[0] if cause.args else "")
+            return InputError(
+                cure.format(", ".join(sorted(subject)) if isinstance(subject, set) else subject)
+            )
+    return None
+
+
+def describe(error: BaseException) -> str:
+    """One line on what went wrong."""
+    if isinstance(error, TimeoutError):
+        return str(error) or "the broker did not answer in time"
+    *_, root = causes(error)
+    return str(error) if type(error) is ConnectionError else str(root) or type(root).__name__
+
+
+class Backoff:
+    """Growing, jittered pauses between attempts at something that keeps failing."""
+
+    FIRST, LONGEST = 0.1, 5.0
+
+    def __init__(self) -> None:
+        self._seconds = self.FIRST
+
+    def reset(self) -> None:
+        self._seconds = self.FIRST
+
+    async def after(self, error: Exception, doing: str) -> None:
+        """Raise a refusal, or log the error and pause."""
+        if refused := refusal(error):
+            raise refused from None
+        unexpected = None if isinstance(error, TROUBLE) else error
+        log.warning("%s: %s; trying again", doing, describe(error), exc_info=unexpected)
+        await asyncio.sleep(self._seconds * random.uniform(0.5, 1))
+        self._seconds = min(2 * self._seconds, self.LONGEST)
+
+
+def _on_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # A failed producer sets its error on futures that nobody waits for any more.
+    if not isinstance(context.get("exception"), TROUBLE):
+        loop.default_exception_handler(context)
+
+
+def run(work: Coroutine[Any, Any, Result]) -> Result:
+    """`asyncio.run`, with Kafka's errors turned into InputError or ConnectionError, each one line."""
+    # Without a handler, Python would print each of the client's own retries.
+    logging.getLogger("aiokafka").addHandler(logging.NullHandler())
+    try:
+        with asyncio.Runner() as runner:
+            runner.get_loop().set_exception_handler(_on_stray_error)
+            return runner.run(work)
+    except (errors.KafkaError, TimeoutError) as error:
+        raise refusal(error) or ConnectionError(f"Kafka: {describe(error)}") from error

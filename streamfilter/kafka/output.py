@@ -1,0 +1,135 @@
+"""What one transaction writes: results, dead letters, changed states and the input position."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from streamfilter.engine import Engine, Health, Outcome
+from streamfilter.engine.outcome import TOO_LARGE
+from streamfilter.kafka.reader import Record
+from streamfilter.kafka.state import POSITION_KEY, Position
+from streamfilter.kafka.topics import App, Topic, TopicUnfitError
+from streamfilter.kafka.writer import Headers, Write, now_ms, pack, room
+from streamfilter.limits import MAX_KEY_BYTES
+
+ERROR_HEADER = "__streams.errors."
+TRUNCATED_HEADER = "streamfilter.truncated"
+_MESSAGE_BYTES = 1000
+_HEADER_FRAMING = 10
+
+
+class Output:
+    """Collects what the engine makes of one partition's records."""
+
+    def __init__(self, app: App, topics: dict[str, Topic], partition: int) -> None:
+        self._app = app
+        self._partition = partition
+        self._results, self._dead_letters, self._state = (topics[name] for name in app.outputs)
+        self._now = now_ms()
+        self._keys: list[bytes] = []
+        self._values: list[bytes] = []
+        self._timestamps: list[int] = []
+        self._letters: list[tuple[bytes | None, bytes | None, int, Headers]] = []
+        self.size = 0  # bytes held
+        self.input_timestamps: list[int] = []
+        self.statuses: Counter[str] = Counter()
+        self.reasons: Counter[str] = Counter()
+        self.health: list[dict[str, Health]] = []
+
+    def filter(self, engine: Engine, records: Sequence[Record]) -> None:
+        """Step the engine over the records, and keep the outcome."""
+        timestamps = [record.timestamp or 0 for record in records]
+        if min(timestamps) < 0:  # the producer set none
+            timestamps = [self._now if timestamp < 0 else timestamp for timestamp in timestamps]
+        keys, values = [record.key for record in records], [record.value for record in records]
+        outcome = engine.process(keys, values, timestamps)
+        self.input_timestamps += timestamps
+        self.statuses.update(outcome.statuses)
+        self.health.append(outcome.health)
+        for index, code, message in outcome.rejections:
+            self._reject(records[index], timestamps[index], code, message)
+        if outcome.values:
+            self._keep_results(outcome, records, timestamps)
+
+    def _keep_results(self, outcome: Outcome, records: Sequence[Record], timestamps: list[int]) -> None:
+        keys, values, sources = outcome.keys, outcome.values, outcome.sources
+        sizes = list(map(len, values))
+        self.size += sum(sizes)
+        largest = room(self._results)
+        if max(sizes) + MAX_KEY_BYTES > largest:
+            unfit = {i: n for i, k, n in zip(sources, keys, sizes, strict=True) if len(k) + n > largest}
+            for index, size in unfit.items():
+                message = (
+                    f"the reading was applied, but its result of {size} bytes does not fit "
+                    f"{self._results.name}: raise that topic's max.message.bytes"
+                )
+                self._reject(records[index], timestamps[index], TOO_LARGE, message)
+            kept = [at for at, source in enumerate(sources) if source not in unfit]
+            keys, values = [keys[at] for at in kept], [values[at] for at in kept]
+            sources = [sources[at] for at in kept]
+        self._keys += keys
+        self._values += values
+        self._timestamps += map(timestamps.__getitem__, sources)
+
+    def _reject(self, record: Record, timestamp: int, code: str, message: str) -> None:
+        facts = {
+            "exception": code,
+            "message": message.encode(errors="replace")[:_MESSAGE_BYTES].decode(errors="ignore"),
+            "topic": self._app.input,
+            "partition": self._partition,
+            "offset": record.offset,
+        }
+        added: Headers = [(ERROR_HEADER + name, str(fact).encode()) for name, fact in facts.items()]
+        key, value, headers = _shorten(record, added, room(self._dead_letters))
+        self._letters.append((key, value, timestamp, headers))
+        self.size += _size(key, value, headers)
+        self.reasons[code] += 1
+
+    def writes(self, engine: Engine, position: Position, compression: str) -> list[Write]:
+        """Takes the engine's changed states: each is written once, however often it changed."""
+        keys, states = engine.changes()
+        largest = max(map(len, filter(None, states)), default=0)
+        if largest + MAX_KEY_BYTES > room(self._state):
+            raise TopicUnfitError(
+                f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"
+            )
+        here = self._partition
+        timestamps = self._acceptable(self._results, self._timestamps)
+        keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
+        writes = [
+            pack(self._results, here, self._keys, self._values, timestamps, compression=compression),
+            pack(self._state, here, keys, states, compression=compression),
+        ]
+        if self._letters:
+            topic = self._dead_letters
+            letter_keys, values, stamps, headers = zip(*self._letters, strict=True)
+            timestamps = self._acceptable(topic, stamps)
+            here %= topic.partitions
+            writes.append(
+                pack(topic, here, letter_keys, values, timestamps, headers, compression=compression)
+            )
+        return writes
+
+    def _acceptable(self, topic: Topic, timestamps: Sequence[int]) -> Sequence[int]:
+        """A timestamp that the broker rejects would fail the transaction, again and again."""
+        earliest, latest = topic.timestamp_window(self._now)
+        if not timestamps or (max(timestamps) <= latest and (not earliest or earliest <= min(timestamps))):
+            return timestamps
+        return [timestamp if earliest <= timestamp <= latest else self._now for timestamp in timestamps]
+
+
+def _size(key: bytes | None, value: bytes | None, headers: Headers) -> int:
+    in_headers = sum(len(name.encode()) + len(data or b"") + _HEADER_FRAMING for name, data in headers)
+    return len(key or b"") + len(value or b"") + in_headers
+
+
+def _shorten(record: Record, added: Headers, largest: int) -> tuple[bytes | None, bytes | None, Headers]:
+    """The record whole if it fits. Else its beginning: the added headers say where the original is."""
+    key, value, headers = record.key, record.value, [*record.headers, *added]
+    if _size(key, value, headers) <= largest:
+        return key, value, headers
+    key = key and key[:MAX_KEY_BYTES]
+    added = [*added, (TRUNCATED_HEADER, b"true")]
+    headers = [*record.headers, *added]
+    if _size(key, None, headers) > largest:
+        headers = added
+    return key, value and value[: max(largest - _size(key, None, headers), 0)], headers

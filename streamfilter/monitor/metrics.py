@@ -1,0 +1,207 @@
+"""A worker's Prometheus metrics. No label has more than a bounded number of values, and none is a series."""
+
+import collections
+import math
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from streamfilter.engine import CODES, STATUSES, Health
+from streamfilter.monitor.health import ProcessHealth
+
+PREFIX = "streamfilter_"
+MODEL_LABELS = 50
+OTHER_MODELS = "other"
+RECENT_READINGS = 1000
+_COMMIT_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_LATENCY_BUCKETS = (*_COMMIT_BUCKETS, 30, 60, 300, 1800, 3600)
+
+
+class Phase(StrEnum):
+    RESTORING = "restoring"
+    WAITING = "waiting"
+    RUNNING = "running"
+    RECOVERING = "recovering"
+
+
+@dataclass(eq=False)
+class PartitionGauges:
+    """Set by the partition's task, and read at each scrape."""
+
+    partition: int
+    phase: Phase = Phase.RESTORING
+    lag: int = 0
+    series: int = 0
+    restore_remaining: int = 0
+
+
+class _ModelFit:
+    """Totals, and sums that fade with each further reading."""
+
+    def __init__(self) -> None:
+        self.total = self.recent = (0.0, 0.0, 0.0, 0.0)  # the fields of Health
+
+    def add(self, health: Health) -> None:
+        # One impossible reading must not leave the sums infinite for ever.
+        if health.count and all(map(math.isfinite, health)):
+            fade = math.exp(-health.count / RECENT_READINGS)
+            self.total = _add(self.total, 1.0, health)
+            self.recent = _add(self.recent, fade, health)
+
+
+def _add(sums: tuple[float, ...], weight: float, new: Health) -> tuple[float, float, float, float]:
+    count, loglik, nis, degrees = (weight * old + more for old, more in zip(sums, new, strict=True))
+    return count, loglik, nis, degrees
+
+
+class Metrics(Collector):
+    """Work is counted when it commits, so a transaction that is repeated counts once."""
+
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        self.health = ProcessHealth()
+        self._partitions: dict[int, PartitionGauges] = {}
+        self._fits: dict[str, _ModelFit] = {}
+        self._versions: dict[str, str] = {}
+        self._documents = 0
+        self._latency_counts = np.zeros(len(_LATENCY_BUCKETS) + 1, np.int64)
+        self._latency_edges_ms = np.array(_LATENCY_BUCKETS) * 1000
+        self._latency_sum = 0.0
+        outcomes, causes = (*STATUSES, "dead_letter"), ("fenced", "timeout", "error")
+        self._records = self._counter("records", "Results and dead letters committed.", outcome=outcomes)
+        self._dead_letters = self._counter("dead_letters", "Dead letters committed.", reason=CODES)
+        self.recoveries = self._counter("recoveries", "Times a partition started over.", cause=causes)
+        self.restores = self._counter("restores", "Partitions restored.")
+        self.restored_records = self._counter("restored_records", "State records read in restores.")
+        self.rebalances = self._counter("rebalances", "Assignments received.")
+        self.series_expired = self._counter("series_expired", "Series dropped for being idle.")
+        self.lost_records = self._counter("lost_records", "Input offsets deleted before they were read.")
+        self.model_errors = self._counter("model_errors", "Model documents that could not be used.")
+        self._commit_latency = Histogram(
+            PREFIX + "commit_latency_seconds",
+            "From the beginning of a transaction to its commit.",
+            buckets=_COMMIT_BUCKETS,
+            registry=self.registry,
+        )
+        self.registry.register(self)
+        ProcessCollector(registry=self.registry)
+
+    def _counter(self, name: str, meaning: str, **labels: Sequence[str]) -> Counter:
+        counter = Counter(PREFIX + name, meaning, list(labels), registry=self.registry)
+        # A rate over a counter that first appears as 1 would miss that event.
+        for values in labels.values():
+            for value in values:
+                counter.labels(value)
+        return counter
+
+    def partition(self, number: int) -> PartitionGauges:
+        gauges = self._partitions[number] = PartitionGauges(number)
+        return gauges
+
+    def forget(self, gauges: PartitionGauges) -> None:
+        if self._partitions.get(gauges.partition) is gauges:
+            del self._partitions[gauges.partition]
+
+    def phases(self) -> collections.Counter[Phase]:
+        return collections.Counter(gauges.phase for gauges in list(self._partitions.values()))
+
+    def set_models(self, names_and_versions: Sequence[tuple[str, str]]) -> None:
+        versions: dict[str, str] = {}
+        for name, version in names_and_versions:
+            label = name if name in versions or len(versions) < MODEL_LABELS else OTHER_MODELS
+            versions[label] = version if versions.get(label, version) == version else "many"
+        self._versions, self._documents = versions, len(names_and_versions)
+        self._fits = {label: fit for label, fit in self._fits.items() if label in versions}
+
+    def committed(
+        self,
+        seconds: float,
+        input_timestamps_ms: Sequence[int],
+        statuses: Mapping[str, int],
+        reasons: Mapping[str, int],
+        health: Iterable[Mapping[str, Health]],
+    ) -> None:
+        self._commit_latency.observe(seconds)
+        for status, count in statuses.items():
+            self._records.labels(status).inc(count)
+        for reason, count in reasons.items():
+            self._records.labels("dead_letter").inc(count)
+            self._dead_letters.labels(reason).inc(count)
+        for by_model in health:
+            for name, sums in by_model.items():
+                label = name if name in self._versions else OTHER_MODELS
+                self._fits.setdefault(label, _ModelFit()).add(sums)
+        # prometheus-client's histogram takes one observation per call: too slow for every record.
+        ages = np.maximum(time.time() * 1000 - np.array(input_timestamps_ms, np.int64), 0)
+        buckets = np.searchsorted(self._latency_edges_ms, ages)
+        self._latency_counts += np.bincount(buckets, minlength=len(self._latency_counts))
+        self._latency_sum += float(ages.sum()) / 1000
+
+    def collect(self) -> Iterator[Metric]:
+        ready = self.health.obstacle is None
+        yield GaugeMetricFamily(PREFIX + "ready", "1 while /readyz answers 200.", ready)
+        yield HistogramMetricFamily(
+            PREFIX + "end_to_end_latency_seconds",
+            "From an input record's timestamp to the commit of its result or dead letter.",
+            list(
+                zip(
+                    [*map(str, map(float, _LATENCY_BUCKETS)), "+Inf"],
+                    self._latency_counts.cumsum(),
+                    strict=True,
+                )
+            ),
+            self._latency_sum,
+        )
+        yield from self._collect_partitions()
+        yield from self._collect_models()
+
+    def _collect_partitions(self) -> Iterator[Metric]:
+        phases = self.phases()
+        yield _family("partitions", "Partitions owned.", "phase", {phase: phases[phase] for phase in Phase})
+        owned = list(self._partitions.values())
+        for name, field, meaning in (
+            ("lag_records", "lag", "Input offsets not yet filtered."),
+            ("series_held", "series", "Series whose state is in memory."),
+            (
+                "restore_remaining_records",
+                "restore_remaining",
+                "State offsets that a restore has yet to read.",
+            ),
+        ):
+            yield _family(name, meaning, "partition", {str(g.partition): getattr(g, field) for g in owned})
+
+    def _collect_models(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily(PREFIX + "models", "Model documents in force.", self._documents)
+        info = GaugeMetricFamily(PREFIX + "model_info", "Versions in force.", labels=["model", "version"])
+        for name_and_version in self._versions.items():
+            info.add_metric(name_and_version, 1)
+        yield info
+        fits = self._fits.copy()
+        for name, field, meaning in (
+            ("model_readings_total", 0, "Readings that count towards a model's health."),
+            ("model_nis_total", 2, "Sum of normalised squared innovations."),
+            ("model_nis_degrees_total", 3, "Degrees of freedom of that sum."),
+        ):
+            yield _family(name, meaning, "model", {label: fit.total[field] for label, fit in fits.items()})
+        recent = {label: Health._make(fit.recent) for label, fit in fits.items() if all(fit.recent[::3])}
+        loglik = {label: sums.loglik_sum / sums.count for label, sums in recent.items()}
+        nis = {label: sums.nis_sum / sums.degrees for label, sums in recent.items()}
+        yield _family("model_mean_loglik", "Mean log-likelihood of recent readings.", "model", loglik)
+        yield _family(
+            "model_mean_nis", "Recent normalised squared innovation: 1 for a good fit.", "model", nis
+        )
+
+
+def _family(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(PREFIX + name, meaning, labels=[label])
+    for text, value in values.items():
+        family.add_metric([text], value)
+    return family

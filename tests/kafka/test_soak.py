@@ -1,0 +1,107 @@
+"""Faults drawn at random under load. STREAMFILTER_SOAK_SECONDS and STREAMFILTER_SOAK_SEED choose the run."""
+
+import os
+import random
+import signal
+import time
+from collections import Counter
+
+import pytest
+
+from tests.kafka.compaction import EAGER_COMPACTION
+from tests.kafka.pipeline import Pipeline
+from tests.kafka.processes import SESSION_SECONDS, START_SECONDS, wait_for
+from tests.kafka.proxy import Moment, Proxy, Step
+from tests.support.broker import LocalCluster
+from tests.support.broker_fixtures import required
+
+SECONDS = float(os.environ.get("STREAMFILTER_SOAK_SECONDS", "0"))  # at least one round of every fault
+SEED = int(os.environ.get("STREAMFILTER_SOAK_SEED", "1"))
+
+pytestmark = [pytest.mark.kafka, pytest.mark.slow, pytest.mark.timeout(SECONDS + 1200)]
+
+
+class Faults:
+    """Each method strikes once, and returns when it knows that the fault has fired."""
+
+    def __init__(self, cluster, proxy, pipeline, chance):
+        self.cluster, self.proxy, self.pipeline, self.chance = cluster, proxy, pipeline, chance
+        self.workers = [pipeline.start(), pipeline.start()]
+
+    def all(self):
+        strikes = [self.kill, self.terminate, self.freeze, self.cut, self.cut, self.cut, self.join]
+        strikes += [self.reject, self.restart_broker, self.publish_again]
+        return self.chance.sample(strikes, len(strikes))
+
+    def _at_some_step(self, *action, **how):
+        step, moment = self.chance.choice(list(Step)[1:]), self.chance.choice(list(Moment))
+        self.proxy.trap(step, moment, *action, **how).wait()
+
+    def _take_worker(self):
+        worker = self.workers.pop(self.chance.randrange(len(self.workers))).ready()
+        if len(self.workers) < 2:
+            self.join()
+        return worker
+
+    def join(self):
+        self.workers.append(self.pipeline.start())
+
+    def kill(self):
+        self._at_some_step(self._take_worker().kill)
+
+    def terminate(self):
+        self._take_worker().terminate()
+
+    def freeze(self):
+        zombie = self.chance.choice(self.workers).ready()
+        self._at_some_step(lambda: zombie.signal(signal.SIGSTOP))
+        time.sleep(self.chance.uniform(0.5, 3) * SESSION_SECONDS)
+        zombie.signal(signal.SIGCONT)
+
+    def cut(self):
+        self._at_some_step(cut=True)
+
+    def reject(self):
+        def rejections():
+            return sum(worker.log.count("takes only 80 bytes") for worker in self.workers)
+
+        for worker in self.workers:
+            worker.ready()  # one that is still starting would refuse to run
+        topic, before = self.chance.choice([self.pipeline.app.state, self.pipeline.app.results]), rejections()
+        self.pipeline.judge.configure(topic, {"max.message.bytes": "80"})
+        wait_for(lambda: rejections() > before, "a batch to be rejected")
+        self.pipeline.judge.configure(topic, {"max.message.bytes": "1000000"})
+
+    def restart_broker(self):
+        self.cluster.kill(1)
+        self.cluster.start(1)
+
+    def publish_again(self):
+        self.pipeline.publish()
+
+
+def test_soak(app_name, tmp_path):
+    print(f"seed {SEED}")
+    local = LocalCluster(listeners={"PROXIED": "PLAINTEXT"}, proxied=["PROXIED"])
+    with (
+        required(local) as cluster,
+        Proxy(cluster.advertised_ports[1]["PROXIED"], cluster.ports[1]["PROXIED"]) as proxy,
+        Pipeline(cluster.address("PROXIED"), app_name, tmp_path, direct=cluster.bootstrap) as pipeline,
+    ):
+        # Tombstones and markers outlive a restore, as they must; all else is compacted at once.
+        compaction = EAGER_COMPACTION | {"segment.ms": "3000", "delete.retention.ms": "60000"}
+        pipeline.publish().judge.configure(pipeline.app.state, compaction)
+        faults, fired = Faults(cluster, proxy, pipeline, random.Random(SEED)), Counter()
+        with pipeline.load():
+            wait_for(pipeline.answered, "the first result", START_SECONDS)
+            end = time.monotonic() + SECONDS
+            while not fired or time.monotonic() < end:
+                for strike in faults.all():
+                    strike()
+                    fired[strike.__name__] += 1
+                    # Half of the faults land on the recovery from the one before.
+                    if faults.chance.random() < 0.5:
+                        pipeline.drain(pipeline.sent)
+        pipeline.check()
+        assert all(worker.running for worker in faults.workers)
+        print(f"{pipeline.sent} messages, {pipeline.aborted()} aborted results, {dict(fired)}")
