@@ -10,6 +10,7 @@ import numpy as np
 
 from streamfilter.engine.growth import grow
 from streamfilter.engine.readings import Decoder, Schema
+from streamfilter.engine.window import largest_record
 from streamfilter.errors import InputError
 from streamfilter.kernels.batch_layout import NO_TICK, PERIOD, TICK, Models
 from streamfilter.kernels.layout import STATE, SYSTEM, Dims
@@ -76,13 +77,13 @@ def _check_size(document: Document) -> None:
     ):
         if size > limit:
             raise InputError(
-                f"model {document.name!r} has {size} {what} and a stream takes up to {limit}; make it smaller, "
-                "for a long season with fewer harmonics"
+                f"model {document.name!r} has {size} {what} and a stream takes up to {limit}; "
+                "make it smaller, for a long season with fewer harmonics"
             )
-    if document.lateness and 3 * 8 * STATE.size((model.state_dim, 0, 0)) > MAX_RECORD_BYTES:
+    if largest_record(model.family.dims, document.lateness, 0) > MAX_RECORD_BYTES:
         raise InputError(
-            f"model {document.name!r} has too many states ({model.state_dim}) to keep late data in a state "
-            "record; make it smaller or set lateness = 0"
+            f"with lateness = {document.lateness}, a state record of model {document.name!r} could pass "
+            f"{MAX_RECORD_BYTES} bytes; lower lateness or make the model smaller"
         )
     if model.continuous and len(model.system.rows) > 1:
         raise InputError(

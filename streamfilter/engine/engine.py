@@ -10,15 +10,13 @@ from streamfilter.engine.assembly import Part, assemble, encode_part, rejections
 from streamfilter.engine.catalog import BANK_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.messages import Refusals, Value
 from streamfilter.engine.options import Options
-from streamfilter.engine.outcome import TOO_LARGE, Outcome, Refusal
+from streamfilter.engine.outcome import Outcome
 from streamfilter.engine.readings import Index, Ints
 from streamfilter.engine.replay import Replay
-from streamfilter.engine.results import largest_result
 from streamfilter.engine.routing import by_bank, find_routes, series_ids
 from streamfilter.engine.stepper import Arrivals, Stepped, Stepper
 from streamfilter.engine.table import SeriesTable
 from streamfilter.errors import InputError
-from streamfilter.limits import MAX_RECORD_BYTES
 from streamfilter.model.document import Document
 from streamfilter.model.structural import local_level
 
@@ -145,11 +143,8 @@ class Engine:
         readings, refused = stepper.bank.decoder.decode(
             values, stamps if len(stamps) else None, self.options.horizon
         )
-        if largest_result(stepper.width, self.options.encoding) > MAX_RECORD_BYTES:
-            reason = (
-                f"a result would pass {MAX_RECORD_BYTES} bytes: shorten the horizon or leave out state_cov"
-            )
-            refused = dict.fromkeys(range(len(positions)), Refusal(TOO_LARGE, reason))
+        if stepper.oversize:
+            refused = dict.fromkeys(range(len(positions)), stepper.oversize)
         refusals.update((int(positions[i]), refusal) for i, refusal in refused.items())
         return _usable(Arrivals(slots, routes & MODEL_MASK, stamps, readings), positions, refused)
 

@@ -13,8 +13,8 @@ from streamfilter.engine.messages import Refusals, Value
 from streamfilter.engine.readings import Decoder, Ints, Readings, Schema
 from streamfilter.engine.routing import series_ids
 from streamfilter.engine.window import Entry, contents, merged, readings_of
-from streamfilter.kernels.batch import HUGE
 from streamfilter.kernels.batch_layout import NO_TICK
+from streamfilter.kernels.batch_reading import HUGE
 from streamfilter.model.document import Document
 
 
@@ -72,7 +72,7 @@ class DecodedHistory:
 def decode_history(
     document: Document, values: Sequence[Value], timestamps: Sequence[int] | None = None
 ) -> DecodedHistory:
-    """Decode messages of any series that `document` serves. `timestamps` are the records', in milliseconds."""
+    """Decode messages of any series that `document` serves. Record `timestamps` are in milliseconds."""
     stamps = None if timestamps is None else np.asarray(timestamps, np.int64)
     return _history(document, *Decoder(Schema.of(document)).decode(values, stamps, 0))
 

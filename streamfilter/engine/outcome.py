@@ -25,7 +25,7 @@ class Rejection(NamedTuple):
 
 
 class Health(NamedTuple):
-    """Sums over results with a p-value, outliers left out. While a model fits, `nis_sum / degrees` is near 1."""
+    """Sums over results with a p-value, but no outliers. A model that fits has `nis_sum` near `degrees`."""
 
     count: int  # type: ignore[assignment]  # shadows tuple.count
     loglik_sum: float

@@ -22,6 +22,14 @@ def has_tail(heads: Floats) -> np.ndarray:
     return in_use
 
 
+def _as_bytes(prefix: bytes, numbers: Floats) -> list[bytes]:
+    table = np.empty((len(numbers), len(prefix) + 8 * numbers.shape[1]), np.uint8)
+    table[:, : len(prefix)] = np.frombuffer(prefix, np.uint8)
+    table[:, len(prefix) :] = numbers.view(np.uint8)
+    items: list[bytes] = table.view(f"V{table.shape[1]}").ravel().tolist()
+    return items
+
+
 class Pool:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
@@ -68,16 +76,23 @@ class Pool:
         self._tails = np.zeros((len(self._heads), self._tails.shape[1]))
         self._tails[in_use] = kept
 
-    def pack(self, row: int) -> bytes:
-        """One row's head, and its tail if that is in use."""
-        head = self._heads[row]
-        return head.tobytes() + (self._tails[row].tobytes() if has_tail(head) else b"")
+    def pack(self, rows: Index, prefix: bytes = b"") -> list[bytes]:
+        """Each row's head, and its tail if that is in use."""
+        heads = self._heads.take(rows, axis=0)
+        packed = _as_bytes(prefix, heads)
+        longer = np.flatnonzero(has_tail(heads))
+        if len(longer):
+            whole = np.hstack([heads[longer], self._tails[rows[longer]]])
+            for position, item in zip(longer.tolist(), _as_bytes(prefix, whole), strict=True):
+                packed[position] = item
+        return packed
 
-    def unpack(self, row: int, packed: bytes) -> None:
-        numbers, head = np.frombuffer(packed), self._heads.shape[1]
-        self._heads[row] = numbers[:head]
-        if len(numbers) > head:
-            self._tails[row] = numbers[head:]
+    def unpack(self, rows: Index, packed: list[bytes]) -> None:
+        size = self._heads.shape[1]
+        heads = np.frombuffer(b"".join(item[: 8 * size] for item in packed)).reshape(-1, size)
+        tails = np.frombuffer(b"".join(item[8 * size :] for item in packed))
+        self._heads[rows] = heads
+        self._tails[rows[has_tail(heads)]] = tails.reshape(-1, self._tails.shape[1])
 
     def copy(self, rows: Index, source: "Pool", source_rows: Index) -> None:
         self._heads[rows] = heads = source._heads[source_rows]

@@ -129,9 +129,10 @@ class Decoder:
 
     def _optional(self, rows: list[Any], horizon: int, refusals: Refusals) -> tuple[Floats, Floats, Floats]:
         p, m, names = self._schema.obs_dim, self._schema.state_dim, self._schema.exog
-        used = any(
-            [row.obs_var is not None or row.design is not None or row.future is not None for row in rows]
-        )  # noqa: C419
+        # A list, because a generator would cost twice as much in the usual case that it finds nothing.
+        used = [
+            row for row in rows if row.obs_var is not None or row.design is not None or row.future is not None
+        ]
         obs_cov, design, future = {}, {}, {}
         for position, row in enumerate(rows if used else ()):
             try:

@@ -5,7 +5,6 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple
 
@@ -52,23 +51,7 @@ def _header(shape: Shape) -> bytes:
 
 def encode_records(pool: Pool, rows: Index) -> list[bytes]:
     """The records of these rows, without their windows."""
-    heads = pool.rows.heads.take(rows, axis=0)
-    records = _join(pool.shape, heads)
-    longer = np.flatnonzero(has_tail(heads))
-    if len(longer):
-        whole = np.hstack([heads[longer], pool.rows.tails[rows[longer]]])
-        for position, record in zip(longer.tolist(), _join(pool.shape, whole), strict=True):
-            records[position] = record
-    return records
-
-
-def _join(shape: Shape, numbers: Floats) -> list[bytes]:
-    header = _header(shape)
-    table = np.empty((len(numbers), len(header) + 8 * numbers.shape[1]), np.uint8)
-    table[:, : len(header)] = np.frombuffer(header, np.uint8)
-    table[:, len(header) :] = numbers.view(np.uint8)
-    records: list[bytes] = table.view(f"V{table.shape[1]}").ravel().tolist()
-    return records
+    return pool.pack(rows, _header(pool.shape))
 
 
 def decode_records(records: Sequence[bytes]) -> Iterator[Block]:
@@ -86,9 +69,7 @@ def decode_records(records: Sequence[bytes]) -> Iterator[Block]:
 
 
 def _damaged(reason: str) -> InputError:
-    return InputError(
-        f"a state record is damaged ({reason}); restore the state from a backup, or start afresh"
-    )
+    return InputError(f"a state record is damaged ({reason}); restore it from a backup, or start afresh")
 
 
 def _read_header(record: bytes) -> tuple[Shape, int]:
@@ -96,7 +77,7 @@ def _read_header(record: bytes) -> tuple[Shape, int]:
         raise _damaged("streamfilter did not write it")
     if record[2] > FORMAT:
         raise FormatTooNewError(
-            f"a state record has format {record[2]} and this release reads up to {FORMAT}; upgrade streamfilter"
+            f"a state record has format {record[2]}; this release reads up to {FORMAT}: upgrade streamfilter"
         )
     end = _PREFIX + record[3]
     try:
@@ -159,12 +140,13 @@ def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
     base = np.frombuffer(window.base[: 8 * head]).reshape(1, head)
     _check_heads(base, state_dim, started=False)
     ticks = [int(base.view(np.int64)[0, TICK]), *(entry.tick for entry in window.entries)]
+    sizes = {(len(entry.y) // 8, len(entry.exog) // 8) for entry in window.entries}
     if (
         len(window.base) != 8 * (head + tail * has_tail(base[0]))
         or ticks != sorted(set(ticks))
         or ticks[-1] != last_tick
-        or not all(type(entry.time) in (int, float, str, datetime, type(None)) for entry in window.entries)
-        or any(len(entry.future) % 8 for entry in window.entries)
+        or len(sizes) != 1
+        or not all(entry.is_sound(state_dim) for entry in window.entries)
     ):
         raise _damaged("its late-data window does not fit its state")
 

@@ -6,9 +6,7 @@ the whole window from the base. All steps of a batch are planned first and then 
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -16,12 +14,11 @@ import numpy as np
 from streamfilter.engine.messages import Refusals
 from streamfilter.engine.outcome import Refusal
 from streamfilter.engine.pool import Pool
-from streamfilter.engine.readings import Index
 from streamfilter.engine.records import decode_window
 from streamfilter.engine.results import encode_msgpack
 from streamfilter.engine.stepper import Arrivals, Stepped, Stepper, take_rows
 from streamfilter.engine.table import SeriesTable
-from streamfilter.engine.window import Entry, Window, contents, merged, readings_of
+from streamfilter.engine.window import Entry, Window, contents, kept_time, merged, readings_of
 from streamfilter.kernels.batch_layout import (
     AT,
     DUPLICATE,
@@ -35,14 +32,11 @@ from streamfilter.kernels.batch_layout import (
     UNSTARTED,
     Report,
 )
-from streamfilter.limits import MAX_RECORD_BYTES
 
 _tick = attrgetter("tick")
-# The head and the base take at most a third of a record each: Catalog.put sees to that.
-_WINDOW_BYTES = MAX_RECORD_BYTES // 4
 
 
-class _Step(NamedTuple):
+class _Step(msgspec.Struct, gc=False):
     position: int  # of the message that caused it
     source: int
     target: int
@@ -50,17 +44,15 @@ class _Step(NamedTuple):
     emitted: bool
 
 
-@dataclass
-class _Series:
+class _Series(msgspec.Struct, gc=False):
     head: int  # its rows in the trial pool
     base: int
     floor: int  # the base's tick
     end: int  # the tick of an end state that it may still start from
     entries: list[Entry]
-    size: int
     touched: int
-    steps: list[_Step] = field(default_factory=list)
-    refusals: Refusals = field(default_factory=dict)
+    steps: list[_Step] = msgspec.field(default_factory=list)
+    refusals: Refusals = msgspec.field(default_factory=dict)
 
     @property
     def last(self) -> int:
@@ -75,7 +67,7 @@ class Replay:
         self._settings = stepper.bank.settings
         self._continuous = self._settings.schema.clock.continuous
         self._claim = table.claim(arrivals.slots, self._settings.shape)
-        self._slots, self._rows = arrivals.slots.tolist(), self._claim.rows.tolist()
+        self._slots = arrivals.slots.tolist()
         readings = arrivals.readings
         self._contents, self._ticks = contents(readings), readings.ticks.tolist()
         self._repeats = readings.repeats.tolist() or self._ticks
@@ -125,26 +117,21 @@ class Replay:
         trial.copy(heads, self._claim.pool, self._claim.rows[positions])
         trial.copy(bases, trial, heads)
         windows = [self._window(slot) for slot in firsts]
-        for base, window in zip(bases.tolist(), windows, strict=True):
-            if window:
-                trial.unpack(base, window.base)
+        trial.unpack(bases[list(map(bool, windows))], [window.base for window in windows if window])
         cells, models = trial.rows.cells, self._arrivals.models[positions]
         may_warm = (cells[heads, PERIOD] == UNSTARTED) & (models & 1 == 1)
         ends = np.where(may_warm, self._stepper.bank.models.end_at[models >> 1, TICK], NO_TICK)
         columns = np.stack([heads, bases, cells[bases, TICK], ends, cells[heads, TOUCHED]], axis=1).tolist()
-        series = {}
-        for slot, window, (head, base, floor, end, touched) in zip(firsts, windows, columns, strict=True):
-            entries = window.entries if window else []
-            series[slot] = _Series(
-                head, base, floor, end, entries, sum(entry.size for entry in entries), touched
-            )
-        return series
+        return {
+            slot: _Series(head, base, floor, end, window.entries if window else [], touched)
+            for slot, window, (head, base, floor, end, touched) in zip(firsts, windows, columns, strict=True)
+        }
 
     def _window(self, slot: int) -> Window | None:
         """None where the kept readings are not for this model: the series then goes on from its head."""
         data = self._windows.get(slot) or (None if slot in self._strangers else self._table.windows.get(slot))
         window = decode_window(data) if data else None
-        return window if window and all(entry.fits(self._settings.dims) for entry in window.entries) else None
+        return window if window and window.fits(self._settings.dims) else None
 
     def _plan(self, series: _Series, position: int) -> None:
         tick, last = self._ticks[position], series.last
@@ -153,7 +140,7 @@ class Replay:
             tick = 0 if known == NO_TICK else known + 1
         elif tick <= last:
             tick = self._repeats[position]
-        entry = Entry(tick, 0, self._arrivals.readings.times[position], *self._contents[position])
+        entry = Entry(tick, 0, kept_time(self._arrivals.readings.times[position]), *self._contents[position])
         if tick > last:
             self._append(series, entry, position)
         else:
@@ -169,7 +156,6 @@ class Replay:
             series.floor = max(series.floor, series.end)
         series.end = NO_TICK
         series.entries.append(entry)
-        series.size += entry.size
         series.steps.append(_Step(position, series.head, series.head, entry, True))
 
     def _insert(self, series: _Series, entry: Entry, position: int) -> None:
@@ -182,13 +168,11 @@ class Replay:
             entry = merged(entries[place], entry)
             if entry.content == entries[place].content:
                 raise self._stepper.refusal(DUPLICATE, entry.tick)
-            series.size -= entries[place].size
             entries[place] = entry
             revised = place
         else:
             entries.insert(place, entry)
             revised = place + 1
-        series.size += entry.size
         entries[revised:] = [
             msgspec.structs.replace(old, revision=old.revision + 1) for old in entries[revised:]
         ]
@@ -200,11 +184,8 @@ class Replay:
     def _evict(self, series: _Series, position: int) -> None:
         entries, lateness = series.entries, self._settings.lateness
         oldest = NO_TICK if self._continuous else series.last - lateness + 1
-        while entries and (
-            entries[0].tick < oldest or len(entries) > lateness or series.size > _WINDOW_BYTES
-        ):
+        while entries[0].tick < oldest or len(entries) > lateness:
             entry = entries.pop(0)
-            series.size -= entry.size
             series.floor = entry.tick
             series.steps.append(_Step(position, series.base, series.base, entry, False))
 
@@ -212,7 +193,10 @@ class Replay:
         """Run the steps and collect the results of series that pass. Returns each other's first failure."""
         if not steps:
             return {}
-        positions, sources, targets = np.array([step[:3] for step in steps]).T.copy()
+        positions, sources, targets = (
+            np.fromiter(map(attrgetter(name), steps), np.intp, len(steps))
+            for name in ("position", "source", "target")
+        )
         # Only a step that starts a row may use the end state: a base that began cold must stay so.
         models = self._arrivals.models[positions] & ~1 | (sources < 0)
         readings = readings_of(
@@ -232,14 +216,13 @@ class Replay:
         return failures
 
     def _keep(self, series: dict[int, _Series], firsts: dict[int, int], trial: Pool) -> None:
-        rows, heads = [], []
-        for slot, member in series.items():
+        for member in series.values():
             self._refusals.update(member.refusals)
-            if member.steps:
-                self._windows[slot] = encode_msgpack(Window(trial.pack(member.base), member.entries))
-                rows.append(self._rows[firsts[slot]])
-                heads.append((member.head, member.touched))
-        if rows:
-            trial_rows, touched = np.array(heads).T
-            trial.rows.cells[trial_rows, TOUCHED] = touched
-            self._claim.pool.copy(np.array(rows), trial, trial_rows)
+        changed = {slot: member for slot, member in series.items() if member.steps}
+        if not changed:
+            return
+        heads, bases, touched = np.array([(one.head, one.base, one.touched) for one in changed.values()]).T
+        for (slot, member), base in zip(changed.items(), trial.pack(bases), strict=True):
+            self._windows[slot] = encode_msgpack(Window(base, member.entries))
+        trial.rows.cells[heads, TOUCHED] = touched
+        self._claim.pool.copy(self._claim.rows[[firsts[slot] for slot in changed]], trial, heads)

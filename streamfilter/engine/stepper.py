@@ -12,12 +12,14 @@ from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Refusal
 from streamfilter.engine.pool import Pool
 from streamfilter.engine.readings import Index, Ints, Readings
-from streamfilter.engine.results import columns_of, number_fields
+from streamfilter.engine.results import columns_of, largest_result, number_fields
 from streamfilter.engine.table import SeriesTable
+from streamfilter.engine.window import largest_record
 from streamfilter.kernels import batch_layout as layout
 from streamfilter.kernels.batch import step_batch
 from streamfilter.kernels.batch_layout import AT, GAP, LATE, STATUS, Batch, Report, Rules, Scratch
 from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
+from streamfilter.limits import MAX_RECORD_BYTES
 from streamfilter.model.clock_period import SECOND
 
 
@@ -55,6 +57,11 @@ class Stepper:
         dims, clock = settings.dims, settings.schema.clock
         self.fields = number_fields(dims[0], dims[1], options)
         self.width = columns_of(self.fields)[self.fields[-1][0]].stop
+        self.oversize: Refusal | None = None
+        record = largest_record(dims, settings.lateness, options.horizon)
+        if max(record, largest_result(self.width, options.encoding)) > MAX_RECORD_BYTES:
+            reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
+            self.oversize = Refusal(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
         self._rules = Rules(
             periods=settings.periods,
             gap_limit=int(settings.gap_limit),
@@ -107,7 +114,7 @@ class Stepper:
         settings = self.bank.settings
         clock = settings.schema.clock
         if status == layout.NUMERICAL:
-            reason = "the filter overflowed on this reading: check its size, and the model for an explosive transition"
+            reason = "the filter overflowed on this reading: check its size, and that the model is stable"
             return Refusal(outcome.NUMERICAL, reason)
         if status == layout.PAST_SCHEDULE:
             reason = (

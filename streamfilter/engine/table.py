@@ -69,7 +69,7 @@ class SeriesTable:
         return Claim(pool, rows, arrivals, new)
 
     def commit(self, claim: Claim, changed: Index) -> None:
-        """End a claim. The `changed` slots lose their windows, which the caller sets again if it keeps any."""
+        """End a claim. The `changed` slots lose their windows; a caller that keeps any sets them again."""
         if len(claim.arrivals):
             started = claim.pool.rows.cells[claim.arrival_rows, PERIOD] != UNSTARTED
             settled = claim.arrivals[started]
@@ -144,7 +144,7 @@ class SeriesTable:
         return len(held)
 
     def tidy(self) -> None:
-        """Forget the keys without a state once they outnumber the rest, so that junk ids use bounded memory."""
+        """Forget the keys without a state once they outnumber the rest: junk ids must not fill memory."""
         held = len(self)
         if len(self.index) - held <= max(held, self._tidy_above):
             return

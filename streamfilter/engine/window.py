@@ -1,18 +1,20 @@
 """The last readings of a series, kept so that late data can be put in its place."""
 
 import math
-from typing import Annotated, Any, NamedTuple
+from datetime import datetime
+from types import NoneType
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from streamfilter.engine.cells import Floats
 from streamfilter.engine.readings import Readings
-from streamfilter.kernels.layout import Dims
+from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62
 _NAN = np.array(math.nan).tobytes()
-_ENTRY_OVERHEAD = 80  # a bound on the encoded size of an entry's tick, revision, time and framing
+_LONGEST_TIME = 64
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -31,26 +33,37 @@ class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
     def content(self) -> tuple[bytes, bytes, bytes, bytes, bytes]:
         return self.y, self.exog, self.obs_cov, self.design, self.future
 
-    @property
-    def size(self) -> int:
-        text = 4 * len(self.time) if isinstance(self.time, str) else 0
-        return _ENTRY_OVERHEAD + text + sum(map(len, self.content))
-
-    def fits(self, dims: Dims) -> bool:
-        m, p, k = dims
+    def is_sound(self, state_dim: int) -> bool:
+        p = len(self.y) // 8
         return (
-            len(self.y) == 8 * p
-            and len(self.exog) == 8 * k
+            type(self.time) in (int, float, str, datetime, NoneType)
+            and not any(len(array) % 8 for array in self.content)
             and len(self.obs_cov) in (0, 8 * p * p)
-            and len(self.design) in (0, 8 * p * m)
+            and len(self.design) in (0, 8 * p * state_dim)
         )
 
 
-class Window(NamedTuple):
+class Window(msgspec.Struct, array_like=True, gc=False):
     """`base` is the series' row as it stood before the first of `entries`, which rise in time."""
 
     base: bytes
     entries: list[Entry]
+
+    def fits(self, dims: Dims) -> bool:
+        return len(self.entries[0].y) == 8 * dims[1] and len(self.entries[0].exog) == 8 * dims[2]
+
+
+def kept_time(time: Any) -> Any:
+    """A time too long to keep is named by the clock instead."""
+    return None if isinstance(time, str) and len(time.encode(errors="replace")) > _LONGEST_TIME else time
+
+
+def largest_record(dims: Dims, lateness: int, horizon: int) -> int:
+    """A bound on the bytes of a state record."""
+    m, p, k = dims
+    row = 100 + 8 * STATE.size(dims)
+    entry = 50 + _LONGEST_TIME + 8 * (p + k + p * p + p * m + horizon * k)
+    return row + (row + lateness * entry if lateness else 0)
 
 
 def contents(readings: Readings) -> list[tuple[bytes, ...]]:

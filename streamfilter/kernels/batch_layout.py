@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 class Batch(NamedTuple):
     """Reading i takes the series in row `sources[i]` one step on, into row `targets[i]`.
 
-    Where both are -1 - row, it only starts that row from the model's end state, if that applies.
+    Where both are -1 - row, it only starts that unstarted row from the model's end state.
     The last five arrays may have no rows. NaN in `obs_cov` or `design` keeps the model's entry.
     """
 

@@ -24,7 +24,7 @@ def _hash(text: Array, start: int, stop: int, seed: int) -> int:
 @inline
 def _equal(text: Array, start: int, stop: int, stored: Array, at: int) -> bool:
     """Lengths come first in both, so a mismatch shows before either ends."""
-    for offset in range(stop - start):  # noqa: SIM110 - Numba compiles no generator expressions
+    for offset in range(stop - start):
         if text[np.uint64(start + offset)] != stored[np.uint64(at + offset)]:
             return False
     return True

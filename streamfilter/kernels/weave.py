@@ -88,7 +88,14 @@ def _json_length(text: Bytes, at: int) -> int:
 
 @kernel
 def weave(
-    fixed: Bytes, edges: Ints, sources: Ints, text: Bytes, cursors: Ints, bits: Ints, is_json: bool, out: Bytes
+    fixed: Bytes,
+    edges: Ints,
+    sources: Ints,
+    text: Bytes,
+    cursors: Ints,
+    bits: Ints,
+    is_json: bool,
+    out: Bytes,
 ) -> int:
     """Write one message per row of `bits`, framed as a msgpack array of binaries. Returns the bytes used.
 
