@@ -12,8 +12,9 @@ from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Columns
 from streamfilter.tables import Batch, ReadOptions, Wanted, open_table
-from streamfilter.tables.header import folded, listing, text_of
+from streamfilter.tables.header import folded, text_of
 from streamfilter.tables.options import Note
+from streamfilter.text import suggestion
 
 
 @dataclass
@@ -45,10 +46,12 @@ class Records:
 
     def add(self, batch: Batch, columns: Columns) -> None:
         for index, problem in batch.problems.items():
-            written = (
-                cell for name, cell in batch.rows[index].items() if folded(name) == folded(columns.series)
+            cells_of = batch.rows[index].items()
+            series = text_of(
+                next((cell for name, cell in cells_of if folded(name) == folded(columns.series)), None)
             )
-            self.faults.append((batch.lines[index], text_of(next(written, None)) or None, problem.message))
+            legible = series and "\ufffd" not in series
+            self.faults.append((batch.lines[index], series if legible else None, problem.message))
         kept = [index for index in range(len(batch)) if index not in batch.problems]
         rows = [batch.rows[index] for index in kept]
         self.lines += [batch.lines[index] for index in kept]
@@ -72,7 +75,7 @@ def read_records(
         for column in (*columns.values, *columns.exog):
             known = table.has(column) or any(cell is not None for cell in records.values[column])
             if records.lines and not known:
-                raise InputError(f"{name} has no field '{column}', only {listing(table.columns)}; rename one")
+                raise InputError(f"{name} has no column '{column}'; {suggestion(column, table.columns[:30])}")
     if not records.lines and not records.faults:
         raise InputError(f"{name} has no rows of data; check that it is the right file")
     return records

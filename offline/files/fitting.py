@@ -110,8 +110,11 @@ def _search(request: Request) -> dict[str, Any]:
     return {"seed": request.seed, "starts": request.starts}
 
 
-def _seasons(document: Document, request: Request) -> list[float] | None:
-    return list(request.seasons or template.usual_seasons(document.clock)) or None
+def _seasons(fleet: Fleet, document: Document, request: Request) -> list[float] | None:
+    """The candidates of `--model auto`: those asked for, else the calendar's that the data show twice."""
+    longest = max(len(history.y) for history in fleet.histories.values())
+    usual = [season for season in template.usual_seasons(document.clock) if 2 * season <= longest]
+    return list(request.seasons) or usual or None
 
 
 def _fitted(document: Document, pattern: str, series: str, history: History, fit: Fit) -> Document:
@@ -124,7 +127,7 @@ def _fit_one(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = as_series(history, document)
     options = _search(request) | {"verbose": request.verbose}
     if request.kind == "auto":
-        choice = offline.choose_model(data, _seasons(document, request), **options)
+        choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
         fit, ranking = choice.fit, choice.summary() + "\n\n"
     else:
         fit, ranking = offline.fit(document.model, data, **options), ""
@@ -141,7 +144,7 @@ def _fit_each(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = {series: as_series(history, document) for series, history in fleet.histories.items()}
     options = _search(request) | {"workers": request.workers}
     if request.kind == "auto":
-        fits = offline.fit_many("auto", data, season=_seasons(document, request), **options)
+        fits = offline.fit_many("auto", data, season=_seasons(fleet, document, request), **options)
     else:
         fits = offline.fit_many(document.model, data, **options)
     documents, fitted = [], {}
@@ -160,7 +163,7 @@ def _fit_pooled(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = {series: as_series(history, document) for series, history in fleet.histories.items()}
     options = _search(request) | {"verbose": request.verbose}
     if request.kind == "auto":
-        choice = offline.choose_model(data, _seasons(document, request), **options)
+        choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
         fit, ranking = choice.fit, choice.summary() + "\n\n"
     else:
         fit, ranking = offline.fit_pooled(document.model, data, **options), ""

@@ -89,21 +89,16 @@ def named_columns(request: Request, spec: Document | None) -> Wanted:
 
 def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, note: Note) -> Columns:
     """Fill in the time and value columns that were not named, where the file leaves no doubt."""
-    if not table.columns:
+    if set(table.kinds().values()) <= {"empty"}:
         raise InputError(f"{table.name} has no rows of data; check that it is the right file")
 
     def column(name: str | None) -> str | None:
         return match(table.name, table.columns, name) if name else None
 
-    must = [named.time, *named.exog] + ([] if wide else [*named.values, request.by])
-    for name in must:
-        # A wide table may have its times in the header, and a path may lead into a list.
-        if (
-            name
-            and not column(name)
-            and not (wide and name == named.time)
-            and not column(name.rpartition(".")[0])
-        ):
+    for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
+        # A path may lead into a list, and a long table has its variables' names among its cells.
+        stacked = name in (*named.values, *named.exog) and "text" in table.kinds().values()
+        if name and not column(name) and not column(name.rpartition(".")[0]) and not stacked:
             raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
     taken = {column(name) for name in (named.time, named.series, *named.values, *named.exog, *EXTRAS)}
     kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}

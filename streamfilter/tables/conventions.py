@@ -135,7 +135,11 @@ class Conventions:
             known = self._options.date_format
         if known or not numbers:
             return known == "excel"
-        expected = self._wanted.whole_days or (self._wanted.dated and _DATE_NAME.search(column))
+        # Endless fractions that are all whole seconds of a day, like .041667, are no coincidence.
+        of_days = any(round(n, 7) != n for n in numbers) and all(
+            (n * 86400 + 0.001) % 1 < 0.002 for n in numbers
+        )
+        expected = self._wanted.whole_days or (self._wanted.dated and (of_days or _DATE_NAME.search(column)))
         serial = bool(expected) and sum(10_000 <= number < 80_000 for number in numbers) >= 0.9 * len(numbers)
         if serial:
             self._note(

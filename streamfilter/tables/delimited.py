@@ -171,16 +171,16 @@ def _find_delimiter(lines: Sequence[str], names: Sequence[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE):
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[bool, int, float]:
+    def merit(delimiter: str) -> tuple[bool, int, float, bool]:
         rows = [split_line(line, delimiter) for line in lines if line.strip()]
         index = find_header(rows, names)
         if index is None:
-            return False, 0, 0.0
+            return False, 0, 0.0, False
         width = filled_width(rows[index])
         fits = Counter(len(row) >= width >= filled_width(row) for row in rows[index:])
         share = fits[True] / fits.total()
         splits = width > 1 and (share > 0.5 if delimiter == " " else True)
-        return splits, count_names(rows[index], names), share
+        return splits, count_names(rows[index], names), share, rows[index][-1] == ""
 
     merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
     if any(merits[delimiter][0] and merits[delimiter][2] > 0.5 for delimiter in DELIMITERS[:-1]):

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from streamfilter.errors import InputError
 from streamfilter.tables.dates import is_date
-from streamfilter.tables.numbers import is_number
+from streamfilter.tables.numbers import is_missing, is_number
 
 HEAD_ROWS = 100  # the header is looked for in this many
 TIME_NAMES = (
@@ -49,7 +49,7 @@ def count_names(row: Row, names: Iterable[str]) -> int:
 def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The row with most of the wanted names; else the likeliest row of words above the data."""
     counts = [count_names(row, names) for row in rows]
-    likeliest = _above_data(rows)
+    likeliest = _above_data(rows, names)
     if any(counts) and (likeliest is None or max(counts) > max(counts[likeliest], 0)):
         best = counts.index(max(counts))
         # One name alone may be a word of the title, or a value in the data.
@@ -58,7 +58,7 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     return likeliest
 
 
-def _above_data(rows: Sequence[Row]) -> int | None:
+def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     filled = [sum(bool(text_of(cell)) for cell in row) for row in rows]
     if not any(filled):
         return None
@@ -79,10 +79,22 @@ def _above_data(rows: Sequence[Row]) -> int | None:
             None,
         )
 
+    if width == 1:  # a title looks just like the name of a single column, but stands further up
+        first_data = next((index for index, count in enumerate(data) if count), 1)
+        above = [index for index in candidates if index < first_data and filled_width(rows[index]) == 1]
+        named = [index for index in above if count_names(rows[index], names)]
+        worded = [
+            index
+            for index in above
+            if text_of(rows[index][0])[0].isalpha() and not is_missing(rows[index][0])
+        ]
+        if named or worded:
+            return (named or worded)[-1]
+
     def merit(index: int) -> tuple[bool, int, bool]:
-        names = {text_of(cell) for cell in rows[index]} - {""}
+        distinct = {text_of(cell) for cell in rows[index]} - {""}
         below_data = sum(count > 0 for count in data[:index]) > sum(count > 0 for count in data[index:])
-        return not below_data, len(names), count_names(rows[index], TIME_NAMES) > 0
+        return not below_data, len(distinct), count_names(rows[index], TIME_NAMES) > 0
 
     return max(candidates, key=merit)
 

@@ -1,17 +1,20 @@
 """Which of a file's columns hold what."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 from streamfilter.errors import InputError
 from streamfilter.tables.dates import is_date
-from streamfilter.tables.header import HEAD_ROWS, TIME_NAMES, folded, listing, match
+from streamfilter.tables.header import HEAD_ROWS, TIME_NAMES, count_names, folded, listing, match, text_of
 from streamfilter.tables.numbers import is_missing, is_number
 from streamfilter.tables.options import Note, Wanted
 from streamfilter.tables.source import Block, Source
 
 EXTRAS = ("obs_var", "design", "future")  # optional fields of a message
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 
 
 @dataclass
@@ -26,6 +29,10 @@ class Layout:
     # In a wide table each of these columns gives a row of its own, and its name is that row's series or time.
     spread: list[str] = field(default_factory=list)
     spread_is_time: bool = False
+    stacked: tuple[str, str] | None = (
+        None  # where a row holds one variable: the columns of its name and value
+    )
+    time_of_day: str | None = None  # a column that completes the dates
 
 
 def column_kind(cells: Sequence[Any]) -> str:
@@ -71,7 +78,10 @@ def plan(source: Source, sample: Block, wanted: Wanted, wide: bool, note: Note) 
         _spread(layout, source, column_kinds(source, sample), wanted, note)
     elif not wanted.values and not source.self_describing:
         _take_everything(layout, column_kinds(source, sample))
+    elif not has_value and layout.times and not source.self_describing:
+        _stack(layout, source, sample, wanted, note)
     if not source.self_describing:
+        _find_time_of_day(layout, source, sample, wanted, note)
         _check(layout, source, sample, wanted, note)
     return layout
 
@@ -83,6 +93,42 @@ def _take_everything(layout: Layout, kinds: dict[str, str]) -> None:
             continue
         group = layout.times if column == time else layout.numbers if kind == "number" else layout.texts
         group[column] = column
+
+
+def _stack(layout: Layout, source: Source, sample: Block, wanted: Wanted, note: Note) -> None:
+    """Look for the wanted names among the cells of a column, with their values in another."""
+    taken = {
+        *layout.times.values(),
+        *layout.numbers.values(),
+        *layout.texts.values(),
+        *layout.extras.values(),
+    }
+    kinds = {column: kind for column, kind in column_kinds(source, sample).items() if column not in taken}
+    names = [column for column in kinds if count_names(source.cells(sample, column), wanted.values)]
+    numbers = [column for column, kind in kinds.items() if kind == "number"]
+    numbers = [column for column in numbers if folded(column) == "value"] or numbers
+    if len(names) == 1 and len(numbers) == 1:
+        layout.stacked = (names[0], numbers[0])
+        note(f"{source.name}: each row gives, in '{numbers[0]}', the variable that '{names[0]}' names")
+
+
+def _find_time_of_day(layout: Layout, source: Source, sample: Block, wanted: Wanted, note: Note) -> None:
+    """A separate column of hours counts where the dates alone cannot tell the rows apart."""
+    if len(layout.times) != 1 or wanted.whole_days or not wanted.dated or not sample.records:
+        return
+
+    def texts(column: str | None) -> list[str]:
+        return [text_of(cell) for cell in source.cells(sample, column)[:HEAD_ROWS]] if column else []
+
+    (dates,) = layout.times.values()
+    days = texts(dates)
+    hours = [
+        c for c in source.columns if 2 * sum(bool(_TIME_OF_DAY.fullmatch(t)) for t in texts(c)) > len(days)
+    ]
+    rows = list(zip_longest(days, texts(layout.texts.get(layout.series or ""))))
+    if len(hours) == 1 and ":" not in "".join(days) and (wanted.periods or len(set(rows)) < len(rows)):
+        layout.time_of_day = hours[0]
+        note(f"{source.name}: taking the date from '{dates}' and the time of day from '{hours[0]}'")
 
 
 def _spread(layout: Layout, source: Source, kinds: dict[str, str], wanted: Wanted, note: Note) -> None:
@@ -120,9 +166,11 @@ def _check(layout: Layout, source: Source, sample: Block, wanted: Wanted, note: 
     present = {*layout.times, *layout.numbers, *layout.texts}
     if layout.spread:
         present |= {*wanted.values, *(wanted.times if layout.spread_is_time else ())}
+    if layout.stacked:
+        present |= {*wanted.values, *wanted.exog}
     for name in wanted.needed:
         if name not in present:
-            garbled = any("\ufffd" in ascii(c) or "\\udc" in ascii(c) for c in source.columns)
+            garbled = any("\udc80" <= character <= "\udcff" for character in "".join(source.columns))
             cure = "set --charset" if garbled else "rename one"
             if name in wanted.values and not garbled:
                 cure += ", or add --wide if each column is a series"

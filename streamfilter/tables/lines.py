@@ -151,7 +151,8 @@ class TextInput:
         if 2 * stray <= len(text) - len(text.encode("ascii", "ignore")):
             return "utf-8"
         charset = detect_encoding(sample, expected)[0]
-        note(f"{self.name} is not UTF-8 and is read as {charset}; if names look wrong, set --charset")
+        example = sample.splitlines()[0].decode(charset, "replace")[:40]
+        note(f"{self.name} is not UTF-8; as {charset} it reads {example!r}. If that is wrong, set --charset")
         return charset
 
 

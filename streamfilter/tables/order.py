@@ -61,15 +61,15 @@ class Timeline:
         return seconds, seconds
 
 
-def sort_on_disk(keyed: Iterable[tuple[list[float], Batch]], skip: int, size: int) -> Iterator[Batch]:
-    """Batches in order of key, and of the file among equal keys, without the first `skip` rows."""
+def sort_on_disk(keyed: Iterable[tuple[list[float], Batch]], size: int) -> Iterator[Batch]:
+    """Batches in order of key, and of the file among equal keys."""
     # An empty name gives a temporary database, which spills to disk and is deleted on closing.
     with closing(sqlite3.connect("")) as database:
         try:
             database.execute("CREATE TABLE row (key REAL, line, cells, message, problem)")
             for keys, batch in keyed:
                 database.executemany("INSERT INTO row VALUES (?, ?, ?, ?, ?)", _stored(keys, batch))
-            found = database.execute("SELECT * FROM row ORDER BY key, rowid LIMIT -1 OFFSET ?", (skip,))
+            found = database.execute("SELECT * FROM row ORDER BY key, rowid")
             while part := found.fetchmany(size):
                 batch = Batch()
                 for _, line, cells, message, problem in part:
@@ -77,6 +77,31 @@ def sort_on_disk(keyed: Iterable[tuple[list[float], Batch]], skip: int, size: in
                 yield batch
         except sqlite3.OperationalError as error:
             raise OSError(f"cannot sort the rows ({error}); set TMPDIR to a disk with more room") from error
+
+
+def join_periods(batches: Iterable[Batch], series: str, time: str, size: int) -> Iterator[Batch]:
+    """Join rows, sorted by time, that hold different variables of one series and period."""
+    joined, now = Batch(), None
+    current: dict[Any, dict[str, Any]] = {}
+    for batch in batches:
+        for index, (row, message, line) in enumerate(
+            zip(batch.rows, batch.messages, batch.lines, strict=True)
+        ):
+            if isinstance(message, bytes):
+                joined.add(row, message, line, batch.problems.get(index))
+                continue
+            if row[time] != now:
+                now, current = row[time], {}
+                while len(joined) >= size:
+                    yield joined.part(0, size)
+                    joined = joined.part(size, len(joined))
+            earlier = current.get(row.get(series))
+            if earlier is not None and all(earlier.get(name, value) == value for name, value in row.items()):
+                earlier.update(row)
+            else:
+                current[row.get(series)] = row
+                joined.add(row, None, line, None)
+    yield from (joined.part(first, first + size) for first in range(0, len(joined), size))
 
 
 def _stored(keys: list[float], batch: Batch) -> Iterator[tuple[Any, ...]]:

@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 from streamfilter.errors import InputError
 from streamfilter.tables.conventions import Conventions, each
-from streamfilter.tables.header import text_of
+from streamfilter.tables.header import folded, text_of
 from streamfilter.tables.layout import Layout
 from streamfilter.tables.numbers import (
     CellError,
@@ -70,6 +70,7 @@ class RowReader:
         self._source, self._layout, self._wanted = source, layout, wanted
         self._conventions, self._note = conventions, note
         self._numeric = [*layout.numbers.values(), *layout.spread, *layout.times.values()]
+        self._numeric += layout.stacked[1:] if layout.stacked else ()
         self._numeric += [column for name, column in layout.extras.items() if name == "obs_var"]
         self._regressors = {column for name, column in layout.numbers.items() if name in wanted.exog}
         self._value = wanted.values[0] if wanted.values else "y"
@@ -90,6 +91,8 @@ class RowReader:
         columns |= {name: self._extra(block, name, column) for name, column in layout.extras.items()}
         if layout.spread:
             return self._wide(block, columns)
+        if layout.stacked:
+            return self._stacked(block, columns, layout.stacked)
         batch = self._messages(block, columns) if self._source.self_describing else self._rows(block, columns)
         problems = _problems(block, columns)
         suspect = self._suspects(block, problems)
@@ -160,6 +163,20 @@ class RowReader:
                     batch.add(row, None, line, None)
         return batch
 
+    def _stacked(self, block: Block, columns: dict[str, _Column], stacked: tuple[str, str]) -> Batch:
+        """Each row holds one variable of its period, and `order.join_periods` puts them together."""
+        names = {folded(name): name for name in (*self._wanted.values, *self._wanted.exog)}
+        variables = [names.get(folded(text_of(cell))) for cell in self._source.cells(block, stacked[0])]
+        values = self._numbers(block, stacked[1])
+        problems, batch = _problems(block, {**columns, "": values}), Batch()
+        for index, variable in enumerate(variables):
+            if index in problems and (variable or index in block.broken):
+                self._add_problem(batch, block, index, problems[index])
+            elif variable:
+                row = {name: column.values[index] for name, column in columns.items()}
+                batch.add(row | {variable: values.values[index]}, None, block.lines[index], None)
+        return batch
+
     def _suspects(self, block: Block, problems: dict[int, Problem]) -> set[int]:
         """Rows that may be no data at all. With a time or series column, all such rows are problems."""
         if self._source.self_describing:
@@ -183,7 +200,7 @@ class RowReader:
         first = line == self._source.first_line
         if any(map(_TOTAL.match, cells)):
             self._note(f"{self._source.name}, line {line}: leaving out a row of totals")
-        elif first and not any(map(is_number, cells)) and not all(map(is_missing, cells)):
+        elif first and not any(map(is_number, cells)) and (times or not all(map(is_missing, cells))):
             self._note(f"{self._source.name}, line {line}: leaving out a row of units or remarks")
         else:
             return False
@@ -212,6 +229,9 @@ class RowReader:
 
     def _times(self, block: Block, column: str) -> _Column:
         cells = self._source.cells(block, column)
+        if self._layout.time_of_day:
+            pairs = zip(cells, self._source.cells(block, self._layout.time_of_day), strict=True)
+            cells = [f"{text_of(day)} {text_of(hour) or '?'}" if day else day for day, hour in pairs]
         values, faults = self._conventions.times(
             column, cells, block, lambda: self._conventions.decimal_mark(column, self._numeric, block)
         )

@@ -13,7 +13,7 @@ from streamfilter.tables.formats import display_name, open_source
 from streamfilter.tables.header import match
 from streamfilter.tables.layout import column_kinds, plan
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.order import Timeline, sort_on_disk
+from streamfilter.tables.order import Timeline, join_periods, sort_on_disk
 from streamfilter.tables.rows import Batch, RowReader
 from streamfilter.tables.source import Block, Cursor
 
@@ -105,7 +105,8 @@ class Table:
             yield from self._sorted(start, end, skip, size)
             start, skip, order = end, 0, None
         if order is None and (unsorted := self._unsorted_until(start)):
-            self._note(f"{self.name}: sorting the rows by time (--order file keeps their order)")
+            if not self._layout.stacked:
+                self._note(f"{self.name}: sorting the rows by time (--order file keeps their order)")
             yield from self._sorted(start, unsorted, 0, size)
             start = unsorted
         yield from self._as_written(start, skip, size)
@@ -137,6 +138,8 @@ class Table:
     def _unsorted_until(self, start: Cursor) -> Cursor | None:
         """The end of the rows that have to be sorted, or None if the file's order stands."""
         order = self._options.order
+        if self._layout.stacked:  # sorting brings the variables of a period together
+            return max((block.end for block in self._source.blocks(start)), default=start)
         if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):
             return None
         timeline, end = Timeline(self._wanted.timezone), start
@@ -169,10 +172,14 @@ class Table:
                 times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]
                 yield timeline.follow([row.get(series) for row in batch.rows], times), batch
 
-        for batch in sort_on_disk(keyed(), skip, size):
-            skip += len(batch)
-            batch.position = self._position(start, skip, end, "time")
-            yield batch
+        batches, done = sort_on_disk(keyed(), size), 0
+        if self._layout.stacked:
+            batches = join_periods(batches, series, time, size)
+        for batch in batches:
+            rest, done = batch.part(max(skip - done, 0), len(batch)), done + len(batch)
+            if done > skip:
+                rest.position = self._position(start, done, end, "time")
+                yield rest
         yield Batch(position=self._position(end, 0, end, None))
 
 

@@ -63,6 +63,7 @@ SAVED = {
     "export details": "Date,2026-04-01\nRows,4\n,,,\n" + CLEAN,
     "group names": "where,when,measured,measured\n" + CLEAN,
     "units": f"{HEADER}\n,,MWh,°C\n{BODY}",
+    "dashes for units": f"{HEADER}\n,,-,-\n{BODY}",
     "total": CLEAN + "Total,,2437.65,22.125\n",
     "empty rows": CLEAN.replace("7\n", "7\n,,,\n\n").replace("18.5\n", "18.5\n  \n,\n"),
     "comments and fences": f"```csv\n{HEADER}\n# checked\n{BODY}```\n",
@@ -167,6 +168,36 @@ def test_columns_named_like_the_models_series_make_a_table_wide(tmp_path):
     table = read(saved(tmp_path, "t,a,b\n1,1.5,oops\n"), Wanted(series_ids=frozenset("ab")))
     assert table.rows[0] == {"series": "a", "t": 1, "y": 1.5}
     assert "column 'b'" in table.problems[1].message
+
+
+@pytest.mark.parametrize("text", ["Sales\n\ny\n", "# from: here\ny\n[kg]\n", "sep=,\ny\n", "```\ny,\n"])
+def test_a_single_column_is_found_under_other_lines(tmp_path, text):
+    assert column(read(saved(tmp_path, text + "1.5\n2\n"), Wanted()), "y") == [1.5, 2]
+
+
+def test_rows_of_one_variable_each_are_joined_by_period(tmp_path):
+    text = "series,date,variable,value\n" + "".join(
+        f"{row['series']},{row['date']},{name},{row.get(name.lower()) or ''}\n"
+        for name in ("Temp", "wind", "demand")
+        for row in ROWS
+    )
+    assert read(saved(tmp_path, text), size=1).rows == ROWS
+
+
+def test_a_column_of_hours_completes_dates_that_repeat(tmp_path):
+    path = saved(tmp_path, "t;Hour;y\n31.03.2026;9:00;1\n31.03.2026;10:00;2\n")
+    assert column(read(path, Wanted()), "t") == ["2026-03-31T09:00:00", "2026-03-31T10:00:00"]
+
+
+def test_serial_dates_show_themselves_by_their_hours_but_seconds_stay_numbers(tmp_path):
+    serial = read(saved(tmp_path, "t,y\n46093.4166666667,1\n46093.5,2\n"), Wanted())
+    assert column(serial, "t") == ["2026-03-12T10:00:00", "2026-03-12T12:00:00"]
+    assert column(read(saved(tmp_path, "t,y\n46093.25,1\n46093.5,2\n"), Wanted()), "t") == [46093.25, 46093.5]
+
+
+def test_flags_are_regressors_of_zero_and_one(tmp_path):
+    table = read(saved(tmp_path, "y,holiday\n1,TRUE\n2,no\n"), Wanted(exog=("holiday",)))
+    assert column(table, "holiday") == [1, 0]
 
 
 def test_series_names_that_look_like_other_things_stay_as_written(tmp_path):
