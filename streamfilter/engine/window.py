@@ -122,7 +122,10 @@ def merged(old: Entry, new: Entry) -> Entry:
         # A corrected value is still from the same sensor, unless the message says otherwise.
         obs_cov, design = obs_cov or old.obs_cov, design or old.design
     elif kept.any():
-        obs_cov, design = _merged_noise(old, new, given), _merged_design(old, new, given)
+        # A sensor that joins the period does not take on what another said of itself.
+        joins = (given & np.isnan(old_y)).any()
+        obs_cov = _merged_noise(old, new, given) if obs_cov or (joins and old.obs_cov) else old.obs_cov
+        design = _merged_design(old, new, given) if design or (joins and old.design) else old.design
     return Entry(
         old.tick,
         old.revision,
@@ -142,8 +145,6 @@ def _matrices(old: bytes, new: bytes, rows: int) -> tuple[Floats, Floats]:
 
 def _merged_noise(old: Entry, new: Entry, given: np.ndarray) -> bytes:
     """Values that came in different messages have independent noise, unless both use the model's."""
-    if not new.obs_cov:
-        return old.obs_cov
     before, after = _matrices(old.obs_cov, new.obs_cov, len(given))
     cov = np.where(np.outer(given, given), after, before)
     by_model = np.isnan(cov.diagonal())
@@ -154,7 +155,5 @@ def _merged_noise(old: Entry, new: Entry, given: np.ndarray) -> bytes:
 
 
 def _merged_design(old: Entry, new: Entry, given: np.ndarray) -> bytes:
-    if not new.design:
-        return old.design
     before, after = _matrices(old.design, new.design, len(given))
     return np.where(given[:, None], after, before).tobytes()
