@@ -120,7 +120,7 @@ class Piece(NamedTuple):
 
 
 class Backward:
-    """Yields the blocks from last to first: draws given a generator, else means, with covariances if asked."""
+    """Yields the blocks from last to first: draws given a generator, else means and perhaps covariances."""
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.chandrasekhar import record_chandrasekhar
 from streamfilter.kalman.inputs import Call, prepare, starting_state
 from streamfilter.kalman.protocol import Filter, run_own_filter
 from streamfilter.kalman.recording import empty_history, record
@@ -32,7 +33,9 @@ def _name(method: Method) -> str:
 
 def _history(call: Call, method: Method, keep: Iterable[str] | str | None) -> History:
     history = empty_history(call, keep)
-    if isinstance(method, str):
+    if method == "chandrasekhar":
+        record_chandrasekhar(call, history)
+    elif isinstance(method, str):
         record(call, history)
     else:
         run_own_filter(method, call, history)
@@ -40,7 +43,7 @@ def _history(call: Call, method: Method, keep: Iterable[str] | str | None) -> Hi
 
 
 def _terms(call: Call, method: Method) -> Array:
-    if not isinstance(method, str):
+    if method == "chandrasekhar" or not isinstance(method, str):
         return _history(call, method, ()).loglik
     rows, starts, period, vector, y, exog, work, dims, _ = call
     terms = np.empty(len(y), y.dtype)

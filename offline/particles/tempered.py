@@ -1,0 +1,157 @@
+"""`tempered_particle_filter`: checking the call, and the loop over periods."""
+
+import math
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from offline.particles.model import LinearSource, NonlinearModel, NonlinearSource
+from offline.particles.results import ParticleFiltered, Particles
+from offline.particles.stages import Settings, Stages, cloud_moments
+from offline.particles.weights import RESAMPLERS
+from streamfilter.errors import InputError
+from streamfilter.kalman.results import Moments
+from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import frozen, numbers, whole_number
+from streamfilter.model.labels import Labels
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+
+Source = LinearSource | NonlinearSource
+
+
+def _between(value: Any, name: str, low: float, high: float = math.inf) -> float:
+    if not (isinstance(value, Real) and low < float(value) < high):
+        limits = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be a finite number {limits}, not {value!r}")
+    return float(value)
+
+
+def _schedule(schedule: Any) -> tuple[float, ...]:
+    exponents = np.atleast_1d(numbers(schedule, "schedule"))
+    if exponents.ndim != 1 or exponents[-1:].tolist() != [1] or not (np.diff(exponents, prepend=0) > 0).all():
+        raise InputError(
+            f"schedule must rise from above 0 to exactly 1, such as [0.1, 0.4, 1], not {schedule!r}"
+        )
+    return tuple(exponents.tolist())
+
+
+def _entropy(seed: Any, state: Particles | State | None) -> int:
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if seed is not None:
+        return whole_number(seed, "seed", 0)
+    if isinstance(state, Particles) and state.entropy is not None:
+        return state.entropy
+    return int(np.random.default_rng().integers(2**63))
+
+
+def _generator(entropy: int, *key: int) -> np.random.Generator:
+    """Each period has a stream of its own, so it does not matter where a run is split."""
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
+
+
+def _cloud(state: Particles) -> Array:
+    values = numbers(state.values, "the particles")
+    if values.ndim != 2 or not values.size or not np.isfinite(values).all():
+        raise InputError("the particles must be finite numbers of shape (particles, states)")
+    return values
+
+
+def _source(model: Model | NonlinearModel, y: Any, state: Particles | State | None, exog: Any) -> Source:
+    if not isinstance(state, Particles | State | None):
+        raise InputError(f"state must be a State or an earlier result's `.state`, not {type(state).__name__}")
+    if isinstance(model, NonlinearModel):
+        return NonlinearSource(
+            model, y, state if isinstance(state, State) else None, exog, state.period if state else 0
+        )
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the first argument must be a NonlinearModel or a Model, not {type(model).__name__}"
+        )
+    if isinstance(state, Particles):
+        m = _cloud(state).shape[1]
+        state = State(np.zeros(m), np.zeros((m, m)), state.period)
+    return LinearSource(model, y, state, exog)
+
+
+def _filter(source: Source, start: Particles, settings: Settings, first: int, y: Any) -> ParticleFiltered:
+    assert start.entropy is not None and start.scale is not None
+    values, scale, (n, m) = start.values, start.scale, (len(source.y), start.values.shape[1])
+    names = tuple(source.state_names or (f"x{i}" for i in range(m)))
+    if len(names) != m:
+        raise InputError(f"state_names has {len(names)} names and the state {m} entries; they must agree")
+    means, covs, figures, exponents = np.empty((n, m)), np.empty((n, m, m)), np.empty((3, n)), []
+    for row in range(n):
+        stages = Stages(source.period(row), row, settings, _generator(start.entropy, start.period + row))
+        outcome = stages.run(values, scale)
+        values, scale = outcome.states, outcome.scale
+        means[row], covs[row] = cloud_moments(values)
+        figures[:, row] = outcome.loglik, outcome.acceptance, outcome.effective_size
+        exponents.append(outcome.exponents)
+    loglik, acceptance, effective_size = figures[:, first:]
+    return ParticleFiltered(
+        loglik=loglik,
+        filtered=Moments("filtered", n - first, means[first:], covs[first:]),
+        exponents=exponents[first:],
+        acceptance=acceptance,
+        effective_size=effective_size,
+        state=Particles(frozen(values.copy()), start.period + n, scale, start.entropy),
+        state_names=names,
+        labels=Labels.of(y, n, start.period),
+    )
+
+
+def tempered_particle_filter(
+    model: Model | NonlinearModel,
+    y: Any,
+    particles: int = 1000,
+    r_star: float = 2.0,
+    seed: Any = None,
+    *,
+    state: Particles | State | None = None,
+    exog: Any = None,
+    presample: int = 0,
+    schedule: Sequence[float] | None = None,
+    max_stages: int = 100,
+    resampling: str = "systematic",
+    mh_steps: int = 1,
+    scale: float = 1.0,
+    target_acceptance: float | None = 0.4,
+    workers: int | None = 1,
+) -> ParticleFiltered:
+    """Filter y, shrinking an inflated measurement noise to its true size in stages.
+
+    Each stage goes as far as keeps the weights' inefficiency at `r_star`, or follows `schedule`;
+    `[1]` is the bootstrap filter. The shocks then take `mh_steps` Metropolis-Hastings steps of
+    `scale` times their spread, which adapts to `target_acceptance` unless that is None. `workers`
+    threads (None: one per core) evaluate the model; the numbers do not depend on how many.
+    Going on from an earlier result's `state` keeps its particles, scale and random stream.
+    """
+    if not isinstance(resampling, str) or resampling not in RESAMPLERS:
+        raise InputError(f"resampling must be one of {', '.join(RESAMPLERS)}, not {resampling!r}")
+    threads = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers", 1)
+    source, entropy = _source(model, y, state, exog), _entropy(seed, state)
+    scale, first = _between(scale, "scale", 0), whole_number(presample, "presample", 0, len(source.y))
+    if isinstance(state, Particles):
+        start = Particles(_cloud(state), state.period, state.scale or scale, entropy)
+    else:
+        values = source.start(whole_number(particles, "particles", 2), _generator(entropy))
+        start = Particles(values, state.period if state else 0, scale, entropy)
+    if target_acceptance is not None:
+        _between(target_acceptance, "target_acceptance", 0, 1)
+    with ThreadPoolExecutor(threads) as pool:
+        settings = Settings(
+            r_star=_between(r_star, "r_star", 1),
+            schedule=None if schedule is None else _schedule(schedule),
+            max_stages=whole_number(max_stages, "max_stages", 1),
+            resampling=resampling,
+            mh_steps=whole_number(mh_steps, "mh_steps", 0),
+            target_acceptance=target_acceptance,
+            map=pool.map if threads > 1 else map,
+        )
+        return _filter(source, start, settings, first, y)
