@@ -29,7 +29,12 @@ def _source_digest(module_name: str) -> str:
         if isinstance(value, numba.core.dispatcher.Dispatcher)
     }
     digest = hashlib.sha256()
-    for path in (module.__file__, __file__, deferred.__file__, Path(__file__).with_name("layout.py")):
+    for path in (
+        module.__file__,
+        __file__,
+        deferred.__file__,
+        *sorted(Path(__file__).parent.glob("*layout.py")),
+    ):
         digest.update(Path(str(path)).read_bytes())
     for name in sorted(sources - {module_name}):
         digest.update(_source_digest(name).encode())

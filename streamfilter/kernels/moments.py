@@ -133,8 +133,8 @@ def state_moments(state: Array, work: Array, dims: Dims) -> None:
     moments(state, work, dims)
 
 
-@kernel
-def switch_form(state: Array, work: Array, dims: Dims) -> None:
+@inner
+def change_form(state: Array, work: Array, dims: Dims) -> None:
     """Turn a covariance into its factor, or a factor into its covariance."""
     m = dims[0]
     P, old = state_P(state, dims), work_cov(work, dims)
@@ -146,3 +146,9 @@ def switch_form(state: Array, work: Array, dims: Dims) -> None:
     else:
         absorb_covariance(P, old, work, dims)
     state[FACTORED] = 1.0 - state[FACTORED]
+
+
+@kernel
+def switch_form(state: Array, work: Array, dims: Dims) -> None:
+    """`change_form`, for Python."""
+    change_form(state, work, dims)

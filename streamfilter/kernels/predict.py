@@ -58,15 +58,34 @@ def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
 @vectorised
 def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     m = dims[0]
-    W, X, Y = system_W(row, dims), work_X(work, dims), work_Y(work, dims)
+    T, span, W = system_T(row, dims), system_span(row, dims), system_W(row, dims)
+    X, Y = work_X(work, dims), work_Y(work, dims)
     multiply(row, P, X, dims)
+    products = 0.0
     for i in range(m):
-        for j in range(m):
-            Y[i, j] = X[j, i]
-    multiply(row, Y, X, dims)
+        products += (span[i, 1] - span[i, 0]) * (i + 1)
+    if products > 2 * m * m:
+        # Too many nonzeros for dot products, which cannot be vectorised without reordering their sums.
+        for i in range(m):
+            for j in range(m):
+                Y[i, j] = X[j, i]
+        multiply(row, Y, X, dims)
+        for i in range(m):
+            for j in range(i + 1):
+                P[i, j] = P[j, i] = X[i, j] + W[i, j]
+        return
     for i in range(m):
+        first, stop = max(int(span[i, 0]), 0), int(span[i, 1])
+        if stop == first + 1:
+            weight = T[i, first]
+            for j in range(i + 1):
+                P[i, j] = P[j, i] = W[i, j] + weight * X[j, first]
+            continue
         for j in range(i + 1):
-            P[i, j] = P[j, i] = X[i, j] + W[i, j]
+            total = W[i, j]
+            for n in range(first, stop):
+                total += T[i, n] * X[j, n]
+            P[i, j] = P[j, i] = total
 
 
 @inline

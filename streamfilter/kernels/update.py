@@ -19,6 +19,7 @@ from streamfilter.kernels.layout import (
     epsilon,
     state_a,
     state_P,
+    state_P_flat,
     system_B,
     system_G,
     system_measurement,
@@ -30,6 +31,7 @@ from streamfilter.kernels.layout import (
     work_log_f,
     work_measurement,
     work_previous,
+    work_previous_flat,
     work_seen,
     work_v,
     work_yc,
@@ -136,12 +138,11 @@ def update(state: Array, y: Array, work: Array, dims: Dims) -> tuple[float, floa
 @inline
 def remember(state: Array, work: Array, dims: Dims) -> None:
     """Keep P for `settle`. A start is no fixed point, whatever P does."""
-    P, previous = state_P(state, dims), work_previous(work, dims)
-    for i in range(dims[0]):
-        for j in range(dims[0]):
-            previous[i, j] = P[i, j]
+    P, previous = state_P_flat(state, dims), work_previous_flat(work, dims)
+    for i in range(len(P)):
+        previous[i] = P[i]
     if state[PRIMED] != 0.0 or is_augmented(state):
-        previous[0, 0] = math.nan
+        previous[0] = math.nan
 
 
 @inline
