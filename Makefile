@@ -3,16 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow lint
+.PHONY: demo demo-kafka test test-slow soak bench lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/streamfilter demo
+
+demo-kafka: $(VENV)/.runtime
+	$(BIN)/python -m deploy.demo_kafka --duration $(or $(DURATION),30)
 
 test: $(VENV)/.development
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 test-slow: $(VENV)/.development
 	$(BIN)/pytest -m slow
+
+soak: $(VENV)/.development
+	STREAMFILTER_SOAK_SECONDS=$(or $(DURATION),1800) $(BIN)/pytest -m slow tests/kafka/test_soak.py
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
