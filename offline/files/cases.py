@@ -180,8 +180,8 @@ def _cases(documents: list[Document], job: Job, data: str, failures: dict[str, s
                     covered = listing((document.series for document in documents), 3)
                     failures[series] = f"{job.model} has no model for '{series}', only for {covered}; fit one"
             for series, history in fleet.histories.items():
-                if document := route(series):
-                    yield Case(series, document, history, _start(series, document, history, records.timed))
+                if own := route(series):
+                    yield Case(series, own, history, _start(series, own, history, records.timed))
 
 
 def _start(series: str, document: Document, history: History, timed: bool) -> End | None:

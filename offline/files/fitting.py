@@ -1,6 +1,7 @@
 """`streamfilter fit`: from a file to model documents, a summary and a report."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -106,8 +107,8 @@ def _observed(records: Records, document: Document, request: Request) -> Fleet:
     return fleet
 
 
-def _search(request: Request) -> dict[str, Any]:
-    return {"seed": request.seed, "starts": request.starts}
+def _search(request: Request, **more: Any) -> dict[str, Any]:
+    return {"seed": request.seed, "starts": request.starts, **more}
 
 
 def _seasons(fleet: Fleet, document: Document, request: Request) -> list[float] | None:
@@ -125,7 +126,7 @@ def _fitted(document: Document, pattern: str, series: str, history: History, fit
 def _fit_one(fleet: Fleet, document: Document, request: Request) -> Outcome:
     ((series, history),) = fleet.histories.items()
     data = as_series(history, document)
-    options = _search(request) | {"verbose": request.verbose}
+    options = _search(request, verbose=request.verbose)
     if request.kind == "auto":
         choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
         fit, ranking = choice.fit, choice.summary() + "\n\n"
@@ -142,7 +143,7 @@ def _fit_one(fleet: Fleet, document: Document, request: Request) -> Outcome:
 
 def _fit_each(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-    options = _search(request) | {"workers": request.workers}
+    options = _search(request, workers=request.workers)
     if request.kind == "auto":
         fits = offline.fit_many("auto", data, season=_seasons(fleet, document, request), **options)
     else:
@@ -156,12 +157,16 @@ def _fit_each(fleet: Fleet, document: Document, request: Request) -> Outcome:
                 fitted[series] = fits[series]
         except InputError as error:
             failures[series] = str(error)
-    return Outcome(fitted, documents, _fleet_summary(fitted), failures)
+    summary = _fleet_summary(fitted)
+    if request.kind == "auto":
+        chosen = Counter(fits.choices[series] for series in fitted).most_common()
+        summary += "\n\nChosen: " + "; ".join(f"{name} for {count} series" for name, count in chosen) + "."
+    return Outcome(fitted, documents, summary, failures)
 
 
 def _fit_pooled(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-    options = _search(request) | {"verbose": request.verbose}
+    options = _search(request, verbose=request.verbose)
     if request.kind == "auto":
         choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
         fit, ranking = choice.fit, choice.summary() + "\n\n"

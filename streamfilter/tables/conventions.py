@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import date, datetime, time
+from functools import cache, partial
 from typing import Any
 
 from streamfilter.errors import InputError
@@ -40,10 +41,8 @@ class Conventions:
         known = self._options.decimal or self._pinned.get("decimal", {}).get(column)
         if known or "decimal" in self._searched:
             return known
-        cells = self._source.cells(block, column)
-        if not any(
-            isinstance(cell, str) and ("." in cell or "," in cell) and possible_marks(cell) for cell in cells
-        ):
+        texts = {cell for cell in self._source.cells(block, column) if isinstance(cell, str)}
+        if not any(("." in text or "," in text) and possible_marks(text) for text in texts):
             return None
         doubtful = ""
         for ahead in self._from(block):
@@ -130,7 +129,7 @@ class Conventions:
 
     def _are_serials(self, column: str, numbers: Sequence[float]) -> bool:
         """Whether a time column's numbers are a spreadsheet's count of days."""
-        known = self._pinned.get("numbers", {}).get(column)
+        known: str | None = self._pinned.get("numbers", {}).get(column)
         if self._options.date_format in ("excel", "number"):
             known = self._options.date_format
         if known or not numbers:
@@ -159,7 +158,13 @@ class Conventions:
         if values is None:
             order, decimal = (None, None) if pattern else (self.date_order(column, block, cells), mark())
             days_only = all(cell.time() == time() for cell in cells if isinstance(cell, datetime))
-            values = each(cells, lambda cell: self._time(cell, order, decimal, pattern, days_only), faults)
+            read: Callable[[Any], Any] = partial(
+                self._time, order=order, mark=decimal, pattern=pattern, days_only=days_only
+            )
+            # Many series share each time. Equal instants in different zones are not the same time.
+            if all(type(c) is str or (type(c) is datetime and c.tzinfo is None) for c in cells):
+                read = cache(read)
+            values = each(cells, read, faults)
         if values and isinstance(values[0], str) and set(map(type, values)) == {str}:
             return values, faults
         numbers = [value for value in values if isinstance(value, int | float)]

@@ -11,6 +11,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamfilter.errors import InputError
 from streamfilter.tables.header import (
     HEAD_ROWS,
@@ -93,17 +95,22 @@ class ParquetSource(CountedSource):
                 batch = next(batches, None)
                 if batch is None:
                     return
-                columns = [
-                    column.cast(pyarrow.timestamp("us", column.type.tz), safe=False).to_pylist()
-                    if pyarrow.types.is_timestamp(column.type)
-                    else column.to_pylist()
-                    for column in self._flat(pyarrow.Table.from_batches([batch])).columns
-                ]
+                columns = list(map(_python_values, self._flat(pyarrow.Table.from_batches([batch])).columns))
             yield from enumerate(zip(*columns, strict=True), line)
             line += batch.num_rows
 
     def close(self) -> None:
         self._file.close()
+
+
+def _python_values(column: Any) -> Any:
+    import pyarrow
+
+    if pyarrow.types.is_timestamp(column.type):  # Python's times end at microseconds
+        column = column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
+        if column.type.tz is None and not column.null_count:
+            return np.array(column.cast(pyarrow.int64()).to_pylist(), "datetime64[us]").tolist()  # far faster
+    return column.to_pylist()
 
 
 class WorkbookSource(CountedSource):
