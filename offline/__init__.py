@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from offline.particles.model import NonlinearModel
     from offline.particles.results import ParticleFiltered, Particles
     from offline.particles.tempered import tempered_particle_filter
+    from offline.report.backtest import Backtest, backtest
+    from offline.report.page import write_report
+    from offline.report.subject import Subject
     from offline.residuals import Diagnostics, diagnostics
     from offline.scenarios import scenario_quantiles, scenario_table, simulate
     from offline.smoothing.results import Band, Draws, Smoothed
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from offline.smoothing.smoother import smooth
 
 __all__ = [
+    "Backtest",
     "Band",
     "Choice",
     "Diagnostics",
@@ -35,6 +39,8 @@ __all__ = [
     "PooledFit",
     "Series",
     "Smoothed",
+    "Subject",
+    "backtest",
     "choose_model",
     "diagnostics",
     "fit",
@@ -47,6 +53,7 @@ __all__ = [
     "simulate",
     "smooth",
     "tempered_particle_filter",
+    "write_report",
 ]
 
 _MODULES = {
@@ -65,6 +72,9 @@ _MODULES = {
     "offline.particles.tempered": ("tempered_particle_filter",),
     "offline.particles.model": ("NonlinearModel",),
     "offline.particles.results": ("ParticleFiltered", "Particles"),
+    "offline.report.page": ("write_report",),
+    "offline.report.subject": ("Subject",),
+    "offline.report.backtest": ("Backtest", "backtest"),
 }
 
 if not TYPE_CHECKING:

@@ -1,0 +1,198 @@
+"""A rolling backtest: forecast from many past periods, each time from what had been seen by then."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offline.estimation.fitting import fit
+from offline.estimation.series import require_model
+from streamfilter.errors import InputError
+from streamfilter.kalman.filtering import filter, update
+from streamfilter.kalman.forecasting import forecast, interval_width
+from streamfilter.kalman.inputs import observations, regressors
+from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import whole_number
+from streamfilter.model.labels import frame
+from streamfilter.model.model import Model
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio: Array = top / bottom
+    return ratio
+
+
+def _mean_where(values: Array, counted: Array) -> Array:
+    return _ratio(np.where(counted, values, 0.0).sum(axis=0), counted.sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Forecasts (origins, horizon, p), of which `[i, h]` is for row `origins[i] + h`, and their scores.
+
+    A score is (horizon, p), and NaN where nothing could be scored. `scale` (p,) is the mean absolute
+    error of the seasonal naive forecast, one period ahead, before the first origin.
+    """
+
+    model: Model
+    origins: Array
+    actual: Array
+    mean: Array
+    lower: Array
+    upper: Array
+    naive: Array
+    scale: Array
+    season: int
+    level: float
+
+    @property
+    def scored(self) -> Array:
+        """True where there is a value, and both the model and the naive rule had a forecast for it."""
+        scored: Array = ~np.isnan(self.actual + self.mean + self.naive)
+        return scored
+
+    @property
+    def count(self) -> Array:
+        count: Array = self.scored.sum(axis=0)
+        return count
+
+    @property
+    def mae(self) -> Array:
+        return _mean_where(abs(self.actual - self.mean), self.scored)
+
+    @property
+    def naive_mae(self) -> Array:
+        return _mean_where(abs(self.actual - self.naive), self.scored)
+
+    @property
+    def mase(self) -> Array:
+        """The mean absolute scaled error of Hyndman and Koehler (2006)."""
+        return _ratio(self.mae, self.scale)
+
+    @property
+    def naive_mase(self) -> Array:
+        """That of the seasonal naive forecast on the same periods: the figure to beat."""
+        return _ratio(self.naive_mae, self.scale)
+
+    @property
+    def inside(self) -> Array:
+        # An interval of no width must not miss a value by rounding error.
+        slack = 1e-12 * abs(self.actual)
+        inside: Array = (self.lower - slack <= self.actual) & (self.actual <= self.upper + slack)
+        return inside
+
+    @property
+    def coverage(self) -> Array:
+        """The share of values inside their interval, which should be near `level`."""
+        return _mean_where(self.inside, self.scored)
+
+    def to_frame(self) -> Any:
+        """A pandas table of the scores, by periods ahead."""
+        p = self.actual.shape[2]
+        columns = {
+            name if p == 1 else f"y{i}_{name}": getattr(self, name)[:, i]
+            for i in range(p)
+            for name in ("count", "mae", "mase", "naive_mase", "coverage")
+        }
+        return frame(None, 1, columns).rename_axis("ahead")
+
+    def __repr__(self) -> str:
+        scores = f"mase={self.mase[0].round(3)}, coverage={self.coverage[0].round(3)} one period ahead"
+        return f"Backtest(origins={len(self.origins)}, horizon={self.actual.shape[1]}, {scores})"
+
+
+def seasons_of(model: Model) -> tuple[float, ...]:
+    """The periods of a built-in model's seasons."""
+    return tuple(getattr(getattr(model.family, "structure", None), "season", ()))
+
+
+def naive_season(seasons: Sequence[float], periods: int) -> int:
+    """The longest season that this many periods hold one and a half times; 1 if none."""
+    return max((round(season) for season in seasons if 1.5 * season <= periods), default=1)
+
+
+def first_origin(periods: int, holdout: Any) -> int:
+    share = isinstance(holdout, float) and 0 < holdout < 1
+    count = math.ceil(holdout * periods) if share else whole_number(holdout, "holdout, unless a share,", 1)
+    if count >= periods:
+        raise InputError(f"too little data: a backtest of {count} periods needs more than these {periods}")
+    return periods - count
+
+
+def _naive(values: Array, season: int) -> Array:
+    """Each row's latest value at the same place in an earlier season."""
+    n, p = values.shape
+    padded = np.full((-(-n // season) + 1, season, p), np.nan)
+    padded.reshape(-1, p)[season : season + n] = values
+    latest = np.maximum.accumulate(np.arange(len(padded))[:, None, None] * ~np.isnan(padded), axis=0)
+    return np.take_along_axis(padded, latest, axis=0).reshape(-1, p)[:n]
+
+
+def _forecasts(model: Model, y: Array, exog: Array, origins: Array, horizon: int) -> tuple[Array, Array]:
+    """Means and variances, NaN past the data. One period ahead, they are the filter's own predictions."""
+    if horizon == 1:
+        run = filter(model, y, exog=exog, keep=("innovations", "innovation_cov"))
+        variances = np.where(run.unbounded, np.inf, np.diagonal(run.innovation_cov, axis1=1, axis2=2))
+        return run.expected[origins, None], variances[origins, None]
+    means, variances = np.full((2, len(origins), horizon, y.shape[1]), np.nan)
+    state, done = None, 0
+    for i, origin in enumerate(origins.tolist()):
+        state, done = update(model, y[done:origin], state, exog[done:origin]).state, origin
+        steps = min(horizon, len(y) - origin)
+        ahead = forecast(model, state, steps, exog[origin : origin + steps])
+        means[i, :steps], variances[i, :steps] = ahead.mean, ahead.var
+    return means, variances
+
+
+def backtest(
+    model: Model,
+    y: Any,
+    exog: Any = None,
+    *,
+    horizon: int = 1,
+    holdout: float = 0.25,
+    origins: int | None = None,
+    season: int | None = None,
+    level: float = 0.95,
+    log: bool = False,
+) -> Backtest:
+    """Forecast `horizon` periods from each of the last `holdout` periods (a count or a share).
+
+    Unknown parameters are estimated on the periods before those; given ones are used as they are.
+    Regressors count as known in advance. `origins` thins the forecasts to that many, evenly spread.
+    `season` is that of the naive forecast, by default the model's. With `log`, y holds logarithms and
+    the forecasts are scored in the data's own units.
+    """
+    values, width = observations(y, require_model(model).obs_dim), interval_width(level)
+    n, horizon = len(values), whole_number(horizon, "horizon", 1)
+    inputs, first = regressors(exog, n, model.exog_dim), first_origin(n, holdout)
+    if season is None:
+        season = naive_season(seasons_of(model), first)
+    season = whole_number(season, "season", 1, first)
+    if model.param_names:
+        model = fit(model, values[:first], inputs[:first]).model
+    count = n - first if origins is None else min(whole_number(origins, "origins", 1), n - first)
+    starts = np.linspace(first, n - 1, count).round().astype(int)
+    mean, variances = _forecasts(model, values, inputs, starts, horizon)
+    mean, half = np.where(np.isinf(variances), np.nan, mean), width * np.sqrt(variances)
+    with np.errstate(over="ignore"):
+        values, mean, lower, upper = (
+            np.exp(part) if log else part for part in (values, mean, mean - half, mean + half)
+        )
+    naive, beyond = _naive(values, season), np.full((horizon, values.shape[1]), np.nan)
+    errors, ahead = abs(values - naive)[:first], np.arange(horizon)
+    return Backtest(
+        model=model,
+        origins=starts,
+        actual=np.vstack([values, beyond])[starts[:, None] + ahead],
+        mean=mean,
+        lower=lower,
+        upper=upper,
+        naive=np.vstack([naive, beyond])[starts[:, None] + ahead % season],
+        scale=_mean_where(errors, ~np.isnan(errors)),
+        season=season,
+        level=level,
+    )
