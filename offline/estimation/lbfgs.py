@@ -42,6 +42,8 @@ class Descent:
         self.x, self.f = x.copy(), objective(np.arange(lanes), x)
         self.status = np.where(np.isfinite(self.f), RUNNING, STALLED)
         self.iterations = np.zeros(lanes, dtype=int)
+        #: What the last iteration gained, or expected to.
+        self.pace = np.zeros(lanes)
         self.gradient, self.curvature = np.zeros_like(x), np.ones_like(x)
         self._concave = np.zeros(x.shape, dtype=bool)
         self._steps = 1e-4 * np.maximum(abs(x), 1e-2)
@@ -124,7 +126,7 @@ class Descent:
         return np.asarray(direction / excess[:, None])
 
     def _line_search(self, lanes: Array, direction: Array, slope: Array) -> tuple[Array, Array]:
-        """Step lengths, 0 where nothing lower was found, and the values there. Parabolas choose the trials."""
+        """Step lengths, 0 where nothing lower was found, and the values there. Parabolas pick the trials."""
         best, lowest = np.zeros(len(lanes)), self.f[lanes]
         open_, length = np.arange(len(lanes)), np.ones(len(lanes))
         for _ in range(20):
@@ -144,8 +146,11 @@ class Descent:
                 break
         return best, lowest
 
-    def step(self, tolerance: float) -> None:
-        """One iteration of each running lane. A lane ends when less than `tolerance` is left to gain."""
+    def step(self, tolerance: float, redundant: Callable[["Descent", Array], Array]) -> None:
+        """One iteration of each running lane.
+
+        A lane ends when less than `tolerance` is left to gain, or when `redundant` marks it after its move.
+        """
         lanes = self.running
         direction = self._direction(lanes)
         slope = _dot(self.gradient[lanes], direction)
@@ -156,13 +161,17 @@ class Descent:
         self.x[lanes] += move
         self.f[lanes] = lowest
         self.iterations[lanes] += 1
+        self.pace[lanes] = np.maximum(expected, gained)
         idle = gained <= enough
         self._idle[lanes] = (self._idle[lanes] + 1) * idle
         stuck = (self._idle[lanes] >= 3) | ((length == 0) & ~self._weights[:, lanes].any(axis=0))
         ended = stuck | (idle & (expected <= enough))
         close = expected <= np.maximum(NEGLIGIBLE, 100 * enough)
         self.status[lanes[ended]] = np.where(close[ended], CONVERGED, STALLED)
-        self._learn(lanes[~ended], move[~ended], (length == 0)[~ended])
+        merged = redundant(self, lanes) & ~ended
+        self.status[lanes[merged]] = MERGED
+        going = ~(ended | merged)
+        self._learn(lanes[going], move[going], (length == 0)[going])
 
     def _learn(self, lanes: Array, move: Array, forget: Array) -> None:
         if len(lanes) == 0:

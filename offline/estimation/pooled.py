@@ -59,11 +59,11 @@ def pool(model: Model, series: Mapping[Hashable, Series], options: Options, work
     model = without_unused_noise(model, members)
     surfaces = [Surface(model, share, options.method) for share in _shares(model, members)]
     with ThreadPoolExecutor(workers) as executor:
-        threaded = workers > 1 and all(surface.compiled for surface in surfaces)
+        threaded = workers > 1 and all(surface.affine for surface in surfaces)
 
-        def sums(_problems: Array, values: Array) -> Array:
+        def sums(_problems: Array, values: Array, exact: bool = False) -> Array:
             each: Any = executor.map if threaded and len(surfaces) > 1 else map
-            return np.asarray(sum(each(lambda surface: surface.totals(values), surfaces)))
+            return np.asarray(sum(each(lambda surface: surface.totals(values, exact), surfaces)))
 
         (outcome,) = maximise(surfaces, sums, [members], read_start(model, options.start)[None], options)
     if isinstance(outcome, InputError):

@@ -171,7 +171,7 @@ class Fit(Estimates):
         return sentences
 
     def forecast(self, steps: int, exog: Any = None) -> Forecast:
-        """The periods after the data. For a continuous model, `steps` is their times, from the last reading."""
+        """The periods after the data. A continuous model takes their times, counted from the last reading."""
         if not self.model.continuous:
             return forecast(self.model, self.state, steps, exog)
         if np.ndim(steps) != 1:

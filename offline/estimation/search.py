@@ -1,26 +1,27 @@
-"""The search for the maximum, for several problems that share a model."""
+"""The search for the maximum from several starts, for several problems that share a model."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from offline.estimation.coordinates import ROOT_MARGIN, Coordinates
 from offline.estimation.lbfgs import CONVERGED, MERGED, RUNNING, STALLED, Descent
-from offline.estimation.options import Options, read_bounds
+from offline.estimation.objective import Objective, Sums
+from offline.estimation.options import Optimizer, Options
 from offline.estimation.progress import Reporter
 from offline.estimation.series import Sample
-from offline.estimation.starts import ROUNDING, TOKEN_NOISE, Guesser, Spread
-from offline.estimation.surface import Surface, role
+from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw
+from offline.estimation.surface import Surface
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 
-#: From problem numbers and a row of values for each to the three sums of `sweep`.
-Sums = Callable[[Array, Array], Array]
-#: A parameter is put on its boundary if that costs no more log-likelihood than this.
-BOUNDARY_COST = 1e-8
-DRAWS_PER_START = 8
+#: By default: starts in the interior, where only variances and means are unknown and where more is...
+LINEAR_STARTS, NONLINEAR_STARTS = 2, 7
+#: ...and one on the boundary for each shock, up to this many.
+BOUNDARY_STARTS = 6
+#: Two starts this close in log-likelihood, and in distance measured by curvature, are on the same hill.
+SAME_HILL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,253 +39,176 @@ class Maximum:
     exact: bool = False
 
 
-def _limits(surface: Surface, options: Options, periods: int) -> tuple[Array, Array, Array]:
-    """Lower and upper limits, and which of them are the user's."""
-    low, high = read_bounds(surface.model, options.bounds)
-    natural = read_bounds(surface.model, None)
-    limited = (low != natural[0]) | (high != natural[1])
-    for j, parameter in enumerate(surface.model.parameters):
-        inner = {
-            "damping": (0.0, 1 - ROOT_MARGIN),
-            # At 0 and π a cycle merges with other states, and the diffuse likelihood grows without limit.
-            "frequency": (2 * math.pi / max(periods, 4), math.pi * (1 - 1 / max(periods, 4))),
-        }.get(parameter.kind)
-        if inner and low[j] < inner[1] and high[j] > inner[0]:
-            low[j], high[j] = low[j] or inner[0], min(high[j], inner[1])
-    return low, high, limited
+class _Search:
+    def __init__(self, objective: Objective, options: Options) -> None:
+        self._objective, self._options = objective, options
+        self._shocks, linear = objective.guesser.shocks, objective.surface.linear
+        on_boundary = min(int(self._shocks.sum()), BOUNDARY_STARTS)
+        self.starts = options.starts or on_boundary + (LINEAR_STARTS if linear else NONLINEAR_STARTS)
+        on_boundary = min(int(self._shocks.sum()), max(self.starts - 2, 1) if linear else self.starts // 2)
+        self._inside = max(self.starts - on_boundary, 1)
+        self._draws = draw(self._inside, self.starts - self._inside, self._shocks, options.seed)
 
+    def _candidates(self, which: Array, draws: Array) -> Array:
+        """(problems, starts, rows, unknowns) parameter values."""
+        objective = self._objective
+        return np.array([objective.guesser.candidates(draws, objective.scales[i]) for i in which])
 
-class Search:
-    """Problem i is to maximise the likelihood of `problems[i]`, whose sums come from `sums`.
+    def _screen(self, which: Array, values: Array, tried: Array) -> tuple[Array, Array]:
+        """The coordinates of the candidates that are to be `tried`, and their sums."""
+        objective, problems = self._objective, which[np.nonzero(tried)[0]]
+        x, sums = np.zeros_like(values), np.full((*tried.shape, 3), -np.inf)
+        points = objective.coordinates.of(values[tried], objective.units[problems])
+        sums[tried] = objective.sums_at(problems, points)
+        x[tried] = objective.rescaled(points, sums[tried])
+        return x, sums
 
-    `surfaces` are all that `sums` draws on. `given` has a row of the user's start values per problem.
-    """
+    def _best_rows(self, which: Array, x: Array, sums: Array) -> Array:
+        problems = which.repeat(sums[0, ..., 0].size)
+        logliks = self._objective.loglik(problems, sums.reshape(-1, 3)).reshape(sums.shape[:3])
+        return np.take_along_axis(x, logliks.argmax(axis=2)[:, :, None, None], axis=2)[:, :, 0]
 
-    def __init__(
-        self,
-        surfaces: Sequence[Surface],
-        sums: Sums,
-        problems: Sequence[Sequence[Sample]],
-        given: Array,
-        options: Options,
-    ) -> None:
-        self._surface, self._sums, self._problems, self._options = surfaces[0], sums, problems, options
-        self._given, self._every = given, np.arange(len(problems))
-        self._parameters = self._surface.model.parameters
-        periods = max(len(sample.y) for samples in problems for sample in samples)
-        low, high, limited = _limits(self._surface, options, periods)
-        self._coordinates = Coordinates(self._surface.model, low, high, limited)
-        self._guesser = Guesser(self._surface, low, high)
-        self._spreads = [Spread.of(samples) for samples in problems]
-        scales = [self._guesser.scales(*pair) for pair in zip(problems, self._spreads, strict=True)]
-        self._units, self._guesses = np.array(scales).swapaxes(0, 1)
-        self._counts = np.array(
-            [sum(int(s.seen[s.presample :].sum()) for s in samples) for samples in problems]
-        )
-        self._coarseness = np.array([(each.size / np.sqrt(each.variance)).max() for each in self._spreads])
-        self._noise = 2e-16 * (20 * self._counts + np.sqrt(self._counts) * self._coarseness)
-        self._degrees = np.zeros(len(problems))
-        self._second = self._coordinates.second_moments
-        self._concentrated = (
-            options.optimizer is None
-            and not (limited & self._second).any()
-            and all(surface.is_homogeneous(self._guesser.valid) for surface in surfaces)
-        )
+    def first_starts(self, given: Array) -> tuple[Array, Array, Array]:
+        """(problems, starts, unknowns) coordinates, and each problem's first guess with its sums.
 
-    def _loglik(self, which: Array, sums: Array) -> Array:
-        """With the scale concentrated out, where it can be.
-
-        Likelihoods compare only if they count the same values. Under initial="auto" a unit root makes
-        more of them diffuse, which could win by the mere choice of units.
+        Boundary starts are of use only near the right dynamics, so where those are unknown they wait.
         """
-        loglik, squares, degrees = sums.T
-        if self._concentrated:
-            loglik = loglik + (squares - degrees * (1 + np.log(squares / degrees))) / 2
-        return np.where((degrees == self._degrees[which]) & np.isfinite(loglik), loglik, -np.inf)
-
-    def _values(self, which: Array, x: Array) -> Array:
-        return self._coordinates.values(x, self._units[which])
-
-    def _cost(self, which: Array, x: Array) -> Array:
-        return -self._loglik(which, self._sums(which, self._values(which, x)))
-
-    def _rescaled(self, x: Array, sums: Array) -> Array:
-        """x at its best common scale."""
-        if not self._concentrated:
-            return x
-        factors = np.sqrt(sums[:, 1] / sums[:, 2])
-        return np.where(self._second & (factors > 0)[:, None], x * factors[:, None], x)
-
-    def _start_count(self) -> int:
-        """More where the dynamics are unknown, as they bring many more local maxima."""
-        return self._options.starts or (4 if self._second.all() or self._surface.linear else 8)
-
-    def _choose_starts(self) -> tuple[Array, Array]:
-        """(problems, starts, unknowns) coordinates, and the sums at each problem's first guess."""
-        count, size = self._start_count(), len(self._parameters)
-        draws = self._guesser.draws(count, DRAWS_PER_START, self._options.seed)
-        scales = zip(self._units, self._guesses, self._problems, strict=True)
-        values = np.array([self._guesser.candidates(draws, *scale, samples[0]) for *scale, samples in scales])
-        # The first start is the user's, with the guess as its fallback; the other rows are not tried.
-        values[:, 0, 1] = np.where(np.isnan(self._given), values[:, 0, 0], self._given)
-        tried = np.ones(values.shape[:3], dtype=bool)
-        tried[:, 0, 2:] = False
-        which = np.nonzero(tried)[0]
-        x, sums = np.zeros_like(values), np.zeros((*tried.shape, 3))
-        x[tried] = self._coordinates.of(values[tried], self._units[which])
-        sums[tried] = self._sums(which, self._values(which, x[tried]))
-        self._degrees = (sums[..., 2] * np.isfinite(sums[..., 0])).max(axis=(1, 2))
-        logliks = np.full(tried.shape, -np.inf)
-        logliks[tried] = self._loglik(which, sums[tried])
-        logliks[np.isfinite(logliks[:, 0, 1]), 0, 0] = -np.inf
-        x[tried] = self._rescaled(x[tried], sums[tried])
-        best = logliks.argmax(axis=2)[:, :, None, None]
-        self._first_guess = values[:, 0, 0]
-        return np.take_along_axis(x, best, axis=2).reshape(len(values), count, size), sums[:, 0, 0]
-
-    def _shortage(self, problem: int) -> InputError | None:
-        count, unknowns, degrees = self._counts[problem], len(self._parameters), int(self._degrees[problem])
-        if degrees > unknowns:
-            return None
-        diffuse = count - degrees if degrees else self._guesser.diffuse_states
-        if not degrees and count > diffuse * len(self._problems[problem]):
-            return InputError(
-                "the data have no likelihood under any start that was tried; "
-                "check for fixed variances of zero and explosive matrices, or give `start`"
-            )
-        return InputError(
-            f"too little data: {count} observed values, and this model needs at least {diffuse + unknowns + 1} "
-            f"({diffuse} to find its starting state, and more than one for each of {unknowns} parameters)"
+        objective, which = self._objective, np.arange(len(given))
+        values = self._candidates(
+            which, self._draws if objective.surface.linear else self._draws[: self._inside]
         )
+        guesses = np.array([scale.first for scale in objective.scales])
+        values[:, 0, 0], values[:, 0, 1] = guesses, np.where(np.isnan(given), guesses, given)
+        tried = np.ones(values.shape[:3], dtype=bool)
+        tried[:, 0, 2:], tried[:, 0, 1] = False, ~np.isnan(given).all(axis=1)
+        x, sums = self._screen(which, values, tried)
+        objective.degrees = np.where(np.isfinite(sums[..., 0]), sums[..., 2], 0).max(axis=(1, 2))
+        # The first start is the user's wherever that has a likelihood, however low; else the guess.
+        at_guess = sums[:, 0, 0].copy()
+        sums[np.isfinite(objective.loglik(which, sums[:, 0, 1])), 0, 0] = -np.inf
+        if len(lost := np.flatnonzero(np.isinf(objective.loglik(which, sums[:, 0].max(axis=1))))):
+            x[lost, :1], sums[lost, :1] = self._screen(lost, values[lost, :1], tried[lost, :1] | True)
+            objective.degrees = np.where(np.isfinite(sums[..., 0]), sums[..., 2], 0).max(axis=(1, 2))
+        return self._best_rows(which, x, sums), guesses, at_guess
 
-    def _exact_fit(self, problem: int, sums: Array) -> Maximum | None:
-        """Where the data have no noise at all, variances just large enough to keep the filter alive."""
-        coarseness, shocks = self._coarseness[problem], self._second | self._guesser.scale_parameters
-        residual = sums[1] / max(sums[2], 1)
-        if not (np.isfinite(sums[0]) and residual <= (ROUNDING * coarseness) ** 2 and shocks.any()):
-            return None
-        shrink = TOKEN_NOISE * coarseness
-        values = self._first_guess[problem] * np.where(self._second, shrink**2, np.where(shocks, shrink, 1.0))
-        values = np.clip(values, self._coordinates.low, self._coordinates.high)
-        loglik = float(self._sums(np.array([problem]), values[None])[0, 0])
-        return Maximum(values, self._units[problem], loglik, CONVERGED, 0, shocks, exact=True)
+    def _boundary_starts(self, which: Array, best: Array) -> Array:
+        values = self._candidates(which, self._draws[self._inside :])
+        found = self._objective.values(which, best)[:, None, None]
+        values = np.where(self._shocks | self._objective.coordinates.second_moments, values, found)
+        return self._best_rows(which, *self._screen(which, values, np.ones(values.shape[:3], dtype=bool)))
 
-    def _merge(self, descent: Descent, starts: int) -> None:
-        """End the starts that have all but reached the point where a better one is."""
-        lanes = descent.running
+    def _merge(self, starts: int, descent: Descent, lanes: Array) -> Array:
+        """Marks the lanes that have all but reached the point where a better one is, or are far behind it."""
+        objective = self._objective
         leaders = lanes - lanes % starts + descent.f.reshape(-1, starts).argmin(axis=1)[lanes // starts]
-        own, other = (np.where(self._coordinates.squares, abs(x), x) for x in descent.x[[lanes, leaders]])
-        if self._concentrated:
-            sizes = [np.linalg.norm(x[:, self._second], axis=1, keepdims=True) for x in (own, other)]
-            other = np.where(self._second, other * sizes[0] / sizes[1], other)
+        pair = descent.x[[lanes, leaders]]
+        own, other = np.where(objective.coordinates.squares, abs(pair), pair)
+        if objective.proportional.any():
+            sizes = np.sqrt((pair**2 * objective.proportional).sum(axis=2, keepdims=True))
+            other = np.where(objective.proportional, other * sizes[0] / sizes[1], other)
         distance = (descent.curvature[lanes] * (own - other) ** 2).sum(axis=1)
-        near = (distance < 0.05) & (descent.f[lanes] - descent.f[leaders] < 0.05)
-        descent.status[lanes[near & (lanes != leaders)]] = MERGED
+        gap = descent.f[lanes] - descent.f[leaders]
+        # With only variances and means to find, a start that trails by far at a slow pace never catches up.
+        hopeless = objective.surface.linear & (gap > 2 + descent.x.shape[1] * descent.pace[lanes])
+        return np.asarray(((np.maximum(distance, gap) < SAME_HILL) | hopeless) & (lanes != leaders))
 
-    def _descend(self, which: Array, x: Array, starts: int, reporter: Reporter) -> Descent:
-        def cost(lanes: Array, points: Array) -> Array:
-            return self._cost(which[lanes], points)
+    def _delegate(self, optimizer: Optimizer, problem: int, x: Array) -> Array:
+        def function(point: Array) -> float:
+            with np.errstate(all="ignore"):
+                return float(self._objective.cost(np.array([problem]), np.array([point], dtype=float))[0])
 
-        if self._options.optimizer is not None:
-            return self._delegate(cost, x, self._noise[which], reporter)
-        descent = Descent(cost, x, self._noise[which], self._second & self._concentrated)
-        for _ in range(self._options.max_iterations):
-            lanes = descent.running
-            if len(lanes) == 0:
+        if function(x) == np.inf:
+            return x
+        result = optimizer(function, x.copy())
+        if np.shape(found := getattr(result, "x", result)) != x.shape:
+            raise InputError(f"the optimizer must return {len(x)} numbers, or a result with them as .x")
+        return np.asarray(found, dtype=float)
+
+    def _descend(self, which: Array, x: Array, reporter: Reporter) -> tuple[Array, ...]:
+        """From (problems, starts, unknowns) coordinates: those at the end, the cost, status and iterations."""
+        objective, options, shape = self._objective, self._options, x.shape
+        problems, x = which.repeat(shape[1]), x.reshape(-1, shape[2])
+        if options.optimizer is not None:
+            x = np.array([self._delegate(options.optimizer, *pair) for pair in zip(problems, x, strict=True)])
+        descent = Descent(
+            lambda lanes, points: objective.cost(problems[lanes], points),
+            x,
+            objective.noise[problems],
+            objective.proportional,
+        )
+        if options.optimizer is not None:
+            # Whatever another optimiser says of itself, the gradient is the judge.
+            descent.status[descent.running] = np.where(descent.expected_gain() < 1e-3, CONVERGED, STALLED)[
+                descent.running
+            ]
+            reporter.iteration(descent, np.arange(len(x)), partial(objective.values, problems))
+        for _ in range(options.max_iterations):
+            if len(lanes := descent.running) == 0:
                 break
-            descent.step(self._options.tolerance)
-            self._merge(descent, starts)
-            reporter.iteration(descent, lanes, lambda x: self._final_values(which[:1].repeat(len(x)), x))
-        return descent
+            descent.step(options.tolerance, partial(self._merge, shape[1]))
+            reporter.iteration(descent, lanes, partial(objective.values, problems))
+        reporter.next_round(shape[1])
+        ends = (descent.f, descent.status, descent.iterations)
+        return descent.x.reshape(shape), *(each.reshape(shape[:2]) for each in ends)
 
-    def _delegate(
-        self, cost: Callable[[Array, Array], Array], x: Array, noise: Array, reporter: Reporter
-    ) -> Descent:
-        """Run the user's optimiser from each start. Whether it converged is judged by the gradient."""
-        assert self._options.optimizer is not None
-        for lane in np.flatnonzero(np.isfinite(cost(np.arange(len(x)), x))):
-
-            def function(point: Array, lane: int = lane) -> float:
-                with np.errstate(all="ignore"):
-                    return float(cost(np.array([lane]), np.array(point, dtype=float).reshape(1, -1))[0])
-
-            result = self._options.optimizer(function, x[lane].copy())
-            if np.shape(getattr(result, "x", result)) != x[lane].shape:
-                raise InputError(
-                    f"the optimizer must return {x.shape[1]} numbers, or a result with them as .x"
+    def maxima(self, which: Array, x: Array) -> list[Maximum]:
+        objective, rows = self._objective, np.arange(len(which))
+        with Reporter(self._options.verbose, self.starts, objective.surface.model.param_names) as reporter:
+            ends = self._descend(which, x, reporter)
+            if x.shape[1] < self.starts:
+                more = self._descend(
+                    which, self._boundary_starts(which, ends[0][rows, ends[1].argmin(axis=1)]), reporter
                 )
-            x[lane] = getattr(result, "x", result)
-        descent = Descent(cost, x, noise, np.zeros(x.shape[1], dtype=bool))
-        descent.status = np.where(descent.expected_gain() < 1e-3, CONVERGED, STALLED)
-        reporter.iteration(descent, np.arange(len(x)), lambda x: self._values(np.zeros(len(x), int), x))
-        return descent
-
-    def _settle_on_boundaries(self, which: Array, x: Array, cost: Array) -> Array:
-        """Move each coordinate of x onto a boundary that it has as good as reached. Returns which were."""
-        nearest = self._coordinates.nearest_boundary(x, self._units[which])
-        settled = np.zeros(x.shape, dtype=bool)
-        for j in range(x.shape[1]):
-            rows = np.flatnonzero(abs(x[:, j] - nearest[:, j]) < 0.03)
-            if len(rows):
-                trial = x[rows]
-                trial[:, j] = nearest[rows, j]
-                slack = np.maximum(BOUNDARY_COST, 10 * self._noise[which[rows]])
-                free = self._cost(which[rows], trial) <= cost[rows] + slack
-                x[rows[free]], settled[rows[free], j] = trial[free], True
-        return settled
-
-    def _final_values(self, which: Array, x: Array) -> Array:
-        if self._concentrated:
-            x = self._rescaled(x, self._sums(which, self._values(which, x)))
-        return self._values(which, x)
-
-    def _with_positive_scales(self, values: Array) -> Array:
-        """A column of shock loadings means the same with its sign changed: make it start positive."""
-        columns: dict[tuple[str, int], list[int]] = {}
-        for j, parameter in enumerate(self._parameters):
-            if parameter.kind == "scale" or role(parameter) == "selection":
-                columns.setdefault((parameter.group, parameter.index[1]), []).append(j)
-        for members in columns.values():
-            flipped = values.copy()
-            flipped[members] *= -1
-            allowed = (self._coordinates.low <= flipped).all() and (flipped <= self._coordinates.high).all()
-            if values[members[0]] < 0 and allowed:
-                before, after = (self._surface.system_at(each).base for each in (values, flipped))
-                values = flipped if np.allclose(before, after, rtol=1e-12, atol=0) else values
-        return values + 0.0
-
-    def _maxima(self, which: Array, x: Array) -> list[Maximum]:
-        _, starts, size = x.shape
-        with Reporter(self._options.verbose, starts, self._surface.model.param_names) as reporter:
-            descent = self._descend(which.repeat(starts), x.reshape(-1, size), starts, reporter)
-        costs = descent.f.reshape(-1, starts)
+                ends = tuple(np.concatenate(pair, axis=1) for pair in zip(ends, more, strict=True))
         # Among starts that ended level with the best, one that converged speaks for them.
-        lanes = np.arange(len(which)) * starts
-        lanes += (costs + 1e-7 * (descent.status.reshape(-1, starts) != CONVERGED)).argmin(axis=1)
-        best = descent.x[lanes]
-        at_boundary = self._settle_on_boundaries(which, best, descent.f[lanes])
-        values = self._final_values(which, best)
-        logliks = self._sums(which, values)[:, 0]
+        winners = (ends[1] + 1e-7 * (ends[2] != CONVERGED)).argmin(axis=1)
+        best, costs, status, iterations = (each[rows, winners] for each in ends)
+        at_boundary = objective.settle_on_boundaries(which, best, costs)
+        values = objective.values(which, best)
+        logliks = objective.sums(which, values, exact=True)[:, 0]
         return [
             Maximum(
-                self._with_positive_scales(values[i]),
-                self._units[which[i]],
+                objective.with_positive_scales(values[i]),
+                objective.units[which[i]],
                 float(logliks[i]),
-                RUNNING if descent.status[lane] == MERGED else int(descent.status[lane]),
-                int(descent.iterations[lane]),
+                RUNNING if status[i] == MERGED else int(status[i]),
+                int(iterations[i]),
                 at_boundary[i],
-                tuple((-costs[i]).tolist()),
+                tuple((-ends[1][i]).tolist()),
             )
-            for i, lane in enumerate(lanes)
+            for i in rows
         ]
 
-    def run(self) -> list[Maximum | InputError]:
-        x, first_sums = self._choose_starts()
-        outcomes = {i: self._shortage(i) or self._exact_fit(i, first_sums[i]) for i in range(len(x))}
-        which = np.array([i for i, outcome in outcomes.items() if outcome is None], dtype=int)
-        if len(which):
-            outcomes |= dict(zip(which.tolist(), self._maxima(which, x[which]), strict=True))
-        return [outcome for outcome in outcomes.values() if outcome is not None]
+
+def _shortage(objective: Objective, problem: int) -> InputError | None:
+    count, degrees = objective.counts[problem], int(objective.degrees[problem])
+    unknowns = len(objective.surface.parameters)
+    if degrees > unknowns:
+        return None
+    diffuse = count - degrees if degrees else objective.guesser.diffuse_states
+    if not degrees and count > diffuse * len(objective.problems[problem]):
+        return InputError(
+            "the data have no likelihood at any start that was tried; look for absurd values, "
+            "fixed variances of zero or explosive matrices, or give `start`"
+        )
+    return InputError(
+        f"too little data: there are {count} observed values, and this model needs at least "
+        f"{max(diffuse, 0) + unknowns + 1} ({diffuse} for its diffuse start, {unknowns + 1} for {unknowns} parameters)"
+    )
+
+
+def _exact_fit(objective: Objective, problem: int, guess: Array, sums: Array) -> Maximum | None:
+    """Where the data have no noise at all: variances just large enough to keep the filter alive."""
+    spread, coordinates = objective.spreads[problem], objective.coordinates
+    shocks = coordinates.second_moments | objective.guesser.shocks
+    noiseless = np.isfinite(sums[0]) and sums[1] <= sums[2] * (ROUNDING * spread.coarseness) ** 2
+    if not (noiseless and shocks.any() and (objective.homogeneous or spread.noiseless)):
+        return None
+    shrink = TOKEN_NOISE * spread.coarseness
+    values = guess * np.where(coordinates.second_moments, shrink**2, np.where(shocks, shrink, 1.0))
+    values = np.clip(values, coordinates.low, coordinates.high)
+    loglik = float(objective.sums(np.array([problem]), values[None], exact=True)[0, 0])
+    return Maximum(values, objective.units[problem], loglik, CONVERGED, 0, shocks, exact=True)
 
 
 def maximise(
@@ -294,12 +218,21 @@ def maximise(
     given: Array,
     options: Options,
 ) -> list[Maximum | InputError]:
-    """One outcome per problem. See `Search`."""
-    if not surfaces[0].model.parameters:
+    """One outcome per problem; see `Objective`. `given` has a row of start values for each, or NaN."""
+    if not surfaces[0].parameters:
         nothing = np.zeros(0)
-        surfaces[0].system_at(nothing)
-        logliks = sums(np.arange(len(problems)), given)[:, 0].tolist()
+        surfaces[0].system_at(nothing)  # Raises if the model does not suit the data.
+        logliks = sums(np.arange(len(problems)), given, exact=True)[:, 0].tolist()
         return [Maximum(nothing, nothing, loglik, CONVERGED, 0, nothing > 0) for loglik in logliks]
     # Trial points overflow and leave the valid range as a matter of course, and then count as -inf.
     with np.errstate(all="ignore"):
-        return Search(surfaces, sums, problems, given, options).run()
+        objective = Objective(surfaces, sums, problems, options)
+        search = _Search(objective, options)
+        x, guesses, at_guess = search.first_starts(given)
+        early = [
+            _shortage(objective, i) or _exact_fit(objective, i, guesses[i], at_guess[i])
+            for i in range(len(x))
+        ]
+        which = np.flatnonzero([outcome is None for outcome in early])
+        found = iter(search.maxima(which, x[which]) if len(which) else [])
+    return [outcome or next(found) for outcome in early]

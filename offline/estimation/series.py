@@ -179,6 +179,11 @@ class Sample:
         return model.observed_at(series.times, since=series.since).family
 
     @property
+    def count(self) -> int:
+        """How many values after the presample are observed."""
+        return int(self.seen[self.presample :].sum())
+
+    @property
     def periods(self) -> int:
         """How many periods after the presample have a value."""
         return int(self.seen[self.presample :].any(axis=1).sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from streamfilter.model.family import Parameter
 ROUNDING = 256 * np.finfo(float).eps
 #: The noise, as a share of the values' size, that stands in where the data show none.
 TOKEN_NOISE = 1e-9
+ROWS_PER_START = 6
 _DYNAMICS = ("transition", "A", "drift")
 _LOADINGS = ("design", "C", "selection")
 
@@ -25,6 +27,13 @@ class Spread:
     mean: Array
     size: Array
     variance: Array
+    #: Whether all values are constant or straight, so that `variance` is only a token.
+    noiseless: bool
+
+    @property
+    def coarseness(self) -> float:
+        """How many standard deviations large the values are, which magnifies rounding error."""
+        return float((self.size / np.sqrt(self.variance)).max())
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> "Spread":
@@ -34,9 +43,36 @@ class Spread:
             columns.append(each[0] if len(each) == 1 else np.mean(each, axis=0))
         mean, size, variance = np.array(columns).T
         size[size == 0] = 1.0
-        return cls(
-            mean, size, np.where(variance > (ROUNDING * size) ** 2, variance, (TOKEN_NOISE * size) ** 2)
-        )
+        noisy = variance > (ROUNDING * size) ** 2
+        return cls(mean, size, np.where(noisy, variance, (TOKEN_NOISE * size) ** 2), not noisy.any())
+
+
+class Scale(NamedTuple):
+    """For one problem: each unknown's unit, a value of the right size, and the first guess.
+
+    `decades` is how far below that size a shock's variance is worth trying.
+    """
+
+    sample: Sample
+    units: Array
+    typical: Array
+    first: Array
+    decades: Array
+
+
+def draw(inside: int, on_boundary: int, shocks: Array, seed: int | None) -> Array:
+    """(starts, rows, unknowns) numbers in [0, 1]. Each start is to begin at the best of its rows.
+
+    The last `on_boundary` starts share out the shocks, and have NaN for the one that is switched off.
+    """
+    random = np.random.default_rng(seed)
+    shape = (inside + on_boundary, ROWS_PER_START, len(shocks))
+    # A Latin hypercube for each start, so that a few rows cover each range.
+    draws: Array = (random.random(shape).argsort(axis=1) + random.random(shape)) / ROWS_PER_START
+    for number, rows in enumerate(draws[inside:]):
+        own = np.flatnonzero(shocks)[number::on_boundary]
+        rows[np.arange(ROWS_PER_START), np.resize(own, ROWS_PER_START)] = np.nan
+    return draws
 
 
 def _column_spread(values: Array) -> tuple[float, float, float]:
@@ -71,75 +107,76 @@ class Guesser:
 
     def __init__(self, surface: Surface, low: Array, high: Array) -> None:
         self._surface, self._low, self._high = surface, low, high
-        self._parameters = parameters = surface.model.parameters
+        self._margins = np.minimum(0.2 * (high - low), 0.5 * np.maximum(abs(np.array([low, high])), 1e-9))
+        self._parameters = parameters = surface.parameters
         self._kinds = np.array([each.kind for each in parameters])
-        self._shocks = np.isin(self._kinds, ("variance", "scale"))
+        #: Marks the unknowns that give a shock its size.
+        self.shocks = np.isin(self._kinds, ("variance", "scale"))
+        self._others = np.flatnonzero(~self.shocks).tolist()
+        self._powers = np.where(self._kinds == "scale", 0.5, 1.0)
         self._neutral = np.array([_neutral(each) for each in parameters])
         self._neutral[[role(each) == "drift" for each in parameters]] /= 5 * surface.samples[0].interval
-        self._neutral = self._inside(self._neutral[None])[0]
-        self._impact = np.zeros((len(parameters), surface.dims[1]))
-        self._decades = np.ones(len(parameters))
-        self.scale_parameters = self._kinds == "scale"
+        self._neutral = self._inside(self._neutral)
         # Large variances keep a matrix valid beside covariances that are known.
         self.valid = np.where(self._kinds == "variance", 2.0**100, self._neutral)
-        self.diffuse_states = self._probe()
+        self._base, state = self._parts(self.valid)
+        self.diffuse_states = int(state[UNRESOLVED])
+        self._effects = {int(j): self._effect(j, state) for j in np.flatnonzero(self.shocks)}
+        self._reaches: tuple[Array, Array] | None = None
 
     def _inside(self, values: Array) -> Array:
         """Values past a limit, put a little inside it."""
-        low, high = self._low, self._high
-        margins = [
-            np.minimum(0.2 * (high - low), 0.5 * np.maximum(abs(limit), 1e-9)) for limit in (low, high)
-        ]
-        values = np.where(values < low, low + margins[0], values)
-        return np.where(values > high, high - margins[1], values)
+        values = np.where(values < self._low, self._low + self._margins[0], values)
+        return np.where(values > self._high, self._high - self._margins[1], values)
 
     def _parts(self, values: Array) -> tuple[dict[str, Array], Array]:
         system, dims = self._surface.system_at(values), self._surface.dims
-        rows, state = np.split(system.base, [len(system.starts) * system.width])
-        return {name: SYSTEM.view(rows.reshape(-1, system.width), name, dims) for name in "TWZHG"}, state
+        return {name: SYSTEM.view(system.rows[0], name, dims) for name in "TWZHG"}, system.states[0]
 
-    def _probe(self) -> int:
-        """Find the variance that one unit of each shock adds to y: at first, and in the long run."""
-        base, state = self._parts(self.valid)
-        T, design = base["T"].mean(axis=0), self._typical_design(base)
-        for j in np.flatnonzero(self._shocks):
-            changed = self.valid.copy()
-            changed[j] = 2.0**140 if self._kinds[j] == "variance" else 2.0**70
-            try:
-                parts, changed_state = self._parts(changed)
-            except INFEASIBLE:
-                continue
-            W, H = ((parts[name] - base[name]).mean(axis=0) / 2.0**140 for name in "WH")
-            if not (W.any() or H.any()):
-                W = STATE.view(changed_state - state, "P", self._surface.dims) / 2.0**140
-            self._impact[j], self._decades[j] = _reach(T, design, W, H)
-        return int(state[UNRESOLVED])
+    def _effect(self, j: int, state: Array) -> tuple[Array, Array]:
+        """What one unit of a shock's variance adds to the covariance of the state, and to H."""
+        changed = self.valid.copy()
+        changed[j] = 2.0**140 if self._kinds[j] == "variance" else 2.0**70
+        try:
+            parts, changed_state = self._parts(changed)
+        except INFEASIBLE:
+            parts, changed_state = self._base, state
+        W, H = ((parts[name] - self._base[name]).mean(axis=0) for name in "WH")
+        if not (W.any() or H.any()):
+            W = STATE.view(changed_state - state, "P", self._surface.dims)
+        return W / 2.0**140, H / 2.0**140
 
-    def _typical_design(self, parts: dict[str, Array]) -> Array:
-        """(p, m, m): the mean of z z' for each value, regressors included."""
-        design: Array = np.einsum("tim,tin->imn", parts["Z"], parts["Z"]) / len(parts["Z"])
-        exog = np.nan_to_num(self._surface.samples[0].exog)
-        for j, i in np.argwhere(parts["G"][0] >= 0):
-            state = int(parts["G"][0, j, i])
-            design[i, state, state] = exog[:, j] @ exog[:, j] / max(len(exog), 1)
-        return design
+    def _reach_all(self, sample: Sample) -> tuple[Array, Array]:
+        """`_reach` for each unknown. It depends on the data only through regressors that are in the design."""
+        Z, places = self._base["Z"], self._base["G"][0].astype(int)
+        if self._reaches is None or (places >= 0).any():
+            design, exog = np.einsum("tim,tin->imn", Z, Z) / len(Z), np.nan_to_num(sample.exog)
+            for j, i in np.argwhere(places >= 0):
+                design[i, places[j, i], places[j, i]] = exog[:, j] @ exog[:, j] / max(len(exog), 1)
+            impact, decades = np.zeros((len(self._kinds), len(design))), np.ones(len(self._kinds))
+            for j, effect in self._effects.items():
+                impact[j], decades[j] = _reach(self._base["T"].mean(axis=0), design, *effect)
+            self._reaches = impact, decades
+        return self._reaches
 
-    def scales(self, samples: Sequence[Sample], spread: Spread) -> tuple[Array, Array]:
-        """Each unknown's unit and first guess for these data."""
-        reached = self._impact > 0
-        units = np.where(reached, spread.variance / self._impact, np.inf).min(axis=1)
-        units = np.where(reached.any(axis=1), units, spread.variance.mean())
-        units = np.where(self._kinds == "scale", np.sqrt(units), units)
-        guess = np.where(self._shocks, units, self._neutral)
+    def scales(self, sample: Sample, spread: Spread) -> Scale:
+        impact, decades = self._reach_all(sample)
+        units = np.where(impact > 0, spread.variance / impact, np.inf).min(axis=1)
+        units[np.isinf(units)] = spread.variance.mean()
+        units **= self._powers
+        typical = np.where(self.shocks, units, self._neutral)
         coefficients = None
-        for j in np.flatnonzero(~self._shocks):
+        for j in self._others:
             parameter = self._parameters[j]
             if role(parameter) in ("exog_coef", "beta"):
-                coefficients = coefficients or _regression(samples[0], spread, self.diffuse_states > 0)
-                guess[j], units[j] = (part[(*parameter.index, 0)[:2]] for part in coefficients)
+                coefficients = coefficients or _regression(sample, spread, self.diffuse_states > 0)
+                typical[j], units[j] = (part[(*parameter.index, 0)[:2]] for part in coefficients)
+            elif parameter.kind == "frequency":
+                typical[j], units[j] = _peaks(sample, 1)[0], 1.0
             else:
-                guess[j], units[j] = self._guess_other(j, spread, units)
-        return units, guess
+                typical[j], units[j] = self._guess_other(j, spread, units)
+        first = typical * 10 ** (-0.3 * (decades - 1) * self._powers)
+        return Scale(sample, units, typical, self._inside(first), decades)
 
     def _guess_other(self, j: int, spread: Spread, units: Array) -> tuple[float, float]:
         parameter, deviations = self._parameters[j], np.sqrt(spread.variance)
@@ -164,35 +201,16 @@ class Guesser:
             return self._neutral[j], 0.2 / self._surface.samples[0].interval
         return self._neutral[j], abs(parameter.start or 1.0)
 
-    def draws(self, count: int, each: int, seed: int | None) -> Array:
-        """(count, each, unknowns) numbers in [0, 1], from which each start picks its best row.
-
-        The first start is the first guess. The second has rows in which shocks are all but switched off.
-        """
-        random = np.random.default_rng(seed)
-        size = len(self._parameters)
-        # A Latin hypercube for each start, so that a few rows cover each range.
-        order = random.random((count, each, size)).argsort(axis=1)
-        draws: Array = (order + random.random((count, each, size))) / each
-        shocks = np.flatnonzero(self._shocks)
-        if count > 1 and len(shocks):
-            for row, index in zip(draws[1], np.arange(each), strict=True):
-                row[shocks] *= 0.5
-                row[shocks[random.random(len(shocks)) < 0.25]] = 0.0 if len(shocks) < 3 else np.nan
-                row[shocks[index % len(shocks)]] = np.nan
-        return draws
-
-    def candidates(self, draws: Array, units: Array, guess: Array, sample: Sample) -> Array:
-        """Parameter values for `draws`, where NaN means switched off."""
-        shares = np.where(np.isnan(draws), 1e-3 * 10.0**-self._decades, 10 ** (0.3 - draws * self._decades))
-        shares[0, 0] = 10 ** (-0.3 * (self._decades - 1))
-        values = guess * np.where(self._kinds == "scale", np.sqrt(shares), shares)
-        for j in np.flatnonzero(~self._shocks):
-            values[..., j] = self._vary(self._parameters[j], draws[..., j], units[j], guess[j], sample)
-            values[0, 0, j] = values[0, 0, j] if self._kinds[j] == "frequency" else guess[j]
+    def candidates(self, draws: Array, scale: Scale) -> Array:
+        """Parameter values for what `draw` gave."""
+        exponents = np.where(np.isnan(draws), -3 - scale.decades, 0.3 - draws * scale.decades)
+        values = scale.typical * 10 ** (exponents * self._powers)
+        for j in self._others:
+            values[..., j] = self._vary(j, draws[..., j], scale)
         return self._inside(values)
 
-    def _vary(self, parameter: Parameter, draws: Array, unit: float, guess: float, sample: Sample) -> Array:
+    def _vary(self, j: int, draws: Array, scale: Scale) -> Array:
+        parameter, unit, guess, sample = self._parameters[j], scale.units[j], scale.typical[j], scale.sample
         signed = 2 * draws - 1
         if parameter.kind == "frequency":
             lowest = 2 * np.pi / max(len(sample.y), 4)

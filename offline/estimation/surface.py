@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from offline.estimation.series import Sample
-from offline.estimation.sweep import Affine, sweep
-from streamfilter.errors import InputError, NumericalError
+from offline.estimation.sweep import Data, Systems, sweep
+from offline.estimation.simd import WIDTH
+from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import starting_state
 from streamfilter.kernels.layout import STATE, SYSTEM, Array
@@ -17,6 +18,8 @@ from streamfilter.model.model import Model
 INFEASIBLE = (ValueError, ArithmeticError)
 #: A step that leaves the known part of a matrix below the rounding error of the slope.
 _HUGE = 2.0**200
+#: Points are evaluated in chunks of about this many numbers.
+_CHUNK_FLOATS = 2**16
 _MEAN_GROUPS = ("exog_coef", "beta", "obs_intercept", "state_intercept", "initial_mean", "mean0")
 
 
@@ -34,41 +37,62 @@ def is_linear(model: Model) -> bool:
     return all(is_second_moment(each) or role(each) in _MEAN_GROUPS for each in model.parameters)
 
 
+def flat(system: Systems) -> Array:
+    """The rows and the starting state at one point, as one vector."""
+    return np.concatenate([system.rows.ravel(), system.states.ravel()])
+
+
+class Affine:
+    """Systems that are affine in the parameters. `slopes` has a row per parameter, laid out as by `flat`."""
+
+    def __init__(self, origin: Systems, slopes: Array) -> None:
+        self.origin = origin
+        self._terms = [
+            [(j, places, part[places]) for j, part in enumerate(half) if len(places := np.flatnonzero(part))]
+            for half in np.hsplit(slopes, [origin.rows.size])
+        ]
+
+    def at(self, values: Array) -> Systems:
+        rows, states = (np.repeat(part, len(values), axis=0) for part in self.origin[:2])
+        for table, terms in zip((rows.reshape(len(values), -1), states), self._terms, strict=True):
+            for j, places, weights in terms:
+                table[:, places] += values[:, j, None] * weights
+        return self.origin._replace(rows=rows, states=states)
+
+
 class Surface:
     """For samples that share their matrices and their starting state."""
 
     def __init__(self, model: Model, samples: Sequence[Sample], method: Method) -> None:
         self.model, self.samples, self.method = model, samples, method
-        self.dims = model.family.dims
+        self.dims, self.parameters = model.family.dims, model.parameters
         self._unknown = np.isnan(model.values)
-        self._y = np.concatenate([sample.y for sample in samples])
-        self._exog = np.concatenate([sample.exog for sample in samples])
+        y, exog = (np.concatenate(parts) for parts in zip(*((s.y, s.exog) for s in samples), strict=True))
+        self._data = Data(y, exog, self.dims, method == "univariate")
         lengths = np.array([len(sample.y) for sample in samples])
         firsts = np.cumsum(lengths) - lengths
         self._spans = np.column_stack([firsts, firsts + samples[0].presample, firsts + lengths])
         self._longest = int(lengths.max())
         self.linear = is_linear(model)
-        self._affine = self._find_affine()
-
-    @property
-    def compiled(self) -> bool:
-        """Whether evaluating needs no Python, and so runs well on threads."""
-        return self._affine is not None
+        self.affine = self._find_affine()
+        rows = 1 if samples[0].family is model.family and self.affine is None else self._longest
+        size = len(flat(self.affine.origin)) if self.affine else (rows + 2) * SYSTEM.size(self.dims)
+        self._chunk = WIDTH * max(_CHUNK_FLOATS // (WIDTH * size), 1)
 
     def model_at(self, values: Array) -> Model:
         filled = self.model.values.copy()
         filled[self._unknown] = values
         return Model.of(self.model.family, filled)
 
-    def system_at(self, values: Array) -> Affine:
-        """The system at these values, as a constant function."""
+    def system_at(self, values: Array) -> Systems:
+        return self.affine.at(values[None]) if self.affine else self._build(values)
+
+    def _build(self, values: Array) -> Systems:
         sample = self.samples[0]
         model = sample.view(self.model_at(values))
         state = starting_state(model, sample.state, self._longest)
-        rows = model.system.rows
-        form = "square_root" if self.method == "square_root" else "standard"
-        flat = np.concatenate([rows.ravel(), state.vector(form)])
-        return Affine.of(flat, np.zeros((0, 0)), model.system.starts, state.period, rows.shape[1])
+        vector = state.vector("square_root" if self.method == "square_root" else "standard")
+        return Systems(model.system.rows[None], vector[None].astype(float), model.system.starts, state.period)
 
     def _find_affine(self) -> Affine | None:
         parameters = self.model.parameters
@@ -82,15 +106,15 @@ class Surface:
                     if other.group == parameter.group and other.kind == "variance":
                         step[j] = _HUGE * (other.index[0] in parameter.index)
         try:
-            zero = self.system_at(np.zeros(len(parameters)))
-            slopes = np.array([self.system_at(step).base - zero.base for step in steps]) / _HUGE
+            origin = self._build(np.zeros(len(parameters)))
+            points = np.array([flat(origin)] + [flat(self._build(step)) for step in steps])
         except INFEASIBLE:
             return None
-        slopes = slopes.reshape(len(parameters), len(zero.base))
+        slopes = (points[1:] - points[0]) / _HUGE
         for i, j in np.argwhere(steps):
             if i != j:
                 slopes[i] -= slopes[j]
-        return Affine.of(zero.base, slopes, zero.starts, zero.period, zero.width)
+        return Affine(origin, slopes)
 
     def is_homogeneous(self, values: Array) -> bool:
         """Whether every variance in the model is proportional to the unknown ones."""
@@ -98,48 +122,61 @@ class Surface:
         if not isinstance(self.method, str) or (factors == 1).all():
             return False
         system, scaled = self.system_at(values), self.system_at(values * factors)
-        split = len(system.starts) * system.width
-        rows, state = system.base[:split].reshape(-1, system.width), system.base[split:]
+        system = system._replace(rows=system.rows.copy())
         for name in "WH":
-            SYSTEM.view(rows, name, self.dims)[:] *= 4
-        STATE.view(state, "P", self.dims)[:] *= 2 if self.method == "square_root" else 4
-        STATE.view(state, "L", self.dims)[np.diag_indices(self.dims[0])] *= 4
-        return bool(np.allclose(system.base, scaled.base, rtol=1e-12, atol=0))
+            SYSTEM.view(system.rows, name, self.dims)[:] *= 4
+        STATE.view(system.states, "P", self.dims)[:] *= 2 if self.method == "square_root" else 4
+        STATE.view(system.states[0], "L", self.dims)[np.diag_indices(self.dims[0])] *= 4
+        return bool(np.allclose(flat(system), flat(scaled), rtol=1e-12, atol=0))
 
-    def _sweep(self, affine: Affine, values: Array, which: Array) -> Array:
-        univariate = self.method == "univariate"
-        return sweep(affine, values, self._spans[which], self._y, self._exog, self.dims, univariate)
+    def _rebuilt(self, values: Array) -> tuple[Array, Systems | None]:
+        """Which rows of `values` make a model, and its systems. Equal neighbours are built once."""
+        built: list[Systems | None] = []
+        for i, point in enumerate(values):
+            try:
+                repeated = i > 0 and (point == values[i - 1]).all()
+                built.append(
+                    built[-1] if repeated else self._build(point) if np.isfinite(point).all() else None
+                )
+            except INFEASIBLE:
+                built.append(None)
+        valid = np.array([system is not None for system in built])
+        if not (found := [system for system in built if system is not None]):
+            return valid, None
+        rows, states = (np.concatenate([system[part] for system in found]) for part in (0, 1))
+        return valid, found[0]._replace(rows=rows, states=states)
 
-    def _rebuilt(self, values: Array, which: Array) -> Array:
-        """The sums for several samples at one point."""
+    def _own_loglik(self, index: int, values: Array) -> float:
         try:
-            if not np.isfinite(values).all():
-                raise NumericalError
-            sums = self._sweep(self.system_at(values), np.zeros((len(which), 0)), which)
+            return float(self.samples[index].terms(self.model_at(values), self.method).sum())
+        except InputError:
+            raise
         except INFEASIBLE:
-            return np.tile([-np.inf, 0.0, 0.0], (len(which), 1))
+            return -np.inf
+
+    def _chunk_sums(self, which: Array, values: Array, exact: bool) -> Array:
+        if self.affine is not None:
+            return sweep(self.affine.at(values), self._spans[which], self._data, exact)
+        sums = np.tile([-np.inf, 0.0, 0.0], (len(which), 1))
+        valid, systems = self._rebuilt(values)
+        if systems is not None:
+            sums[valid] = sweep(systems, self._spans[which[valid]], self._data, exact)
         if not isinstance(self.method, str):
-            for row, index in zip(sums, which, strict=True):
-                try:
-                    row[0] = self.samples[index].terms(self.model_at(values), self.method).sum()
-                except InputError:
-                    raise
-                except INFEASIBLE:
-                    row[0] = -np.inf
+            sums[valid, 0] = [self._own_loglik(which[i], values[i]) for i in np.flatnonzero(valid)]
         return sums
 
-    def sums(self, which: Array, values: Array) -> Array:
+    def sums(self, which: Array, values: Array, exact: bool = False) -> Array:
         """What `sweep` gives for sample `which[i]` at `values[i]`."""
-        if self._affine is not None:
-            return self._sweep(self._affine, values, which)
-        rows = [self._rebuilt(point, which[i : i + 1]) for i, point in enumerate(values)]
-        return np.array(rows).reshape(-1, 3)
+        sums = np.empty((len(which), 3))
+        with np.errstate(all="ignore"):
+            for first in range(0, len(which), self._chunk):
+                chunk = slice(first, first + self._chunk)
+                sums[chunk] = self._chunk_sums(which[chunk], values[chunk], exact)
+        return sums
 
-    def totals(self, values: Array) -> Array:
+    def totals(self, values: Array, exact: bool = False) -> Array:
         """The sums over all samples, at each row of `values`."""
-        every = np.arange(len(self.samples))
-        if self._affine is None:
-            return np.array([self._rebuilt(point, every).sum(axis=0) for point in values]).reshape(-1, 3)
-        sums = self._sweep(self._affine, np.repeat(values, len(every), axis=0), np.tile(every, len(values)))
-        totals: Array = sums.reshape(len(values), len(every), 3).sum(axis=1)
+        count = len(self.samples)
+        sums = self.sums(np.tile(np.arange(count), len(values)), np.repeat(values, count, axis=0), exact)
+        totals: Array = sums.reshape(len(values), count, 3).sum(axis=1)
         return totals

@@ -9,9 +9,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from offline.estimation.abreast import finish
+from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.jit import kernel
-from streamfilter.kernels.layout import UNIVARIATE, WORK, Array, Dims
+from streamfilter.kernels.layout import FACTORED, PRIMED, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.likelihood import run_likelihood
+from streamfilter.model.structural import local_level
 
 _VECTOR, _TABLE = types.float64[::1], types.float64[:, ::1]
 _DIMS = types.UniTuple(types.intp, 3)
@@ -19,24 +22,26 @@ _ARGUMENTS = (_TABLE, types.int64[::1], types.intp, _VECTOR, _TABLE, _TABLE, _VE
 _RESULT = types.Tuple((types.intp, types.float64, types.float64, types.intp))
 
 
-class Affine(NamedTuple):
-    """A system's rows and then its starting state, as one vector that is affine in the parameters.
+#: Beyond this many states, eight covariance matrices no longer fit in the processor's cache.
+MOST_STATES_ABREAST = 64
 
-    Entry `places[i]` is that of `base` plus `weights[i]` times parameter `parameters[i]`.
-    """
 
-    base: Array
-    places: Array
-    parameters: Array
-    weights: Array
+class Systems(NamedTuple):
+    """A system's `rows` (points, K, width) and starting `states` (points, size) at several points."""
+
+    rows: Array
+    states: Array
     starts: Array
     period: int
-    width: int
 
-    @classmethod
-    def of(cls, base: Array, slopes: Array, starts: Array, period: int, width: int) -> "Affine":
-        parameters, places = (np.ascontiguousarray(index) for index in np.nonzero(slopes))
-        return cls(base, places, parameters, slopes[parameters, places], starts, period, width)
+
+class Data(NamedTuple):
+    """Series laid end to end."""
+
+    y: Array
+    exog: Array
+    dims: Dims
+    univariate: bool
 
 
 @cache
@@ -66,54 +71,64 @@ _run_at: Any = intrinsic(_call_loop)
 @kernel
 def _sweep(
     loop: int,
-    affine: tuple[Array, Array, Array, Array, Array, int, int],
-    values: Array,
+    systems: tuple[Array, Array, Array, int],
     spans: Array,
     y: Array,
     exog: Array,
-    room: tuple[Array, Array, Array, Array, Array],
+    work: Array,
+    only_start: bool,
     sums: Array,
     dims: Dims,
 ) -> None:
-    base, places, parameters, weights, starts, first_period, _ = affine
-    flat, rows, state, no_terms, work = room
-    for point in range(len(values)):
-        for i in range(len(flat)):
-            flat[i] = base[i]
-        for i in range(len(places)):
-            flat[places[i]] += weights[i] * values[point, parameters[i]]
-        for part in range(2):
-            first, stop = spans[point, part], spans[point, part + 1]
-            if first == stop:
-                continue
-            period = first_period + first - spans[point, 0]
-            arguments = (rows, starts, period, state, y[first:stop], exog[first:stop], no_terms, work, dims)
+    """With `only_start`, stop once the diffuse start is over. Leaves in `spans[:, 1]` where it stopped."""
+    rows, states, starts, first_period = systems
+    for point in range(len(states)):
+        state, t, counted, end = states[point], spans[point, 0], spans[point, 1], spans[point, 2]
+        while t < end and (t < counted or not only_start or is_augmented(state) or state[PRIMED] != 0.0):
+            stop = counted if t < counted else min(t + 1 + dims[0] // 3, end) if only_start else end
+            period = first_period + t - spans[point, 0]
+            arguments = (rows[point], starts, period, state, y[t:stop], exog[t:stop], work[:0], work, dims)
             done, loglik, squares, degrees = _run_at(loop, arguments)
-            if done < stop - first:
-                sums[point, 0] = -math.inf
-                break
-            if part == 1:
-                sums[point, 0], sums[point, 1], sums[point, 2] = loglik, squares, degrees
+            if done < stop - t:
+                sums[point, 0], stop = -math.inf, end
+            elif t >= counted:
+                sums[point, 0] += loglik
+                sums[point, 1] += squares
+                sums[point, 2] += degrees
+            t = stop
+        spans[point, 1] = t
 
 
-def sweep(
-    affine: Affine, values: Array, spans: Array, y: Array, exog: Array, dims: Dims, univariate: bool
-) -> Array:
-    """For each row of `values`: the log-likelihood, the sum of v'F⁻¹v and its degrees of freedom.
+def _run_core(systems: Systems, spans: Array, data: Data, only_start: bool) -> tuple[Array, Array, Array]:
+    work, sums = np.zeros(WORK.size(data.dims)), np.zeros((len(spans), 3))
+    work[UNIVARIATE] = data.univariate
+    states, spans = systems.states.copy(), spans.copy()
+    given = (systems.rows, states, systems.starts, systems.period)
+    _sweep(_loop_address(), given, spans, data.y, data.exog, work, only_start, sums, data.dims)
+    return sums, states, spans[:, 1:]
 
-    The same row of `spans` says where in y its series starts, where its presample ends, and where it ends.
+
+def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Array:
+    """At each point: the log-likelihood, the sum of v'F⁻¹v and its degrees of freedom.
+
+    The point's row of `spans` says where its series starts, where its presample ends, and where it ends.
+    Unless `exact`, the last digits may differ from those of `loglik`.
     """
-    flat, work = np.empty(len(affine.base)), np.zeros(WORK.size(dims))
-    work[UNIVARIATE] = univariate
-    split = len(affine.starts) * affine.width
-    room = (flat, flat[:split].reshape(-1, affine.width), flat[split:], flat[:0], work)
-    sums = np.zeros((len(values), 3))
-    _sweep(_loop_address(), tuple(affine), np.ascontiguousarray(values), spans, y, exog, room, sums, dims)
+    (m, p, _), constant = data.dims, len(systems.starts) == 1
+    abreast = p == 1 and m <= MOST_STATES_ABREAST and constant and not (exact or systems.states[0, FACTORED])
+    sums, states, rest = _run_core(systems, spans, data, abreast)
+    if len(open_ := np.flatnonzero(rest[:, 0] < rest[:, 1])):
+        sums[open_] += finish(
+            systems.rows[open_, 0], states[open_], rest[open_], data.y, data.exog, data.dims
+        )
+        if len(again := np.flatnonzero(np.isnan(sums[:, 0]))):
+            doubted = systems._replace(rows=systems.rows[again], states=systems.states[again])
+            sums[again] = _run_core(doubted, spans[again], data, False)[0]
     return sums
 
 
 def compile_sweep() -> None:
     """Compile now, so that threads and processes do not each wait for it or do it again."""
-    nothing, dims = np.zeros((0, 0)), (1, 1, 0)
-    affine = Affine.of(np.zeros(1), nothing, np.zeros(1, dtype=np.int64), 0, 1)
-    sweep(affine, nothing, np.zeros((0, 3), dtype=np.int64), nothing, nothing, dims, False)
+    system = local_level().with_params([1.0, 1.0]).system
+    systems = Systems(system.rows[None], system.initial[None], system.starts, 0)
+    sweep(systems, np.array([[0, 0, 4]]), Data(np.zeros((4, 1)), np.zeros((4, 0)), system.dims, False))

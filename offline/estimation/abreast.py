@@ -1,0 +1,172 @@
+"""The likelihood of one observed value at eight parameter points at once.
+
+A search asks for many points, and one filter's steps each wait for the step before. Eight abreast cost
+little more than one. This is the textbook recursion (Durbin and Koopman 2012, section 4.3) with none of
+the core's safeguards: it takes over after the diffuse start, and says where it cannot be trusted.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from offline.estimation.simd import WIDTH, larger, load, smaller, splat, store
+from streamfilter.kernels.jit import inline, kernel
+from streamfilter.kernels.layout import STATE, SYSTEM, Array, Dims
+from streamfilter.kernels.rounding import LOG_2PI
+
+#: Periods whose variances are multiplied before one logarithm is taken.
+BLOCK = 32
+#: Rows of the totals. The product is of variances divided by the first, which keeps it in range.
+_SQUARES, _COUNT, _LOGS, _PRODUCT, _LARGEST, _SMALLEST, _FIRST = range(7)
+#: Variances that differ by more than this factor may have lost digits to cancellation.
+TRUSTED_RANGE = 1e5
+
+#: Where c, T, W, d, Z, H, B, a, P and scratch space begin in a table with one column per point.
+Places = tuple[int, int, int, int, int, int, int, int, int, int]
+
+
+@inline
+def _predict(table: Array, at: Places, bounds: Array, columns: Array, m: int) -> None:
+    """a ← c + T a, and the upper triangle of P ← T P T' + W. Row i of T uses its slice of `columns`."""
+    c, T, W, _, _, _, _, a, P, X = at
+    u = X + m * m
+    for i in range(m):
+        total = load(table, c + i)
+        for entry in range(bounds[i], bounds[i + 1]):
+            n = columns[entry]
+            weight = load(table, T + i * m + n)
+            total = total + weight * load(table, a + n)
+            for j in range(m):
+                term = weight * load(table, P + n * m + j)
+                store(table, X + j * m + i, term if entry == bounds[i] else load(table, X + j * m + i) + term)
+        store(table, u + i, total)
+    for i in range(m):
+        store(table, a + i, load(table, u + i))
+        source = W
+        for entry in range(bounds[i], bounds[i + 1]):
+            n = columns[entry]
+            weight = load(table, T + i * m + n)
+            for j in range(i, m):
+                term = weight * load(table, X + n * m + j)
+                store(table, P + i * m + j, load(table, source + i * m + j) + term)
+            source = P
+
+
+@inline
+def _update(table: Array, at: Places, used: Array, data: Array, row: int, totals: Array, fresh: bool) -> None:
+    """This row of `data` is 1 where the value in the next is observed. z is zero outside `used`."""
+    _, _, _, d, Z, H, _, a, P, M = at
+    m = P - a
+    seen, one = load(data, row), splat(1.0)
+    v, f = load(data, row + 1) - load(table, d), load(table, H)
+    for i in range(m):
+        total = splat(0.0)
+        for n in used:
+            total = total + load(table, Z + n) * load(table, P + min(i, n) * m + max(i, n))
+        store(table, M + i, total)
+    for n in used:
+        v = v - load(table, Z + n) * load(table, a + n)
+        f = f + load(table, Z + n) * load(table, M + n)
+    if fresh:
+        for i in range(_LARGEST, _FIRST + 1):
+            store(totals, i, f)
+    f = seen * f + (one - seen) * load(totals, _FIRST)
+    inverse = seen / f
+    for i in range(m):
+        gain = load(table, M + i) * inverse
+        store(table, a + i, load(table, a + i) + gain * v)
+        for j in range(i, m):
+            entry = load(table, P + i * m + j) - gain * load(table, M + j)
+            store(table, P + i * m + j, entry)
+            store(table, P + j * m + i, entry)
+    store(totals, _SQUARES, load(totals, _SQUARES) + v * v * inverse)
+    store(totals, _COUNT, load(totals, _COUNT) + seen)
+    store(totals, _PRODUCT, load(totals, _PRODUCT) * (f / load(totals, _FIRST)))
+    store(totals, _LARGEST, larger(f, load(totals, _LARGEST)))
+    store(totals, _SMALLEST, smaller(f, load(totals, _SMALLEST)))
+
+
+@inline
+def _gather(table: Array, B: int, spans: Array, offset: int, y: Array, exog: Array, data: Array) -> None:
+    """For each period of a block: whether seen, y less the fixed regression, then the regressors."""
+    k = exog.shape[1]
+    for lane in range(WIDTH):
+        for step in range(BLOCK):
+            t, first = spans[lane, 0] + offset + step, step * (k + 2)
+            value = y[t, 0] if t < spans[lane, 1] else math.nan
+            for j in range(k):
+                regressor = exog[t, j] if t < spans[lane, 1] else math.nan
+                value -= regressor * table[B + j, lane]
+                data[first + 2 + j, lane] = 0.0 if math.isnan(regressor) else regressor
+            data[first, lane] = 0.0 if math.isnan(value) else 1.0
+            data[first + 1, lane] = 0.0 if math.isnan(value) else value
+
+
+@kernel
+def _run(
+    tables: Array,
+    at: Places,
+    pattern: tuple[Array, Array, Array, Array],
+    spans: Array,
+    y: Array,
+    exog: Array,
+    data: Array,
+    totals: Array,
+) -> None:
+    bounds, columns, used, coefficients = pattern
+    m, k = len(bounds) - 1, len(coefficients)
+    for group in range(len(tables)):
+        table, own, longest = tables[group], totals[group], 0
+        for lane in range(WIDTH):
+            longest = max(longest, spans[group, lane, 1] - spans[group, lane, 0])
+        for offset in range(0, longest, BLOCK):
+            _gather(table, at[6], spans[group], offset, y, exog, data)
+            store(own, _PRODUCT, splat(1.0))
+            for step in range(min(BLOCK, longest - offset)):
+                _predict(table, at, bounds, columns, m)
+                for j in range(k):
+                    if coefficients[j] >= 0:
+                        store(table, at[4] + coefficients[j], load(data, step * (k + 2) + 2 + j))
+                _update(table, at, used, data, step * (k + 2), own, offset + step == 0)
+            for lane in range(WIDTH):
+                own[_LOGS, lane] += math.log(own[_PRODUCT, lane])
+
+
+@lru_cache(maxsize=64)
+def _pattern(nonzero: bytes, dims: Dims) -> tuple[Array, Array, Array]:
+    """Which entries of T are in use, row by row, and which of Z."""
+    marks = np.frombuffer(nonzero, dtype=bool).copy()
+    T = SYSTEM.view(marks, "T", dims)
+    T[~T.any(axis=1), 0] = True
+    bounds = np.concatenate([[0], np.cumsum(T.sum(axis=1))])
+    return bounds, np.nonzero(T)[1].copy(), np.flatnonzero(SYSTEM.view(marks, "Z", dims))
+
+
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """Zeros whose rows do not straddle cache lines."""
+    flat = np.zeros(math.prod(shape) + WIDTH)
+    first = -flat.ctypes.data % (8 * WIDTH) // 8
+    return flat[first : first + math.prod(shape)].reshape(shape)
+
+
+def finish(rows: Array, states: Array, spans: Array, y: Array, exog: Array, dims: Dims) -> Array:
+    """The three sums of `sweep` for each row, its settled state and its span of y; NaN where not trusted."""
+    (count, width), m = rows.shape, dims[0]
+    order = np.minimum(np.arange(-(-count // WIDTH) * WIDTH), count - 1).reshape(-1, WIDTH)
+    first, scratch = STATE.offset("a", dims), width + m + m * m
+    tables = _aligned((len(order), scratch + m * m + m, WIDTH))
+    tables[:, :width] = rows[order].swapaxes(1, 2)
+    tables[:, width:scratch] = states[order, first : first + m + m * m].swapaxes(1, 2)
+    at: Any = (*(SYSTEM.offset(name, dims) for name in "cTWdZHB"), width, width + m, scratch)
+    nonzero, coefficients = rows.any(axis=0), rows[0, SYSTEM.offset("G", dims) :][: dims[2]].astype(np.int64)
+    nonzero[at[4] + coefficients[coefficients >= 0]] = True
+    totals, data = np.zeros((len(order), _FIRST + 1, WIDTH)), np.empty((BLOCK * (dims[2] + 2), WIDTH))
+    _run(tables, at, (*_pattern(nonzero.tobytes(), dims), coefficients), spans[order], y, exog, data, totals)
+    squares, degrees, logs, _, largest, smallest, unit = totals.swapaxes(0, 1).reshape(_FIRST + 1, -1)[
+        :, :count
+    ]
+    loglik = -(degrees * (LOG_2PI + np.log(unit)) + logs + squares) / 2
+    loglik[~(np.isfinite(loglik) & (largest < TRUSTED_RANGE * smallest))] = np.nan
+    return np.array([loglik, squares, degrees]).T

@@ -1,0 +1,133 @@
+"""What the search maximises, for several problems that share a model."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from offline.estimation.coordinates import ROOT_MARGIN, Coordinates
+from offline.estimation.options import Options, read_bounds
+from offline.estimation.series import Sample
+from offline.estimation.starts import Guesser, Spread
+from offline.estimation.surface import Surface, flat, role
+from streamfilter.kernels.layout import Array
+from streamfilter.model.model import Model
+
+#: A parameter is put on its boundary if that costs no more log-likelihood than this.
+BOUNDARY_COST = 1e-8
+
+
+class Sums(Protocol):
+    def __call__(self, which: Array, values: Array, /, exact: bool = False) -> Array:
+        """The three sums of `sweep` for problem `which[i]` at `values[i]`."""
+        ...
+
+
+def _limits(model: Model, options: Options, periods: int) -> tuple[Array, Array, Array]:
+    """Lower and upper limits, and which of them are the user's."""
+    low, high = read_bounds(model, options.bounds)
+    natural = read_bounds(model, None)
+    limited = (low != natural[0]) | (high != natural[1])
+    for j, parameter in enumerate(model.parameters):
+        inner = {
+            "damping": (0.0, 1 - ROOT_MARGIN),
+            # At 0 and π a cycle merges with other states, and the diffuse likelihood grows without limit.
+            "frequency": (2 * math.pi / max(periods, 4), math.pi * (1 - 1 / max(periods, 4))),
+        }.get(parameter.kind)
+        if inner and low[j] < inner[1] and high[j] > inner[0]:
+            low[j], high[j] = low[j] or inner[0], min(high[j], inner[1])
+    return low, high, limited
+
+
+class Objective:
+    """The likelihood of each of `problems` in free coordinates. `sums` draws on all of `surfaces`.
+
+    Each method takes problem numbers, `which`, and a row of coordinates for each.
+    """
+
+    def __init__(
+        self, surfaces: Sequence[Surface], sums: Sums, problems: Sequence[Sequence[Sample]], options: Options
+    ) -> None:
+        self.surface, self.sums, self.problems = surfaces[0], sums, problems
+        periods = max(len(sample.y) for samples in problems for sample in samples)
+        low, high, limited = _limits(self.surface.model, options, periods)
+        self.coordinates = Coordinates(self.surface.model, low, high, limited)
+        self.guesser = Guesser(self.surface, low, high)
+        self.spreads = [Spread.of(samples) for samples in problems]
+        self.scales = [
+            self.guesser.scales(each[0], spread) for each, spread in zip(problems, self.spreads, strict=True)
+        ]
+        self.units = np.array([scale.units for scale in self.scales])
+        self.counts = np.array([sum(sample.count for sample in samples) for samples in problems])
+        coarseness = np.array([spread.coarseness for spread in self.spreads])
+        #: The rounding error of each problem's log-likelihood.
+        self.noise = 2e-16 * (20 * self.counts + np.sqrt(self.counts) * coarseness)
+        #: How many values are neither diffuse nor of zero variance. The search sets it from its candidates.
+        self.degrees = np.zeros(len(problems))
+        second = self.coordinates.second_moments
+        self.homogeneous = all(surface.is_homogeneous(self.guesser.valid) for surface in surfaces)
+        concentrated = self.homogeneous and options.optimizer is None and not (limited & second).any()
+        #: The coordinates whose common scale is concentrated out.
+        self.proportional = second & concentrated
+
+    def loglik(self, which: Array, sums: Array) -> Array:
+        """At the best common scale, where that is concentrated out (Harvey 1989, section 3.4).
+
+        Likelihoods compare only if they count the same values. Under initial="auto" a unit root makes
+        more of them diffuse, and could win by the mere choice of units.
+        """
+        loglik, squares, degrees = sums.T
+        if self.proportional.any():
+            loglik = loglik + (squares - degrees * (1 + np.log(squares / degrees))) / 2
+        return np.where((degrees == self.degrees[which]) & np.isfinite(loglik), loglik, -np.inf)
+
+    def sums_at(self, which: Array, x: Array) -> Array:
+        return self.sums(which, self.coordinates.values(x, self.units[which]))
+
+    def cost(self, which: Array, x: Array) -> Array:
+        return -self.loglik(which, self.sums_at(which, x))
+
+    def rescaled(self, x: Array, sums: Array) -> Array:
+        """x at its best common scale."""
+        factors = np.sqrt(sums[:, 1] / sums[:, 2])[:, None]
+        return np.where(self.proportional & (factors > 0), x * factors, x)
+
+    def values(self, which: Array, x: Array) -> Array:
+        """The parameters whose log-likelihood is minus `cost`."""
+        if self.proportional.any():
+            x = self.rescaled(x, self.sums_at(which, x))
+        return self.coordinates.values(x, self.units[which])
+
+    def settle_on_boundaries(self, which: Array, x: Array, cost: Array) -> Array:
+        """Move each coordinate of x onto a boundary that it has as good as reached. Returns which were."""
+        nearest = self.coordinates.nearest_boundary(x, self.units[which])
+        allowed = cost + np.maximum(BOUNDARY_COST, 10 * self.noise[which])
+        settled = np.zeros(x.shape, dtype=bool)
+        rows, columns = np.nonzero(abs(x - nearest) < 0.03)
+        trials = x[rows]
+        trials[np.arange(len(rows)), columns] = nearest[rows, columns]
+        settled[rows, columns] = self.cost(which[rows], trials) <= allowed[rows]
+        # Two variances that can stand in for each other may each be dropped, but not both.
+        while len(rows := np.flatnonzero(settled.sum(axis=1) > 1)):
+            rows = rows[self.cost(which[rows], np.where(settled, nearest, x)[rows]) > allowed[rows]]
+            if len(rows) == 0:
+                break
+            settled[rows, np.where(settled, abs(x - nearest), -1)[rows].argmax(axis=1)] = False
+        x[settled] = nearest[settled]
+        return settled
+
+    def with_positive_scales(self, values: Array) -> Array:
+        """A column of shock loadings means the same with its sign changed: make it start positive."""
+        columns: dict[tuple[str, int], list[int]] = {}
+        for j, parameter in enumerate(self.surface.parameters):
+            if parameter.kind == "scale" or role(parameter) == "selection":
+                columns.setdefault((parameter.group, parameter.index[1]), []).append(j)
+        for members in columns.values():
+            flipped = values.copy()
+            flipped[members] *= -1
+            allowed = (self.coordinates.low <= flipped).all() and (flipped <= self.coordinates.high).all()
+            if values[members[0]] < 0 and allowed:
+                before, after = (flat(self.surface.system_at(each)) for each in (values, flipped))
+                values = flipped if np.allclose(before, after, rtol=1e-12, atol=0) else values
+        return values + 0.0
