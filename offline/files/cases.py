@@ -131,7 +131,7 @@ def _aligned(
 def _write(writer: TableWriter, table: Table) -> None:
     for first in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
         rows = zip(*(column[first : first + _ROWS_AT_ONCE] for column in table.values()), strict=True)
-        writer.write([dict(zip(table, row, strict=True)) for row in rows])
+        writer.write_cells(list(table), list(rows))
 
 
 def _ends(documents: list[Document], job: Job) -> Iterator[Case]:

@@ -1,11 +1,20 @@
-"""Checks and wording that all four commands share."""
+"""What the commands that work on files share."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from offline.estimation.series import Sample
+from offline.history import History, as_series
 from streamfilter.cli.reading import note
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document
+
+if TYPE_CHECKING:
+    from offline.estimation.result import Estimates
+    from offline.report import Subject
 
 
 def check_targets(targets: Iterable[str | Path | None], sources: Iterable[str | Path | None]) -> None:
@@ -36,3 +45,24 @@ def value_names(document: Document) -> tuple[str, ...]:
     """One name for each observed value; those of a list are numbered from 1."""
     names, count = document.columns.values, document.model.obs_dim
     return names if len(names) == count else tuple(f"{names[0]}_{place + 1}" for place in range(count))
+
+
+def subject_of(series: str, document: Document, history: History, fit: Estimates | None) -> Subject:
+    """A series under its fitted document, as the report takes it."""
+    from offline.report import Subject
+
+    clock, first = document.clock, int(history.ticks[0])
+    model = Sample(document.model, as_series(history, document)).view(document.model)
+    times: Any = (
+        list(map(clock.label, history.ticks)) if clock.continuous else lambda row: clock.label(first + row)
+    )
+    return Subject(
+        series,
+        model,
+        history.y,
+        exog=history.exog if model.exog_dim else None,
+        fit=fit,
+        times=times,
+        value_names=value_names(document),
+        log=document.transform == "log",
+    )

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
-from functools import partial
 from statistics import median
 from typing import Any
 
@@ -14,15 +13,13 @@ import click
 
 import offline
 from offline.estimation.result import Estimates, Fit
-from offline.estimation.series import Sample
 from offline.files import template
-from offline.files.common import check_targets, report_failures, value_names
+from offline.files.common import check_targets, report_failures, subject_of
 from offline.files.template import Request
 from offline.history import Fleet, History, as_series, histories
 from offline.records import Records, read_records
 from streamfilter.cli.reading import note
 from streamfilter.errors import InputError
-from streamfilter.model.clock import Clock
 from streamfilter.model.document import Document, End, write_documents
 from streamfilter.tables import ReadOptions, open_table
 from streamfilter.tables.formats import display_name, local_copy
@@ -210,26 +207,5 @@ def _write(outcome: Outcome, request: Request) -> None:
 
 
 def _subjects(outcome: Outcome, fleet: Fleet, document: Document) -> Iterator[Any]:
-    from offline.report import Subject
-
-    clock = document.clock
     for series, fit in outcome.fits.items():
-        history = fleet.histories[series]
-        model = Sample(fit.model, as_series(history, document)).view(fit.model)
-        times: Any = partial(_label, clock, int(history.ticks[0]))
-        if clock.continuous:
-            times = [clock.label(tick) for tick in history.ticks.tolist()]
-        yield Subject(
-            series,
-            model,
-            history.y,
-            exog=history.exog if model.exog_dim else None,
-            fit=fit,
-            times=times,
-            value_names=value_names(document),
-            log=document.transform == "log",
-        )
-
-
-def _label(clock: Clock, first: int, row: int) -> int | float | str:
-    return clock.label(first + row)
+        yield subject_of(series, document.replace(model=fit.model), fleet.histories[series], fit)

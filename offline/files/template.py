@@ -1,5 +1,6 @@
 """From the options of `fit`, a spec and the data to a document whose model is still to be estimated."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,13 +32,19 @@ _USUAL_SEASONS: dict[str | None, tuple[float, ...]] = {
 
 
 @dataclass(frozen=True)
-class Request:
-    """The options of `streamfilter fit`."""
+class Structure:
+    """The options that say which model to fit."""
 
     kind: str | None
     seasons: tuple[float, ...]
     harmonics: tuple[int, ...]
     spec: Path | None
+
+
+@dataclass(frozen=True)
+class Request(Structure):
+    """The options of `streamfilter fit`."""
+
     out: str
     report: Path | None
     name: str | None
@@ -60,7 +67,7 @@ class Request:
     verbose: str
 
 
-def read_spec(request: Request) -> Document | None:
+def read_spec(request: Structure) -> Document | None:
     if (request.kind is None) == (request.spec is None):
         raise InputError("give either --model (auto chooses one for you) or --spec FILE")
     if request.harmonics and (request.kind == "auto" or len(request.harmonics) != len(request.seasons)):
@@ -98,7 +105,7 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, no
     for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
         # A path may lead into a list, and a long table has its variables' names among its cells.
         stacked = name in (*named.values, *named.exog) and "text" in table.kinds().values()
-        if name and not column(name) and not column(name.rpartition(".")[0]) and not stacked:
+        if name and not column(name) and not column(re.sub(r"(\.\d+)+$", "", name)) and not stacked:
             raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
     taken = {column(name) for name in (named.time, named.series, *named.values, *named.exog, *EXTRAS)}
     kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}
@@ -175,7 +182,7 @@ def build_template(
     request: Request, spec: Document | None, columns: Columns, clock: Clock, records: Records, note: Note
 ) -> Document:
     """Under `--model auto`, the model is a stand-in of the right size."""
-    keys = spec.to_dict() if spec else _structure(request, clock, note)
+    keys = spec.to_dict() if spec else structure_keys(request, clock, note)
     if spec is not None and not spec.model.param_names:
         note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
     for key in ("version", "fit", "end", "period", "timezone", "epoch_unit", "origin"):
@@ -196,7 +203,7 @@ def build_template(
     return Document.from_dict(keys | {"columns": columns.to_dict()})
 
 
-def _structure(request: Request, clock: Clock, note: Note) -> dict[str, Any]:
+def structure_keys(request: Structure, clock: Clock, note: Note) -> dict[str, Any]:
     if request.kind == "auto":
         return {"kind": "local_level"}
     seasons = request.seasons

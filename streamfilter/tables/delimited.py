@@ -88,7 +88,8 @@ class DelimitedSource(Source):
             return None, 1
 
     def holds(self, cursor: Cursor) -> bool:
-        return self._text.holds(cursor)
+        grown = cursor.offset > self.start.offset and self._text.is_inside_line(cursor)
+        return not grown and self._text.holds(cursor)
 
     def blocks(self, start: Cursor, stop: int | None = None) -> Generator[Block, None, None]:
         if not self.columns:

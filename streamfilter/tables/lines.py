@@ -133,6 +133,16 @@ class TextInput:
                 checksum, left = zlib.crc32(data, checksum), left - len(data)
         return left == 0 and checksum == cursor.checksum
 
+    def is_inside_line(self, cursor: Cursor) -> bool:
+        """Whether there is text on both sides of the cursor: a line that was taken as whole has grown."""
+        ends = [character.encode(self.charset or "utf-8") for character in "\r\n"]
+        size = len(ends[0])
+        if self._path is None or cursor.offset < size:
+            return False
+        with self._path.open("rb") as stream:
+            stream.seek(cursor.offset - size)
+            return stream.read(size) not in ends and stream.read(size) not in (*ends, b"")
+
     def _guess(self, expected: Iterable[str], note: Note) -> str | None:
         """Judged by the first lines that are not ASCII, wherever they are; None if there are none."""
         if self._path is None:

@@ -23,6 +23,7 @@ class Timeline:
         self.steps = self.steps_back = 0
         self._zone = None if timezone == "UTC" else find_zone(timezone)
         self._latest: dict[Any, float] = {}
+        self._peaks: dict[Any, float] = {}  # the latest times from which a series has stepped back
 
     def follow(self, series: Sequence[Any], times: Sequence[Any]) -> list[float]:
         """A sort key for each row. One with no usable time stays behind the last row of its series."""
@@ -42,10 +43,15 @@ class Timeline:
                 key = before
             elif key < before:
                 self.steps_back += 1
+                self._peaks[name] = max(before, self._peaks.get(name, before))
             latest[name] = key
             keys.append(key)
         self.steps += len(keys)
         return keys
+
+    def is_newest(self, series: Any) -> bool:
+        """Whether no row of the series is later than the last one."""
+        return self._latest[str(series)] >= self._peaks.get(str(series), -math.inf)
 
     def _instants(self, text: str) -> tuple[float, float]:
         try:

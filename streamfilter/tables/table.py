@@ -147,8 +147,10 @@ class Table:
             # A half-written time would look like a step back, and a sorted row cannot be read again.
             if block.unfinished and (not timeline.steps_back or self._reader.read(block).problems):
                 break
-            timeline.follow(*self._reader.order_of(block))
-            end = block.end
+            series, times = self._reader.order_of(block)
+            timeline.follow(series, times)
+            if not (block.unfinished and all(map(timeline.is_newest, series))):
+                end = block.end
         back = timeline.steps_back
         if (
             back

@@ -99,16 +99,20 @@ class TableWriter:
         self.close(keep=error is None)
 
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        names = self._columns or list(dict.fromkeys(name for row in rows for name in row))
+        self.write_cells(names, [[row.get(name) for name in names] for row in rows])
+
+    def write_cells(self, names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        """`names` must be the same in every call."""
         if not rows:
             return
-        first = not self._columns
-        if first:
-            self._columns = list(dict.fromkeys(name for row in rows for name in row))
+        first, self._columns = not self._columns, list(names)
         self._count += len(rows)
         if self._format == "jsonl":
-            self._stream.write(msgspec.json.Encoder().encode_lines(rows))
+            records = [dict(zip(names, row, strict=True)) for row in rows]
+            self._stream.write(msgspec.json.Encoder().encode_lines(records))
             return
-        cells = [[_finite(row.get(name)) for name in self._columns] for row in rows]
+        cells = [list(map(_finite, row)) for row in rows]
         if self._format == "parquet":
             self._write_parquet(cells)
         elif self._format == "xlsx":

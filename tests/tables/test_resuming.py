@@ -76,6 +76,16 @@ def test_reading_goes_on_in_time_order_from_any_batch_after_the_file_has_grown(t
         assert done + column(read(path, STEPS, batch.position), "t") == list(range(32))
 
 
+def test_a_half_written_line_after_unsorted_rows_is_read_again_or_its_growth_is_noticed(tmp_path):
+    first, position = committed(saved(tmp_path, "t,y\n3,1\n1,1\n4,9"), None)
+    rest = committed(saved(tmp_path, "t,y\n3,1\n1,1\n4,96\n"), position)[0]
+    assert [row["y"] for _, row in first + rest] == [1, 1, 96]
+    position = committed(saved(tmp_path, "t,y\n3,1\n1,1\n2,9"), None)[1]
+    assert committed(saved(tmp_path, "t,y\n3,1\n1,1\n2,9\n"), position)[0] == []
+    with pytest.raises(TableChangedError):
+        committed(saved(tmp_path, "t,y\n3,1\n1,1\n2,96\n"), position)
+
+
 def test_guesses_hold_for_rows_that_are_added_later(tmp_path):
     text = "t;y\n13/01/2026;1,5\n"
     position = read(saved(tmp_path, text), STEPS).position

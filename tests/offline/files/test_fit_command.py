@@ -160,6 +160,14 @@ def test_auto_finds_the_week_in_daily_data():
     assert document.model.to_spec()["season"] == 7
 
 
+@pytest.mark.parametrize("options", [("--log",), ("--period", "continuous"), ("--pooled",)])
+def test_the_report_shows_each_series_as_text_under_its_dates(options):
+    data = write_csv("a.csv", series=["<b>"] * 30 + ["south"] * 30, date=days(30) * 2, y=walk(60))
+    call("fit", data, *LEVEL, *options, "--workers", 1, "--out", "m.jsonl", "--report", "r.html")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("&lt;b&gt;", "south", "2026-01-30"))
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
