@@ -11,7 +11,7 @@ from streamfilter.engine.cells import Floats
 from streamfilter.engine.messages import Refusals
 from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Refusal, Rejection
 from streamfilter.engine.readings import Index, Ints, Readings, refuse_missing_regressors, take_logs
-from streamfilter.engine.results import Fields, columns_of
+from streamfilter.engine.results import Fields, add_p_values, columns_of
 from streamfilter.errors import InputError
 from streamfilter.kernels.batch_layout import AT, GAP, NO_TICK, STATUS, Report
 from streamfilter.model.arrays import numbers
@@ -33,6 +33,8 @@ class Steps:
             return np.array(STATUSES)[notes[:, STATUS]]
         if name in ("tick", "gap"):
             return notes[:, AT if name == "tick" else GAP]
+        if name == "p_value":
+            add_p_values(self._report, self._fields)
         columns = self._report.numbers[:, columns_of(self._fields)[name]]
         return columns.reshape(len(columns), *dict(self._fields)[name])
 
@@ -58,7 +60,7 @@ def array_readings(
     if settings.schema.log:
         values = take_logs(values, refusals)
     optional = np.empty(0, np.int64), np.empty((0, p, p)), np.empty((0, p, m)), np.empty((0, horizon, k))
-    return Readings([None] * count, _ticks(ticks, count, settings), values, regressors, *optional), refusals
+    return Readings([], _ticks(ticks, count, settings), values, regressors, *optional), refusals
 
 
 def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:

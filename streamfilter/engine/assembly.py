@@ -10,7 +10,7 @@ from streamfilter.engine.bank import Bank
 from streamfilter.engine.messages import Refusals
 from streamfilter.engine.outcome import STATUSES, Health, Outcome, Rejection
 from streamfilter.engine.readings import Index, Ints
-from streamfilter.engine.results import encode_results
+from streamfilter.engine.results import add_p_values, encode_results
 from streamfilter.engine.stepper import Stepped, Stepper
 from streamfilter.kernels.batch_layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Report
 
@@ -42,6 +42,7 @@ def encode_part(stepper: Stepper, stepped: Stepped, sources: Index, keys: list[b
         "gap": notes[:, GAP].tolist() if notes[:, GAP].any() else 0,
         "revision": stepped.revisions,
     }
+    add_p_values(stepped.report, stepper.fields)
     values = encode_results(labels, stepper.fields, stepped.report.numbers, stepper.options.encoding)
     return Part(sources, keys, values, statuses, _health(stepped.report, names))
 

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.growth import grow
+from streamfilter.engine.packing import system_of
 from streamfilter.engine.readings import Decoder, Schema
 from streamfilter.engine.window import largest_record
 from streamfilter.errors import InputError
@@ -17,6 +18,7 @@ from streamfilter.kernels.layout import STATE, SYSTEM, Dims
 from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
 from streamfilter.model.document import Document
 from streamfilter.model.family import Family
+from streamfilter.model.system import System
 
 ENDLESS = 2**63 - 1
 
@@ -54,9 +56,7 @@ class Settings:
     outlier_threshold: float
 
     @classmethod
-    def of(cls, document: Document) -> "Settings":
-        _check_size(document)
-        system = document.model.system
+    def of(cls, document: Document, system: System) -> "Settings":
         return cls(
             shape_of(document),
             Schema.of(document),
@@ -69,7 +69,8 @@ class Settings:
         )
 
 
-def _check_size(document: Document) -> None:
+def streamable_system(document: Document) -> System:
+    """The model as the kernels take it, or an InputError that says why no stream can run it."""
     model = document.model
     for what, size, limit in (
         ("states", model.state_dim, MAX_STATE_DIM),
@@ -85,10 +86,10 @@ def _check_size(document: Document) -> None:
             f"with lateness = {document.lateness}, a state record of model {document.name!r} could pass "
             f"{MAX_RECORD_BYTES} bytes; lower lateness or make the model smaller"
         )
-    if model.continuous and len(model.system.rows) > 1:
-        raise InputError(
-            f"model {document.name!r} is continuous and varies over time; give it constant matrices"
-        )
+    system = system_of(model)
+    if model.continuous and len(system.rows) > 1:
+        raise InputError(f"model {document.name!r} is continuous; give it matrices that do not vary")
+    return system
 
 
 class Bank:
@@ -114,8 +115,8 @@ class Bank:
     def __len__(self) -> int:
         return len(self._documents) - len(self._free)
 
-    def add(self, document: Document, text: bytes) -> int:
-        models, system, end = self.models, document.model.system, document.end
+    def add(self, document: Document, system: System, text: bytes) -> int:
+        models, end = self.models, document.end
         if self._free:
             place = self._free.pop()
         else:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from streamfilter.engine.bank import Bank, Settings
+from streamfilter.engine.bank import Bank, Settings, streamable_system
 from streamfilter.model.document import Document
 
 # A route names a series' model in one int64: the bank's number, the model's place in the bank, and in the
@@ -44,15 +44,19 @@ class Catalog:
     def __len__(self) -> int:
         return len(self._routes)
 
-    def put(self, document: Document) -> None:
-        """Add a document, or replace the one for the same series. After an InputError nothing has changed."""
-        identity, text = (Settings.of(document), document.columns.series), document.to_json()
+    def put(self, document: Document, text: bytes | None = None) -> None:
+        """Add a document, or replace the one for the same series. After an InputError nothing has changed.
+
+        `text` is the JSON that the document was read from, which saves writing it again.
+        """
+        system = streamable_system(document)
+        identity, text = (Settings.of(document, system), document.columns.series), text or document.to_json()
         number = self._numbers.get(identity)
         if number is None:
             bank = Bank(identity[0])
             number = self._numbers[identity] = next(self._next_number)
             self._banks[number] = bank
-        route = number << BANK_SHIFT | self._banks[number].add(document, text) << 1
+        route = number << BANK_SHIFT | self._banks[number].add(document, system, text) << 1
         pattern, end_series = document.series, document.end and document.end.series
         self.remove(pattern)
         self._routes[pattern] = route | (end_series == pattern)

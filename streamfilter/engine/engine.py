@@ -1,6 +1,7 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,16 @@ from streamfilter.model.structural import local_level
 _NO_TIMESTAMPS = np.empty(0, np.int64)
 
 
+class _Roster(NamedTuple):
+    """The keys of the last `step`, looked up. Callers mostly step the same series again."""
+
+    ids: list[bytes]
+    validity: object
+    slots: Index
+    models: Ints
+    stepper: Stepper
+
+
 class Engine:
     """The series of one partition or file. Results depend on the messages and their order alone.
 
@@ -38,6 +49,7 @@ class Engine:
         self._table = SeriesTable()
         self._steppers: dict[int, Stepper] = {}
         self._generation = catalog.generation
+        self._roster: _Roster | None = None
 
     def __len__(self) -> int:
         """How many series have a state."""
@@ -74,22 +86,11 @@ class Engine:
 
         The series' models must share one structure and the same settings, with no lateness.
         """
-        refusals: Refusals = {}
-        ids = list(keys)
-        if not ids:
-            raise InputError("step needs at least one key")
-        slots, routes = self._locate(ids, refusals)
-        if refusals:
-            raise InputError(refusals[min(refusals)].message)
-        stepper = self._stepper(int(routes.min()) >> BANK_SHIFT)
-        if routes.max() >> BANK_SHIFT != routes.min() >> BANK_SHIFT or stepper.bank.settings.lateness:
-            raise InputError(
-                "step takes series whose models differ only in their numbers, and no lateness; use process"
-            )
+        ids, _, slots, models, stepper = self._roster_of(keys)
         readings, refusals = array_readings(
             len(ids), y, ticks, exog, stepper.bank.settings, self.options.horizon
         )
-        arrivals = Arrivals(slots, routes & MODEL_MASK, _NO_TIMESTAMPS, readings)
+        arrivals = Arrivals(slots, models, _NO_TIMESTAMPS, readings)
         arrivals, positions = _usable(arrivals, np.arange(len(ids)), refusals)
         stepped = self._advance(stepper, arrivals, positions, refusals)
         return Steps(positions[stepped.sources], rejections_of(refusals), stepper.fields, stepped.report)
@@ -110,6 +111,25 @@ class Engine:
         """Drop one series, so that its next message starts it again. Returns whether it had a state."""
         self._table.tidy()
         return bool(self._table.forget(self._table.slots([key])))
+
+    def _roster_of(self, keys: Sequence[bytes]) -> _Roster:
+        known, ids = self._roster, keys if isinstance(keys, list) else list(keys)
+        if known and known.validity == (self.catalog.generation, self._table.index) and known.ids == ids:
+            return known
+        if not ids:
+            raise InputError("step needs at least one key")
+        refusals: Refusals = {}
+        slots, routes = self._locate(ids, refusals)
+        if refusals:
+            raise InputError(refusals[min(refusals)].message)
+        number = int(routes.min()) >> BANK_SHIFT
+        if routes.max() >> BANK_SHIFT != number or self.catalog.bank(number).settings.lateness:
+            raise InputError(
+                "step takes models that differ only in their numbers, and no lateness; use process"
+            )
+        validity = (self.catalog.generation, self._table.index)
+        self._roster = _Roster(ids.copy(), validity, slots, routes & MODEL_MASK, self._stepper(number))
+        return self._roster
 
     def _locate(self, ids: list[bytes], refusals: Refusals) -> tuple[Index, Ints]:
         if self._generation != self.catalog.generation:

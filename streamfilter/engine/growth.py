@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 
 def larger(capacity: int, needed: int) -> int:
-    """A quarter more at a time: doubling would waste up to half of a large table."""
-    return max(needed, capacity + capacity // 4)
+    """An eighth more at a time: doubling would waste up to half of a large table."""
+    return max(needed, capacity + capacity // 8)
 
 
 def grow(array: NDArray[Any], needed: int) -> None:

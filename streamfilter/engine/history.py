@@ -58,7 +58,7 @@ class DecodedHistory:
     def _readings(self) -> Readings:
         none = np.empty((0, 0, 0))
         return Readings(
-            [None] * len(self.ticks),
+            [],
             self.ticks,
             self.y,
             self.exog,

@@ -9,6 +9,8 @@ from streamfilter.engine.readings import Index
 from streamfilter.kernels.batch_layout import CELLS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Rows
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
 
+_FEW_TAILS = 10_000
+
 
 def widths(state_dim: int) -> tuple[int, int]:
     """The lengths of a row's head and tail."""
@@ -38,7 +40,7 @@ class Pool:
     def _clear(self) -> None:
         head, tail = widths(self.shape.state_dim)
         self._heads, self._tails = np.zeros((0, head)), np.zeros((0, tail))
-        self._used = 0
+        self._used = self._steps = self._tails_written = 0
         self._free: list[int] = []
 
     def __len__(self) -> int:
@@ -46,7 +48,7 @@ class Pool:
 
     @property
     def rows(self) -> Rows:
-        """Good only until the next `allocate`."""
+        """Good only until the next `allocate` or `count_steps`."""
         return Rows(self._heads, self._heads.view(np.int64), self._tails)
 
     def allocate(self, count: int) -> Index:
@@ -57,7 +59,9 @@ class Pool:
         rows[:reused] = self._free[len(self._free) - reused :]
         del self._free[len(self._free) - reused :]
         if self._used > len(self._heads):
-            self._grow()
+            grow(self._heads, self._used)
+            self._renew_tails()
+        self._tails_written += count
         self._heads[rows] = 0.0
         cells = self._heads.view(np.int64)
         cells[rows, TICK], cells[rows, PERIOD], cells[rows, TOUCHED] = NO_TICK, UNSTARTED, -1
@@ -68,13 +72,20 @@ class Pool:
         if not len(self):
             self._clear()
 
-    def _grow(self) -> None:
-        # Fresh zeros take no memory until they are written, and few series ever need their tail again.
-        in_use = np.flatnonzero(has_tail(self._heads))
-        kept = self._tails[in_use]
-        grow(self._heads, self._used)
-        self._tails = np.zeros((len(self._heads), self._tails.shape[1]))
-        self._tails[in_use] = kept
+    def count_steps(self, count: int) -> None:
+        """Once per pass over the series, give back the tails of those that have left the diffuse phase."""
+        self._steps += count
+        if self._steps > self._used and self._tails_written > _FEW_TAILS:
+            self._steps = 0
+            if 2 * has_tail(self._heads).sum() < self._tails_written:
+                self._renew_tails()
+
+    def _renew_tails(self) -> None:
+        # Fresh zeros take no memory until they are written.
+        old, in_use = self._tails, np.flatnonzero(has_tail(self._heads[: len(self._tails)]))
+        self._tails, self._tails_written = np.zeros((len(self._heads), old.shape[1])), len(in_use)
+        for rows in np.array_split(in_use, len(in_use) // _FEW_TAILS + 1):
+            self._tails[rows] = old[rows]
 
     def pack(self, rows: Index, prefix: bytes = b"") -> list[bytes]:
         """Each row's head, and its tail if that is in use."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,7 +24,7 @@ Index = NDArray[np.intp]
 class Readings(NamedTuple):
     """n readings. An optional array has no rows when no message uses it, and NaN where one does not."""
 
-    times: list[Any]  # as the messages gave them; None where the engine names the period
+    times: list[Any]  # optional; as the messages gave them; None where the engine names the period
     ticks: Ints  # NO_TICK asks for the series' next step
     y: Floats  # (n, p), on the model's scale
     exog: Floats  # (n, k)
@@ -32,7 +34,7 @@ class Readings(NamedTuple):
     future: Floats  # optional (n, horizon, k)
 
     def take(self, index: Index) -> "Readings":
-        times = [self.times[i] for i in index.tolist()]
+        times = [self.times[i] for i in index.tolist()] if self.times else []
         arrays: list[Any] = [array[index] if len(array) else array for array in self[1:]]
         return Readings(times, *arrays)
 
@@ -114,8 +116,9 @@ class Decoder:
     ) -> tuple[list[Any], Ints, Ints]:
         clock, name = self._schema.clock, self._schema.time
         times = self._parser.column(rows, name)
-        kinds = set(map(type, times))
-        if type(None) not in kinds and type(ABSENT) not in kinds:
+        if (whole := _whole_numbers(times)) is not None and not any((plain := clock.read(whole))[1:]):
+            return times, plain.ticks, plain.ticks[:0]
+        if {NoneType, type(ABSENT)}.isdisjoint(map(type, times)):
             ticks, errors, later = clock.read(times)
         else:
             times = [None if time is ABSENT else time for time in times]
@@ -173,6 +176,14 @@ def refuse_missing_regressors(y: Floats, exog: Floats, names: Sequence[str], ref
     for position in np.flatnonzero(unknown.any(axis=1) & ~np.isnan(y).all(axis=1)).tolist():
         name = names[unknown[position].argmax()]
         refusals.setdefault(position, _invalid(f"regressor {name!r} is missing: send it with every value"))
+
+
+def _whole_numbers(times: list[Any]) -> Ints | None:
+    """The usual case, which msgspec confirms several times faster than a look at each type."""
+    try:
+        return np.fromiter(msgspec.convert(times, list[int]), np.int64, len(times))
+    except (msgspec.ValidationError, OverflowError):
+        return None
 
 
 def _read_or_default(

@@ -10,6 +10,8 @@ import numpy as np
 
 from streamfilter.engine.cells import Floats
 from streamfilter.engine.options import Options
+from streamfilter.kernels.batch_layout import Report
+from streamfilter.kernels.batch_report import report_p_values
 from streamfilter.kernels.weave import CHUNK, FLOAT, FRAME, Bytes, Ints, weave
 
 Fields = tuple[tuple[str, tuple[int, ...]], ...]
@@ -56,6 +58,10 @@ def columns_of(fields: Fields) -> dict[str, slice]:
     """Where each field lies in a row of numbers."""
     ends = np.cumsum([math.prod(shape) for _, shape in fields]).tolist()
     return {name: slice(end - math.prod(shape), end) for (name, shape), end in zip(fields, ends, strict=True)}
+
+
+def add_p_values(report: Report, fields: Fields) -> None:
+    report_p_values(report.scores, report.numbers, columns_of(fields)["p_value"].start)
 
 
 def encode_results(labels: Mapping[str, Any], fields: Fields, numbers: Floats, encoding: str) -> list[bytes]:

@@ -106,8 +106,7 @@ class Stepper:
         refusals = {position: self.refusal(note[STATUS], note[AT], note[GAP]) for position, note in notes}
         sources = np.flatnonzero(~refused)
         table.commit(claim, arrivals.slots[sources])
-        times = [readings.times[position] for position in sources.tolist()]
-        return Stepped(sources, times, 0, take_rows(report, sources), refusals)
+        return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), refusals)
 
     def refusal(self, status: int, last: int, gap: int = 0) -> Refusal:
         """Why a reading was refused, for a series whose last tick is `last`."""

@@ -77,6 +77,7 @@ class SeriesTable:
             self._pool_of[settled] = self._numbers[claim.pool.shape]
             self._row_of[settled] = claim.arrival_rows[started]
             claim.pool.release(claim.arrival_rows[~started])
+        claim.pool.count_steps(len(changed))
         self._changed[changed] = True
         self._drop_windows(changed)
 

@@ -27,7 +27,8 @@ from streamfilter.kernels.batch_layout import (
 )
 from streamfilter.kernels.batch_reading import report_forecast, take_reading
 from streamfilter.kernels.batch_rows import load_state, pass_time, start_state, store_state
-from streamfilter.kernels.jit import inline, kernel
+from streamfilter.kernels.batch_small import is_plain_batch, is_plain_step, plain_step
+from streamfilter.kernels.jit import inline, kernel, vectorised
 from streamfilter.kernels.layout import (
     FACTORED,
     PRIMED,
@@ -121,14 +122,32 @@ def _step(
     return status
 
 
+@vectorised
+def _plain_steps(
+    first: int, models: Models, rules: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
+) -> int:
+    """Take plain steps from reading `first` on. Returns the first reading that needs more."""
+    if not is_plain_batch(models, rules, batch, dims):
+        return first
+    for i in range(first, len(batch.ticks)):
+        if not is_plain_step(i, rules, rows, batch):
+            return i
+        if dims[0] == 1:
+            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(1, 1, 0))
+        else:
+            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(2, 1, 0))
+    return len(batch.ticks)
+
+
 @kernel
 def step_batch(
     models: Models, rules: Rules, rows: Rows, batch: Batch, scratch: Scratch, report: Report, dims: Dims
 ) -> None:
     """Fill `report` with one row per reading."""
-    if dims[0] == 2 and dims[1] == 1 and dims[2] == 0:
-        for i in range(len(batch.ticks)):
-            report.notes[i, STATUS] = _step(i, models, rules, rows, batch, scratch, report, fixed(2, 1, 0))
-    else:
-        for i in range(len(batch.ticks)):
+    plain, i = is_plain_batch(models, rules, batch, dims), 0
+    while i < len(batch.ticks):
+        if plain and is_plain_step(i, rules, rows, batch):
+            i = _plain_steps(i, models, rules, rows, batch, report, dims)
+        else:
             report.notes[i, STATUS] = _step(i, models, rules, rows, batch, scratch, report, dims)
+            i += 1

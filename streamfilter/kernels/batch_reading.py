@@ -17,9 +17,9 @@ from streamfilter.kernels.batch_layout import (
     Scratch,
 )
 from streamfilter.kernels.batch_report import (
-    chi_square_tail,
     in_data_units,
     observed_moments,
+    p_value,
     report_state,
     state_width,
 )
@@ -93,26 +93,26 @@ def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
 
 
 @inline
-def _condition(
-    y: Array, run: int, gate: float, scratch: Scratch, scores: Array, dims: Dims
-) -> tuple[float, int]:
-    """Update the predicted state unless y is an outlier. Returns the p-value and the new run of outliers."""
+def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array, dims: Dims) -> int:
+    """Update the predicted state unless y is an outlier. Returns the new run of improbable readings."""
     state, work = scratch.state, scratch.work
     if gate > 0.0:
         copy_state(state, scratch.other, dims)
-    p_value, widened = math.nan, False
+    widened = False
     while True:
         loglik, squares, degrees = update(state, y, work, dims)
         if widened:
-            return p_value, run + 1
+            return run + 1
         scores[LOGLIK], scores[SQUARES], scores[DEGREES] = loglik, squares, degrees
-        p_value = 0.0 if loglik == -math.inf else chi_square_tail(squares, degrees) if degrees else math.nan
-        if not p_value < gate or run > LONGEST_OUTLIER_RUN:
+        if gate == 0.0:
+            return 0
+        probability = p_value(scores)
+        if not probability < gate or run > LONGEST_OUTLIER_RUN:
             # After a change the gate stays open until a reading is probable again.
-            return p_value, 0 if p_value >= gate else run
+            return 0 if probability >= gate else run
         copy_run(scratch.other, 0, state, 0, len(state))
         if run < LONGEST_OUTLIER_RUN:
-            return p_value, run + 1
+            return run + 1
         _widen(state, y, work, dims)
         widened = True
 
@@ -121,7 +121,7 @@ def _condition(
 def take_reading(
     row: Array, i: int, run: int, batch: Batch, rules: Rules, scratch: Scratch, report: Report, dims: Dims
 ) -> tuple[int, int]:
-    """Take in reading i and write all but the forecasts. Returns the status and the run of outliers."""
+    """Take in reading i and write all but its p-value and forecasts. Returns the status and the run."""
     state, work, y, out, p = scratch.state, scratch.work, batch.y[i], report.numbers[i], dims[1]
     remember(state, work, dims)
     if rules.ticks_per_unit == 0.0:
@@ -143,11 +143,11 @@ def take_reading(
     for j in range(dims[2]):
         if abs(batch.exog[i, j]) >= HUGE:
             return NUMERICAL, run
-    p_value, new_run = _condition(y, run, rules.gate, scratch, report.scores[i], dims)
+    new_run = _condition(y, run, rules.gate, scratch, report.scores[i], dims)
     settle(state, work, dims)
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
-    out[at + 3 * p], out[at + 3 * p + 1] = report.scores[i, LOGLIK], p_value
+    out[at + 3 * p] = report.scores[i, LOGLIK]
     report_state(state, out, rules.state_cov, work, dims)
     observe(state, work, dims)
     for j in range(p):

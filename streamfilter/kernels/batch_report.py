@@ -1,8 +1,9 @@
-"""The numbers of a result. Each function writes at `at` in the order of `engine.results.number_fields`."""
+"""The numbers of a result. They lie in the order of `engine.results.number_fields`."""
 
 import math
 
-from streamfilter.kernels.jit import inline, inner
+from streamfilter.kernels.batch_layout import DEGREES, LOGLIK, SQUARES
+from streamfilter.kernels.jit import inline, inner, kernel, vectorised
 from streamfilter.kernels.layout import (
     UNRESOLVED,
     Array,
@@ -62,12 +63,14 @@ def in_data_units(value: float, log: bool) -> float:
     return math.exp(value) if log else value
 
 
-@inner
-def chi_square_tail(squares: float, degrees: int) -> float:
-    """P(χ² > squares), by the finite series for whole degrees of freedom."""
-    if squares == math.inf:
+@vectorised
+def p_value(scores: Array) -> float:
+    """The chi-square tail of a reading's innovation, by the finite series for whole degrees of freedom."""
+    if scores[LOGLIK] == -math.inf:
         return 0.0
-    half = 0.5 * squares
+    half, degrees = 0.5 * scores[SQUARES], int(scores[DEGREES])
+    if degrees == 0:
+        return math.nan
     odd = degrees % 2
     total = math.erfc(math.sqrt(half)) if odd else 0.0
     if degrees > 1:
@@ -76,3 +79,10 @@ def chi_square_tail(squares: float, degrees: int) -> float:
             total += term
             term *= half / (i + 1 + 0.5 * odd)
     return min(total, 1.0)
+
+
+@kernel
+def report_p_values(scores: Array, numbers: Array, column: int) -> None:
+    """A pass of its own, which a caller who wants only the states can leave out."""
+    for i in range(len(scores)):
+        numbers[i, column] = p_value(scores[i])

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine
+from streamfilter.engine.packing import system_of
 from streamfilter.errors import InputError
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import Document, End
@@ -81,6 +82,24 @@ def test_a_model_that_cannot_be_streamed_leaves_the_last_good_one(model, latenes
     with pytest.raises(InputError, match=complaint):
         catalog.put(Document(model, lateness=lateness))
     assert catalog.documents() == [Document(LEVEL)]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sf.local_level(exog=2),
+        sf.linear_trend(continuous=True),
+        sf.linear_trend(damped=True),
+        sf.structural([7, 52.18], harmonics=[0, 3]),
+    ],
+)
+def test_the_quick_packing_of_a_fleet_gives_the_bits_of_the_model(model):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        count = len(model.param_names)
+        fitted = model.with_params(rng.random(count) ** 30 * (rng.random(count) < 0.8))
+        assert_array_equal(system_of(fitted).rows, fitted.system.rows)
+        assert_array_equal(system_of(fitted).initial, fitted.system.initial)
 
 
 def test_a_fleet_steps_each_series_by_its_own_model():

@@ -150,6 +150,10 @@ def test_many_series_keep_their_own_states_as_the_table_grows_and_is_restored():
         engine.step(keys[start : start + 7000], y[start : start + 7000])
     rows = restarted(engine, {}).step(keys[::-1], 3 * y[::-1])
     np.testing.assert_allclose(rows["state"][::-1], np.column_stack([3 * y, 2 * y]), atol=1e-9)
+    for _ in range(4):
+        engine.step(keys[100:], y[100:])
+    stragglers = engine.step(keys[:100], 3 * y[:100])
+    np.testing.assert_array_equal(stragglers["state"], rows["state"][::-1][:100])
 
 
 def test_a_newer_format_asks_for_an_upgrade():
