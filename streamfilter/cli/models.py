@@ -65,7 +65,7 @@ def models(
             elif rollback:
                 for name, version in (await roll_back(store, chosen, to)).items():
                     now = f"back at version {version}" if version else "back on a wider pattern's model"
-                    click.echo(f"{_printable(name)}: {now}", err=True)
+                    click.echo(f"{printable(name)}: {now}", err=True)
             elif remove:
                 await store.switch(withdrawn=chosen)
                 click.echo(f"removed the models of {len(chosen):,} series or patterns", err=True)
@@ -91,12 +91,12 @@ def _show(rows: Iterable[dict[str, Any]], as_json: bool) -> None:
     if as_json:
         click.echo("\n".join(map(json.dumps, rows)))
         return
-    table = [[_printable(row.get(column, "")) for column in _COLUMNS] for row in rows]
+    table = [[printable(row.get(column, "")) for column in _COLUMNS] for row in rows]
     table.insert(0, [column.upper() for column in _COLUMNS[:-1]] + [""])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     click.echo("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table))
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Anybody who can write to the topic chooses these words, and a terminal obeys control codes."""
     return text if text.isprintable() else ascii(text)

@@ -17,7 +17,7 @@ from aiokafka.client import AIOKafkaClient
 from streamfilter.engine import Catalog
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.reader import PartitionReader, end_offset, first_offset
+from streamfilter.kafka.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions, describe_topics
 from streamfilter.kafka.writer import open_writer, pack, room
 from streamfilter.model.document import Document
@@ -50,6 +50,13 @@ class Version:
 
 def _key(series: str, version: str) -> bytes:
     return (f"{series}@{version}" if version else series).encode(errors="surrogateescape")
+
+
+def split_key(key: bytes | None) -> tuple[str, str]:
+    """The series and the version that a record's key names."""
+    text = (key or b"").decode(errors="surrogateescape")
+    series, at, version = text.rpartition("@")
+    return (series, version) if at else (text, "")
 
 
 def prepare(documents: Iterable[Document]) -> Publication:
@@ -97,18 +104,21 @@ class ModelStore:
         if end is None:
             end = await end_offset(self._client, self._app.models, 0)
         async for records in self.reader.until(end):
-            for record in records:
-                key = (record.key or b"").decode(errors="surrogateescape")
-                series, version = key.rsplit("@", 1) if "@" in key else (key, "")
-                versions = self.versions.setdefault(series, {})
-                versions.pop(version, None)
-                if record.value is None:
-                    self._unloaded.setdefault(series, (record.offset, None))
-                else:
-                    versions[version] = Version(series, version, record.offset, record.timestamp or 0)
-                    self._unloaded[series] = (record.offset, record.value)
-                if not versions:
-                    del self.versions[series]
+            self.index(records)
+
+    def index(self, records: Iterable[Record]) -> None:
+        """Take note of records of the topic. Those of one series must come in their order."""
+        for record in records:
+            series, version = split_key(record.key)
+            versions = self.versions.setdefault(series, {})
+            versions.pop(version, None)
+            if record.value is None:
+                self._unloaded.setdefault(series, (record.offset, None))
+            else:
+                versions[version] = Version(series, version, record.offset, record.timestamp or 0)
+                self._unloaded[series] = (record.offset, record.value)
+            if not versions:
+                del self.versions[series]
 
     async def load(
         self,
