@@ -35,7 +35,7 @@ def state(series: str, connection: Connection, app: App, reset: bool) -> None:
         click.echo(f"{series!r} is in {len(found)} partitions: its producers hash keys differently", err=True)
     for stored in found:
         if reset:
-            run(reset_series(connection, app, stored))
+            run(reset_series(connection, stored))
             click.echo(f"reset {series!r} in partition {stored.partition}", err=True)
         else:
             document = run(current_models(connection, app, [series])).match(series)

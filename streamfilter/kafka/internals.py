@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import chain, count
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.client import AIOKafkaClient, ConnectionGroup, CoordinationType
 from aiokafka.errors import KafkaError
 from aiokafka.producer import sender
@@ -64,6 +64,19 @@ def make_careful(producer: AIOKafkaProducer) -> None:
     """Call before the producer starts. Its transactions must not be empty."""
     producer._sender.__class__ = _CarefulSender
     producer._sender.tasks = set()
+
+
+def producer_id(producer: AIOKafkaProducer) -> int:
+    return int(producer._txn_manager.producer_id)
+
+
+def next_sequence(producer: AIOKafkaProducer, where: TopicPartition) -> int:
+    return int(producer._txn_manager.sequence_number(where))
+
+
+def add_to_transaction(producer: AIOKafkaProducer, where: TopicPartition) -> None:
+    """The partition gets the transaction's marker, though nothing is written to it."""
+    producer._txn_manager.maybe_add_partition_to_txn(where)
 
 
 def transaction_error(producer: AIOKafkaProducer) -> BaseException | None:

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from streamfilter.engine import Engine, Health, Outcome
 from streamfilter.engine.outcome import TOO_LARGE
 from streamfilter.kafka.reader import Record
 from streamfilter.kafka.state import POSITION_KEY, Position
-from streamfilter.kafka.topics import App, Topic, TopicUnfitError
-from streamfilter.kafka.writer import Headers, Write, now_ms, pack, room
+from streamfilter.kafka.topics import App, Topic, TopicUnfitError, output_places
+from streamfilter.kafka.writer import Headers, Write, Writer, now_ms, pack, room
 from streamfilter.limits import MAX_KEY_BYTES
 
 ERROR_HEADER = "__streams.errors."
@@ -24,6 +26,7 @@ class Output:
         self._app = app
         self._partition = partition
         self._results, self._dead_letters, self._state = (topics[name] for name in app.outputs)
+        self._places = output_places(app, topics, partition)
         self._now = now_ms()
         self._keys: list[bytes] = []
         self._values: list[bytes] = []
@@ -84,7 +87,7 @@ class Output:
         self.size += _size(key, value, headers)
         self.reasons[code] += 1
 
-    def writes(self, engine: Engine, position: Position, compression: str) -> list[Write]:
+    def writes(self, engine: Engine, position: Position, writer: Writer, compression: str) -> list[Write]:
         """Takes the engine's changed states: each is written once, however often it changed."""
         keys, states = engine.changes()
         largest = max(map(len, filter(None, states)), default=0)
@@ -92,22 +95,22 @@ class Output:
             raise TopicUnfitError(
                 f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"
             )
-        here = self._partition
-        timestamps = self._acceptable(self._results, self._timestamps)
-        keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
-        writes = [
-            pack(self._results, here, self._keys, self._values, timestamps, compression=compression),
-            pack(self._state, here, keys, states, compression=compression),
-        ]
+
+        def packed(topic: Topic, *columns: Any) -> Write:
+            return pack(topic, self._places[topic.name], *columns, compression=compression)
+
+        writes = []
+        if self._values:
+            timestamps = self._acceptable(self._results, self._timestamps)
+            writes.append(packed(self._results, self._keys, self._values, timestamps))
         if self._letters:
-            topic = self._dead_letters
-            letter_keys, values, stamps, headers = zip(*self._letters, strict=True)
-            timestamps = self._acceptable(topic, stamps)
-            here %= topic.partitions
-            writes.append(
-                pack(topic, here, letter_keys, values, timestamps, headers, compression=compression)
-            )
-        return writes
+            letter_keys, values, timestamps, headers = zip(*self._letters, strict=True)
+            timestamps = self._acceptable(self._dead_letters, timestamps)
+            writes.append(packed(self._dead_letters, letter_keys, values, timestamps, headers))
+        position = replace(
+            position, sequences={write.topic: writer.sequence_after(write) for write in writes}
+        )
+        return [*writes, packed(self._state, [*keys, POSITION_KEY], [*states, position.encode()])]
 
     def _acceptable(self, topic: Topic, timestamps: Sequence[int]) -> Sequence[int]:
         """A timestamp that the broker rejects would fail the transaction, again and again."""

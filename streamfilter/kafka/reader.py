@@ -90,6 +90,28 @@ async def end_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
     return await offset_at(client, topic, partition, _LATEST)
 
 
+async def stable_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+    """Where the first open transaction began, or the end if there is none."""
+    request = OffsetRequest(-1, _COMMITTED, [(topic, [(partition, _LATEST)])])
+    return int((await _ask_leader(client, topic, partition, request))[1])
+
+
+async def stored_batches(
+    client: AIOKafkaClient, topic: str, partition: int, start: int, end: int
+) -> AsyncIterator[Any]:
+    """The batches as the broker holds them: markers, aborted and open transactions too."""
+    while start < end:
+        request = FetchRequest(
+            500, 1, FETCH_BYTES, _UNCOMMITTED, [(topic, [(partition, start, FETCH_BYTES)])]
+        )
+        batches = MemoryRecords((await _ask_leader(client, topic, partition, request))[-1] or b"")
+        if not batches.has_next():
+            raise TimeoutError(f"{topic}-{partition} gives nothing at offset {start}")
+        while (batch := batches.next_batch()) is not None:
+            start = batch.next_offset
+            yield batch
+
+
 class PartitionReader:
     """`fetch`, then `take` until nothing is left. Holds one fetch at a time, whatever the backlog."""
 
@@ -205,7 +227,8 @@ class PartitionReader:
                 deadline = clock() + 3 * PATIENCE_SECONDS
             elif clock() > deadline:
                 raise TimeoutError(
-                    f"an open transaction holds {self.topic}-{self.partition} back at offset {before}"
+                    f"an open transaction holds {self.topic}-{self.partition} back at offset {before} "
+                    "(if it never ends, see `kafka-transactions.sh find-hanging`)"
                 )
 
 

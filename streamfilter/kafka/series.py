@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from streamfilter.errors import InputError
 from streamfilter.kafka.connection import PATIENCE_SECONDS, Connection
 from streamfilter.kafka.failures import TROUBLE, Backoff
+from streamfilter.kafka.repair import Repair
 from streamfilter.kafka.state import look_up
-from streamfilter.kafka.topics import App, count_partitions, describe_topics
+from streamfilter.kafka.topics import App, count_partitions, describe_topics, output_places
 from streamfilter.kafka.writer import open_writer, pack
 
 
@@ -16,7 +17,7 @@ class StoredSeries:
     key: bytes
     partition: int
     record: bytes
-    transactional_id: str
+    app: App  # with the input topic that the state comes from
 
 
 async def find_series(connection: Connection, app: App, series: str) -> list[StoredSeries]:
@@ -28,25 +29,25 @@ async def find_series(connection: Connection, app: App, series: str) -> list[Sto
             record, position = await look_up(client, app, partition, key)
             if record is not None:
                 owner = App(app.name, position.input) if position else app
-                found.append(StoredSeries(key, partition, record, owner.transactional_id(partition)))
+                found.append(StoredSeries(key, partition, record, owner))
     if not found:
         raise InputError(f"{app.state} holds no state for series {series!r}: check the id and --app")
     return found
 
 
-async def reset_series(connection: Connection, app: App, stored: StoredSeries) -> None:
+async def reset_series(connection: Connection, stored: StoredSeries) -> None:
     """Write the tombstone as the partition's owner would.
 
     That fences the worker, whose next transaction therefore fails: it restores the partition, now
     without the series, and goes on where it was. If it fences us first, we try again.
     """
-    async with connection.client() as client:
-        topic = (await describe_topics(client, [app.state]))[app.state]
-    backoff = Backoff()
-    async with asyncio.timeout(2 * PATIENCE_SECONDS):
+    app, partition, backoff = stored.app, stored.partition, Backoff()
+    async with connection.client() as client, asyncio.timeout(2 * PATIENCE_SECONDS):
+        topics = await describe_topics(client, app.outputs)
         while True:
             try:
-                async with open_writer(connection, [app.state], stored.transactional_id) as writer:
-                    return await writer.commit([pack(topic, stored.partition, [stored.key], [None])])
+                async with open_writer(connection, app.outputs, app.transactional_id(partition)) as writer:
+                    await Repair(client, writer, app, output_places(app, topics, partition)).run()
+                    return await writer.commit([pack(topics[app.state], partition, [stored.key], [None])])
             except TROUBLE as error:
                 await backoff.after(error, "resetting the series")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 
 from aiokafka.client import AIOKafkaClient
 
@@ -22,16 +22,19 @@ class Position:
     input: str
     partitions: int
     offset: int
+    # For each other topic that the transaction wrote to, the producer's next sequence number there.
+    sequences: dict[str, int] = field(default_factory=dict)
 
     def encode(self) -> bytes:
-        return json.dumps({"format": POSITION_FORMAT, **asdict(self)}).encode()
+        return json.dumps({"format": POSITION_FORMAT, **vars(self)}).encode()
 
     @classmethod
     def decode(cls, record: bytes, topic: str) -> "Position":
         try:
             fields = json.loads(record)
             if fields["format"] <= POSITION_FORMAT:
-                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]))
+                sequences = dict(fields.get("sequences", {}))
+                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), sequences)
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise InputError(
                 f"topic {topic} holds a position that cannot be read: reprocess as docs/kafka.md describes"

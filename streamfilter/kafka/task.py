@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -16,9 +17,10 @@ from streamfilter.kafka.follower import ModelFollower
 from streamfilter.kafka.membership import Membership
 from streamfilter.kafka.output import Output
 from streamfilter.kafka.reader import PartitionReader, end_offset, first_offset
+from streamfilter.kafka.repair import Repair
 from streamfilter.kafka.settings import WorkerSettings
 from streamfilter.kafka.state import Position, look_up, restore
-from streamfilter.kafka.topics import Topic, check_for_worker
+from streamfilter.kafka.topics import Topic, check_for_worker, output_places
 from streamfilter.kafka.writer import Writer, now_ms, open_writer
 from streamfilter.monitor.metrics import Metrics, PartitionGauges, Phase
 
@@ -31,6 +33,7 @@ LARGEST_BATCH_BYTES = 16 << 20
 BATCH_SECONDS = 1.0
 LARGE_FETCH_BYTES = 32 << 10
 LARGE_JOBS = 4
+MARKER_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,7 @@ class Tenure:
         self._batch_bytes = FIRST_BATCH_BYTES
         self._stream_time_ms = 0
         self._next_expiry = 0.0
+        self._marker_check = math.inf  # when to look whether the last commit has become visible
         self.committing = False
         self.stopping = False
 
@@ -122,9 +126,17 @@ class Tenure:
                 self._settings.transaction_seconds,
             )
             async with open_writer(connection, app.outputs, transactional_id, seconds) as self._writer:
+                repair = Repair(
+                    self._client, self._writer, app, output_places(app, self._topics, self._partition)
+                )
+                await repair.run()
                 await self._restore()
                 while not self.stopping:
                     await self._step()
+                    if time.monotonic() > self._marker_check:
+                        self._marker_check = math.inf
+                        if unmarked := await repair.unmarked():
+                            raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
 
     async def _restore(self) -> None:
         app, metrics, began = self._app, self._shared.metrics, time.monotonic()
@@ -203,7 +215,7 @@ class Tenure:
 
     async def _commit(self, output: Output) -> None:
         position = replace(self._committed, offset=self._reader.position)
-        writes = output.writes(self._engine, position, self._settings.compression)
+        writes = output.writes(self._engine, position, self._writer, self._settings.compression)
         began = time.monotonic()
         self.committing = True
         try:
@@ -212,6 +224,7 @@ class Tenure:
             self.committing = False
         seconds = time.monotonic() - began
         self._committed = position
+        self._marker_check = time.monotonic() + MARKER_SECONDS
         self._shared.membership.progress[self._partition] = position.offset
         # Start small and grow, or a slow link could time out on the same large batch for ever.
         factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5

@@ -120,6 +120,11 @@ class Topic:
         return max(now_ms - max(before - leeway, 0), 0), now_ms + max(after - leeway, 0)
 
 
+def output_places(app: App, topics: dict[str, Topic], partition: int) -> dict[str, int]:
+    """The partition of each output that an input partition writes to. Only dead letters may have fewer."""
+    return {name: partition % topics[name].partitions for name in app.outputs}
+
+
 async def partition_counts(client: AIOKafkaClient, names: Iterable[str]) -> dict[str, int]:
     """Of the topics that exist. Never makes the broker create one."""
     request = MetadataRequest(list(names), allow_auto_topic_creation=False)

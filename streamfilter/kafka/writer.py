@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from itertools import repeat, zip_longest
 
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 from aiokafka.producer.message_accumulator import BatchBuilder
 
@@ -73,6 +73,23 @@ class Writer:
     def __init__(self, producer: AIOKafkaProducer, seconds: float) -> None:
         self._producer = producer
         self._seconds = seconds
+
+    @property
+    def producer_id(self) -> int:
+        """The broker gives every writer with the same transactional id the same one."""
+        return internals.producer_id(self._producer)
+
+    def sequence_after(self, write: Write) -> int:
+        """The partition's next sequence number, once this has been written."""
+        before = internals.next_sequence(self._producer, TopicPartition(write.topic, write.partition))
+        return before + sum(int(batch.record_count()) for batch in write.batches)
+
+    async def mark(self, topic: str, partition: int, commit: bool) -> None:
+        """Write a commit or abort marker, and nothing else."""
+        async with asyncio.timeout(self._seconds):
+            await self._producer.begin_transaction()
+            internals.add_to_transaction(self._producer, TopicPartition(topic, partition))
+            await (self._producer.commit_transaction() if commit else self._producer.abort_transaction())
 
     async def send(self, writes: Sequence[Write]) -> None:
         """Deliver outside a transaction."""

@@ -1,9 +1,6 @@
 """Making a broker really compact a topic, and seeing that it has."""
 
-from aiokafka import TopicPartition
-from aiokafka.protocol.fetch import FetchRequest
-from aiokafka.record.memory_records import MemoryRecords
-
+from streamfilter.kafka import reader
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import run
 from tests.kafka.judge import SECONDS
@@ -33,18 +30,9 @@ def stored_batches(bootstrap, topic):
     """(is a control batch, keys) for each batch of partition 0. Consumers hide these."""
 
     async def fetch_all():
-        found, offset = [], 0
         async with Connection(bootstrap).client() as client:
-            await client.add_topic(topic)
-            leader = client.cluster.leader_for_partition(TopicPartition(topic, 0))
-            while True:  # a fetch ends with its segment
-                request = FetchRequest(0, 1, 1 << 20, 0, [(topic, [(0, offset, 1 << 20)])])
-                batches = MemoryRecords((await client.send(leader, request)).topics[0][1][0][-1])
-                if not batches.has_next():
-                    return found
-                while (batch := batches.next_batch()) is not None:
-                    found.append((batch.is_control_batch, [record.key for record in batch]))
-                    offset = batch.next_offset
+            batches = reader.stored_batches(client, topic, 0, 0, await reader.end_offset(client, topic, 0))
+            return [(batch.is_control_batch, [record.key for record in batch]) async for batch in batches]
 
     return run(fetch_all())
 

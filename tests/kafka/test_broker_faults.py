@@ -13,7 +13,8 @@ pytestmark = [pytest.mark.kafka, pytest.mark.slow, pytest.mark.timeout(900)]
 
 def test_the_only_broker_is_killed_and_restarted(app_name, tmp_path):
     with required(LocalCluster()) as cluster, Pipeline(cluster.bootstrap, app_name, tmp_path) as pipeline:
-        pipeline.publish()
+        # With this many, the kill usually falls between some commit and its markers.
+        pipeline.publish(partitions=16)
         patient, leaver = pipeline.start(), pipeline.start()
         with pipeline.load():
             patient.working()

@@ -90,7 +90,7 @@ def worker_grants(app):
     """The table in docs/security.md."""
     return [
         *((TOPIC, topic, AclOperation.DESCRIBE_CONFIGS) for topic in app.topics),
-        *((TOPIC, topic, READ) for topic in (app.input, app.models, app.state)),
+        *((TOPIC, topic, READ) for topic in app.topics),
         *((TOPIC, topic, WRITE) for topic in app.outputs),
         (ResourceType.GROUP, app.name, READ),
         (TRANSACTIONS, f"{app.name}:", WRITE),
