@@ -1,5 +1,6 @@
 """From stepped readings to the outcome of a batch."""
 
+import operator
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -93,6 +94,6 @@ def assemble(parts: Sequence[Part], refusals: Refusals) -> Outcome:
     for part in parts:
         statuses.update(part.statuses)
         for name, sums in part.health.items():
-            health[name] = Health(*map(sum, zip(sums, health[name], strict=True))) if name in health else sums
+            health[name] = Health(*map(operator.add, sums, health[name])) if name in health else sums
     keys, values = (list(map(items.__getitem__, order.tolist())) for items in (keys, values))
     return Outcome(keys, values, sources[order].tolist(), rejections, dict(statuses), health)

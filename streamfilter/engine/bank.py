@@ -48,6 +48,7 @@ class Settings:
 
     shape: Shape
     schema: Schema
+    series_column: str
     dims: Dims
     starts: bytes
     periods: int
@@ -60,6 +61,7 @@ class Settings:
         return cls(
             shape_of(document),
             Schema.of(document),
+            document.columns.series,
             system.dims,
             system.starts.astype(np.int64).tobytes(),
             ENDLESS if system.periods is None else system.periods,

@@ -3,6 +3,7 @@
 import fnmatch
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class Catalog:
         self._globs: dict[str, _Glob] = {}
         self._ranked: list[_Glob] | None = None
         self._banks: dict[int, Bank] = {}
-        self._numbers: dict[tuple[Settings, str | None], int] = {}
+        self._numbers: dict[Settings, int] = {}
+        self._series_columns: Counter[str] = Counter()
         self._next_number = itertools.count()
         for document in documents:
             self.put(document)
@@ -50,14 +52,14 @@ class Catalog:
         `text` is the JSON that the document was read from, which saves writing it again.
         """
         system = streamable_system(document)
-        identity, text = (Settings.of(document, system), document.columns.series), text or document.to_json()
-        number = self._numbers.get(identity)
+        settings, text = Settings.of(document, system), text or document.to_json()
+        number = self._numbers.get(settings)
         if number is None:
-            bank = Bank(identity[0])
-            number = self._numbers[identity] = next(self._next_number)
-            self._banks[number] = bank
+            number = self._numbers[settings] = next(self._next_number)
+            self._banks[number] = Bank(settings)
+            self._series_columns[settings.series_column] += 1
         route = number << BANK_SHIFT | self._banks[number].add(document, system, text) << 1
-        pattern, end_series = document.series, document.end and document.end.series
+        pattern, end_series = document.series, document.end.series if document.end else None
         self.remove(pattern)
         self._routes[pattern] = route | (end_series == pattern)
         # A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern.
@@ -76,8 +78,9 @@ class Catalog:
         number = route >> BANK_SHIFT
         self._banks[number].remove(_place(route))
         if not self._banks[number]:
-            del self._banks[number]
-            self._numbers = {identity: other for identity, other in self._numbers.items() if other != number}
+            settings = self._banks.pop(number).settings
+            del self._numbers[settings]
+            self._series_columns[settings.series_column] -= 1
         self.generation += 1
 
     def match(self, series: str | bytes) -> Document | None:
@@ -96,7 +99,7 @@ class Catalog:
 
     def series_columns(self) -> tuple[str, ...]:
         """Where a message without a key may name its series."""
-        return tuple(sorted({column for _, column in self._numbers if column})) or ("series",)
+        return tuple(sorted(+self._series_columns)) or ("series",)
 
     def route(self, series: str) -> int:
         route = self._routes.get(series)

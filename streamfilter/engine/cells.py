@@ -127,7 +127,7 @@ def future_exog(cell: Any, names: Sequence[str], horizon: int) -> Floats:
         raise Refusal(INVALID_VALUE, f"'future' is {show(cell)}: send a map from regressor name to values")
     future = np.full((horizon, len(names)), np.nan)
     for column, name in enumerate(names):
-        given = cell.get(name)
+        given: Any = cell.get(name)
         values = [
             number(regressor(item), f"future.{name}") for item in (given if _is_list(given) else [given])
         ]

@@ -14,7 +14,7 @@ from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome
 from streamfilter.engine.readings import Index, Ints
 from streamfilter.engine.replay import Replay
-from streamfilter.engine.routing import by_bank, find_routes, series_ids
+from streamfilter.engine.routing import by_bank, find_routes, find_slots, series_ids
 from streamfilter.engine.stepper import Arrivals, Stepped, Stepper
 from streamfilter.engine.table import SeriesTable
 from streamfilter.errors import InputError
@@ -110,10 +110,11 @@ class Engine:
     def reset(self, key: bytes) -> bool:
         """Drop one series, so that its next message starts it again. Returns whether it had a state."""
         self._table.tidy()
-        return bool(self._table.forget(self._table.slots([key])))
+        slots = self._table.slots([key])
+        return bool(self._table.forget(slots[slots >= 0]))
 
     def _roster_of(self, keys: Sequence[bytes]) -> _Roster:
-        known, ids = self._roster, keys if isinstance(keys, list) else list(keys)
+        known, ids = self._roster, list(keys)
         if known and known.validity == (self.catalog.generation, self._table.index) and known.ids == ids:
             return known
         if not ids:
@@ -128,7 +129,7 @@ class Engine:
                 "step takes models that differ only in their numbers, and no lateness; use process"
             )
         validity = (self.catalog.generation, self._table.index)
-        self._roster = _Roster(ids.copy(), validity, slots, routes & MODEL_MASK, self._stepper(number))
+        self._roster = _Roster(ids, validity, slots, routes & MODEL_MASK, self._stepper(number))
         return self._roster
 
     def _locate(self, ids: list[bytes], refusals: Refusals) -> tuple[Index, Ints]:
@@ -137,7 +138,7 @@ class Engine:
             self._table.routes[:] = 0
             self._steppers.clear()
         self._table.tidy()
-        slots = self._table.slots(ids)
+        slots = find_slots(self._table, ids, refusals)
         return slots, find_routes(self.catalog, self._table, ids, slots, refusals)
 
     def _stepper(self, number: int) -> Stepper:

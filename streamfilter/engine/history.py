@@ -85,13 +85,18 @@ def message_series(
 
 
 def _history(document: Document, readings: Readings, refusals: Refusals) -> DecodedHistory:
-    usable = ~((np.abs(readings.y) >= HUGE).any(axis=1) | (np.abs(readings.exog) >= HUGE).any(axis=1))
+    usable = np.ones(len(readings.ticks), np.bool_)
     usable[list(refusals)] = False
-    obs_cov, design, repeats = (
-        array if len(array) else None for array in (readings.obs_cov, readings.design, readings.repeats)
-    )
+    usable[(np.abs(np.hstack([readings.y, readings.exog])) >= HUGE).any(axis=1)] = False
     return DecodedHistory(
-        document, readings.ticks, readings.y, readings.exog, obs_cov, design, usable, repeats
+        document,
+        readings.ticks,
+        readings.y,
+        readings.exog,
+        readings.obs_cov if len(readings.obs_cov) else None,
+        readings.design if len(readings.design) else None,
+        usable,
+        readings.repeats if len(readings.repeats) else None,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from streamfilter.engine.growth import grow
 from streamfilter.engine.readings import Index
 from streamfilter.kernels.keys import EMPTY, find_keys, gather_keys
+from streamfilter.limits import MAX_KEY_BYTES
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(list[bytes]).decode
@@ -29,7 +30,7 @@ class KeyIndex:
         return self._count
 
     def slots(self, keys: Sequence[bytes]) -> Index:
-        """The number of each key; one not seen before gets the next."""
+        """The number of each key; one not seen before gets the next, and one past the limit -1."""
         count = len(keys)
         text = np.frombuffer(_encode(keys), np.uint8)[1 if count < 16 else 3 if count < 65536 else 5 :]
         if 2 * (self._count + count) > len(self._buckets):
@@ -46,7 +47,9 @@ class KeyIndex:
 
     def _find(self, text: np.ndarray, count: int) -> Index:
         slots = np.empty(count, np.intp)
-        total = find_keys(text, self._buckets, self._stored, self._edges, self._count, self._seed, slots)
+        total = find_keys(
+            text, self._buckets, self._stored, self._edges, self._count, self._seed, MAX_KEY_BYTES, slots
+        )
         if total < 0:
             self._spread(self._count)
             raise TypeError("a series key must be bytes")

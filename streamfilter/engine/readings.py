@@ -1,7 +1,8 @@
 """Messages as the arrays that the filter steps through."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from types import NoneType
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from streamfilter.model.document import Document
 
 Ints = NDArray[np.int64]
 Index = NDArray[np.intp]
+
+_SOME_MILLISECOND = 1_700_000_000_000
 
 
 class Readings(NamedTuple):
@@ -46,7 +49,8 @@ class Schema:
     time: str
     values: tuple[str, ...]
     exog: tuple[str, ...]
-    clock: Clock
+    clock: Clock = field(compare=False)
+    grid: tuple[object, ...]
     log: bool
     state_dim: int
     obs_dim: int
@@ -59,10 +63,18 @@ class Schema:
             tuple(columns.values),
             tuple(columns.exog),
             document.clock,
+            _grid(document.clock),
             document.transform == "log",
             model.state_dim,
             model.obs_dim,
         )
+
+
+@lru_cache(maxsize=1024)
+def _grid(clock: Clock) -> tuple[object, ...]:
+    """Equal for clocks that read and write times alike, so that their series can share a batch."""
+    tick = clock.ticks_of_timestamps([_SOME_MILLISECOND])[0] if clock.period else 0
+    return (*clock.identity, clock.label(tick), clock.label(tick + 1))
 
 
 class Decoder:

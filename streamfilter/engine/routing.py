@@ -55,10 +55,20 @@ def _unusable(name: Any, columns: tuple[str, ...]) -> Refusal | None:
         wanted = " or ".join(map(repr, columns))
         return Refusal(INVALID_VALUE, f"the message names no series: give it a key, or the field {wanted}")
     if isinstance(name, str) or (
-        isinstance(name, int | np.integer) and type(name) is not bool and abs(name) < 2**64
+        isinstance(name, int | np.integer) and type(name) is not bool and abs(int(name)) < 2**64
     ):
         return None
     return Refusal(INVALID_VALUE, f"the series id is {show(name)}: send text or a whole number")
+
+
+def find_slots(table: SeriesTable, ids: list[bytes], refusals: Refusals) -> Index:
+    """An overlong id is not even stored. It shares the slot of the empty id, which never has a route."""
+    slots = table.slots(ids)
+    for position in np.flatnonzero(slots < 0).tolist():
+        reason = f"the series id has {len(ids[position])} bytes; the limit is {MAX_KEY_BYTES}"
+        refusals.setdefault(position, Refusal(TOO_LARGE, reason))
+        ids[position], slots[position] = b"", table.slots([b""])[0]
+    return slots
 
 
 def find_routes(
@@ -77,13 +87,11 @@ def find_routes(
     table.routes[slots[unknown]] = routes[unknown] + 1
     lost = routes[unknown] == NO_ROUTE
     for position, which in zip(unknown[lost].tolist(), inverse[lost].tolist(), strict=True):
-        refusals.setdefault(position, found[which])  # type: ignore[arg-type]
+        refusals.setdefault(position, found[which])
     return routes
 
 
 def _route(catalog: Catalog, key: bytes) -> int | Refusal:
-    if len(key) > MAX_KEY_BYTES:
-        return Refusal(TOO_LARGE, f"the series id has {len(key)} bytes; the limit is {MAX_KEY_BYTES}")
     if not key:
         return Refusal(INVALID_VALUE, "the series id is empty")
     try:

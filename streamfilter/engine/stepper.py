@@ -87,7 +87,7 @@ class Stepper:
         self, pool: Pool, sources: Index, targets: Index, models: Ints, timestamps: Ints, readings: Readings
     ) -> Report:
         report = self.empty_report(len(sources))
-        batch = Batch(sources, targets, models, *readings[1:], timestamps)  # type: ignore[call-arg]
+        batch = Batch(sources, targets, models, *readings[1:], timestamps)
         step_batch(
             self.bank.models, self._rules, pool.rows, batch, self._scratch, report, self.bank.settings.dims
         )

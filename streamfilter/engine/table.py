@@ -108,13 +108,12 @@ class SeriesTable:
             self.tidy()
 
     def _restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
-        if None in keys:  # type: ignore[comparison-overlap]
-            raise InputError("a state record has no key; keep other producers off the state topic")
-        every = self.slots(keys)
+        if not all(keys) or (every := self.slots(keys)).min() < 0:
+            raise InputError("a state record's key is no series id; keep other producers off the state topic")
         slots, from_end = np.unique(every[::-1], return_index=True)
         latest = [values[position] for position in (len(every) - 1 - from_end).tolist()]
         present = [value is not None for value in latest]
-        blocks = list(decode_records(list(compress(latest, present))))  # type: ignore[arg-type]
+        blocks = list(decode_records(list(compress(latest, present))))
         self._vacate(slots)
         self._changed[slots] = False
         slots = slots[present]
@@ -155,9 +154,8 @@ class SeriesTable:
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
         renumbered = np.searchsorted(kept, list(self.windows)).tolist()
         self.windows = dict(zip(renumbered, self.windows.values(), strict=True))
-        self.routes, self._pool_of, self._row_of, self._changed = (
-            array[kept] for array in (self.routes, self._pool_of, self._row_of, self._changed)
-        )
+        self.routes, self._changed = self.routes[kept], self._changed[kept]
+        self._pool_of, self._row_of = self._pool_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.
         self._tidy_above = len(kept) - held + _VACANCIES_TOLERATED
 

@@ -30,11 +30,11 @@ from streamfilter.kernels.batch_layout import (
 )
 from streamfilter.kernels.batch_reading import report_forecast, take_reading
 from streamfilter.kernels.jit import inline
-from streamfilter.kernels.layout import STATE, TOLERANCE, UNIVARIATE, WORK, Array, Dims, state_settled
+from streamfilter.kernels.layout import STATE, WORK, Array, Dims, state_settled
 
 _LARGEST = (2, 1, 0)
 _STATE_SIZE, _WORK_SIZE = STATE.size(_LARGEST), WORK.size(_LARGEST)
-_FLAGS = STATE.offset("a", _LARGEST)
+_FLAGS, _OPTIONS = STATE.offset("a", _LARGEST), WORK.offset("d", _LARGEST)
 
 
 def _on_stack(_typing: Any, size: Any) -> Any:
@@ -93,7 +93,8 @@ def plain_step(
     )
     for j in range(size):
         state[j] = 0.0 if j < _FLAGS else head[CELLS + j]
-    work[UNIVARIATE] = work[TOLERANCE] = 0.0
+    for j in range(_OPTIONS):
+        work[j] = 0.0
     scratch = Scratch(work, state, state, batch.exog[i])
     rules = Rules(
         given.periods,

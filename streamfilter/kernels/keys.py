@@ -32,9 +32,16 @@ def _equal(text: Array, start: int, stop: int, stored: Array, at: int) -> bool:
 
 @kernel
 def find_keys(
-    text: Array, buckets: Array, stored: Array, edges: Array, count: int, seed: int, slots: Array
+    text: Array,
+    buckets: Array,
+    stored: Array,
+    edges: Array,
+    count: int,
+    seed: int,
+    longest: int,
+    slots: Array,
 ) -> int:
-    """Write each key's slot to `slots`, giving new keys the slots from `count` on.
+    """Write each key's slot to `slots`, giving new keys the slots from `count` on, and overlong ones EMPTY.
 
     Key s is `stored[edges[s]:edges[s + 1]]`. The caller leaves room for all to be new.
     Returns the new count, or -1 if `text` holds something other than binaries.
@@ -47,6 +54,9 @@ def find_keys(
         for byte in range(size):
             length = length << 8 | text[start + 1 + byte]
         stop = start + 1 + size + length
+        if length > longest:
+            slots[i], start = EMPTY, stop
+            continue
         bucket = _hash(text, start, stop, seed) & mask
         while buckets[bucket] != EMPTY and not _equal(text, start, stop, stored, edges[buckets[bucket]]):
             bucket = (bucket + 1) & mask

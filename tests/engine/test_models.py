@@ -214,3 +214,11 @@ def test_a_new_origin_keeps_the_state_and_a_new_period_does_not():
     engine.catalog.put(Document(LEVEL, clock=Clock("1d")))
     (fresh,) = results(engine, [{"t": "2026-03-02", "y": 1}])
     assert [(row["status"], row["gap"]) for row in (kept, fresh)] == [("ok", 0), ("warming", 0)]
+
+
+def test_models_fitted_from_different_dates_on_one_grid_step_together():
+    origins = {"a": "2025-01-01", "b": "2025-06-17"}
+    catalog = Catalog(
+        Document(LEVEL, series=key, clock=Clock("1d", origin=day)) for key, day in origins.items()
+    )
+    assert Engine(catalog).step([b"a", b"b"], [1.0, 2.0], ticks=20_000)["state"].tolist() == [[1.0], [2.0]]
