@@ -1,0 +1,1 @@
+"""streamfilter beside its peers, on the same work. Run with `make bench`."""

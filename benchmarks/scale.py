@@ -1,0 +1,155 @@
+"""Ten times the series, the messages or the history: what it does to time and memory."""
+
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+import offline
+import streamfilter as sf
+from benchmarks import contenders, data
+from benchmarks.contenders import STREAMFILTER, Worker
+from benchmarks.measuring import DisagreementError, Plan, seconds_per_call
+from benchmarks.pipeline import local_broker
+from benchmarks.processes import Process
+from benchmarks.report import Row, Rows, Table, duration, figure, goal, megabytes, times
+from benchmarks.service import speeds
+from benchmarks.workload import Workload
+from streamfilter.model.document import write_documents
+from tests.support.broker import LocalCluster
+
+MILLION = 1_000_000
+MOST_BYTES = 500e6
+LONGEST_RESTORE_SECONDS = 20
+GROWTH = Table(
+    "Ten times the work",
+    ("Work", "CPU time", "At ten times", "Growth", "Peak memory", "At ten times", "Growth"),
+)
+
+Cost = Sequence[float]  # CPU seconds, and bytes at the peak
+
+
+def _growth(work: str, small: Cost, large: Cost) -> Row:
+    seconds = (duration(small[0]), duration(large[0]), times(large[0] / max(small[0], 1e-9)))
+    return (work, *seconds, megabytes(small[1]), megabytes(large[1]), times(large[1] / small[1]))
+
+
+def _hold_and_restore(broker: LocalCluster, workload: Workload, plan: Plan) -> Sequence[float]:
+    """Messages per CPU-second, peak memory, and the seconds and state records of a restart."""
+    with contenders.published(broker, workload) as pipeline:
+        worker = Worker(pipeline)
+        worker.wait_until_running()
+        [speed] = speeds({pipeline: 1}, plan)
+        peak, restarts = 0, []
+        for _ in range(plan.runs):
+            peak = max(peak, worker.process.peak_bytes())
+            pipeline.processes.pop().stop()
+            began = time.perf_counter()
+            worker = Worker(pipeline)
+            worker.wait_until_running()
+            restarts.append((time.perf_counter() - began, worker.metric("restored_records_total")))
+            if worker.metric("series_held") != workload.series:
+                raise DisagreementError("a restarted worker does not hold every series")
+        pipeline.drain(1)  # shows that the restored states are right
+        return speed.per_cpu_second, max(peak, worker.process.peak_bytes()), *np.median(restarts, axis=0)
+
+
+def million(plan: Plan) -> Rows:
+    """A backlog has one reading of each series, so every message also writes a state."""
+    tenth, whole = (Workload(plan.scaled(count, 100), plan.runs + 2) for count in (MILLION // 10, MILLION))
+    yield Table("Many series in one worker", ("", f"{tenth.series:,} series", f"{whole.series:,}", "Goal"))
+    with local_broker() as broker:
+        both = [_hold_and_restore(broker, workload, plan) for workload in (tenth, whole)]
+        rates, peaks, seconds, records = zip(*both, strict=True)
+        yield ("messages per CPU-second", *map(figure, rates), "")
+        yield ("peak resident memory", *map(megabytes, peaks), goal("under 500 MB", peaks[1] < MOST_BYTES))
+        verdict = goal(f"under {LONGEST_RESTORE_SECONDS} s", seconds[1] < LONGEST_RESTORE_SECONDS)
+        yield ("from launch until all are restored", *map(duration, seconds), verdict)
+        yield ("state records read for that", *map(figure, records), "")
+        with contenders.kafka_streams(broker, whole) as streams:
+            [peer] = speeds({streams: 1}, plan)
+    yield ("Kafka Streams, messages per CPU-second", "", figure(peer.per_cpu_second), "")
+
+
+def _write_csv(path: Path, workload: Workload) -> None:
+    names = [key.decode() for key in workload.keys]
+    with path.open("w") as file:
+        file.write("series,t,y\n")
+        for t, row in enumerate(workload.y.tolist()):
+            file.writelines(f"{name},{t},{y!r}\n" for name, y in zip(names, row, strict=True))
+
+
+def _run_file(workload: Workload, plan: Plan) -> Cost:
+    """CSV to JSON Lines with a state file, start-up included."""
+    with tempfile.TemporaryDirectory(prefix="streamfilter-bench-") as name:
+        model, source, state, output = (Path(name, n) for n in ("m.json", "in.csv", "s.db", "out.jsonl"))
+        write_documents(model, workload.documents)
+        _write_csv(source, workload)
+        costs = []
+        for _ in range(plan.runs):
+            state.unlink(missing_ok=True)
+            output.unlink(missing_ok=True)
+            began = time.perf_counter()
+            with Process((*STREAMFILTER, "run", model, source, "--state", state, "--output", output)) as run:
+                costs.append((*run.finish(), time.perf_counter() - began))
+        with output.open("rb") as lines:
+            count, last = max(enumerate(lines, 1))
+        if count != workload.y.size:
+            raise DisagreementError(f"`run` gave {count} results for {workload.y.size} rows")
+        workload.check("`run`", [workload.decode(last)])
+    return list(np.median(costs, axis=0))
+
+
+def file(plan: Plan) -> Rows:
+    header = ("Rows", "Time", "Rows per second", "CPU time", "Peak memory")
+    series = plan.scaled(10_000, 10)
+    yield Table(
+        f"`streamfilter run`: CSV of {series:,} trend series to JSON Lines, with a state file", header
+    )
+    for periods in (20, 200):
+        rows = series * periods
+        cpu, peak, seconds = _run_file(Workload(series, periods, encoding="json"), plan)
+        yield (f"{rows:,}", duration(seconds), figure(rows / seconds), duration(cpu), megabytes(peak))
+
+
+def _backlog_costs(plan: Plan, series: int) -> Iterator[Cost]:
+    with local_broker() as broker:
+        for periods in (20, 200):
+            with contenders.streamfilter(broker, Workload(series, periods * plan.runs)) as pipeline:
+                seconds = median(pipeline.drain(periods).cpu_seconds for _ in range(plan.runs))
+                yield seconds, pipeline.processes[0].peak_bytes()
+
+
+def _library_cost(call: Callable[[], object], plan: Plan) -> Cost:
+    """The memory is what the call itself allocates."""
+    seconds = seconds_per_call({"call": call}, plan)["call"]
+    tracemalloc.start()
+    try:
+        call()
+        return seconds, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def growth(plan: Plan) -> Rows:
+    yield GROWTH
+    series = plan.scaled(10_000, 40)
+    yield _growth(f"the worker, a backlog of {20 * series:,} messages", *_backlog_costs(plan, series))
+    periods = plan.scaled(100_000, 100)
+    y = data.readings(10 * periods)[:, 0]
+    y[np.random.default_rng(1).random(len(y)) < 0.05] = np.nan
+    known = data.with_variances(sf.linear_trend())
+    calls = {
+        "sf.loglik": partial(sf.loglik, known),
+        "sf.filter": partial(sf.filter, known),
+        "offline.smooth": partial(offline.smooth, known),
+        "offline.fit": partial(offline.fit, sf.linear_trend()),
+    }
+    for name, call in calls.items():
+        costs = [_library_cost(partial(call, history), plan) for history in (y[:periods], y)]
+        yield _growth(f"`{name}`, a trend of {periods:,} points, 5% missing", *costs)
