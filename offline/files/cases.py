@@ -92,11 +92,11 @@ def write_tables(job: Job, table_of: Callable[[Case], Table]) -> None:
         for table, case in _aligned(cases, table_of, failures):
             _write(writer, table)
             done.add(case.series)
-        failures |= {
-            s: "it is not in the data; check --series"
-            for s in job.series
-            if s not in done and s not in failures
-        }
+        for series in job.series:
+            if series not in done:
+                failures.setdefault(
+                    series, f"{job.data or job.model} has no series '{series}'; check --series"
+                )
         if not done and not failures:
             raise InputError(f"{job.data} has no rows that can be used; check that it is the right file")
         report_failures(failures, len(done))

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -120,15 +120,20 @@ def _fitted(document: Document, pattern: str, series: str, history: History, fit
     return document.replace(model=fit.model, series=pattern, fit=fit.statistics(), end=end)
 
 
+def _estimate(
+    estimator: Callable[..., Any], data: Any, fleet: Fleet, document: Document, request: Request
+) -> tuple[Any, str]:
+    """One fit, and under `--model auto` the ranking that led to it."""
+    options = _search(request, verbose=request.verbose)
+    if request.kind != "auto":
+        return estimator(document.model, data, **options), ""
+    choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
+    return choice.fit, choice.summary() + "\n\n"
+
+
 def _fit_one(fleet: Fleet, document: Document, request: Request) -> Outcome:
     ((series, history),) = fleet.histories.items()
-    data = as_series(history, document)
-    options = _search(request, verbose=request.verbose)
-    if request.kind == "auto":
-        choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
-        fit, ranking = choice.fit, choice.summary() + "\n\n"
-    else:
-        fit, ranking = offline.fit(document.model, data, **options), ""
+    fit, ranking = _estimate(offline.fit, as_series(history, document), fleet, document, request)
     fitted = _fitted(document, document.series, series, history, fit)
     first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
     values = ", ".join(document.columns.values)
@@ -163,12 +168,7 @@ def _fit_each(fleet: Fleet, document: Document, request: Request) -> Outcome:
 
 def _fit_pooled(fleet: Fleet, document: Document, request: Request) -> Outcome:
     data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-    options = _search(request, verbose=request.verbose)
-    if request.kind == "auto":
-        choice = offline.choose_model(data, _seasons(fleet, document, request), **options)
-        fit, ranking = choice.fit, choice.summary() + "\n\n"
-    else:
-        fit, ranking = offline.fit_pooled(document.model, data, **options), ""
+    fit, ranking = _estimate(offline.fit_pooled, data, fleet, document, request)
     failures = {str(series): reason for series, reason in fit.failures.items()}
     fits = {series: fit for series in data if series not in failures}
     fitted = document.replace(model=fit.model, fit=fit.statistics())

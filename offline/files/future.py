@@ -112,6 +112,9 @@ def _future_ticks(
         if every is not None:
             raise InputError("--every is for a model in continuous time; leave it out")
         steps = horizon or (int(coming.ticks[-1]) - end.tick if len(coming.ticks) else 1)
+        label = case.document.clock.label
+        if label(end.tick + steps) == label(end.tick + steps + 1):  # labels stop at the year 9999
+            raise InputError("that is past the end of the calendar; lower --horizon")
         return periods(end.tick + 1, end.tick + 1 + steps)
     if every is None and len(coming.ticks) >= (horizon or 1):
         return coming.ticks[:horizon]

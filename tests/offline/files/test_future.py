@@ -34,6 +34,17 @@ def test_forecasts_are_dated_and_in_the_datas_units():
     assert numbers(rows, "forecast_upper") == pytest.approx(np.exp(expected.conf_int(alpha=0.2)[:, 1]))
 
 
+def test_a_horizon_past_the_calendars_end_is_refused():
+    with pytest.raises(InputError, match="end of the calendar"):
+        call(
+            "forecast",
+            write_json("m.json", **LEVEL, period="1y"),
+            write_csv("a.csv", t=[2026], y=[1]),
+            "--horizon",
+            9000,
+        )
+
+
 def test_trailing_rows_give_the_regressors_future():
     y, x = walk(30), walk(33, 1)
     model = write_json("m.json", **LEVEL, columns={"exog": ["x"]})
