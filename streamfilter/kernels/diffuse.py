@@ -10,6 +10,7 @@ import math
 
 from streamfilter.kernels.factor import absorb_row
 from streamfilter.kernels.jit import inline, inner
+from streamfilter.kernels.lanes import add_scaled, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,
@@ -163,8 +164,7 @@ def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[f
         for j in range(m):
             a[j] += K[i, j] * v
         for n in range(new + unbounded):
-            for j in range(m):
-                A[n, j] -= K[i, j] * u[n]
+            add_scaled(A[n], -u[n], K[i], 1.0)
         if unbounded:
             for j in range(new):
                 L[new, j] = u[j] / u[new]
@@ -192,12 +192,9 @@ def independent_loadings(state: Array, G: Array, dims: Dims) -> None:
     A, L = state_A(state, dims), state_L(state, dims)
     resolved = int(state[RESOLVED])
     for i in range(resolved - 1, -1, -1):
-        for j in range(dims[0]):
-            G[i, j] = A[i, j]
+        set_scaled(G[i], 1.0, A[i], 1.0)
         for n in range(i + 1, resolved):
-            weight = L[n, i]
-            for j in range(dims[0]):
-                G[i, j] -= weight * G[n, j]
+            add_scaled(G[i], -L[n, i], G[n], 1.0)
 
 
 @inner
@@ -213,9 +210,7 @@ def add_resolved(state: Array, G: Array, mean: Array, P: Array, factored: bool, 
             absorb_row(P, G[i])
         else:
             for j in range(m):
-                weight = G[i, j]
-                for n in range(m):
-                    P[j, n] += weight * G[i, n]
+                add_scaled(P[j], G[i, j], G[i], 1.0)
 
 
 @inner

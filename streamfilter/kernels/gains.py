@@ -10,6 +10,7 @@ import math
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.factor import condition_factor
 from streamfilter.kernels.jit import inline, inner
+from streamfilter.kernels.lanes import add_scaled, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     JOINT,
@@ -37,13 +38,10 @@ from streamfilter.kernels.rounding import SAFE_CANCELLATION, variance_noise
 @inline
 def _covariance_with(P: Array, z: Array, M: Array, m: int) -> float:
     """M ← P z. Returns z P z."""
-    for j in range(m):
-        M[j] = z[0] * P[0, j]
+    set_scaled(M, z[0], P[0], 1.0)
     for i in range(1, m):
-        weight = z[i]
-        if weight != 0.0:
-            for j in range(m):
-                M[j] += weight * P[i, j]
+        if z[i] != 0.0:
+            add_scaled(M, z[i], P[i], 1.0)
     total = z[0] * M[0]
     for j in range(1, m):
         total += z[j] * M[j]
@@ -55,9 +53,7 @@ def _downdate(P: Array, M: Array, f: float, m: int) -> None:
     """P ← P − M M'/f, then M ← M/f: the gain."""
     inverse = 1.0 / f
     for i in range(m):
-        weight = M[i]
-        for j in range(m):
-            P[i, j] -= weight * M[j] * inverse
+        add_scaled(P[i], M[i], M, -inverse)
     for i in range(m):
         M[i] *= inverse
 
@@ -141,13 +137,12 @@ def _rounding_floor(state: Array, z: Array, decorrelated: Array, dims: Dims) -> 
 
 @inline
 def _decorrelate(state: Array, work: Array, dims: Dims) -> None:
-    m, p, _ = dims
+    p = dims[1]
     Z, H, C, Zc = work_Z(work, dims), work_H(work, dims), work_C(work, dims), work_Zc(work, dims)
     h, floor = work_h(work, dims), work_floor(work, dims)
     for i in range(p):
         if work_seen(work, dims)[i] != 0.0:
-            for j in range(m):
-                Zc[i, j] = Z[i, j]
+            set_scaled(Zc[i], 1.0, Z[i], 1.0)
             h[i], floor[i] = H[i, i], work[TOLERANCE]
             if i > 0:
                 for j in range(i + 1):

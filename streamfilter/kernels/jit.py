@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
-from streamfilter.kernels import deferred
+from streamfilter.kernels import deferred, lanes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,6 +33,7 @@ def _source_digest(module_name: str) -> str:
         module.__file__,
         __file__,
         deferred.__file__,
+        lanes.__file__,
         *sorted(Path(__file__).parent.glob("*layout.py")),
     ):
         digest.update(Path(str(path)).read_bytes())

@@ -2,7 +2,8 @@
 
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.factor import predict_factor
-from streamfilter.kernels.jit import inline, vectorised
+from streamfilter.kernels.jit import inline, inner
+from streamfilter.kernels.lanes import add_scaled, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     PRIMED,
@@ -30,62 +31,80 @@ def propagate_mean(row: Array, a: Array, work: Array, dims: Dims) -> None:
     c, T, span, u = system_c(row, dims), system_T(row, dims), system_span(row, dims), work_u(work, dims)
     for i in range(m):
         first, stop = (0, m) if m <= DENSE_UP_TO else (max(int(span[i, 0]), 0), int(span[i, 1]))
-        total = c[i]
-        for j in range(first, stop):
+        total = c[i] + T[i, first] * a[first]
+        for j in range(first + 1, stop):
             total += T[i, j] * a[j]
         u[i] = total
     for i in range(m):
         a[i] = u[i]
 
 
-@vectorised
+@inline
+def _multiply_row(row: Array, i: int, right: Array, product: Array, dims: Dims) -> None:
+    T, span = system_T(row, dims), system_span(row, dims)
+    first = max(int(span[i, 0]), 0)
+    set_scaled(product[i], T[i, first], right[first], 1.0)
+    for n in range(first + 1, int(span[i, 1])):
+        if T[i, n] != 0.0:
+            add_scaled(product[i], T[i, n], right[n], 1.0)
+
+
+@inner
 def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
     """product ← T right, skipping the zeros of T."""
-    m = dims[0]
-    T, span = system_T(row, dims), system_span(row, dims)
-    for i in range(m):
-        first = min(max(int(span[i, 0]), 0), m - 1)
-        weight = T[i, first]
-        for j in range(m):
-            product[i, j] = weight * right[first, j]
-        for n in range(first + 1, int(span[i, 1])):
-            weight = T[i, n]
-            if weight != 0.0:
-                for j in range(m):
-                    product[i, j] += weight * right[n, j]
+    for i in range(dims[0]):
+        _multiply_row(row, i, right, product, dims)
 
 
-@vectorised
-def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
+@inner
+def _propagate_dense(row: Array, P: Array, work: Array, dims: Dims) -> None:
+    """Two products by rows, since dot products cannot be vectorised without reordering their sums."""
     m = dims[0]
-    T, span, W = system_T(row, dims), system_span(row, dims), system_W(row, dims)
-    X, Y = work_X(work, dims), work_Y(work, dims)
+    W, X, Y = system_W(row, dims), work_X(work, dims), work_Y(work, dims)
     multiply(row, P, X, dims)
+    for i in range(m):
+        for j in range(m):
+            Y[i, j] = X[j, i]
+    multiply(row, Y, X, dims)
+    for i in range(m):
+        for j in range(i + 1):
+            P[i, j] = P[j, i] = X[i, j] + W[i, j]
+
+
+@inner
+def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
+    """States `low` to `high` are lags of the state before, as in a dummy season: their block only moves."""
+    m = dims[0]
+    T, span, W, X = system_T(row, dims), system_span(row, dims), system_W(row, dims), work_X(work, dims)
+    low = high = run = 0
     products = 0.0
     for i in range(m):
-        products += (span[i, 1] - span[i, 0]) * (i + 1)
-    if products > 2 * m * m:
-        # Too many nonzeros for dot products, which cannot be vectorised without reordering their sums.
-        for i in range(m):
-            for j in range(m):
-                Y[i, j] = X[j, i]
-        multiply(row, Y, X, dims)
-        for i in range(m):
-            for j in range(i + 1):
-                P[i, j] = P[j, i] = X[i, j] + W[i, j]
+        run = run + 1 if span[i, 0] == i - 1 and span[i, 1] == i and T[i, max(i - 1, 0)] == 1.0 else 0
+        if run > high - low:
+            low, high = i + 1 - run, i + 1
+        products += (span[i, 1] - span[i, 0]) * (m - i)
+    if products > 3 * m * m:
+        _propagate_dense(row, P, work, dims)
         return
     for i in range(m):
-        first, stop = max(int(span[i, 0]), 0), int(span[i, 1])
-        if stop == first + 1:
-            weight = T[i, first]
-            for j in range(i + 1):
-                P[i, j] = P[j, i] = W[i, j] + weight * X[j, first]
+        if not low <= i < high:
+            _multiply_row(row, i, P, X, dims)
+    for i in range(high - 1, low - 1, -1):
+        # W first, since it may be P itself.
+        set_scaled(P[i, low:high], 1.0, W[i, low:], 1.0)
+        add_scaled(P[i, low:high], 1.0, P[i - 1, low - 1 :], 1.0)
+    for j in range(m):
+        if low <= j < high:
             continue
-        for j in range(i + 1):
-            total = W[i, j]
-            for n in range(first, stop):
-                total += T[i, n] * X[j, n]
-            P[i, j] = P[j, i] = total
+        first, stop = max(int(span[j, 0]), 0), int(span[j, 1])
+        for i in range(max(low, 1), high):
+            P[i, j] = P[j, i] = W[j, i] + X[j, i - 1]
+        for i in range(j, m):
+            if not low <= i < high:
+                total = W[j, i]
+                for n in range(first, stop):
+                    total += T[j, n] * X[i, n]
+                P[i, j] = P[j, i] = total
 
 
 @inline

@@ -9,6 +9,7 @@ import math
 from streamfilter.kernels.diffuse import collapse_if_safe, is_augmented, update_augmented
 from streamfilter.kernels.gains import update_covariance
 from streamfilter.kernels.jit import inline
+from streamfilter.kernels.lanes import set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     JOINT,
@@ -47,9 +48,7 @@ STEADY = 2.0**-44
 @inline
 def measure(row: Array, exog: Array, work: Array, dims: Dims) -> None:
     """Put this period's d, Z and H into `work`. A missing regressor makes d, and so y, missing."""
-    source, target = system_measurement(row, dims), work_measurement(work, dims)
-    for i in range(len(source)):
-        target[i] = source[i]
+    set_scaled(work_measurement(work, dims), 1.0, system_measurement(row, dims), 1.0)
     for j in range(dims[2]):
         for i in range(dims[1]):
             work_d(work, dims)[i] += exog[j] * system_B(row, dims)[j, i]
@@ -138,9 +137,8 @@ def update(state: Array, y: Array, work: Array, dims: Dims) -> tuple[float, floa
 @inline
 def remember(state: Array, work: Array, dims: Dims) -> None:
     """Keep P for `settle`. A start is no fixed point, whatever P does."""
-    P, previous = state_P_flat(state, dims), work_previous_flat(work, dims)
-    for i in range(len(P)):
-        previous[i] = P[i]
+    previous = work_previous_flat(work, dims)
+    set_scaled(previous, 1.0, state_P_flat(state, dims), 1.0)
     if state[PRIMED] != 0.0 or is_augmented(state):
         previous[0] = math.nan
 
@@ -163,7 +161,5 @@ def settle(state: Array, work: Array, dims: Dims) -> bool:
                 scale = P[i, i] + 0.0 if i == j else math.sqrt(P[i, i] * P[j, j] + 0.0)
             if not abs(P[i, j] - previous[i, j]) <= limit * scale < math.inf:
                 return False
-    for i in range(m):
-        for j in range(m):
-            P[i, j] = previous[i, j]
+    set_scaled(state_P_flat(state, dims), 1.0, work_previous_flat(work, dims), 1.0)
     return True
