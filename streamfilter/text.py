@@ -34,7 +34,10 @@ def detect_encoding(head: bytes, expected: Iterable[str] = ()) -> tuple[str, int
         return "utf-16-le", 0
     if even.count(0) > len(even) / 3 > 4 * odd.count(0):
         return "utf-16-be", 0
-    if _attempt(head, "utf-8") is not None:
+    # A stray byte does not make UTF-8 a code page, in which every other accent would be misread.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    strays = text.count("\ufffd") - head.count("\ufffd".encode())
+    if not strays or len(text) - len(text.encode("ascii", "ignore")) > 3 * strays:
         return "utf-8", 0
     return _code_page(head, [word.casefold() for word in expected if not word.isascii()]), 0
 
@@ -47,7 +50,8 @@ def decode_text(data: bytes, encoding: str | None = None, expected: Iterable[str
     except LookupError:
         raise InputError(f"unknown encoding {codec!r}; use a name such as utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
-        raise InputError(f"byte {error.start} is not {codec} text; save the file as UTF-8") from None
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not {codec} text; mend it, and save the file as UTF-8") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

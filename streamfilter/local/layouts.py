@@ -15,6 +15,7 @@ from streamfilter.tables import encode_rows
 
 _LABELS = ("series", "t", "model", "version", "status", "gap", "revision")
 _FIRST_NUMBERS = b',"state":'
+_PLAIN = re.compile(r"\w[\w .:+/-]*").fullmatch
 _FIELD_NAME = re.compile(rb'"[a-z_]+":')
 
 
@@ -54,21 +55,27 @@ class ResultLayout:
         return [label + own for label, own in zip(labels, values, strict=True)]
 
     def delimited(self, lines: Sequence[bytes], delimiter: str) -> bytes:
-        if not self._places:
-            # Printing floats is most of the cost of a row, and the engine has done it already.
-            labels, numbers = _split(lines)
-            separator = delimiter.encode()
-            heads = encode_rows(labels, delimiter).split(b"\n")[:-1]
-            if len(heads) == len(lines):  # No label has a line break in it.
-                tails = numbers.replace(b"null", b"").replace(b",", separator).split(b"\n")
-                return b"\n".join(map(separator.join, zip(heads, tails, strict=True))) + b"\n"
-        return encode_rows(self.rows(lines), delimiter)
+        if self._places:
+            return encode_rows(self.rows(lines), delimiter)
+        # Printing floats is most of the cost of a row, and the engine has done it already.
+        labels, numbers = _split(lines)
+        tails = numbers.replace(b"null", b"").decode().replace(",", delimiter).split("\n")
+        columns = [_encoded(column, delimiter) for column in zip(*labels, strict=True)]
+        return ("\n".join(map(delimiter.join, zip(*columns, tails, strict=True))) + "\n").encode()
 
     def _spread(self, version: str, values: list[Any]) -> list[Any]:
         row = [None] * self._width
         for place, value in zip(self._places[version], values, strict=True):
             row[place] = value
         return row
+
+
+def _encoded(cells: Sequence[Any], delimiter: str) -> list[str]:
+    """A column as CSV cells. Most need neither quotes nor a guard against formulas."""
+    texts = list(map(str, cells))
+    odd = {text: cell for text, cell in dict(zip(texts, cells, strict=True)).items() if not _PLAIN(text)}
+    encoded = {text: encode_rows([[cell]], delimiter)[:-1].decode() for text, cell in odd.items()}
+    return list(map(encoded.get, texts, texts)) if odd else texts
 
 
 def _split(lines: Sequence[bytes]) -> tuple[list[list[Any]], bytes]:

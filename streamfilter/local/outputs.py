@@ -9,8 +9,9 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
+from operator import itemgetter
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import msgspec
 
@@ -20,6 +21,7 @@ from streamfilter.local.layouts import Layout
 from streamfilter.local.store import Mark, Store
 from streamfilter.tables import TableWriter, encode_rows
 from streamfilter.tables.options import Note
+from streamfilter.tables.writer import SHEET_ROWS
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 _REWRITTEN = (".xlsx", ".parquet")
@@ -200,42 +202,58 @@ class RewrittenOutput(Output):
         self.name = store.name_of(path)
         self._path, self._layout, self._store = path, layout, store
         known = store.mark("output", self.name)
-        self._mark = known or {"chunks": 0, "columns": list(layout.names), "file": None, "writing": False}
-        if self._mark["columns"] != list(layout.names):
+        new = {
+            "chunks": 0,
+            "rows": 0,
+            "columns": list(layout.names),
+            "times": [],
+            "file": None,
+            "writing": False,
+        }
+        self._mark: Mark = known or new
+        if self._mark["columns"] != new["columns"]:
             raise _other_columns(path)
         found = stamp(path) if path.exists() and path.stat().st_size else None
         if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
             raise _not_ours(path, store, known is not None)
 
     def add(self, lines: Sequence[bytes]) -> None:
-        self._store.spool(self.name, self._mark["chunks"], msgspec.json.encode(self._layout.rows(lines)))
-        self._mark["chunks"] += 1
+        rows, mark = self._layout.rows(lines), self._mark
+        self._store.spool(self.name, mark["chunks"], msgspec.json.encode(rows))
+        mark |= {"chunks": mark["chunks"] + 1, "rows": mark["rows"] + len(rows)}
+        if "t" in mark["columns"]:
+            types = set(map(type, map(itemgetter(mark["columns"].index("t")), rows)))
+            mark["times"] = sorted({*mark["times"], *(kind.__name__ for kind in types)})
 
     def prepare(self) -> None:
         self._store.set_mark("output", self.name, self._mark)
 
     def length(self) -> Mark:
-        return {"chunks": self._mark["chunks"]}
+        return {key: self._mark[key] for key in ("chunks", "rows", "times")}
 
     def retract(self, length: Mark) -> None:
         self._store.cut_spool(self.name, length["chunks"])
-        self._mark["chunks"] = length["chunks"]
+        self._mark |= length
 
     def finish(self) -> None:
+        if self._path.suffix.lower() == ".xlsx" and self._mark["rows"] >= SHEET_ROWS:
+            self._write(instead := Path(f"{self._path}.parquet"))
+            raise InputError(
+                f"{self._mark['rows']} rows do not fit in a sheet; they are in {instead} instead"
+            )
         self._mark["writing"] = True
         self.prepare()
         self._store.commit()
-        names = self._layout.names
-        time_type = self._time_type() if "t" in names else None
-        with TableWriter(self._path) as writer:
-            for chunk in self._store.spooled(self.name):
-                rows = [dict(zip(names, row, strict=True)) for row in msgspec.json.decode(chunk)]
-                writer.write([row | {"t": time_type(row["t"])} for row in rows] if time_type else rows)
+        self._write(self._path)
         self._mark |= {"file": stamp(self._path), "writing": False}
 
-    def _time_type(self) -> Any:
-        """A column has one type, so times that came in several become floats or text."""
-        place = self._layout.names.index("t")
-        chunks = map(msgspec.json.decode, self._store.spooled(self.name))
-        types = {type(row[place]) for rows in chunks for row in rows}
-        return None if len(types) < 2 else float if types == {int, float} else str
+    def _write(self, path: Path) -> None:
+        names, times = self._layout.names, self._mark["times"]
+        # A column has one type, so times that came in several become floats or text.
+        as_time = None if len(times) < 2 else float if times == ["float", "int"] else str
+        with TableWriter(path) as writer:
+            for rows in map(msgspec.json.decode, self._store.spooled(self.name)):
+                if as_time is not None:
+                    place = names.index("t")
+                    rows = [[*row[:place], as_time(row[place]), *row[place + 1 :]] for row in rows]
+                writer.write_cells(names, rows)

@@ -40,6 +40,8 @@ class Files:
 
     def __post_init__(self) -> None:
         named = [(role, path) for role, path in vars(self).items() if not is_stream(path)]
+        if self.data is None and (redirected := Path("/dev/stdin")).is_file():
+            named.append(("standard input", redirected))
         for (role, path), (other_role, other) in combinations(named, 2):
             if path.resolve() == other.resolve() or (
                 path.exists() and other.exists() and path.samefile(other)

@@ -2,7 +2,6 @@
 
 import json
 import sqlite3
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,8 +20,8 @@ _SCHEMA = (
     "CREATE TABLE marks (role TEXT, name TEXT, mark TEXT NOT NULL, UNIQUE (role, name))",
     # What the last commit owes each output file. It is appended only afterwards, so nothing is written twice.
     "CREATE TABLE outbox (name TEXT PRIMARY KEY, content BLOB NOT NULL)",
-    # Compressed JSON Lines, for outputs that cannot be appended to and are rewritten from here.
-    "CREATE TABLE spool (name TEXT, number INTEGER, lines BLOB NOT NULL, PRIMARY KEY (name, number))",
+    # JSON lists of rows, for outputs that cannot be appended to and are rewritten from here.
+    "CREATE TABLE spool (name TEXT, number INTEGER, content BLOB NOT NULL, PRIMARY KEY (name, number))",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
@@ -156,12 +155,12 @@ class Store:
     def set_owed(self, name: str, content: bytes) -> None:
         self._db.execute("INSERT OR REPLACE INTO outbox VALUES (?, ?)", (name, content))
 
-    def spool(self, name: str, number: int, lines: bytes) -> None:
-        self._db.execute("INSERT INTO spool VALUES (?, ?, ?)", (name, number, zlib.compress(lines, 1)))
+    def spool(self, name: str, number: int, rows: bytes) -> None:
+        self._db.execute("INSERT INTO spool VALUES (?, ?, ?)", (name, number, rows))
 
     def spooled(self, name: str) -> Iterator[bytes]:
-        for (lines,) in self._db.execute("SELECT lines FROM spool WHERE name = ? ORDER BY number", (name,)):
-            yield zlib.decompress(lines)
+        for (rows,) in self._db.execute("SELECT content FROM spool WHERE name = ? ORDER BY number", (name,)):
+            yield rows
 
     def cut_spool(self, name: str, count: int) -> None:
         self._db.execute("DELETE FROM spool WHERE name = ? AND number >= ?", (name, count))

@@ -40,7 +40,8 @@ class _Column(NamedTuple):
     same_series: np.ndarray
 
     def steps(self, ticks: Ints) -> Ints:
-        return np.diff(ticks)[self.same_series]
+        steps: Ints = np.diff(ticks)[self.same_series]
+        return steps
 
 
 def infer(
@@ -66,7 +67,7 @@ def infer(
     if period is not None:
         return _anchored(plain, column)
     found = _best_grid(plain, column)
-    if counted and (found is None or found.period == "1s"):
+    if counted and (found is None or not _beats_step_numbers(found, column)):
         return Clock(None, timezone, plain.epoch_unit)
     if found is None:
         gaps = column.steps(column.instants) / SECOND
@@ -99,6 +100,12 @@ def _whole(numbers: np.ndarray | None) -> bool:
 
 def _looks_counted(numbers: np.ndarray | None) -> bool:
     return numbers is None or len(numbers) < 3 or bool(np.diff(numbers).min() == 1)
+
+
+def _beats_step_numbers(found: Clock, column: _Column) -> bool:
+    """Whole numbers with gaps are step numbers, unless they keep an exact stride, or a long one."""
+    stride = found.step.length * 1000 / NANOSECONDS[found.epoch_unit]
+    return stride >= 20 or (stride > 1 and not (column.steps(column.instants) % found.step.length).any())
 
 
 def _all_dates(numbers: np.ndarray, period: Period) -> bool:
@@ -210,6 +217,9 @@ def _faults(clock: Clock, column: _Column, gaps: Ints) -> int | None:
     if clock.step.unit == "b":
         return 0 if len(steps) >= 5 and filled > 0.6 and gaps.sum() > (steps.sum() + 1) * DAY else None
     error = np.abs(gaps / clock.step.length - steps)
+    # A few uneven times fit some grid by chance, so less jitter is allowed them.
+    if len(steps) < 35 and np.quantile(error, 0.9) > (0.2 if filled < 0.9 else 0.4):
+        return None
     if filled < 0.9 and (np.quantile(error, 0.9) > 0.45 or (filled < 0.3 and error.mean() > 0.05)):
         return None
     if filled < 0.05 and not clock.step.on_calendar:
@@ -259,7 +269,7 @@ def _on_grid(times: Ints, start: int, size: int) -> int:
     if counts.max() * 2 <= len(times):
         centre = np.angle(np.exp(2j * np.pi * phases / size) @ counts) / (2 * np.pi) * size
         grain = max(size // (24 if size % 24 == 0 else 20), 1)
-        phase = round(centre / grain) * grain
+        phase = round(float(centre) / grain) * grain
     return start + (phase - start + size // 2) % size - size // 2
 
 

@@ -189,8 +189,8 @@ class Document:
             )
 
 
-def _check_format(number: object) -> None:
-    if type(number) is not int or number < 1:
+def _check_format(number: Any) -> None:
+    if not is_number(number) or not number >= 1:
         raise InputError(f"format is {quoted(number)}, which no release writes; set format = {FORMAT}")
     if number > FORMAT:
         raise FormatTooNewError(

@@ -15,6 +15,7 @@ from streamfilter.text import decode_text
 MAX_DOCUMENT_BYTES = 64 * 1024 * 1024
 
 _TOO_DEEP = f"the document nests more than {MAX_NESTING} maps and lists; check that it is a model document"
+_TOML_KEY = re.compile(r"^\w+ *=", re.MULTILINE)
 _JSON_START = re.compile(r"\s*(\{|\[\s*[{\]])")
 
 
@@ -74,6 +75,8 @@ def _parse_toml(text: str, suffix: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
     except ValueError as error:
+        if suffix.lower() in (".json", ".jsonl") and not _TOML_KEY.search(text):
+            raise InputError("not valid JSON: it has to begin with {, and cannot have comments") from None
         if suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
             raise InputError("this is a data file, not a model document; name the model first") from None
         raise InputError(f"not valid TOML: {str(error)[:200]}; {_cure(text)}") from None
@@ -82,6 +85,8 @@ def _parse_toml(text: str, suffix: str) -> dict[str, Any]:
 
 
 def _cure(text: str) -> str:
+    if "```" in text:
+        return "remove the lines of backticks"
     if re.search("[=:] *\\[?[“”„‘’]", text):
         return 'replace the curly quotes with straight ones (")'
     if re.search(r"= *-?\d+,\d+ *$", text, re.MULTILINE):

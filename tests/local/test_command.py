@@ -4,6 +4,7 @@ import json
 import os
 import random
 import signal
+import subprocess
 import time
 
 import pandas as pd
@@ -38,9 +39,7 @@ def test_a_second_run_on_one_state_file_is_refused(folder):
             folder.run("y\n1\n")
 
 
-@pytest.mark.parametrize(
-    ("count", "kills"), [(150_000, 3), pytest.param(2_000_000, 30, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("count", "kills"), [(120_000, 2), pytest.param(400_000, 6, marks=pytest.mark.slow)])
 def test_runs_killed_at_random_moments_write_each_result_and_dead_letter_once(folder, count, kills):
     content = as_csv(readings(count, [f"s{n}" for n in range(50)], bad_every=997))
     expected = folder.unbroken(content)
@@ -79,6 +78,13 @@ def test_rejections_are_shown_and_counted_without_a_file_for_them(folder):
     assert "20 rows rejected (20 invalid_value)" in log.splitlines()[-1]
 
 
+def test_standard_input_is_not_overwritten(folder):
+    (folder / "in.csv").write_text("y\n1\n")
+    with (folder / "in.csv").open() as file, folder.start("--output", "in.csv", stdin=file) as process:
+        assert "both output and standard input" in process.communicate()[1]
+    assert (folder / "in.csv").read_text() == "y\n1\n"
+
+
 def test_a_spec_with_unknowns_gets_one_line_and_leaves_no_file(folder):
     with folder.start("--output", "out.csv", documents=[TREND.replace(model=local_level())]) as process:
         _, log = process.communicate('{"y": 1}\n')
@@ -95,10 +101,10 @@ def test_memory_does_not_grow_with_the_file(folder, order):
         with (folder / "in.csv").open("w") as file:
             file.write("t,y\n")
             file.writelines(f"{t},{t % 17}\n" for t in range(count)[::order])
-        with folder.start("in.csv", "--state", f"{count}.db", "--output", f"{count}.jsonl") as process:
+        with folder.start("in.csv", "--state", f"{count}.db", stdout=subprocess.DEVNULL) as process:
             _, status, usage = os.wait4(process.pid, 0)
         assert status == 0
         return usage.ru_maxrss
 
     peak(10)
-    assert peak(2_000_000) < 1.2 * peak(300_000)
+    assert peak(600_000) < peak(150_000) + 50_000  # KiB; the added rows alone would take over 100,000

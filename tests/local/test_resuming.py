@@ -7,11 +7,13 @@ import shutil
 import sqlite3
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.local import Files, outputs, runner, store
 from streamfilter.model.clock import Clock
+from streamfilter.tables import ReadOptions
 from tests.local.support import TREND, Folder, as_csv, as_jsonl, parsed, readings
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -38,6 +40,38 @@ def test_an_unsorted_file_gives_the_results_of_the_sorted_one(folder):
         file.write(as_csv(rows[:39:-1]).partition("\n")[2])
     folder.run()
     assert folder.written() == folder.unbroken(as_csv(rows))
+
+
+def test_an_unsorted_file_with_a_half_written_last_line_is_continued(folder):
+    rows = readings(12, series=("a",))
+    content = as_csv(rows[8::-1] + rows[9:])
+    folder.run(content[: content.index("a,9,") + 6])
+    folder.run(content)
+    assert folder.written() == folder.unbroken(as_csv(rows))
+
+
+@pytest.mark.parametrize("data", ["in.xlsx", "in.parquet"])
+def test_a_workbook_saved_again_with_more_rows_is_continued(folder, data):
+    for count in (10, 10, 25):
+        table = pd.DataFrame(readings(count), columns=["series", "t", "y"])
+        (table.to_excel if data == "in.xlsx" else table.to_parquet)(folder / data, index=False)
+        folder.run(data=data)
+    assert folder.written() == folder.unbroken(as_csv(readings(25)))
+
+
+def test_a_wide_table_that_grows_gives_each_result_once(folder):
+    content = "t,a,b,c\n" + "".join(f"{t},1.{t},2.{t},3.{t}5\n" for t in range(4))
+    for size in [*range(len("t,a,b,c\n0,1.0,2.0,3.05\n"), len(content), 2), len(content)]:
+        folder.run(content[:size], reading=ReadOptions(wide=True))
+    assert folder.written() == folder.unbroken(content, reading=ReadOptions(wide=True))
+
+
+def test_a_local_file_through_the_repeated_hour_has_no_duplicate(folder):
+    times = pd.date_range("2025-10-26", periods=12, freq="30min", tz="Europe/Berlin").strftime("%F %H:%M")
+    for count in range(1, 13):
+        content = as_csv([("a", time, 1.0) for time in times[:count]])
+        folder.run(content, documents=[TREND.replace(clock=Clock("30min", "Europe/Berlin"))])
+    assert [result["gap"] for result in parsed(folder.written()[0])] == [0] * 12
 
 
 @pytest.mark.parametrize("ending", ["\n", ""])

@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from streamfilter.engine import Options
 from streamfilter.errors import InputError
+from streamfilter.model.clock import Clock
 from streamfilter.model.document import Columns, Document
 from streamfilter.model.structural import local_level
 from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings
@@ -52,6 +53,23 @@ def test_other_columns_are_not_appended_to_a_table(folder):
     folder.run(as_csv(readings(4)), output="out.csv")
     with pytest.raises(InputError, match="other columns"):
         folder.run(as_csv(readings(8)), output="out.csv", options=Options(horizon=3))
+
+
+def test_rows_that_overflow_a_sheet_are_not_lost(folder, monkeypatch):
+    monkeypatch.setattr("streamfilter.local.outputs.SHEET_ROWS", 5)
+    with pytest.raises(InputError, match=r"out\.xlsx\.parquet instead"):
+        folder.run(as_csv(readings(5)), output="out.xlsx")
+    assert len(pd.read_parquet(folder / "out.xlsx.parquet")) == 5
+
+
+def test_times_of_several_types_share_a_parquet_column(folder):
+    rows, documents = (
+        [("a", 60, 1.0), ("a", "1970-01-01T00:02:00", 2.0)],
+        [TREND.replace(clock=Clock("1min"))],
+    )
+    for count in (1, 2):
+        folder.run(as_jsonl(rows[:count]), "in.jsonl", "out.parquet", documents)
+    assert pd.read_parquet(folder / "out.parquet")["t"].tolist() == ["60", "1970-01-01T00:02:00"]
 
 
 def test_a_series_name_stays_text(folder):

@@ -131,6 +131,14 @@ def test_rows_that_are_really_missing_stay_gaps(frequency, period, share):
     assert (clock.period, steps(clock, times)) == (period, np.diff(kept).tolist())
 
 
+@pytest.mark.parametrize(
+    ("times", "period"),
+    [([1, 3, 7, 20, 22], None), ([0, 5, 10, 20], "5s"), ([0, 101, 199, 300, 400], "100s")],
+)
+def test_whole_numbers_with_gaps_are_steps_unless_they_keep_a_stride(times, period):
+    assert infer_clock(times).period == period
+
+
 def test_a_sensor_that_runs_slow_gets_its_own_period():
     times = 1_750_000_000 + np.cumsum(np.random.default_rng(3).normal(10.3, 0.01, 2000))
     assert set(steps(infer_clock(times), times)) == {1}

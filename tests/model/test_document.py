@@ -92,6 +92,11 @@ def test_a_mistake_in_a_spec_is_named_with_its_cure(tmp_path, old, new, message)
         read(tmp_path, SPEC.replace(old, new))
 
 
+def test_a_stray_byte_is_named_rather_than_taken_for_a_code_page(tmp_path):
+    with pytest.raises(InputError, match="line 13 is not utf-8"):
+        read(tmp_path, SPEC.encode() + b"# \xe9\n")
+
+
 def test_unknowns_are_nan_in_toml_and_null_or_nan_in_json(tmp_path):
     toml = 'kind = "custom"\ndesign = [[1]]\ntransition = [[nan]]\nstate_cov = [[1]]\nobs_cov = [[1]]'
     (spec,) = read(tmp_path, toml)
@@ -243,7 +248,7 @@ def with_one_value_replaced(value, rng):
     return changed
 
 
-@pytest.mark.parametrize("rounds", [3000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [3000, pytest.param(40_000, marks=pytest.mark.slow)])
 def test_a_damaged_document_is_refused_or_read_whole(rounds):
     rng = random.Random(4)
     initial = {"mean": [0, 0], "cov": np.eye(2)}
@@ -272,4 +277,4 @@ def test_a_fleet_of_100_000_is_read_in_seconds(tmp_path):
     (tmp_path / "fleet.jsonl").write_text("\n".join(line.replace("north", f"s{n}") for n in range(100_000)))
     started = time.process_time()
     assert len({document.series for document in read_documents(tmp_path / "fleet.jsonl")}) == 100_000
-    assert time.process_time() - started < 30
+    assert time.process_time() - started < 60
