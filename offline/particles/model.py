@@ -155,8 +155,9 @@ class NonlinearSource:
         if isinstance(initial, State):
             if initial.diffuse:
                 raise InputError("particles cannot be drawn from a diffuse state; give a finite covariance")
-            drawn: Array = generator.standard_normal((count, initial.dim)) @ root(initial.cov).T
-            return drawn + np.asarray(initial.mean)
+            normals = generator.standard_normal((count, initial.dim))
+            drawn: Array = initial.mean + normals @ root(initial.cov).T
+            return drawn
         if hasattr(initial, "rvs"):
             return draw(initial, count, generator)
         rows = np.atleast_2d(numbers(initial, "initial"))

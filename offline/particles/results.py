@@ -59,7 +59,7 @@ class ParticleFiltered:
 
     def to_frame(self) -> Any:
         """A pandas table under the index of the data."""
-        columns = {}
+        columns: dict[str, Array] = {}
         for i, name in enumerate(self.state_names):
             columns |= {name: self.filtered.mean[:, i], f"{name}_var": self.filtered.cov[:, i, i]}
         columns |= {"loglik": self.loglik, "stages": self.stages}

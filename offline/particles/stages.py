@@ -117,7 +117,7 @@ class Stages:
     def _coast(self, previous: Array, shocks: Array, scale: float) -> Outcome:
         """A period with nothing seen only moves the particles, and drops any that become impossible."""
         states = self._in_chunks(self._period.transition, previous, shocks)
-        alive = np.isfinite(states).all(axis=1)
+        alive = np.asarray(np.isfinite(states).all(axis=1))
         self._check_alive(alive)
         if not alive.all():
             states = states[RESAMPLERS[self._settings.resampling](alive / alive.sum(), self._generator)]

@@ -120,18 +120,18 @@ def _tests(found: Diagnostics, i: int) -> list[Test]:
             Finding(
                 Grade.CHECK,
                 "Errors are not normal",
-                "Their shape is not the bell curve that the intervals assume: look for outliers, or take logs.",
+                "They lack the bell shape that the intervals assume: look for outliers, or take logs.",
             ),
         ),
         _test(
             "Constant variance",
-            "Variance of last third over first",
+            "Variance ratio, late to early",
             constancy,
-            Finding(Grade.GOOD, "Noise is steady", "Late errors are about as large as early ones."),
+            Finding(Grade.GOOD, "Noise is steady", "No clear change in the size of the errors."),
             Finding(
                 Grade.CHECK,
                 "Noise has grown" if growing else "Noise has shrunk",
-                f"Late errors are {'larger' if growing else 'smaller'} than early ones: refit on recent data.",
+                f"Late errors are {'larger' if growing else 'smaller'} than early ones: fit recent data.",
             ),
         ),
     ]

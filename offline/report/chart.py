@@ -1,7 +1,6 @@
 """Charts as SVG paths that stretch to any width, with their labels as ordinary text around them.
 
-A chart holds numbers and class names only. Whatever a user named reaches the page through the template,
-which escapes it.
+A path holds numbers only. Titles and labels reach the page through the template, which escapes them.
 """
 
 import math
@@ -35,7 +34,8 @@ class Axis(NamedTuple):
     ticks: Sequence[Tick]
 
     def share(self, values: Array | float) -> Array:
-        return (np.asarray(values, float) - self.low) / (self.high - self.low)
+        shares: Array = (np.asarray(values, float) - self.low) / (self.high - self.low)
+        return shares
 
     def placed(self) -> list[Tick]:
         """The visible ticks, in percent along the axis."""
@@ -64,7 +64,7 @@ def number_axis(low: float, high: float, count: int = 5, unit: str = "", whole: 
     return Axis(low, high, [Tick(*tick) for tick in zip(values, labels, strict=True)])
 
 
-def axis_around(*arrays: Array | Sequence[float], count: int = 5, unit: str = "") -> Axis:
+def axis_around(*arrays: Array | Sequence[float], count: int = 6, unit: str = "") -> Axis:
     """An axis that holds all the finite values, with a margin."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[abs(values) < 1e300]

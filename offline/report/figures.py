@@ -138,12 +138,14 @@ class Figures:
 
     def components(self, i: int) -> Iterator[Chart]:
         seasons = iter(self.subject.seasons)
+        # At uneven times, a slope is per unit of time.
+        slope = "Slope, per period" if self.subject.model.system.periods is None else "Slope"
         for name, band, unit in self._parts(i):
             known = Band(np.where(np.isinf(band.std), np.nan, band.mean), band.std)
             parts = np.array([known.mean, *known.interval(self.assessment.level)])
             if unit != "state":
                 parts = 100 * (self.subject.shown(parts) - 1) if unit else self.subject.shown(parts)
-            title = {"arma": "ARMA errors", "slope": "Slope, per period"}.get(name, name.replace("_", " "))
+            title = {"arma": "ARMA errors", "slope": slope}.get(name, name.replace("_", " "))
             title, start = title[0].upper() + title[1:], self.smoothed_from
             if name.startswith("season") and self.n > 20 * (period := next(seasons, math.inf)):
                 start = max(self.n - round(8 * period), start)
@@ -151,7 +153,7 @@ class Figures:
             if np.isnan(parts).all():
                 title += ": the data do not determine it"
             (mean, lower, upper), x = parts[:, start - self.smoothed_from :], self._x[start : self.n]
-            axis = axis_around(mean, lower, upper, count=4, unit="%" * (unit == "%"))
+            axis = axis_around(mean, lower, upper, count=5, unit="%" * (unit == "%"))
             chart = self._chart(title, self.timeline.axis(start, self.n), axis)
             yield chart.band("signal", x, lower, upper).line("signal" + " thin" * (len(x) > CROWDED), x, mean)
 

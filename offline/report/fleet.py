@@ -2,7 +2,6 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from streamfilter.errors import InputError, NumericalError
 
 #: How many series get a row, and how many of those get all their figures.
 MOST_ROWS = 200
-MOST_DETAILED = 12
+MOST_DETAILED = 20
 MOST_REASONS = 50
 MOST_NAMES = 40
 
@@ -27,8 +26,9 @@ class Failure(NamedTuple):
 
 
 class Fleet:
-    def __init__(self, level: float, failures: Mapping[Any, str]) -> None:
-        self.level, self.failures = level, [(str(name), str(why)) for name, why in failures.items()]
+    def __init__(self, level: float) -> None:
+        self.level = level
+        self.failures: list[tuple[str, str]] = []
         self.grades: Counter[Grade] = Counter()
         self.concerns: Counter[str] = Counter()
         self._heap: list[tuple[tuple[Grade, float], int, Assessment]] = []
@@ -95,7 +95,7 @@ class Fleet:
 def _histogram(title: str, values: Any, x: Axis, target: float, label: str) -> Chart:
     counts, edges = np.histogram(np.clip(values, x.low, x.high), 20, (x.low, x.high))
     width = edges[1] - edges[0]
-    chart = Chart(title, x, number_axis(0, 1.08 * max(counts.max(), 1), 4, whole=True))
+    chart = Chart(title, x, number_axis(0, 1.08 * max(counts.max(), 1), 5, whole=True))
     return chart.bars("signal", edges[:-1] + width / 2, counts, 0.85 * width, "Series").mark(target, label)
 
 

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 
 from offline.report import fleet as fleets
 from offline.report.assessment import SIGNIFICANT, Assessment, Grade, assess
 from offline.report.figures import Figures
 from offline.report.subject import Subject
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.filtering import update
 from streamfilter.kalman.forecasting import interval_width
 
 MOST_PARAMETERS = 60
@@ -63,6 +65,21 @@ def _estimates(subject: Subject) -> list[Estimate]:
         remark = "given" if name not in errors else "at its limit" if name in held else "undetermined"
         meaning = _MEANINGS.get(name.partition("[")[0], "")
         rows.append(Estimate(name, meaning, value, errors.get(name, math.nan), remark))
+    return rows + _coefficients(subject)
+
+
+def _coefficients(subject: Subject) -> list[Estimate]:
+    """Regression coefficients that are states, as they stand after the last period."""
+    model = subject.model
+    if model.matrices.exog_states is None:
+        return []
+    state, rows = update(model, subject.values, exog=subject.inputs).state, []
+    columns = getattr(subject.exog, "columns", subject.exog_names)
+    for (j, _), i in np.ndenumerate(model.matrices.exog_states):
+        if i >= 0:
+            value, error = (state.mean[i], state.std[i]) if state.std[i] < math.inf else (math.nan, math.nan)
+            meaning = f"Effect of {_text(columns[j])}" if j < len(columns) else _MEANINGS["exog_coef"]
+            rows.append(Estimate(model.state_names[i], meaning, value, error, "undetermined"))
     return rows
 
 
@@ -93,9 +110,10 @@ def _environment() -> jinja2.Environment:
 
 
 def _fleet_page(subjects: Iterable[Subject], failures: Mapping[Any, str], title: str, level: float) -> str:
-    environment, fleet = _environment(), fleets.Fleet(level, failures)
+    environment, fleet = _environment(), fleets.Fleet(level)
     for subject in subjects:
         fleet.add(subject)
+    fleet.failures += [(str(name), str(why)) for name, why in failures.items()]
     worst, body, details = fleet.worst(), environment.get_template("series.html"), []
     for assessment in worst[: fleets.MOST_DETAILED]:
         try:
@@ -141,18 +159,16 @@ def write_report(
     """Write one HTML file that needs nothing else: a page on one series, or an overview of many.
 
     `subjects` is read once, and may be a generator. `failures` maps each series that could not be
-    fitted to the reason. `level` is that of every interval.
+    fitted to the reason, and is read after them. `level` is that of every interval.
     """
     interval_width(level)
     remaining = map(_checked, subjects if isinstance(subjects, Iterable) else [subjects])
     first = list(islice(remaining, 2))
-    if not first and not failures:
-        raise InputError("there is nothing to report on; give at least one Subject")
     if len(first) == 1 and not failures:
         template = _environment().get_template("single.html")
         page = template.render(title=title, figures=Figures(assess(first[0], level)), most_values=MOST_VALUES)
     else:
-        page = _fleet_page(chain(first, remaining), failures or {}, title, level)
+        page = _fleet_page(chain(first, remaining), {} if failures is None else failures, title, level)
     try:
         _write(Path(path), page)
     except OSError as error:

@@ -33,6 +33,7 @@ class Subject:
     times: Callable[[int], Any] | Sequence[Any] | None = None
     value_names: Sequence[str] = ()
     log: bool = False
+    exog_names: Sequence[str] = ()
 
     @cached_property
     def values(self) -> Array:

@@ -1,5 +1,6 @@
 """Where each row of a series lies on the time axis, and what it is called."""
 
+import re
 import warnings
 from collections.abc import Callable
 from datetime import datetime
@@ -35,7 +36,8 @@ def _instant(label: Any) -> float:
 
 def _date_ticks(first: float, last: float) -> tuple[Array, list[str]]:
     calendar: Any = dates
-    locator = calendar.AutoDateLocator(minticks=3, maxticks=8)
+    # Round days of the month would be unevenly spaced where a month ends.
+    locator = calendar.AutoDateLocator(minticks=3, maxticks=8, interval_multiples=not 3 < last - first < 90)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ticks = np.asarray(locator.tick_values(calendar.num2date(first), calendar.num2date(last)))
@@ -72,7 +74,8 @@ class Timeline:
     def label(self, row: int) -> str:
         if row >= self._labelled:
             return f"+{row - self._labelled + 1}"
-        return str(self._label(row)).removesuffix(" 00:00:00")[:40]
+        text = str(self._label(row)).removesuffix(" 00:00:00")[:40]
+        return re.sub(r"(?<=-\d\d)T(?=\d\d:)", " ", text)
 
     def axis(self, start: int = 0, stop: int | None = None) -> Axis:
         stop = len(self.x) if stop is None else stop

@@ -7,6 +7,8 @@ from streamfilter.kernels.layout import Array
 
 #: An eigenvalue of a correlation matrix below this is rounding error.
 NEGLIGIBLE = 256 * float(np.finfo(float).eps)
+#: From this many multiplications a period, BLAS repays a loop in Python.
+WORTH_BLAS = 6000
 
 
 def root(cov: Array, variances: Array | None = None) -> Array:
@@ -38,7 +40,12 @@ def run_means(start: Array, steps: Array, inputs: Array) -> Array:
     """u[0] = start and u[t + 1] = steps[t] u[t] + inputs[t]."""
     means = np.empty((len(steps) + 1, *start.shape))
     means[0], means[1:] = start, inputs
-    scan_means(np.require(steps, requirements="CW"), means)
+    steps = np.require(steps, requirements=["C", "W"])
+    if start.size * len(start) < WORTH_BLAS:
+        scan_means(steps, means)
+    else:
+        for t, step in enumerate(steps):
+            means[t + 1] += step @ means[t]
     return means
 
 
@@ -46,5 +53,10 @@ def run_covariances(start: Array, steps: Array, inputs: Array) -> Array:
     """V[0] = start and V[t + 1] = steps[t] V[t] steps[t]' + inputs[t]."""
     covs = np.empty((len(steps) + 1, *start.shape))
     covs[0], covs[1:] = start, inputs
-    scan_covariances(np.require(steps, requirements="CW"), covs, np.zeros((2, *start.shape)))
+    steps = np.require(steps, requirements=["C", "W"])
+    if start.size * len(start) < WORTH_BLAS:
+        scan_covariances(steps, covs, np.zeros((2, *start.shape)))
+    else:
+        for t, step in enumerate(steps):
+            covs[t + 1] += step @ covs[t] @ step.T
     return covs

@@ -75,7 +75,7 @@ class Smoothed:
         columns: dict[str, Array] = {}
         for names, band in reversed(bands):
             lower, upper = band.interval(level)
-            own = {}
+            own: dict[str, Array] = {}
             for i, name in enumerate(names):
                 # Data named like a component, such as "level", must not take its column.
                 while name in columns:

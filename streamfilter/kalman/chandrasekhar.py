@@ -19,7 +19,7 @@ NEGLIGIBLE = 2.0**-44
 def _stretches(call: Call) -> Iterator[tuple[int, int, int]]:
     """First row, end and row of matrices of each long run of complete periods under the same matrices."""
     complete = np.isfinite(call.y).all(axis=1) & np.isfinite(call.exog).all(axis=1)
-    rows = np.searchsorted(call.starts, call.period + np.arange(len(complete)), side="right") - 1
+    rows = np.searchsorted(call.starts, call.period + np.arange(len(call.y)), side="right") - 1
     labels = np.where(complete, rows, -1)
     edges = np.flatnonzero(np.diff(labels, prepend=-2, append=-2))
     for i in np.flatnonzero(np.diff(edges) >= SHORTEST_STRETCH):
