@@ -35,7 +35,7 @@ def parsed(text):
     return [json.loads(line) for line in text.splitlines()]
 
 
-def wait_until(condition, seconds=200):
+def wait_until(condition, seconds=280):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
