@@ -3,6 +3,7 @@
 COMMANDS = {
     "demo": "offline.commands.demo:demo",
     "fit": "offline.commands.fit:fit",
+    "refit": "offline.commands.refit:refit",
     "smooth": "offline.commands.smooth:smooth",
     "forecast": "offline.commands.forecast:forecast",
     "simulate": "offline.commands.simulate:simulate",

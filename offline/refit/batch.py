@@ -1,0 +1,98 @@
+"""The trials of many series, on all cores."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
+from offline.estimation.fleet import fit_many
+from offline.estimation.parallel import run_all
+from offline.estimation.result import Fit
+from offline.estimation.series import reason
+from offline.estimation.sweep import compile_sweep
+from offline.refit.recipe import Recipe
+from offline.refit.spool import Backlog
+from offline.refit.trial import Wanted, run_trial
+from offline.refit.verdict import Verdict
+from streamfilter.engine import warm_up
+from streamfilter.model.document import Document
+from streamfilter.model.model import Model
+
+#: The published parameters, a start that aims at variances of zero, and one drawn at random.
+STARTS = 3
+SERIES_PER_TASK = 64
+BYTES_PER_TASK = 4 << 20
+
+Entrant = tuple[Backlog, Document | None]
+Item = TypeVar("Item")
+
+
+def hold_trials(entrants: Sequence[Entrant], recipe: Recipe, reported: bool = False) -> list[Verdict]:
+    """Run each trial up to the next fit that it needs, make all those fits, and go round again."""
+    verdicts = [Verdict(backlog.series) for backlog, _ in entrants]
+    trials = {
+        verdict: run_trial(verdict, *entrant, recipe, reported)
+        for verdict, entrant in zip(verdicts, entrants, strict=True)
+    }
+    answers: Mapping[Verdict, Fit | str | None] = dict.fromkeys(trials)
+    while answers:
+        wanted = {}
+        for verdict, answer in answers.items():
+            try:
+                if isinstance(answer, str):
+                    verdict.close("failed", answer)
+                else:
+                    wanted[verdict] = (
+                        next(trials[verdict]) if answer is None else trials[verdict].send(answer)
+                    )
+            except StopIteration:
+                pass
+            except Exception as error:  # one series must never stop the others
+                verdict.close("failed", reason(error))
+        answers = _fit_all(wanted)
+    return verdicts
+
+
+def _fit_all(wanted: Mapping[Verdict, Wanted]) -> dict[Verdict, Fit | str]:
+    groups: dict[tuple[Model, int], dict[Verdict, Wanted]] = {}
+    for verdict, each in wanted.items():
+        groups.setdefault((each.model, each.presample), {})[verdict] = each
+    answers: dict[Verdict, Fit | str] = {}
+    for (model, presample), group in groups.items():
+        data = {verdict: each.series for verdict, each in group.items()}
+        starts = {verdict: each.start for verdict, each in group.items()}
+        fits = fit_many(
+            model, data, workers=1, progress=False, starts_from=starts, presample=presample, starts=STARTS
+        )
+        answers |= {
+            verdict: fits[verdict] if verdict in fits else fits.failures[verdict] for verdict in group
+        }
+    return answers
+
+
+def judge(
+    entrants: Sequence[Entrant], recipe: Recipe, workers: int, reported: bool
+) -> Iterator[list[Verdict]]:
+    """The verdicts in any order, a task's at a time."""
+    # Compiled here once, the kernels are in the cache when other processes look for them.
+    warm_up()
+    compile_sweep()
+    most = min(math.ceil(len(entrants) / (4 * workers)), 4 if recipe.auto else SERIES_PER_TASK)
+    groups = groups_of(entrants, lambda entrant: entrant[0].size, most, BYTES_PER_TASK)
+    return run_all([partial(hold_trials, group, recipe, reported) for group in groups], workers, False)
+
+
+def groups_of(
+    items: Iterable[Item], size: Callable[[Item], int], most: int, limit: int
+) -> Iterator[list[Item]]:
+    """Consecutive items; a group is full with `most` of them, or once their sizes reach `limit`."""
+    group: list[Item] = []
+    total = 0
+    for item in items:
+        group.append(item)
+        total += size(item)
+        if len(group) >= most or total >= limit:
+            yield group
+            group, total = [], 0
+    if group:
+        yield group

@@ -1,0 +1,77 @@
+"""From one series' messages to the history that its worker saw."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline.estimation.series import Series
+from offline.history import History, as_series, on_grid
+from offline.refit.spool import Backlog, Message
+from streamfilter.engine import DecodedHistory, decode_history, describe_state
+from streamfilter.kernels.batch_layout import NO_TICK
+from streamfilter.model.document import Document
+from streamfilter.model.state import State
+
+MOST_PERIODS = 200_000  # gaps included: a few readings can lie very far apart
+_DOUBTED = 8  # messages at the start of a window
+
+
+class Past(NamedTuple):
+    """`live` is the tick that the workers have reached."""
+
+    history: History
+    live: int | None
+    start: State | None = None  # of a model that varies over time, and so must know how far along it is
+
+    def series(self, document: Document, first: int = 0, stop: int | None = None) -> Series:
+        """These rows, as estimators take them."""
+        series = as_series(self.history.take(slice(first, stop)), document)
+        return (
+            series if self.start is None else replace(series, state=self.start.at(self.start.period + first))
+        )
+
+
+def read_past(backlog: Backlog, messages: list[Message], document: Document) -> Past:
+    offsets, timestamps, values = zip(*messages, strict=True)
+    decoded = decode_history(document, values, timestamps)
+    ordered = _in_order(decoded)
+    state = describe_state(backlog.state) if backlog.state else None
+    if state and state["period"] != document.clock.period:
+        state = None
+    if state and (decoded.ticks[decoded.usable] == NO_TICK).all():
+        # Such messages are numbered by the worker, and the window need not begin where it did.
+        taken = int((decoded.usable & (np.array(offsets) < backlog.position)).sum())
+        ordered = replace(ordered, ticks=ordered.ticks + (state["tick"] + 1 - taken))
+    history = History(ordered.ticks, ordered.y, ordered.exog, ordered.obs_cov, ordered.design)
+    history = history.take(slice(history.observed_until))
+    if not len(history.ticks):
+        return Past(history, None)
+    if not document.clock.continuous:
+        history = on_grid(history.take(history.ticks > history.ticks[-1] - MOST_PERIODS), document)
+    start = _start(backlog.series, document, state, int(history.ticks[0]))
+    return Past(history, state["tick"] if state else None, start)
+
+
+def _start(series: str, document: Document, state: dict[str, Any] | None, tick: int) -> State | None:
+    """The state before this tick, if the model's matrices depend on the period."""
+    model, end = document.model, document.end
+    if model.param_names or len(model.system.rows) == 1:
+        return None
+    period = 0
+    if state:
+        period = state["periods_seen"] - (state["tick"] + 1 - tick)
+    elif end and end.series == series:
+        period = end.state.period - (end.tick + 1 - tick)
+    return model.initial_state.at(max(period, 0))
+
+
+def _in_order(decoded: DecodedHistory) -> DecodedHistory:
+    """A window can open on a wild time that the worker refused. Believed, it would shut out the rest."""
+    rows = np.flatnonzero(decoded.usable)
+    best = decoded.in_order(rows)
+    for first in range(1, min(_DOUBTED + 1, len(rows))):
+        if 2 * len(best.ticks) >= len(rows):
+            break
+        best = max(best, decoded.in_order(rows[first:]), key=lambda each: len(each.ticks))
+    return best

@@ -1,0 +1,244 @@
+"""One series' trial: a new model is fitted without the latest readings, and must predict them better."""
+
+import hashlib
+from collections.abc import Generator
+from typing import NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+
+from offline.estimation.result import Fit
+from offline.estimation.selection import choose_model
+from offline.estimation.series import Sample, Series
+from offline.files.common import subject_of
+from offline.files.template import usual_seasons
+from offline.history import History
+from offline.refit import evidence
+from offline.refit.past import Past, read_past
+from offline.refit.recipe import Recipe, with_fixed
+from offline.refit.replay import Replay, replay
+from offline.refit.spool import Backlog
+from offline.refit.stretch import FEWEST_HELD_OUT, Stretch, find_outliers, find_stretch, without
+from offline.refit.verdict import Decision, Verdict
+from offline.residuals import diagnostics
+from streamfilter.engine.bank import shape_of
+from streamfilter.errors import InputError
+from streamfilter.kafka.models import prepare
+from streamfilter.model.document import Document, End
+from streamfilter.model.model import Model
+
+FEWEST_READINGS = 40
+_READINGS_PER_UNKNOWN = 5
+
+
+class Wanted(NamedTuple):
+    """A fit that a trial waits for. Trials take turns, so that the fits of many are searched in lockstep."""
+
+    model: Model
+    series: Series
+    presample: int
+    start: dict[str, float]
+
+
+Result = TypeVar("Result")
+Steps = Generator[Wanted, Fit, Result]
+
+
+class _Closed(Exception):
+    def __init__(self, decision: Decision, reason: str) -> None:
+        self.decision, self.reason = decision, reason
+
+
+def _require(count: int, needed: int) -> None:
+    if count < needed:
+        raise _Closed("skipped", f"too few readings: {count} of {needed}")
+
+
+def run_trial(
+    verdict: Verdict, backlog: Backlog, current: Document | None, recipe: Recipe, reported: bool
+) -> Steps[None]:
+    """Fills in the verdict, or raises for a series that fails."""
+    try:
+        if current is None:
+            raise _Closed("skipped", "no model serves it")
+        _check(backlog, current)
+        verdict.current_version = current.version
+        yield from _Trial(verdict, backlog, current, recipe, reported).run()
+    except _Closed as closed:
+        verdict.close(closed.decision, closed.reason)
+
+
+def _check(backlog: Backlog, current: Document) -> None:
+    if backlog.first_seen_on is not None:
+        raise InputError(
+            f"partition {backlog.first_seen_on} has it too, so workers hold it as two series; "
+            "give its messages the series id as their key"
+        )
+    own = current.end is not None and current.end.series == backlog.series
+    if current.series == backlog.series and not own and set(current.series) & set("*?["):
+        raise InputError("its id is that of a pattern, whose model others share; rename the series")
+
+
+class _Trial:
+    """`_seen` is the history as the document in use reads it, and `_past` as the `_next` one does."""
+
+    _stretch: Stretch
+
+    def __init__(
+        self, verdict: Verdict, backlog: Backlog, current: Document, recipe: Recipe, reported: bool
+    ) -> None:
+        self._verdict, self._recipe, self._reported = verdict, recipe, reported
+        self._current, self._next = current, recipe.template(current)
+        messages = backlog.messages(recipe.messages)
+        self._mark = hashlib.sha256(recipe.digest + msgspec.msgpack.encode(messages[-1])).hexdigest()[:16]
+        self._seen = self._past = read_past(backlog, messages, current)
+        if recipe.structure is not None:
+            self._past = read_past(backlog, messages, self._next)
+            if self._next.model.without_params() == current.model.without_params():
+                self._past = self._past._replace(start=self._seen.start)
+        _require(min(len(self._seen.history.y), len(self._past.history.y)), FEWEST_READINGS)
+
+    def run(self) -> Steps[None]:
+        current, recipe, verdict = self._current, self._recipe, self._verdict
+        in_use = self._examine(current.model, self._seen, current)
+        verdict.nis = float(self._stretch.squares.mean())
+        self._describe(current, self._seen, None)
+        if (current.fit or {}).get("refit") == self._mark:
+            raise _Closed("kept", "no new data since its last refit")
+        if recipe.only_drifted and not self._has_drifted():
+            raise _Closed("kept", "no drift")
+        model = yield from self._model_to_estimate()
+        split = self._stretch.split(recipe.holdout)
+        trial, tried = yield from self._try(model, split)
+        comparison = self._compare(self._on_own_rows(in_use), tried, split)
+        verdict.current, verdict.new = comparison.current, comparison.new
+        self._note_params(trial)
+        if not (comparison.is_better or recipe.force):
+            raise _Closed("kept", "not clearly better" if comparison.gains.sum() > 0 else "not better")
+        final = yield from self._fit(model, None, trial.params)
+        # Nothing else tests the last fit, and one spike among the held-out readings can spoil it.
+        if not recipe.force and self._compare(tried, self._replay(final.model), split).is_mostly_worse:
+            final = trial
+        self._propose(final, "better" if comparison.is_better else "forced")
+
+    def _examine(self, model: Model, past: Past, like: Document) -> Replay:
+        """Replay the model, and settle from its innovations which readings count."""
+        series = past.series(like)
+        run = replay(model, series, like)
+        needed = max(FEWEST_READINGS, _READINGS_PER_UNKNOWN * len(self._next.model.param_names))
+        stretch = find_stretch(model, series, like, run, None if self._recipe.whole_window else needed)
+        _require(len(stretch.rows), needed)
+        self._stretch, self._verdict.readings = stretch, len(stretch.rows)
+        changed_at = like.clock.label(int(past.history.ticks[stretch.first]))
+        self._verdict.noise_changed_at = changed_at if stretch.noise_changed else None
+        return run
+
+    def _has_drifted(self) -> bool:
+        if evidence.is_misjudged(self._stretch.squares):
+            return True
+        series = without(self._seen.series(self._current), self._stretch.outliers)
+        tests = diagnostics(self._current.model, series, presample=self._stretch.first)
+        p_values = np.atleast_1d(tests.ljung_box.pvalue)
+        return bool((p_values < evidence.DRIFT_LEVEL / len(p_values)).any())
+
+    def _model_to_estimate(self) -> Steps[Model]:
+        if self._recipe.structure is not None:
+            yield from self._change_structure()
+        model, regime = self._next.model, self._stretch.regime
+        if not model.param_names and self._recipe.spec is None:
+            raise _Closed("kept", "all its parameters are fixed")
+        if regime is None or self._verdict.structure is not None:
+            return model
+        # The data say nothing about a regime to come, and one that is over no longer matters.
+        others = [name for name in model.param_names if not name.startswith(f"regime{regime}.")]
+        return model.with_params({name: self._current.model.params[name] for name in others})
+
+    def _change_structure(self) -> Steps[None]:
+        """What a wrong structure takes for a change of noise may be none, so the new one looks again."""
+        history, old = self._past.history, self._current.model
+        outlying = np.isin(history.ticks, self._seen.history.ticks[self._stretch.outliers])
+        rows = np.flatnonzero(~np.isnan(history.y).all(axis=1) & ~outlying)
+        _require(len(rows), FEWEST_READINGS)
+        self._stretch = Stretch(0, rows, np.flatnonzero(outlying), np.empty(0))
+        split = self._stretch.split(self._recipe.holdout)
+        if self._recipe.auto:
+            self._past = self._past._replace(start=None)
+            self._next = self._next.replace(model=with_fixed(self._choose(split), self._current))
+        model = self._next.model
+        if model.without_params() != old.without_params() or self._next.transform != self._current.transform:
+            self._verdict.structure = _structure_name(self._next)
+        pilot = yield from self._fit(model, split, old.params)
+        self._examine(pilot.model, self._past, self._next)
+
+    def _choose(self, split: int) -> Model:
+        asked = list(self._recipe.structure.seasons) if self._recipe.structure else []
+        usual = [season for season in usual_seasons(self._next.clock) if 2 * season <= split]
+        series = without(self._past.series(self._next, stop=split), self._stretch.outliers)
+        return choose_model(series, asked or usual or None).model
+
+    def _fit(self, model: Model, stop: int | None, start: dict[str, float]) -> Steps[Fit]:
+        presample = min(self._stretch.first, max(64, 8 * model.state_dim))
+        first = self._stretch.first - presample
+        series = without(self._past.series(self._next, first, stop), self._stretch.outliers, first)
+        known = {name: start[name] for name in model.param_names if name in start}
+        return (yield Wanted(model, series, presample, known))
+
+    def _try(self, model: Model, split: int) -> Steps[tuple[Fit, Replay]]:
+        """The fit before `split` and its replay; fitted again if it finds other outliers than were known."""
+        fit = yield from self._fit(model, split, self._current.model.params)
+        run = self._replay(fit.model)
+        if not np.array_equal(outliers := find_outliers(run, self._next), self._stretch.outliers):
+            self._stretch = self._stretch._replace(outliers=outliers)
+            fit = yield from self._fit(model, split, fit.params)
+            run = self._replay(fit.model)
+        return fit, run
+
+    def _replay(self, model: Model) -> Replay:
+        return replay(model, self._past.series(self._next), self._next)
+
+    def _on_own_rows(self, in_use: Replay) -> Replay:
+        """A new regressor or transform can make the next document refuse other messages."""
+        moved = History(self._seen.history.ticks, *in_use).on_ticks(self._past.history.ticks)
+        return Replay(*moved[1:3])
+
+    def _compare(self, current: Replay, new: Replay, split: int) -> evidence.Comparison:
+        rows = split + np.flatnonzero(~np.isnan(current.squares + new.squares)[split:])
+        _require(len(rows), FEWEST_HELD_OUT)
+        return evidence.compare(current.take(rows), new.take(rows), self._next.outlier_threshold)
+
+    def _note_params(self, fit: Fit) -> None:
+        old = self._current.model.params
+        self._verdict.params = {name: (old.get(name), value) for name, value in fit.params.items()}
+
+    def _propose(self, fit: Fit, reason: str) -> None:
+        verdict = self._verdict
+        statistics = fit.statistics() | {"refit": self._mark}
+        # The next refit reads here what it may estimate, which includes the other regimes.
+        statistics["stderr"] = dict.fromkeys(self._next.model.param_names) | statistics["stderr"]
+        document = self._next.replace(model=fit.model, series=verdict.series, fit=statistics)
+        document = document.replace(end=self._end(document))
+        verdict.version, verdict.document = prepare([document])[document.series]
+        self._note_params(fit)
+        self._describe(document, self._past, fit)
+        verdict.close("would publish", reason)
+
+    def _end(self, document: Document) -> End:
+        """A worker takes over an end state only for later messages, so it must not be ahead of a slow one."""
+        ticks, live = self._past.history.ticks, self._past.live
+        stop = len(ticks)
+        if live is not None and shape_of(document) != shape_of(self._current):
+            stop = int(np.searchsorted(ticks, live, side="right")) or stop
+        series = without(self._past.series(document, stop=stop), self._stretch.outliers)
+        state = Sample(document.model, series).end_state(document.model, "standard")
+        return End(document.series, int(ticks[stop - 1]), state)
+
+    def _describe(self, document: Document, past: Past, fit: Fit | None) -> None:
+        if self._reported:
+            history = past.history.take(slice(self._stretch.first, None))
+            self._verdict.subject = subject_of(self._verdict.series, document, history, fit)
+
+
+def _structure_name(document: Document) -> str:
+    keys = document.to_dict()
+    shown = ("trend", "season", "cycle", "arma", "exog", "transform")
+    return " ".join([keys["kind"], *(f"{key}={keys[key]}" for key in shown if key in keys)])
