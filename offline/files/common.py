@@ -64,5 +64,6 @@ def subject_of(series: str, document: Document, history: History, fit: Estimates
         fit=fit,
         times=times,
         value_names=value_names(document),
+        exog_names=document.columns.exog,
         log=document.transform == "log",
     )
