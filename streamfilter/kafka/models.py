@@ -63,8 +63,8 @@ def prepare(documents: Iterable[Document]) -> Publication:
     """Encode documents for `ModelStore.publish`, refusing any that a worker could not use."""
     catalog, publication = Catalog(), {}
     for document in documents:
-        catalog.put(document)
-        publication[document.series] = document.version, document.to_json()
+        catalog.put(document, text := document.to_json())
+        publication[document.series] = document.version, text
     return publication
 
 
@@ -75,8 +75,8 @@ class ParsedCatalog(Catalog):
         super().__init__()
         self.parsed: dict[str, Document] = {}
 
-    def put(self, document: Document) -> None:
-        super().put(document)
+    def put(self, document: Document, text: bytes | None = None) -> None:
+        super().put(document, text)
         self.parsed[document.series] = document
 
     def remove(self, pattern: str) -> None:
@@ -150,8 +150,9 @@ class ModelStore:
             if candidate is current:
                 return
             if candidate.problem is None:
+                text = await self._text(candidate)
                 try:
-                    catalog.put(document := parse_version(candidate, await self._text(candidate)))
+                    catalog.put(document := parse_version(candidate, text), text)
                 except InputError as error:
                     candidate.problem = error
                     on_problem(candidate)

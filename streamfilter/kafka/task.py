@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from contextlib import nullcontext, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 
 from aiokafka import errors
@@ -72,7 +72,8 @@ class PartitionTask:
             while True:
                 self._tenure = Tenure(self._shared, self._partition, gauges, self._backoff)
                 try:
-                    return await self._tenure.serve()
+                    with closing(self._tenure):
+                        return await self._tenure.serve()
                 except Exception as error:
                     if self._tenure.stopping:
                         return
@@ -137,6 +138,10 @@ class Tenure:
                         self._marker_check = math.inf
                         if unmarked := await repair.unmarked():
                             raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
+
+    def close(self) -> None:
+        """Free the states now: an error's traceback keeps this object until the next full collection."""
+        del self._engine
 
     async def _restore(self) -> None:
         app, metrics, began = self._app, self._shared.metrics, time.monotonic()

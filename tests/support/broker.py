@@ -152,6 +152,9 @@ class LocalCluster:
         process.kill()
         process.wait()
 
+    def pid(self, node):
+        return self._processes[node].pid
+
     def stopped(self):
         return [node for node in self.nodes if node not in self._processes]
 
