@@ -114,9 +114,10 @@ class Engine:
         return bool(self._table.forget(slots[slots >= 0]))
 
     def _roster_of(self, keys: Sequence[bytes]) -> _Roster:
-        known, ids = self._roster, list(keys)
+        known, ids = self._roster, keys if type(keys) is list else list(keys)
         if known and known.validity == (self.catalog.generation, self._table.index) and known.ids == ids:
             return known
+        ids = ids.copy()
         if not ids:
             raise InputError("step needs at least one key")
         refusals: Refusals = {}

@@ -56,8 +56,8 @@ class SeriesTable:
     def claim(self, slots: Index, shape: Shape) -> Claim:
         """A row of this shape for each slot. A series that changes shape brings along its last tick."""
         number = self._number(shape)
-        pool, rows = self._pools[number], self._row_of[slots].astype(np.intp)
-        foreign = self._pool_of[slots] != number
+        pool, rows = self._pools[number], self._row_of.take(slots).astype(np.intp)
+        foreign = self._pool_of.take(slots) != number
         if not foreign.any():
             return Claim(pool, rows, slots[:0], slots[:0])
         arrivals, inverse = np.unique(slots[foreign], return_inverse=True)

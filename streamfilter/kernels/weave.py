@@ -38,7 +38,7 @@ def _copy_chunk(_typing: Any, target: Any, at: Any, source: Any, start: Any) -> 
 
 
 @inline
-def _copy(out: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
+def copy_bytes(out: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
     done = 0
     while done < length:
         _copy_chunk(out, at + done, source, start + done)
@@ -110,7 +110,7 @@ def weave(
         at += FRAME
         column = 0
         for j in range(len(sources)):
-            at = _copy(out, at, fixed, edges[j], edges[j + 1] - edges[j])
+            at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
             source = sources[j]
             if source == FLOAT:
                 value = bits[row, np.uint64(column)]
@@ -123,12 +123,12 @@ def weave(
             start = cursors[source]
             length = _json_length(text, start) if is_json else _msgpack_length(text, start)
             cursors[source] = start + length + is_json
-            _copy(out, at, text, start, length)
+            copy_bytes(out, at, text, start, length)
             if 0xC4 <= text[start] <= 0xC6:
                 out[at] = text[start] + (0xD9 - 0xC4)  # a series id arrives as binary, and leaves as a string
             at += length
         last = len(sources)
-        at = _copy(out, at, fixed, edges[last], edges[last + 1] - edges[last])
+        at = copy_bytes(out, at, fixed, edges[last], edges[last + 1] - edges[last])
         out[frame] = 0xC6
         _put_big_endian(out, frame + 1, at - frame - FRAME, 4)
     return at
