@@ -160,9 +160,10 @@ def finish(rows: Array, states: Array, spans: Array, y: Array, exog: Array, dims
     tables[:, :width] = rows[order].swapaxes(1, 2)
     tables[:, width:scratch] = states[order, first : first + m + m * m].swapaxes(1, 2)
     at: Any = (*(SYSTEM.offset(name, dims) for name in "cTWdZHB"), width, width + m, scratch)
-    nonzero, coefficients = rows.any(axis=0), rows[0, SYSTEM.offset("G", dims) :][: dims[2]].astype(np.int64)
+    nonzero = np.asarray(rows.any(axis=0))
+    coefficients = rows[0, SYSTEM.offset("G", dims) :][: dims[2]].astype(np.int64)
     nonzero[at[4] + coefficients[coefficients >= 0]] = True
-    totals, data = np.zeros((len(order), _FIRST + 1, WIDTH)), np.empty((BLOCK * (dims[2] + 2), WIDTH))
+    totals, data = _aligned((len(order), _FIRST + 1, WIDTH)), _aligned((BLOCK * (dims[2] + 2), WIDTH))
     _run(tables, at, (*_pattern(nonzero.tobytes(), dims), coefficients), spans[order], y, exog, data, totals)
     squares, degrees, logs, _, largest, smallest, unit = totals.swapaxes(0, 1).reshape(_FIRST + 1, -1)[
         :, :count

@@ -125,6 +125,7 @@ class Coordinates:
         groups = [each.group for each in parameters if is_second_moment(each) or each.kind in ("ar", "ma")]
         found = (_block(model, group, limited) for group in dict.fromkeys(groups))
         self.blocks = [block for block in found if block is not None]
+        self._factored = [block for block in self.blocks if block.joint and block.kind == "covariance"]
         self.second_moments = np.array([is_second_moment(each) for each in parameters], dtype=bool)
         self.low, self.high = low, high
         self._alone = np.ones(len(parameters), dtype=bool)
@@ -196,4 +197,24 @@ class Coordinates:
         nearest[:, self.sines] = (np.floor(x[:, self.sines] / np.pi) + 0.5) * np.pi
         quarter = np.pi / 2 / self._angle_units(units)[2]
         nearest[:, self._between] = np.round(x[:, self._between] / quarter) * quarter
+        for block in self._factored:
+            nearest[:, block.slots[block.slots >= 0]] = 0.0
         return nearest
+
+    def parameters_on_boundary(self, x: Array, settled: Array) -> Array:
+        """From the coordinates that are on a boundary to the parameters that are.
+
+        A variance of zero takes its row with it. Any other singular matrix, or a polynomial with a unit
+        root, is on the boundary as a whole.
+        """
+        marks = settled.copy()
+        for block in (block for block in self.blocks if block.joint):
+            free = block.slots >= 0
+            if block.kind == "covariance":
+                pivots = settled[:, block.slots.diagonal()] & free.diagonal()
+                empty = pivots & ~np.tril(np.where(free, x[:, block.slots], block.known)).any(axis=2)
+                whole = np.asarray((pivots & ~empty).any(axis=1))[:, None, None]
+                marks[:, block.slots[free]] = (whole | empty[:, :, None] | empty[:, None, :])[:, free]
+            else:
+                marks[:, block.slots] = settled[:, block.slots].any(axis=1, keepdims=True)
+        return marks

@@ -43,8 +43,15 @@ def fit_alike(
     common = read_start(model, options.start)
     given = np.array([common if start is None else read_start(model, start) for start in starts])
     outcomes = maximise([surface], surface.sums, [[sample] for sample in samples], given, options)
+    # It speeds up the standard errors, but cannot check covariances, and is large for a varying model.
+    simple = (
+        surface.affine
+        and len(surface.affine.origin.starts) == 1
+        and not any(each.kind == "covariance" for each in model.family.parameters)
+    )
+    shortcut = surface.affine if simple else None
     return [
-        outcome if isinstance(outcome, InputError) else Fit(model, outcome, [sample], options)
+        outcome if isinstance(outcome, InputError) else Fit(model, outcome, sample, options, shortcut)
         for outcome, sample in zip(outcomes, samples, strict=True)
     ]
 

@@ -20,6 +20,7 @@ from streamfilter.model.model import Model
 
 #: Series searched in lockstep: enough to share the interpreter's work, few enough to keep the bar moving.
 LARGEST_BATCH = 100
+SMALLEST_BATCH_PERIODS = 10_000
 
 
 class Fits(dict[Hashable, Fit]):
@@ -62,7 +63,7 @@ def _fit_together(model: Model, options: Options, jobs: Sequence[_Job]) -> list[
 def _fit_batch(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
     together, done = [], []
     for job in jobs:
-        if job.series.is_plain and is_linear(model):
+        if job.series.is_plain and is_linear(model) and model.obs_dim == 1:
             together.append(job)
         else:
             done += _fit_together(model, options, [job])
@@ -83,6 +84,9 @@ def _choose_batch(season: Any, holdout: float, options: Options, jobs: Sequence[
 def _batches(jobs: list[_Job], workers: int, quick: bool) -> list[list[_Job]]:
     """Several for each worker, so that all finish at about the same time."""
     size = min(math.ceil(len(jobs) / (6 * workers)), LARGEST_BATCH if quick else 4) or 1
+    if quick:
+        longest = max((job.series.rough_length for job in jobs[:100]), default=1)
+        size = max(size, min(SMALLEST_BATCH_PERIODS // max(longest, 1), LARGEST_BATCH))
     return [jobs[first : first + size] for first in range(0, len(jobs), size)]
 
 

@@ -33,10 +33,12 @@ class Descent:
     """Minimises from each row of x. `noise` is the rounding error of each lane's objective.
 
     The objective may be unchanged when the coordinates marked `proportional` are scaled together.
-    The largest of them is then held still.
+    The largest of them is then held still, as are the entries of x marked `pinned`.
     """
 
-    def __init__(self, objective: Objective, x: Array, noise: Array, proportional: Array) -> None:
+    def __init__(
+        self, objective: Objective, x: Array, noise: Array, proportional: Array, pinned: Array
+    ) -> None:
         lanes, size = x.shape
         self._objective, self._noise, self._proportional = objective, noise, proportional
         self.x, self.f = x.copy(), objective(np.arange(lanes), x)
@@ -48,6 +50,9 @@ class Descent:
         self._concave = np.zeros(x.shape, dtype=bool)
         self._steps = 1e-4 * np.maximum(abs(x), 1e-2)
         self._held = np.zeros(x.shape, dtype=bool)
+        self._pinned = pinned
+        #: Marks the coordinates that could fall further, but have reached points that are not allowed.
+        self.walled = np.zeros(x.shape, dtype=bool)
         self._idle = np.zeros(lanes, dtype=int)
         memory = int(np.clip(2 * size, 4, 40))
         self._moves, self._changes = np.zeros((2, memory, lanes, size))
@@ -70,8 +75,9 @@ class Descent:
         return changed
 
     def _differentiate(self, lanes: Array) -> None:
-        self.gradient[lanes], self.curvature[lanes], self._concave[lanes] = 0.0, 1.0, False
-        rows, columns = np.nonzero(~self._held[lanes])
+        self.gradient[lanes], self.curvature[lanes] = 0.0, 1.0
+        self._concave[lanes] = self.walled[lanes] = False
+        rows, columns = np.nonzero(~(self._held[lanes] | self._pinned[lanes]))
         rows = lanes[rows]
         for attempts_left in range(7, -1, -1):
             again = self._difference(rows, columns)
@@ -90,7 +96,9 @@ class Descent:
         up, down = np.where(blocked, np.where(blocked[::-1], 0.0, -rises[::-1]), rises)
         noise = np.maximum(self._noise[rows], 1e-15 * abs(here))
         slope, bend = (up - down) / 2, up + down
-        slope[abs(slope) <= noise / 100] = 0.0
+        walled = np.where(slope > 0, blocked[1], blocked[0]) & (abs(slope) < BEND / 10) & ~blocked.all(axis=0)
+        slope[walled | (abs(slope) <= noise / 100)] = 0.0
+        self.walled[rows, columns] = walled
         reach = np.maximum(abs(self.x[rows, columns]), 0.1)
         self.gradient[rows, columns] = slope / step
         least = np.maximum(noise / step, abs(slope) / reach) / step
@@ -99,6 +107,7 @@ class Descent:
         target = np.maximum(BEND, 1e4 * noise)
         excess = np.maximum(np.sqrt(abs(bend) / target), abs(slope) / (1e4 * target))
         excess[blocked.any(axis=0)] = 31.0
+        excess[walled] = 1.0
         better = np.minimum(step / np.clip(excess, 1e-3, 1e3), 0.05 * reach)
         self._steps[rows, columns] = better = np.maximum(better, 1e-13 * abs(self.x[rows, columns]) + 1e-150)
         return np.asarray((better > 30 * step) | (better < step / 30))
@@ -121,7 +130,9 @@ class Descent:
             direction = direction + move * (share - weight * _dot(change, direction)[:, None])
         # On a ridge the gradient may vanish, as it does at a variance of zero that ought to be positive.
         escape = np.maximum(0.6 * abs(direction), 0.3 / np.sqrt(curvature))
-        direction = np.where(concave, np.where(gradient > 0, -escape, escape), direction)
+        direction = (
+            np.where(concave, np.where(gradient > 0, -escape, escape), direction) * ~self.walled[lanes]
+        )
         excess = (abs(direction) / np.maximum(abs(self.x[lanes]), 0.5)).max(axis=1, initial=1.0)
         return np.asarray(direction / excess[:, None])
 
@@ -177,8 +188,9 @@ class Descent:
         if len(lanes) == 0:
             return
         forget = forget | self._hold_largest(lanes)
-        before = self.gradient[lanes]
+        before, walled = self.gradient[lanes], self.walled[lanes]
         self._differentiate(lanes)
+        forget |= (walled != self.walled[lanes]).any(axis=1)
         change = self.gradient[lanes] - before
         product = _dot(move, change)
         slot = self._count % len(self._weights)

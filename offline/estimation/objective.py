@@ -59,6 +59,7 @@ class Objective:
             self.guesser.scales(each[0], spread) for each, spread in zip(problems, self.spreads, strict=True)
         ]
         self.units = np.array([scale.units for scale in self.scales])
+        self.pinned = np.array([scale.pinned for scale in self.scales])
         self.counts = np.array([sum(sample.count for sample in samples) for samples in problems])
         coarseness = np.array([spread.coarseness for spread in self.spreads])
         #: The rounding error of each problem's log-likelihood.
@@ -67,7 +68,9 @@ class Objective:
         self.degrees = np.zeros(len(problems))
         second = self.coordinates.second_moments
         self.homogeneous = all(surface.is_homogeneous(self.guesser.valid) for surface in surfaces)
-        concentrated = self.homogeneous and options.optimizer is None and not (limited & second).any()
+        concentrated = (
+            self.homogeneous and options.optimizer is None and not (second & (limited | self.pinned)).any()
+        )
         #: The coordinates whose common scale is concentrated out.
         self.proportional = second & concentrated
 
@@ -100,11 +103,11 @@ class Objective:
         return self.coordinates.values(x, self.units[which])
 
     def settle_on_boundaries(self, which: Array, x: Array, cost: Array) -> Array:
-        """Move each coordinate of x onto a boundary that it has as good as reached. Returns which were."""
+        """Move each coordinate of x onto a boundary that it has as good as reached. Marks the parameters."""
         nearest = self.coordinates.nearest_boundary(x, self.units[which])
         allowed = cost + np.maximum(BOUNDARY_COST, 10 * self.noise[which])
         settled = np.zeros(x.shape, dtype=bool)
-        rows, columns = np.nonzero(abs(x - nearest) < 0.03)
+        rows, columns = np.nonzero((abs(x - nearest) < 0.03) & ~self.pinned[which])
         trials = x[rows]
         trials[np.arange(len(rows)), columns] = nearest[rows, columns]
         settled[rows, columns] = self.cost(which[rows], trials) <= allowed[rows]
@@ -115,7 +118,7 @@ class Objective:
                 break
             settled[rows, np.where(settled, abs(x - nearest), -1)[rows].argmax(axis=1)] = False
         x[settled] = nearest[settled]
-        return settled
+        return np.asarray(self.coordinates.parameters_on_boundary(x, settled) | self.pinned[which])
 
     def with_positive_scales(self, values: Array) -> Array:
         """A column of shock loadings means the same with its sign changed: make it start positive."""

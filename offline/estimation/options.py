@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -111,25 +111,22 @@ def read_bounds(model: Model, bounds: Any) -> tuple[Array, Array]:
         for limit, each in zip(limits, parameters, strict=True):
             if name == each.name or (name == each.group and each.kind != "covariance"):
                 limit[:] = max(limit[0], low), min(limit[1], high)
-                if not limit[0] <= limit[1] or np.isinf(limit[0]) and limit[0] == limit[1]:  # noqa: RUF021
+                if limit[0] > limit[1] or low == math.inf or high == -math.inf:
                     raise InputError(f"no valid value of {each.name} lies between {low:g} and {high:g}")
     return limits[:, 0], limits[:, 1]
 
 
 def with_fixed(model: Model, options: Options) -> tuple[Model, Options]:
     """The model with `fixed`, and any parameter whose bounds meet, set; `start` and `bounds` by name."""
+    names, (low, high) = model.param_names, read_bounds(model, options.bounds)
+    starts = dict(zip(names, read_start(model, options.start).tolist(), strict=True))
+    bounds = dict(zip(names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+    for name, (least, most) in bounds.items():
+        if starts[name] < least or starts[name] > most:
+            raise InputError(
+                f"the start of {name}, {starts[name]:g}, is outside its bounds [{least:g}, {most:g}]"
+            )
+    model = model.with_params({name: least for name, (least, most) in bounds.items() if least == most})
     if options.fixed is not None:
         model = model.with_params(options.fixed)
-    names = model.param_names
-    low, high = read_bounds(model, options.bounds)
-    start = read_start(model, options.start)
-    for name, value, least, most in zip(names, start, low, high, strict=True):
-        if value < least or value > most:
-            raise InputError(f"the start of {name}, {value:g}, is outside its bounds [{least:g}, {most:g}]")
-    by_name = {
-        "start": dict(zip(names, start.tolist(), strict=True)),
-        "bounds": dict(zip(names, zip(low.tolist(), high.tolist(), strict=True), strict=True)),
-        "fixed": None,
-    }
-    pinned = {name: pair[0] for name, pair in by_name["bounds"].items() if pair[0] == pair[1]}
-    return model.with_params(pinned), Options(**vars(options) | by_name)
+    return model, replace(options, start=starts, bounds=bounds, fixed=None)

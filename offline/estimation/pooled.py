@@ -12,6 +12,7 @@ from offline.estimation.parallel import worker_count
 from offline.estimation.result import PooledFit
 from offline.estimation.search import maximise
 from offline.estimation.series import Sample, Series, named_series, reason, require_model
+from offline.estimation.starts import Spread
 from offline.estimation.surface import Surface, is_linear
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
@@ -19,8 +20,6 @@ from streamfilter.model.model import Model
 
 #: Periods per share of the work. It does not depend on the cores, so neither does the order of a sum.
 SHARE = 20_000
-#: The squares of larger values overflow.
-LARGEST_VALUE = 1e150
 
 
 def usable_samples(
@@ -33,8 +32,7 @@ def usable_samples(
             sample = Sample(model, each, presample)
             if sample.periods == 0:
                 raise InputError("it has no observed value")
-            if abs(sample.y[sample.seen]).max() > LARGEST_VALUE:
-                raise InputError(f"it has a value beyond {LARGEST_VALUE:g}; use NaN for a missing value")
+            Spread.of([sample])  # Refuses values of an absurd size.
             samples[name] = sample
         except InputError as error:
             failures[name] = reason(error)

@@ -12,7 +12,7 @@ from offline.estimation.options import ERRORS, Options, require_choice
 from offline.estimation.search import Maximum
 from offline.estimation.series import Sample
 from offline.estimation.summary import summarise
-from offline.estimation.surface import INFEASIBLE
+from offline.estimation.surface import INFEASIBLE, Affine
 from offline.estimation.uncertainty import covariance
 from streamfilter.errors import InputError
 from streamfilter.kalman.forecasting import Forecast, forecast
@@ -73,10 +73,13 @@ class Estimates:
         """The parameters that ended on a limit: most often a variance of zero."""
         return [name for name, held in self._named(self._maximum.at_boundary).items() if held]
 
+    def _terms_at(self, values: Array) -> Array:
+        model = self._unfitted.with_params(values)
+        return np.concatenate([sample.terms(model, self._method) for sample in self._samples])
+
     def _terms(self, values: Array) -> Array | None:
         try:
-            model = self._unfitted.with_params(values)
-            terms = np.concatenate([sample.terms(model, self._method) for sample in self._samples])
+            terms = self._terms_at(values)
         except INFEASIBLE:
             return None
         return terms if np.isfinite(terms).all() else None
@@ -109,6 +112,17 @@ class Estimates:
         """Two-sided, against the normal distribution."""
         return {name: math.erfc(abs(t) / math.sqrt(2)) for name, t in self.tvalues.items()}
 
+    def _boundaries(self) -> str:
+        held = [each for each in self._unfitted.parameters if each.name in self.at_boundary]
+        singular = {each.group for each in held if each.kind == "covariance" and self.params[each.name]}
+        phrases = (
+            f"{each.group} is singular"
+            if each.group in singular
+            else f"{each.name} = {self.params[each.name]:.6g}"
+            for each in held
+        )
+        return ", ".join(dict.fromkeys(phrases))
+
     @property
     def warnings(self) -> list[str]:
         """Whatever a user should know before trusting the estimates, one sentence each."""
@@ -124,8 +138,7 @@ class Estimates:
                 "They are set just above it, which lets the filter follow later changes."
             )
         elif self.at_boundary:
-            listed = ", ".join(f"{name} = {self.params[name]:.6g}" for name in self.at_boundary)
-            sentences.append(f"On the boundary, and so without a standard error: {listed}.")
+            sentences.append(f"On the boundary, and so without a standard error: {self._boundaries()}.")
         open_ = [name for name, error in self.stderr.items() if math.isnan(error)]
         if open_ := [name for name in open_ if name not in self.at_boundary]:
             sentences.append(
@@ -155,6 +168,18 @@ class Estimates:
 
 class Fit(Estimates):
     """A model fitted to one series."""
+
+    def __init__(
+        self, unfitted: Model, maximum: Maximum, sample: Sample, options: Options, affine: Affine | None
+    ) -> None:
+        super().__init__(unfitted, maximum, [sample], options)
+        self._affine = affine
+
+    def _terms_at(self, values: Array) -> Array:
+        variances = values[[parameter.kind == "variance" for parameter in self._unfitted.parameters]]
+        if self._affine is None or (variances < 0).any():
+            return super()._terms_at(values)
+        return self._affine.terms(values, self._samples[0])
 
     @cached_property
     def state(self) -> State:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,16 @@ class Maximum:
     ends: tuple[float, ...] = ()
     #: The model reproduces the data, so the likelihood has no maximum.
     exact: bool = False
+
+
+class _Ends(NamedTuple):
+    """Where the starts ended. The first two axes are the problem and the start."""
+
+    x: Array
+    cost: Array
+    status: Array
+    iterations: Array
+    walled: Array
 
 
 class _Search:
@@ -124,8 +135,7 @@ class _Search:
             raise InputError(f"the optimizer must return {len(x)} numbers, or a result with them as .x")
         return np.asarray(found, dtype=float)
 
-    def _descend(self, which: Array, x: Array, reporter: Reporter) -> tuple[Array, ...]:
-        """From (problems, starts, unknowns) coordinates: those at the end, the cost, status and iterations."""
+    def _descend(self, which: Array, x: Array, reporter: Reporter) -> _Ends:
         objective, options, shape = self._objective, self._options, x.shape
         problems, x = which.repeat(shape[1]), x.reshape(-1, shape[2])
         if options.optimizer is not None:
@@ -135,6 +145,7 @@ class _Search:
             x,
             objective.noise[problems],
             objective.proportional,
+            objective.pinned[problems],
         )
         if options.optimizer is not None:
             # Whatever another optimiser says of itself, the gradient is the judge.
@@ -148,22 +159,20 @@ class _Search:
             descent.step(options.tolerance, partial(self._merge, shape[1]))
             reporter.iteration(descent, lanes, partial(objective.values, problems))
         reporter.next_round(shape[1])
-        ends = (descent.f, descent.status, descent.iterations)
-        return descent.x.reshape(shape), *(each.reshape(shape[:2]) for each in ends)
+        ends = (descent.x, descent.f, descent.status, descent.iterations, descent.walled)
+        return _Ends(*(each.reshape(shape[: each.ndim + 1]) for each in ends))
 
     def maxima(self, which: Array, x: Array) -> list[Maximum]:
         objective, rows = self._objective, np.arange(len(which))
         with Reporter(self._options.verbose, self.starts, objective.surface.model.param_names) as reporter:
             ends = self._descend(which, x, reporter)
             if x.shape[1] < self.starts:
-                more = self._descend(
-                    which, self._boundary_starts(which, ends[0][rows, ends[1].argmin(axis=1)]), reporter
-                )
-                ends = tuple(np.concatenate(pair, axis=1) for pair in zip(ends, more, strict=True))
+                x = self._boundary_starts(which, ends.x[rows, ends.cost.argmin(axis=1)])
+                ends = _Ends(*map(np.hstack, zip(ends, self._descend(which, x, reporter), strict=True)))
         # Among starts that ended level with the best, one that converged speaks for them.
-        winners = (ends[1] + 1e-7 * (ends[2] != CONVERGED)).argmin(axis=1)
-        best, costs, status, iterations = (each[rows, winners] for each in ends)
-        at_boundary = objective.settle_on_boundaries(which, best, costs)
+        winners = (ends.cost + 1e-7 * (ends.status != CONVERGED)).argmin(axis=1)
+        best, costs, status, iterations, walled = (each[rows, winners] for each in ends)
+        at_boundary = objective.settle_on_boundaries(which, best, costs) | walled
         values = objective.values(which, best)
         logliks = objective.sums(which, values, exact=True)[:, 0]
         return [
@@ -174,7 +183,7 @@ class _Search:
                 RUNNING if status[i] == MERGED else int(status[i]),
                 int(iterations[i]),
                 at_boundary[i],
-                tuple((-ends[1][i]).tolist()),
+                tuple((-ends.cost[i]).tolist()),
             )
             for i in rows
         ]
@@ -193,7 +202,8 @@ def _shortage(objective: Objective, problem: int) -> InputError | None:
         )
     return InputError(
         f"too little data: there are {count} observed values, and this model needs at least "
-        f"{max(diffuse, 0) + unknowns + 1} ({diffuse} for its diffuse start, {unknowns + 1} for {unknowns} parameters)"
+        f"{diffuse + unknowns + 1} ({diffuse} for its diffuse start, "
+        f"and one more than its {unknowns} parameters)"
     )
 
 
@@ -202,7 +212,7 @@ def _exact_fit(objective: Objective, problem: int, guess: Array, sums: Array) ->
     spread, coordinates = objective.spreads[problem], objective.coordinates
     shocks = coordinates.second_moments | objective.guesser.shocks
     noiseless = np.isfinite(sums[0]) and sums[1] <= sums[2] * (ROUNDING * spread.coarseness) ** 2
-    if not (noiseless and shocks.any() and (objective.homogeneous or spread.noiseless)):
+    if not (noiseless and shocks.any() and (objective.homogeneous or not spread.noisy.any())):
         return None
     shrink = TOKEN_NOISE * spread.coarseness
     values = guess * np.where(coordinates.second_moments, shrink**2, np.where(shocks, shrink, 1.0))

@@ -90,7 +90,7 @@ class _Contest:
     def _fit(self, model: Model, series: Mapping[Hashable, Series], options: Options) -> Any:
         if self._pooled:
             return pool(model, series, options, worker_count(None))
-        return fit_series(model, *series.values(), options)
+        return fit_series(model, next(iter(series.values())), options)
 
     def _samples(self, model: Model) -> dict[Hashable, Sample]:
         presample = self._options.presample
@@ -175,7 +175,7 @@ def _enter_built_ins(contest: _Contest, example: Series, season: Any) -> None:
 
 def choose(data: Any, season: Any, candidates: Any, holdout: float, options: Options) -> Choice:
     pooled = isinstance(data, Mapping)
-    series = named_series(data) if pooled else {"y": as_series(data)}
+    series = named_series(data if pooled else {"y": data})
     if not series:
         raise InputError("there is no series to choose a model for")
     contest = _Contest(series, pooled, holdout, options)

@@ -1,5 +1,6 @@
 """One series with all that belongs to it, and the model as that series sees it."""
 
+import operator
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,6 +37,11 @@ class Series:
     design: Any = None
     state: State | None = None
     since: Any = None
+
+    @property
+    def rough_length(self) -> int:
+        """For planning work before the data are checked."""
+        return operator.length_hint(self.y) if getattr(self.y, "ndim", 1) else 1
 
     @property
     def is_plain(self) -> bool:
@@ -153,7 +159,7 @@ class Sample:
         if self.state is not None and not isinstance(self.state, State):
             raise InputError(f"state must be a State, not {type(self.state).__name__}")
         self.first_period = 0 if self.state is None else self.state.period
-        self.labels = Labels.of(series.y, n, self.first_period) or (self.state and self.state.labels)
+        self.labels = Labels.of(series.y, n, self.first_period) or (self.state.labels if self.state else None)
         self.seen = ~np.isnan(self.y) & ~np.isnan(self.exog).any(axis=1, keepdims=True)
         self.family = self._in_discrete_time(model, series)
         #: The mean time between readings, in the model's unit.

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline.estimation.series import Sample
 from offline.estimation.surface import INFEASIBLE, Surface, role
+from streamfilter.errors import InputError
 from streamfilter.kernels.layout import STATE, SYSTEM, UNRESOLVED, Array
 from streamfilter.model.family import Parameter
 
@@ -15,6 +16,8 @@ from streamfilter.model.family import Parameter
 ROUNDING = 256 * np.finfo(float).eps
 #: The noise, as a share of the values' size, that stands in where the data show none.
 TOKEN_NOISE = 1e-9
+#: The filter multiplies variances, which must neither overflow nor vanish.
+WIDEST_SCALE = 1e60
 ROWS_PER_START = 6
 _DYNAMICS = ("transition", "A", "drift")
 _LOADINGS = ("design", "C", "selection")
@@ -27,30 +30,37 @@ class Spread:
     mean: Array
     size: Array
     variance: Array
-    #: Whether all values are constant or straight, so that `variance` is only a token.
-    noiseless: bool
+    #: Marks the values that are neither constant nor straight. For the others `variance` is only a token.
+    noisy: Array
+    constant: Array
 
     @property
     def coarseness(self) -> float:
         """How many standard deviations large the values are, which magnifies rounding error."""
-        return float((self.size / np.sqrt(self.variance)).max())
+        ratios = self.size / np.sqrt(self.variance)
+        return float((ratios[self.noisy] if self.noisy.any() else ratios).max())
 
     @classmethod
+    @np.errstate(over="ignore", invalid="ignore")
     def of(cls, samples: Sequence[Sample]) -> "Spread":
         columns = []
         for i in range(samples[0].y.shape[1]):
             each = [_column_spread(sample.y[sample.seen[:, i], i]) for sample in samples[:200]]
             columns.append(each[0] if len(each) == 1 else np.mean(each, axis=0))
-        mean, size, variance = np.array(columns).T
+        mean, size, variance, width = np.array(columns).T
         size[size == 0] = 1.0
+        if not (size < WIDEST_SCALE).all() or not (size > 1 / WIDEST_SCALE).all():
+            extreme = size[abs(np.log(size)).argmax()]
+            raise InputError(f"y reaches a size of {extreme:.3g}; rescale it to between 1e-60 and 1e60")
         noisy = variance > (ROUNDING * size) ** 2
-        return cls(mean, size, np.where(noisy, variance, (TOKEN_NOISE * size) ** 2), not noisy.any())
+        return cls(mean, size, np.where(noisy, variance, (TOKEN_NOISE * size) ** 2), noisy, width == 0)
 
 
 class Scale(NamedTuple):
     """For one problem: each unknown's unit, a value of the right size, and the first guess.
 
-    `decades` is how far below that size a shock's variance is worth trying.
+    `decades` is how far below that size a shock's variance is worth trying. `pinned` marks the
+    unknowns that keep their first guess.
     """
 
     sample: Sample
@@ -58,6 +68,7 @@ class Scale(NamedTuple):
     typical: Array
     first: Array
     decades: Array
+    pinned: Array
 
 
 def draw(inside: int, on_boundary: int, shocks: Array, seed: int | None) -> Array:
@@ -75,13 +86,13 @@ def draw(inside: int, on_boundary: int, shocks: Array, seed: int | None) -> Arra
     return draws
 
 
-def _column_spread(values: Array) -> tuple[float, float, float]:
+def _column_spread(values: Array) -> tuple[float, float, float, float]:
     if len(values) == 0:
-        return 0.0, 0.0, 0.0
+        return 0.0, 0.0, 0.0, np.nan
     mean = values.sum() / len(values)
     changes = values[1:] - values[:-1]
     parts = (values - mean, changes, changes[1:] - changes[:-1])[: max(len(values) - 2, 1)]
-    return mean, abs(values).max(), min(part @ part / len(part) for part in parts) / 2
+    return mean, abs(values).max(), min(part @ part / len(part) for part in parts) / 2, changes @ changes
 
 
 def _is_diagonal(parameter: Parameter) -> bool:
@@ -121,7 +132,7 @@ class Guesser:
         self.valid = np.where(self._kinds == "variance", 2.0**100, self._neutral)
         self._base, state = self._parts(self.valid)
         self.diffuse_states = int(state[UNRESOLVED])
-        self._effects = {int(j): self._effect(j, state) for j in np.flatnonzero(self.shocks)}
+        self._effects = {j: self._effect(j, state) for j in np.flatnonzero(self.shocks).tolist()}
         self._reaches: tuple[Array, Array] | None = None
 
     def _inside(self, values: Array) -> Array:
@@ -147,7 +158,7 @@ class Guesser:
         return W / 2.0**140, H / 2.0**140
 
     def _reach_all(self, sample: Sample) -> tuple[Array, Array]:
-        """`_reach` for each unknown. It depends on the data only through regressors that are in the design."""
+        """`_reach` for each unknown. It depends on the data only through regressors in the design."""
         Z, places = self._base["Z"], self._base["G"][0].astype(int)
         if self._reaches is None or (places >= 0).any():
             design, exog = np.einsum("tim,tin->imn", Z, Z) / len(Z), np.nan_to_num(sample.exog)
@@ -176,18 +187,28 @@ class Guesser:
             else:
                 typical[j], units[j] = self._guess_other(j, spread, units)
         first = typical * 10 ** (-0.3 * (decades - 1) * self._powers)
-        return Scale(sample, units, typical, self._inside(first), decades)
+        return Scale(sample, units, typical, self._inside(first), decades, self._pinned(impact, spread))
+
+    def _pinned(self, impact: Array, spread: Spread) -> Array:
+        """The shocks of a constant series among others. The likelihood would chase them to zero for ever."""
+        pinned: Any = np.zeros(len(impact), dtype=bool)
+        if self.diffuse_states and spread.constant.any() and spread.noisy.any():
+            pinned = impact[:, spread.constant].any(axis=1) & ~impact[:, ~spread.constant].any(axis=1)
+            for j in np.flatnonzero(self._kinds == "covariance").tolist():
+                pinned[j] = pinned[self._variances_of(j)].any()
+        return np.asarray(pinned)
+
+    def _variances_of(self, j: int) -> list[int]:
+        """The unknown variances in the row and the column of a covariance."""
+        own = self._parameters[j]
+        same = (i for i, other in enumerate(self._parameters) if other.group == own.group)
+        return [i for i in same if self._kinds[i] == "variance" and self._parameters[i].index[0] in own.index]
 
     def _guess_other(self, j: int, spread: Spread, units: Array) -> tuple[float, float]:
         parameter, deviations = self._parameters[j], np.sqrt(spread.variance)
         if parameter.kind == "covariance":
-            pair = [
-                units[i]
-                for i, other in enumerate(self._parameters)
-                if (other.group, other.kind) == (parameter.group, "variance")
-                and other.index[0] in parameter.index
-            ]
-            return 0.0, float(np.sqrt(pair).prod() ** (2 / len(pair)) if pair else spread.variance.mean())
+            pair = np.sqrt(units[self._variances_of(j)])
+            return 0.0, float(pair[0] * pair[-1] if len(pair) else spread.variance.mean())
         if role(parameter) == "obs_intercept":
             return spread.mean[parameter.index], deviations[parameter.index]
         if role(parameter) in ("state_intercept", "initial_mean", "mean0"):
@@ -207,10 +228,11 @@ class Guesser:
         values = scale.typical * 10 ** (exponents * self._powers)
         for j in self._others:
             values[..., j] = self._vary(j, draws[..., j], scale)
-        return self._inside(values)
+        return self._inside(np.where(scale.pinned, scale.first, values))
 
     def _vary(self, j: int, draws: Array, scale: Scale) -> Array:
-        parameter, unit, guess, sample = self._parameters[j], scale.units[j], scale.typical[j], scale.sample
+        parameter, sample = self._parameters[j], scale.sample
+        unit, guess = float(scale.units[j]), float(scale.typical[j])
         signed = 2 * draws - 1
         if parameter.kind == "frequency":
             lowest = 2 * np.pi / max(len(sample.y), 4)
@@ -260,7 +282,7 @@ def _regression(sample: Sample, spread: Spread, differenced: bool) -> tuple[Arra
 
 def _peaks(sample: Sample, count: int) -> Array:
     """Frequencies at which the periodogram peaks: by turns that of the values and that of their changes."""
-    power = 0.0
+    power: Any = 0.0
     steps = np.arange(len(sample.y))
     for values, seen in zip(sample.y.T, sample.seen.T, strict=True):
         if seen.sum() > 2:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from offline.estimation.series import Sample
-from offline.estimation.sweep import Data, Systems, sweep
 from offline.estimation.simd import WIDTH
+from offline.estimation.sweep import Data, Systems, sweep
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import starting_state
-from streamfilter.kernels.layout import STATE, SYSTEM, Array
+from streamfilter.kernels.layout import STATE, SYSTEM, WORK, Array
+from streamfilter.kernels.likelihood import run_likelihood
 from streamfilter.model.family import Parameter
 from streamfilter.model.model import Model
 
@@ -58,6 +59,15 @@ class Affine:
             for j, places, weights in terms:
                 table[:, places] += values[:, j, None] * weights
         return self.origin._replace(rows=rows, states=states)
+
+    def terms(self, values: Array, sample: Sample) -> Array:
+        """As `Sample.terms`, without building a model or checking that the values make one."""
+        (rows,), (state,), starts, period = self.at(values[None])
+        dims, terms = sample.family.dims, np.full(len(sample.y), np.nan)
+        run_likelihood(
+            rows, starts, period, state, sample.y, sample.exog, terms, np.zeros(WORK.size(dims)), dims
+        )
+        return terms[sample.presample :]
 
 
 class Surface:

@@ -71,7 +71,7 @@ def covariance(terms: Terms, values: Array, units: Array, held: Array, kind: str
     places, center = np.flatnonzero(~held), terms(values)
     if center is None or len(places) == 0:
         return result
-    scores = np.array([_score(terms, values, center, j, units[j]) for j in places])
+    scores = np.array([_score(terms, values, center, j, units[j]) for j in places.tolist()])
     sizes = np.linalg.norm(scores, axis=1)
     places, scores, sizes = places[sizes > 0], scores[sizes > 0], sizes[sizes > 0]
     outer = scores @ scores.T
