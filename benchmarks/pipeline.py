@@ -53,7 +53,7 @@ class Pipeline(ExitStack):
         self.input, self.results = f"{self.app}.observations", f"{self.app}.results"
         self.processes: list[Process] = []
         self.checked = True
-        self._broker_pid = broker._processes[1].pid
+        self._broker_pid = broker.pid(1)
         self._period = 0
         self._client = {"bootstrap.servers": self.bootstrap, "log_level": 3}
         self._offsets = self.enter_context(self._consumer(self.app, "read_uncommitted"))
