@@ -52,7 +52,7 @@ class ModelFollower:
                 self._take_stock(store)
                 backoff.reset()
                 while not store.reader.lag:
-                    await store.reader.fetch(wait_seconds=2)
+                    await store.reader.fetch(wait_seconds=5)
                     if not store.reader.lag:
                         store.reader.take(1)  # lets go of a fetch that was read to its last record
                 self.usable.clear()

@@ -216,7 +216,7 @@ class ModelStore:
         transactional_id = f"{self._app.name}:publish:{uuid.uuid4().hex}"
         async with open_writer(self._connection, [name], transactional_id, _PUBLISH_SECONDS) as writer:
             await writer.commit([write])
-        # The commit is acknowledged before readers can see it. Whatever is sent next must find it.
+        # The commit is acknowledged before readers can see it. Return once the workers can.
         await self.read()
 
 

@@ -62,6 +62,7 @@ class Pipeline:
         return self
 
     def start(self, *arguments, **settings):
+        warm_up()  # into the cache, or each process would compile the same kernels
         where = ["-b", self._bootstrap, "--app", self.app.name]
         self.workers.append(WorkerProcess(self.folder, [*where, *arguments], **settings))
         return self.workers[-1]

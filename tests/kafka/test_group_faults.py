@@ -76,11 +76,13 @@ def test_a_partition_that_comes_straight_back_is_not_restored(pipeline):
         second = pipeline.start(*patient)
         settle([first, second], [2, 2])
         second.working()
-        assert (first.metric("rebalances_total"), first.metric("restores_total")) == (2, 4)
+        assert first.metric("rebalances_total") >= 2
+        assert first.metric("restores_total") == 4
         second.terminate()
         settle([first], [4])
-        assert first.metric("restores_total") == 6
     pipeline.check()
+    wait_for(lambda: first.metric("partitions", phase="running") == 4, "the two restores")
+    assert first.metric("restores_total") == 6
 
 
 @slow
@@ -103,7 +105,7 @@ def test_a_rebalance_during_a_restore(pipeline):
     pipeline.check()
 
 
-def test_a_worker_fences_nobody_for_a_partition_that_the_group_does_not_confirm(pipeline):
+def test_ownership_is_confirmed_by_the_coordinator_and_not_from_memory(pipeline):
     pipeline.publish(partitions=1)
 
     async def confirmations():

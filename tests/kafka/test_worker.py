@@ -28,9 +28,9 @@ def by_series(results):
 def test_two_workers_one_killed_give_what_run_gives(pipeline):
     pipeline.publish()
     victim, survivor = (pipeline.start("--horizon", 3) for _ in range(2))
-    wait_for(
-        lambda: len(victim.ready().partitions()) == len(survivor.ready().partitions()) == 2, "a fair share"
-    )
+    victim.ready()
+    survivor.ready()
+    wait_for(lambda: len(victim.partitions()) == len(survivor.partitions()) == 2, "a fair share")
     kept = survivor.partitions()
     with pipeline.load():
         victim.working().working()
@@ -63,14 +63,14 @@ def test_a_worker_waits_for_a_model_and_reports_its_work(pipeline):
     assert pipeline.answered() == 0
 
     pipeline.publish().check(Options(encoding="json"))
-    wait_for(lambda: worker.metric("records_total") == 500, "the count")
+    wait_for(lambda: worker.metric("end_to_end_latency_seconds_count") == 500, "the count")
     letters = pipeline.judge.count(pipeline.app.dead_letters)
     assert (
         worker.metric("records_total", outcome="dead_letter")
         == worker.metric("dead_letters_total")
         == letters
     )
-    assert worker.metric("end_to_end_latency_seconds_count") == 500
+    assert worker.metric("records_total") == 500
     assert worker.metric("commit_latency_seconds_count") >= 4
     assert (worker.metric("series_held"), worker.metric("lag_records")) == (40, 0)
     assert worker.metric("model_info", model="trend", version=pipeline.document.version) == 1
@@ -125,25 +125,26 @@ def test_a_dead_letter_keeps_the_record_and_names_its_origin(pipeline):
 
 def test_new_versions_take_effect_between_two_messages(pipeline):
     first, second = trend(1.0), trend(9.0)
-    worker = pipeline.publish(first).start()
+    worker = pipeline.publish(first).start().ready()
 
-    def version_of_next_result():
+    def assert_in_use(document):
+        wait_for(lambda: worker.metric("model_info", version=document.version), "the version to be loaded")
         pipeline.produce([(b"probe", b'{"y": 1.0}')])
         pipeline.drain()
-        return by_series(pipeline.results())["probe"][-1]["version"]
+        assert by_series(pipeline.results())["probe"][-1]["version"] == document.version
 
-    assert version_of_next_result() == first.version
+    assert_in_use(first)
     pipeline.publish(second)
-    assert version_of_next_result() == second.version
+    assert_in_use(second)
 
     for count, key in enumerate(["*@bad", f"*@{second.version}"], start=1):
         pipeline.produce([(key, b"{not a model")], topic=pipeline.app.models)
         wait_for(lambda: worker.metric("model_errors_total") == count, "the count")  # noqa: B023
     assert "ignoring the broken model '*@bad'" in worker.log
-    assert version_of_next_result() == second.version
+    assert_in_use(second)
 
     pipeline.command("models", "*", "--rollback")
-    assert version_of_next_result() == first.version
+    assert_in_use(first)
     assert [result["status"] for result in by_series(pipeline.results())["probe"][2:]] == ["ok", "ok"]
 
     with pipeline.load():

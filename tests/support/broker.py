@@ -49,8 +49,12 @@ class NoBrokerError(RuntimeError):
 
 def free_port():
     """A loopback port below the ephemeral range, so no outgoing connection takes it during a restart."""
+    ports = range(20000, 32000)
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        # A port stays unbound while its JVM starts, so test processes each choose from their own.
+        ports = ports[int(worker.removeprefix("gw")) % 12 :: 12]
     while True:
-        port = random.SystemRandom().randrange(20000, 32000)
+        port = random.SystemRandom().choice(ports)
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
