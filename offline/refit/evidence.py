@@ -92,12 +92,17 @@ class Comparison(NamedTuple):
     @property
     def is_better(self) -> bool:
         total, error = self.gains.sum(), self.gains.std(ddof=1) * math.sqrt(len(self.gains))
-        return bool(total > max(MARGIN, STANDARD_ERRORS * error))
+        # A spike can swell the error far more than the total, and hide a gain that stands without it.
+        return bool(total > max(MARGIN, STANDARD_ERRORS * error) or self._broad_gain > 3 * MARGIN)
 
     @property
     def is_mostly_worse(self) -> bool:
-        """Whether the new model loses, once the few readings that favour it most are set aside."""
-        return bool(np.sort(self.gains)[:-_SPIKES].sum() < -3 * MARGIN)
+        return self._broad_gain < -3 * MARGIN
+
+    @property
+    def _broad_gain(self) -> float:
+        """Without the few readings that favour the new model most."""
+        return float(np.sort(self.gains)[:-_SPIKES].sum())
 
 
 def compare(current: Replay, new: Replay, threshold: float | None) -> Comparison:

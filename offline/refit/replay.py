@@ -35,7 +35,7 @@ def square_of(p_value: float) -> float:
 def replay(model: Model, series: Series, like: Document) -> Replay:
     """`like` gives the outlier threshold and the transform; `series` is on the model's scale."""
     sample = Sample(model, series)
-    start = sample.state and End(_KEY, -1, sample.state)
+    start = None if sample.state is None else End(_KEY, -1, sample.state)
     document = Document(sample.view(model), outlier_threshold=like.outlier_threshold, end=start)
     count = len(sample.y)
     engine = Engine(Catalog([document]), _OPTIONS)

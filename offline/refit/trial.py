@@ -107,6 +107,8 @@ class _Trial:
             raise _Closed("kept", "no new data since its last refit")
         if recipe.only_drifted and not self._has_drifted():
             raise _Closed("kept", "no drift")
+        if not recipe.force and self._is_stuck():
+            raise _Closed("kept", "its latest readings are all the same")
         model = yield from self._model_to_estimate()
         split = self._stretch.split(recipe.holdout)
         trial, tried = yield from self._try(model, split)
@@ -140,6 +142,11 @@ class _Trial:
         tests = diagnostics(self._current.model, series, presample=self._stretch.first)
         p_values = np.atleast_1d(tests.ljung_box.pvalue)
         return bool((p_values < evidence.DRIFT_LEVEL / len(p_values)).any())
+
+    def _is_stuck(self) -> bool:
+        """A model of a frozen sensor would win any trial, and be useless once the sensor moves again."""
+        held_out = self._seen.history.y[self._stretch.split(self._recipe.holdout) :]
+        return not (np.fmax.reduce(held_out) > np.fmin.reduce(held_out)).any()
 
     def _model_to_estimate(self) -> Steps[Model]:
         if self._recipe.structure is not None:
@@ -212,7 +219,8 @@ class _Trial:
 
     def _propose(self, fit: Fit, reason: str) -> None:
         verdict = self._verdict
-        statistics = fit.statistics() | {"refit": self._mark}
+        statistics = fit.statistics()
+        statistics["refit"] = self._mark
         # The next refit reads here what it may estimate, which includes the other regimes.
         statistics["stderr"] = dict.fromkeys(self._next.model.param_names) | statistics["stderr"]
         document = self._next.replace(model=fit.model, series=verdict.series, fit=statistics)

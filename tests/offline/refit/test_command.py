@@ -162,6 +162,7 @@ def test_a_wrong_call_is_refused_before_any_work(broker, arguments, message):
         command("refit", "-b", broker, "--app", "unused", *arguments)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_models(fed, monkeypatch, tmp_path):
     alone = refit(fed, "--dry-run", "--workers", 1)
     monkeypatch.setattr(parallel, "WORTH_PROCESSES", 0)

@@ -79,6 +79,12 @@ def test_correlated_innovations_of_the_right_size_are_drift():
     assert params(verdict)["level_var"] == pytest.approx(0.65**2, rel=0.25)
 
 
+def test_a_frozen_sensor_keeps_its_model():
+    y = walk(0, (500, 1))
+    y[300:] = y[299]
+    assert trial(rows(y)).reason == "its latest readings are all the same"
+
+
 def test_force_publishes_what_is_no_better():
     messages = rows(walk(0, (300, 1)))
     assert trial(messages).decision == "kept"
@@ -126,10 +132,9 @@ def test_one_spike_among_the_held_out_readings_neither_wins_a_trial_nor_spoils_t
     for y in calm:
         y[380] += 100
     for y in louder:
-        y[399] += 60
+        y[399] += 200
     assert all(verdict.decision == "kept" for verdict in trials(calm))
-    published = [params(verdict) for verdict in trials(louder, level(100)) if verdict.document]
-    assert all(each["obs_var"] < 13 for each in published)
+    assert all(6 < params(verdict)["obs_var"] < 13 for verdict in trials(louder))
 
 
 def test_what_a_worker_refuses_does_not_count():
