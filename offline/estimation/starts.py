@@ -233,7 +233,7 @@ class Guesser:
     def _vary(self, j: int, draws: Array, scale: Scale) -> Array:
         parameter, sample = self._parameters[j], scale.sample
         unit, guess = float(scale.units[j]), float(scale.typical[j])
-        signed = 2 * draws - 1
+        signed: Array = 2 * draws - 1
         if parameter.kind == "frequency":
             lowest = 2 * np.pi / max(len(sample.y), 4)
             values = lowest * (3.0 / lowest) ** draws
@@ -242,7 +242,7 @@ class Guesser:
         if parameter.kind == "damping":
             return 1 - 0.7 * 0.02**draws
         if parameter.kind in ("ar", "ma"):
-            return 0.95 * signed / (1 + parameter.index[0])
+            return np.asarray(0.95 * signed / (1 + parameter.index[0]))
         if role(parameter) == "drift":
             return guess * 30.0**signed if guess else unit * signed
         if role(parameter) in _DYNAMICS:
