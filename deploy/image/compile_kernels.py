@@ -6,9 +6,11 @@ import offline
 import streamfilter as sf
 from streamfilter.engine import Options, warm_up
 from streamfilter.engine.options import METHODS
+from streamfilter.kafka import batches
 
 for method in METHODS:
     warm_up(Options(method=method))
+batches.warm_up()
 
 rng = np.random.default_rng(0)
 for model in (sf.local_level(), sf.linear_trend(), sf.structural(4)):

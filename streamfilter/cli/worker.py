@@ -64,13 +64,13 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))  # nothing is in hand yet
 
-    import gc
     import logging
     from dataclasses import fields
 
-    from streamfilter.engine import Options, warm_up
+    from streamfilter.engine import Options
     from streamfilter.errors import InputError
     from streamfilter.kafka.failures import run
+    from streamfilter.kafka.process import prepare_process
     from streamfilter.kafka.settings import WorkerSettings
     from streamfilter.kafka.worker import Worker
     from streamfilter.monitor.logs import configure_logs
@@ -83,10 +83,7 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     metrics = Metrics()
     try:
         with nullcontext() if http == "off" else serve(http, metrics):
-            warm_up(settings.options)  # compiling would hold up heartbeats
-            # A batch is thousands of short-lived objects in no cycle: looking for cycles so often is waste.
-            gc.freeze()
-            gc.set_threshold(100_000)
+            prepare_process(settings.options)
             run(_until_signalled(Worker(settings, metrics)))
     except InputError as error:
         if log_format == "text":

@@ -7,10 +7,11 @@ from typing import Any
 
 from streamfilter.engine import Engine, Health, Outcome
 from streamfilter.engine.outcome import TOO_LARGE
+from streamfilter.kafka.batches import plain_batches
 from streamfilter.kafka.reader import Record
 from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import App, Topic, TopicUnfitError, output_places
-from streamfilter.kafka.writer import Headers, Write, Writer, now_ms, pack, room
+from streamfilter.kafka.writer import Headers, Write, Writer, batch_bytes, now_ms, pack, room
 from streamfilter.limits import MAX_KEY_BYTES
 
 ERROR_HEADER = "__streams.errors."
@@ -96,8 +97,11 @@ class Output:
                 f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"
             )
 
-        def packed(topic: Topic, *columns: Any) -> Write:
-            return pack(topic, self._places[topic.name], *columns, compression=compression)
+        def packed(topic: Topic, *columns: Any, headers: Sequence[Headers] | None = None) -> Write:
+            place = self._places[topic.name]
+            if headers is None and compression == "none":
+                return Write(topic.name, place, plain_batches(*columns, limit=batch_bytes(topic)))
+            return pack(topic, place, *columns, headers=headers, compression=compression)
 
         writes = []
         if self._values:
@@ -106,11 +110,12 @@ class Output:
         if self._letters:
             letter_keys, values, timestamps, headers = zip(*self._letters, strict=True)
             timestamps = self._acceptable(self._dead_letters, timestamps)
-            writes.append(packed(self._dead_letters, letter_keys, values, timestamps, headers))
+            writes.append(packed(self._dead_letters, letter_keys, values, timestamps, headers=headers))
         position = replace(
             position, sequences={write.topic: writer.sequence_after(write) for write in writes}
         )
-        return [*writes, packed(self._state, [*keys, POSITION_KEY], [*states, position.encode()])]
+        keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
+        return [*writes, packed(self._state, keys, states, [now_ms()] * len(keys))]
 
     def _acceptable(self, topic: Topic, timestamps: Sequence[int]) -> Sequence[int]:
         """A timestamp that the broker rejects would fail the transaction, again and again."""

@@ -31,13 +31,17 @@ def room(topic: Topic) -> int:
     return topic.max_bytes - topic.max_bytes // 128 - 256
 
 
+def batch_bytes(topic: Topic) -> int:
+    return min(room(topic), _BATCH_BYTES)
+
+
 @dataclass(frozen=True)
 class Write:
     """Batches for one partition, in order."""
 
     topic: str
     partition: int
-    batches: list[BatchBuilder]
+    batches: Sequence[BatchBuilder | internals.ReadyBatch]
 
 
 def pack(
@@ -55,8 +59,9 @@ def pack(
     batches: list[BatchBuilder] = []
     start = 0
     while start < len(keys):
-        size = min(room(topic), _BATCH_BYTES)
-        batches.append(BatchBuilder(size, CODECS[compression], is_transactional=int(transactional)))
+        batches.append(
+            BatchBuilder(batch_bytes(topic), CODECS[compression], is_transactional=int(transactional))
+        )
         start += internals.fill(
             batches[-1],
             repeat(now_ms()) if timestamps is None else timestamps[start:],
