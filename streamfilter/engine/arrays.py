@@ -67,7 +67,7 @@ def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:
     array = numbers(given, name)
     if array.shape != (count, width) and not (width == 1 and array.shape == (count,)):
         raise InputError(f"{name} has shape {array.shape}; it needs ({count}, {width}): a row per key")
-    return np.array(array, np.float64, order="C").reshape(count, width)
+    return np.ascontiguousarray(array, np.float64).reshape(count, width)
 
 
 def _ticks(given: ArrayLike | None, count: int, settings: Settings) -> Ints:

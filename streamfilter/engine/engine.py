@@ -29,6 +29,7 @@ class _Roster(NamedTuple):
 
     ids: list[bytes]
     validity: object
+    positions: Index
     slots: Index
     models: Ints
     stepper: Stepper
@@ -86,14 +87,15 @@ class Engine:
 
         The series' models must share one structure and the same settings, with no lateness.
         """
-        ids, _, slots, models, stepper = self._roster_of(keys)
+        ids, _, every, slots, models, stepper = self._roster_of(keys)
         readings, refusals = array_readings(
             len(ids), y, ticks, exog, stepper.bank.settings, self.options.horizon
         )
         arrivals = Arrivals(slots, models, _NO_TIMESTAMPS, readings)
-        arrivals, positions = _usable(arrivals, np.arange(len(ids)), refusals)
+        arrivals, positions = _usable(arrivals, every, refusals)
         stepped = self._advance(stepper, arrivals, positions, refusals)
-        return Steps(positions[stepped.sources], rejections_of(refusals), stepper.fields, stepped.report)
+        sources = positions[stepped.sources] if refusals else stepped.sources
+        return Steps(sources, rejections_of(refusals), stepper.fields, stepped.report)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
@@ -130,7 +132,8 @@ class Engine:
                 "step takes models that differ only in their numbers, and no lateness; use process"
             )
         validity = (self.catalog.generation, self._table.index)
-        self._roster = _Roster(ids, validity, slots, routes & MODEL_MASK, self._stepper(number))
+        models = routes & MODEL_MASK
+        self._roster = _Roster(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
         return self._roster
 
     def _locate(self, ids: list[bytes], refusals: Refusals) -> tuple[Index, Ints]:

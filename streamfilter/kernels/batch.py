@@ -29,12 +29,7 @@ from streamfilter.kernels.batch_reading import report_forecast, take_reading
 from streamfilter.kernels.batch_rows import load_state, pass_time, start_state, store_state
 from streamfilter.kernels.batch_small import is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.jit import inline, kernel, vectorised
-from streamfilter.kernels.layout import (
-    FACTORED,
-    PRIMED,
-    Dims,
-    fixed,
-)
+from streamfilter.kernels.layout import FACTORED, PRIMED, Dims, fixed
 from streamfilter.kernels.likelihood import row_at
 from streamfilter.kernels.moments import change_form
 
@@ -118,7 +113,10 @@ def _step(
     after = rows.cells[target]
     notes[AT], after[TICK], after[PERIOD], after[RUN] = last, last, period, run
     after[TOUCHED] = max(touched, batch.timestamps[i]) if len(batch.timestamps) > 0 else touched
-    report_forecast(system, models.starts, period, i, batch, rules, scratch, report.numbers[i], dims)
+    for step in range(rules.horizon):
+        report_forecast(
+            system, models.starts, period, step, i, batch, rules, scratch, report.numbers[i], dims
+        )
     return status
 
 

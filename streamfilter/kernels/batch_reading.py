@@ -23,11 +23,7 @@ from streamfilter.kernels.batch_report import (
     report_state,
     state_width,
 )
-from streamfilter.kernels.batch_rows import (
-    copy_run,
-    copy_state,
-    pass_time,
-)
+from streamfilter.kernels.batch_rows import copy_run, copy_state, pass_time
 from streamfilter.kernels.jit import inline, inner
 from streamfilter.kernels.layout import (
     FACTORED,
@@ -84,7 +80,7 @@ def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
         innovation = y[i] - work_expected(work, dims)[i]
         if innovation * innovation > scale * signal:
             scale = min(innovation * innovation / signal, WIDEST) if signal > 0.0 else WIDEST
-    P, factor = state_P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale
+    P, factor = (state_P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale)
     for i in range(dims[0]):
         for j in range(dims[0]):
             P[i, j] *= factor
@@ -122,7 +118,7 @@ def take_reading(
     row: Array, i: int, run: int, batch: Batch, rules: Rules, scratch: Scratch, report: Report, dims: Dims
 ) -> tuple[int, int]:
     """Take in reading i and write all but its p-value and forecasts. Returns the status and the run."""
-    state, work, y, out, p = scratch.state, scratch.work, batch.y[i], report.numbers[i], dims[1]
+    state, work, y, out, p = (scratch.state, scratch.work, batch.y[i], report.numbers[i], dims[1])
     remember(state, work, dims)
     if rules.ticks_per_unit == 0.0:
         predict(row, state, work, dims)
@@ -160,6 +156,7 @@ def report_forecast(
     system: Array,
     starts: Array,
     period: int,
+    step: int,
     i: int,
     batch: Batch,
     rules: Rules,
@@ -167,25 +164,24 @@ def report_forecast(
     out: Array,
     dims: Dims,
 ) -> None:
-    """Write the four forecast fields, which end a result. This uses up the state in hand."""
+    """Write one step of the four forecast fields, which end a result. This moves the state in hand on."""
     state, work, p = scratch.state, scratch.work, dims[1]
     size = rules.horizon * p
-    for step in range(rules.horizon):
-        row = system[row_at(starts, period + step)]
-        if rules.ticks_per_unit > 0.0:
-            pass_time(
-                system, starts, period, int(rules.ticks_per_unit), rules.ticks_per_unit, state, work, dims
-            )
-        else:
-            predict(row, state, work, dims)
-        measure(row, batch.future[i, step] if len(batch.future) > 0 else scratch.unknown_exog, work, dims)
-        observe(state, work, dims)
-        for j in range(p):
-            mean, variance = observed_moments(j, work, dims)
-            if period + step >= rules.periods:
-                mean = variance = math.nan
-            half, at = rules.interval_width * math.sqrt(variance), len(out) - 4 * size + step * p + j
-            out[at] = in_data_units(mean, rules.log)
-            out[at + size] = variance
-            out[at + 2 * size] = in_data_units(mean - half, rules.log)
-            out[at + 3 * size] = in_data_units(mean + half, rules.log)
+    row = system[row_at(starts, period + step)]
+    if rules.ticks_per_unit > 0.0:
+        pass_time(system, starts, period, int(rules.ticks_per_unit), rules.ticks_per_unit, state, work, dims)
+    else:
+        predict(row, state, work, dims)
+    measure(row, batch.future[i, step] if len(batch.future) > 0 else scratch.unknown_exog, work, dims)
+    observe(state, work, dims)
+    for j in range(p):
+        mean, variance = observed_moments(j, work, dims)
+        if period + step >= rules.periods:
+            mean = variance = math.nan
+        half, at = (rules.interval_width * math.sqrt(variance), len(out) - 4 * size + step * p + j)
+        out[at], out[at + size] = mean, variance
+        out[at + 2 * size], out[at + 3 * size] = mean - half, mean + half
+        # With `in_data_units` here, the compiler would take all three exponentials and then choose.
+        if rules.log:
+            for field in (0, 2, 3):
+                out[at + field * size] = math.exp(out[at + field * size])

@@ -2,6 +2,7 @@
 
 These are the general step's own functions, and so its bits. With fixed dimensions, constant flags and
 scratch space on the stack, the compiler drops their other branches and nearly all their memory traffic.
+One call that stays out of line, however rare, is enough to send the scratch space back to memory.
 """
 
 from typing import Any
@@ -81,6 +82,15 @@ def is_plain_step(i: int, rules: Rules, rows: Rows, batch: Batch) -> bool:
 
 
 @inline
+def _without_extras(batch: Batch) -> Batch:
+    """A plain batch has none, but the compiler has to see that."""
+    sources, targets, models, ticks, y, exog, repeats, obs_cov, design, future, timestamps = batch
+    return Batch(
+        sources, targets, models, ticks, y, exog, repeats, obs_cov[:0], design[:0], future[:0], timestamps
+    )
+
+
+@inline
 def plain_step(
     i: int, models: Models, given: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
 ) -> int:
@@ -107,6 +117,7 @@ def plain_step(
         given.horizon,
         given.interval_width,
     )
+    batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
     notes[AT], notes[GAP] = cells[TICK], 0
     status, run = take_reading(system[0], i, cells[RUN], batch, rules, scratch, report, dims)
@@ -117,7 +128,10 @@ def plain_step(
         cells[PERIOD], cells[RUN] = cells[PERIOD] + 1, run
         if len(batch.timestamps) > 0:
             cells[TOUCHED] = max(cells[TOUCHED], batch.timestamps[i])
-        report_forecast(
-            system, models.starts, cells[PERIOD], i, batch, rules, scratch, report.numbers[i], dims
-        )
+        period, out = cells[PERIOD], report.numbers[i]
+        for step in range(rules.horizon):
+            # They are zero already, but the compiler would not know after a turn of the loop.
+            for j in range(_FLAGS):
+                state[j] = 0.0
+            report_forecast(system, models.starts, period, step, i, batch, rules, scratch, out, dims)
     return status

@@ -58,7 +58,7 @@ def _downdate(P: Array, M: Array, f: float, m: int) -> None:
         M[i] *= inverse
 
 
-@inner
+@inline
 def _refine(P: Array, z: Array, K: Array, f: float, h: float, residual: Array) -> None:
     """Restore P z = K h after a downdate that cancelled: Joseph's form, as a correction."""
     m = len(z)
@@ -120,7 +120,7 @@ def _joint_gains(P: Array, work: Array, dims: Dims) -> bool:
     return True
 
 
-@inner
+@inline
 def _rounding_floor(state: Array, z: Array, decorrelated: Array, dims: Dims) -> float:
     """The variance that rounding alone could give a value with no noise of its own."""
     P, factored = state_P(state, dims), state[FACTORED] != 0.0
