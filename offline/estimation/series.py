@@ -13,6 +13,7 @@ from streamfilter.kalman.inputs import observations, regressors
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import numbers, whole_number
+from streamfilter.model.continuous import elapsed_times
 from streamfilter.model.custom import custom_spec
 from streamfilter.model.family import AXES, Family, Matrices
 from streamfilter.model.labels import Labels
@@ -136,10 +137,8 @@ def _own_designs(design: Any, n: int, p: int, m: int) -> Array | None:
 
 
 def _mean_interval(times: Any) -> float:
-    instants = np.asarray(getattr(times, "values", times))
-    span = instants[-1] - instants[0]
-    elapsed = float(span / np.timedelta64(1, "s") if instants.dtype.kind == "M" else span)
-    return elapsed / (len(instants) - 1) if elapsed else 1.0
+    intervals = elapsed_times(times)[1:]
+    return float(intervals.mean()) if intervals.any() else 1.0
 
 
 class Sample:
@@ -159,7 +158,8 @@ class Sample:
         if self.state is not None and not isinstance(self.state, State):
             raise InputError(f"state must be a State, not {type(self.state).__name__}")
         self.first_period = 0 if self.state is None else self.state.period
-        self.labels = Labels.of(series.y, n, self.first_period) or (self.state.labels if self.state else None)
+        earlier = self.state.labels if self.state else None
+        self.labels = Labels.of(series.y, n, self.first_period, series.exog, earlier)
         self.seen = ~np.isnan(self.y) & ~np.isnan(self.exog).any(axis=1, keepdims=True)
         self.family = self._in_discrete_time(model, series)
         #: The mean time between readings, in the model's unit.

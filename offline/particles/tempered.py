@@ -79,7 +79,9 @@ def _source(model: Model | NonlinearModel, y: Any, state: Particles | State | No
     return LinearSource(model, y, state, exog)
 
 
-def _filter(source: Source, start: Particles, settings: Settings, first: int, y: Any) -> ParticleFiltered:
+def _filter(
+    source: Source, start: Particles, settings: Settings, first: int, labels: Labels | None
+) -> ParticleFiltered:
     assert start.entropy is not None and start.scale is not None
     values, scale, (n, m) = start.values, start.scale, (len(source.y), start.values.shape[1])
     names = tuple(source.state_names or (f"x{i}" for i in range(m)))
@@ -102,7 +104,7 @@ def _filter(source: Source, start: Particles, settings: Settings, first: int, y:
         effective_size=effective_size,
         state=Particles(frozen(values.copy()), start.period + n, scale, start.entropy),
         state_names=names,
-        labels=Labels.of(y, n, start.period),
+        labels=labels,
     )
 
 
@@ -154,4 +156,6 @@ def tempered_particle_filter(
             target_acceptance=target_acceptance,
             map=pool.map if threads > 1 else map,
         )
-        return _filter(source, start, settings, first, y)
+        earlier = state.labels if isinstance(state, State) else None
+        labels = Labels.of(y, len(source.y), start.period, earlier=earlier)
+        return _filter(source, start, settings, first, labels)

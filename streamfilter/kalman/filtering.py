@@ -26,7 +26,7 @@ def _name(method: Method) -> str:
     """The built-in method whose form of the state this one uses."""
     if isinstance(method, str):
         return method
-    if not isinstance(method, Filter):
+    if isinstance(method, type) or not isinstance(method, Filter):
         raise InputError("method must be a name, or an object with step(period, mean, cov, y)")
     return "standard"
 

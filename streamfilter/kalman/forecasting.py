@@ -10,7 +10,7 @@ from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import discrete_system, prepare
 from streamfilter.kalman.recording import empty_history, record
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import whole_number
+from streamfilter.model.arrays import REAL, whole_number
 from streamfilter.model.labels import Labels, frame, value_names
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
@@ -22,7 +22,7 @@ class Interval(NamedTuple):
 
 
 def normal_quantile(probability: float, name: str = "the probability") -> float:
-    if not 0 < probability < 1:
+    if not (isinstance(probability, REAL) and 0 < probability < 1):
         raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {probability!r}")
     return NormalDist().inv_cdf(probability)
 
@@ -67,6 +67,7 @@ class Forecast:
 
         if step is None:
             return stats.norm(self.mean, self.std)
+        step = whole_number(step, "step (counted from 0)", -len(self.mean), len(self.mean) - 1)
         return stats.multivariate_normal(self.mean[step], self.cov[step], allow_singular=True)
 
     def to_frame(self, level: float = 0.95) -> Any:

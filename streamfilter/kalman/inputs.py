@@ -6,7 +6,7 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import TOLERANCE, UNIVARIATE, WORK, Array, Dims
-from streamfilter.model.arrays import is_ragged, numbers, padded
+from streamfilter.model.arrays import REAL, is_ragged, numbers, padded
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
@@ -111,7 +111,7 @@ def prepare(
 ) -> Call:
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)} or a filter object, not {method!r}")
-    if not 0.0 <= tolerance < np.inf:
+    if not (isinstance(tolerance, REAL) and 0.0 <= tolerance < np.inf):
         raise InputError(f"tolerance must be a variance, 0 or more, not {tolerance!r}")
     system = discrete_system(model)
     dims, rows = system.dims, system.rows
@@ -126,7 +126,7 @@ def prepare(
     work = np.zeros(WORK.size(dims), kind)
     if tolerance or method == "univariate":
         work[UNIVARIATE], work[TOLERANCE] = method == "univariate", tolerance
-    labels = Labels.of(y, len(values), state.period) or state.labels
+    labels = Labels.of(y, len(values), state.period, exog, state.labels)
     return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, labels)
 
 

@@ -1,5 +1,6 @@
 """A user's own filter, in place of a built-in method."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -60,7 +61,10 @@ def run_own_filter(own: Filter, call: Call, history: History) -> None:
         if diffuse:
             continue
         period, y = _period(call, t, primed)
-        mean, cov, history.loglik[t] = own.step(period, before.mean.copy(), before.cov.copy(), y)
+        result = own.step(period, before.mean.copy(), before.cov.copy(), y)
+        if not isinstance(result, Sized) or len(result) != 3:
+            raise InputError("the filter's step must return the mean, the cov and the log-likelihood")
+        mean, cov, history.loglik[t] = result
         if np.shape(mean) != (m,) or np.shape(cov) != (m, m):
             raise InputError(f"the filter's step must return a mean of shape ({m},) and a cov of ({m}, {m})")
         vector[:] = state_vector(np.asarray(mean), (np.asarray(cov) + np.transpose(cov)) / 2)

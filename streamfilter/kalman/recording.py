@@ -23,7 +23,9 @@ HISTORIES = (
 def empty_history(call: Call, keep: Iterable[str] | str | None = None) -> History:
     """Room for the histories in `keep`, where "predicted" and "filtered" stand for both their moments."""
     kept: set[str] = set()
-    for wanted in HISTORIES if keep is None else [keep] if isinstance(keep, str) else keep:
+    if isinstance(keep, str) or not isinstance(keep, Iterable):
+        keep = HISTORIES if keep is None else [keep]
+    for wanted in keep:
         matches = {name for name in HISTORIES if wanted in (name, name.partition(".")[0])}
         if not matches:
             raise InputError(

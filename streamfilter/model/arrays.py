@@ -9,6 +9,8 @@ from streamfilter.kernels.layout import Array
 
 #: Asymmetry and negative eigenvalues up to this share of a covariance are taken for rounding error.
 COVARIANCE_SLACK = 1e-8
+#: The types of one real number.
+REAL = (float, int, np.floating, np.integer)
 
 
 def frozen(array: Array) -> Array:
@@ -16,15 +18,27 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def _require_real(value: Any) -> None:
+    """NumPy would count dates and durations in their storage unit, and drop an imaginary part."""
+    if hasattr(value, "dtype"):
+        types = [value.dtype]
+    elif isinstance(value, list | tuple):
+        types = [item.dtype for item in value[:1] if hasattr(item, "dtype")]
+    else:
+        types = getattr(value, "dtypes", [])
+    for dtype in types:
+        if getattr(dtype, "kind", None) in ("c", "m", "M"):
+            raise TypeError(f"it holds {dtype}")
+
+
 def numbers(value: Any, name: str) -> Array:
     """A new float array, in which None is NaN."""
     try:
+        _require_real(value)
         if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         elif isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "cmM":
-            raise TypeError(f"its type is {value.dtype}")
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers in rows of equal length: {error}") from None
@@ -98,7 +112,8 @@ def plain(array: Array) -> Any:
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        shown = f"an array of shape {value.shape}" if getattr(value, "shape", ()) else repr(value)
+        raise InputError(f"{name} must be a whole number, {least} or more, not {shown}")
     if most is not None and value > most:
         raise InputError(f"{name} is {value}; the most is {most}")
     return int(value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,49 @@ from streamfilter.model.initial import first_prediction
 from streamfilter.model.system import pack
 
 
-def _intervals(times: Any, since: Any) -> Array:
-    """Elapsed time before each reading. Dates count in seconds."""
-    if getattr(getattr(times, "dtype", None), "kind", "") == "M":
-        instants = np.asarray(getattr(times, "values", times))
-        origin = instants[:1] if since is None else np.datetime64(getattr(since, "asm8", since))
-        times, since = (instants - origin) / np.timedelta64(1, "s"), 0.0
-    instants = numbers(times, "times")
+def _instant(value: Any) -> Any:
+    """A date or duration as NumPy's, in UTC; anything else as it is."""
+    if hasattr(value, "asm8"):
+        return value.asm8
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        value = value.astimezone(UTC).replace(tzinfo=None)
+    if isinstance(value, date):
+        return np.datetime64(value)
+    return np.timedelta64(value) if isinstance(value, timedelta) else value
+
+
+def _instants(times: Any) -> Array:
+    """Floats, or NumPy's dates or durations."""
+    if (kind := getattr(getattr(times, "dtype", None), "kind", "")) in ("m", "M"):
+        instants = np.asarray(times, getattr(times.dtype, "base", f"{kind}8[ns]"))
+        # Months and years have no fixed length until they are days.
+        return instants.astype(np.promote_types(instants.dtype, "M8[D]")) if kind == "M" else instants
+    if isinstance(times, list | tuple) and times and not isinstance(times[0], int | float):
+        times = [_instant(time) for time in times]
+        if {type(time) for time in times} in ({np.datetime64}, {np.timedelta64}):
+            return _instants(np.array(times))
+    return numbers(times, "times")
+
+
+def _origin(since: Any, instants: Array) -> Array:
+    try:
+        dated = isinstance(since, str) and instants.dtype.kind == "M"
+        origin = _instants([np.datetime64(since) if dated else since])
+        if origin.dtype.kind == instants.dtype.kind and origin.shape == (1,) and np.isfinite(origin[0]):
+            return origin
+    except ValueError:
+        pass
+    raise InputError(f"since must be one time of the same kind as the times, not {since!r}")
+
+
+def elapsed_times(times: Any, since: Any = None) -> Array:
+    """Elapsed time before each reading. Dates and durations count in seconds."""
+    instants = _instants(times)
     if instants.ndim != 1 or instants.size == 0 or not np.isfinite(instants).all():
         raise InputError("times must be a flat list of finite numbers or dates, one per reading")
-    intervals = np.diff(instants, prepend=instants[0] if since is None else since)
+    intervals = np.diff(instants, prepend=instants[:1] if since is None else _origin(since, instants))
+    if intervals.dtype.kind == "m":
+        intervals = intervals / np.timedelta64(1, "s")
     if not (intervals >= 0).all():
         raise InputError(f"times go backwards at reading {np.argmin(intervals >= 0)}; sort the readings")
     return intervals
@@ -51,7 +85,7 @@ class SampledFamily(Family):
         if not base.continuous:
             raise InputError("only a continuous model takes times; build it with continuous=True or `drift`")
         self._base, self.dims = base, base.dims
-        self._intervals = _intervals(times, since)
+        self._intervals = elapsed_times(times, since)
         self._variances = _reading_variances(obs_var, len(self._intervals), base.dims[1])
         # Where every reading brings its own noise, the data say nothing about the model's.
         unused = () if np.isnan(self._variances).any() else ("obs_var", "obs_cov")

@@ -38,9 +38,8 @@ class Unknowns:
                     continue
                 slots[index] = len(parameters)
                 diagonal = kind == "covariance" and index[0] == index[1]
-                parameters.append(
-                    Parameter(indexed(name, index), "variance" if diagonal else kind, name, index)
-                )
+                own: Kind = "variance" if diagonal else kind
+                parameters.append(Parameter(indexed(name, index), own, name, index, shape=slots.shape))
             self._slots[name] = (unknown, slots)
         self.parameters = tuple(parameters)
 
@@ -61,7 +60,7 @@ def read_exog_coef(value: Any, name: str, p: int) -> Array:
     if value is None:
         return np.zeros((0, p))
     array = coefficients(value, name, 2)
-    if p == 1 and np.ndim(value) == 1:
+    if p == 1 and array.ndim == 2 and np.ndim(value) == 1:
         array = array.T
     require_shape(array, name, (array.shape[-2], p), f"{p} observed values (one row per regressor)")
     return array

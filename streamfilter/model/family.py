@@ -23,6 +23,7 @@ class Parameter:
 
     `group` names the matrix or polynomial it belongs to, and `index` its place there. A `scale`
     multiplies a standard normal shock. W and H are affine in a `variance` or `covariance`.
+    `shape` is that of the group, where not all its entries are parameters.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Parameter:
     group: str
     index: tuple[int, ...] = ()
     start: float | None = None
+    shape: tuple[int, ...] | None = None
 
     @property
     def range(self) -> tuple[float, float]:

@@ -16,6 +16,8 @@ class FunctionFamily(Family):
     def __init__(
         self, function: Callable[[Any], Model], start: Mapping[str, float] | Sequence[float]
     ) -> None:
+        if not callable(function):
+            raise InputError("from_function takes a function from parameters to a Model, then their start")
         self._function, self._by_name = function, isinstance(start, Mapping)
         values = numbers(list(start.values()) if isinstance(start, Mapping) else start, "start")
         if values.ndim != 1 or not np.isfinite(values).all():

@@ -28,6 +28,8 @@ def read_initial(value: Any, m: int) -> Initial:
     for key, shape in (("mean", (m,)), ("cov", (m, m)), ("diffuse", (m,))):
         if value.get(key) is not None:
             parts[key] = coefficients(value[key], f"initial {key}", len(shape))
+            if len(shape) == 1 and parts[key].shape in ((m, 1), (1, m)):
+                parts[key] = parts[key].ravel()
             if parts[key].shape != shape:
                 raise InputError(f"initial {key} has shape {parts[key].shape}; {m} states need {shape}")
     if "diffuse" in parts and ("cov" not in parts or not np.isin(parts["diffuse"], (0, 1)).all()):

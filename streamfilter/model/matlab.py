@@ -23,6 +23,16 @@ def _loadings(value: Any, name: str, rows: int, reason: str) -> Array:
     return array
 
 
+def _require_apart(A: Array, diffuse: Array) -> None:
+    """The marks apply in the first period, which equals the period before only if A keeps them apart."""
+    driven = np.flatnonzero((A[:, diffuse] != 0).any(axis=1) & ~diffuse)
+    if len(driven):
+        raise InputError(
+            f"states {driven.tolist()} are driven by a diffuse state, so their variance is infinite too; "
+            'make them diffuse, or use sf.Model with a start "at" the "first" period'
+        )
+
+
 class MatlabFamily(Family):
     def __init__(self, given: dict[str, Any]) -> None:
         A, C = coefficients(given["A"], "A", 2), coefficients(given["C"], "C", 2)
@@ -36,6 +46,8 @@ class MatlabFamily(Family):
         D = np.zeros((p, 1)) if given["D"] is None else _loadings(given["D"], "D", p, f"{p} observed values")
         start = {"mean": given["mean0"], "cov": given["cov0"], "diffuse": given["diffuse"]}
         self._initial = read_initial(start, m)
+        if self._initial.diffuse is not None:
+            _require_apart(A.reshape(-1, m, m)[0], self._initial.diffuse)
         arrays: dict[str, tuple[Array, int, Kind]] = {
             "A": (A, 2, "real"),
             "B": (_loadings(given["B"], "B", m, f"{m} states"), 2, "scale"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import frozen, numbers
+from streamfilter.model.arrays import checked_covariance, frozen, numbers
 from streamfilter.model.continuous import SampledFamily
 from streamfilter.model.custom import CustomFamily
 from streamfilter.model.family import Family, Matrices, Parameter
@@ -136,7 +136,8 @@ class Model:
             vector, unknown = np.atleast_1d(numbers(params, "params")), np.isnan(values)
             if vector.shape != (unknown.sum(),):
                 names = ", ".join(self.param_names) or "none"
-                raise InputError(f"params has {vector.size} values; the model's unknowns are: {names}")
+                given = f"{vector.size} values" if vector.ndim == 1 else f"shape {vector.shape}, not flat"
+                raise InputError(f"params has {given}; the model's unknowns are: {names}")
             values[unknown] = vector
         for parameter, value in zip(self.family.parameters, values.tolist(), strict=True):
             low, high = parameter.range
@@ -163,18 +164,19 @@ class Model:
         places = np.array([parameters[i].index for i in slots])
         if array.size == 1 == len(slots):
             values[slots[0]] = array.item()
-        elif array.ndim != places.shape[1] or (places >= array.shape).any():
-            raise InputError(
-                f"{name} has shape {array.shape}; it needs {tuple((places.max(axis=0) + 1).tolist())}"
-            )
-        else:
-            values[slots] = array[tuple(places.T)]
+            return
+        shape = parameters[slots[0]].shape or tuple((places.max(axis=0) + 1).tolist())
+        if array.shape != shape:
+            raise InputError(f"{name} has shape {array.shape}; it needs {shape}")
+        if parameters[slots[0]].kind in ("variance", "covariance") and not np.isinf(array).any():
+            array = checked_covariance(array, name)
+        values[slots] = array[tuple(places.T)]
 
-    def without_params(self, names: Iterable[str] | None = None) -> Self:
+    def without_params(self, names: Iterable[str] | str | None = None) -> Self:
         """A copy in which these parameters, or all, are unknown again."""
         if names is None:
             return self.of(self.family)
-        return self.with_params(dict.fromkeys(names, math.nan))
+        return self.with_params(dict.fromkeys([names] if isinstance(names, str) else names, math.nan))
 
     def observed_at(self, times: Any, obs_var: Any = None, since: float | None = None) -> "Model":
         """A continuous model as seen at these times: time-varying, with the same parameters.
@@ -219,7 +221,11 @@ class Model:
             return NotImplemented
         if self.family is other.family:
             return np.array_equal(self.values, other.values, equal_nan=True)
-        return self.to_spec() == other.to_spec()
+        try:
+            return self.to_spec() == other.to_spec()
+        except InputError:
+            # Some families have no spec until all their parameters are set.
+            return False
 
     def __hash__(self) -> int:
         return hash(self.family.dims)

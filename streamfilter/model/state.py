@@ -39,10 +39,10 @@ def _finite(value: Any, name: str, shape: tuple[int, ...]) -> Array:
 
 
 def _mean(value: Any) -> Array:
-    size = numbers(value, "the state's mean").size
-    if size == 0:
+    mean = numbers(value, "the state's mean")
+    if mean.size == 0:
         raise InputError("the state's mean is empty; give one number per state")
-    return _finite(value, "mean", (size,))
+    return _finite(mean.ravel() if mean.shape == (mean.size, 1) else mean, "mean", (mean.size,))
 
 
 class State:
