@@ -98,7 +98,7 @@ def on_grid(
     if len(steps) and steps.max() - (not clock.continuous) > document.gap_limit:
         at = int(steps.argmax())
         before, after = (f"{clock.label(history.ticks[i])} ({place(int(order[i]))})" for i in (at, at + 1))
-        raise InputError(f"the time jumps from {before} to {after}; correct it, or raise --max-gap")
+        raise InputError(f"the time jumps from {before} to {after}; correct it, or raise the model's max_gap")
     if (steps == 0).any():
         history = _merged(history, keep, lambda i: place(int(order[i])), document)
     if clock.continuous or not (steps > 1).any():
@@ -123,10 +123,15 @@ def _merged(history: History, keep: str, place: Callable[[int], str], document: 
             old, new = array[first], array[row]
             given = ~np.isnan(new)
             if keep == "refuse" and (given & ~np.isnan(old) & (old != new)).any():
+                clock = document.clock
+                sub_daily = clock.period is not None and not clock.step.on_calendar
+                zone = (
+                    " (or --timezone, if clocks went back)" if sub_daily and clock.timezone == "UTC" else ""
+                )
                 raise InputError(
                     f"{place(first)} and {place(row)} give different values for "
-                    f"{document.clock.label(history.ticks[row])}; remove one, name the column that tells "
-                    "series apart with --by, or set a shorter --period"
+                    f"{clock.label(history.ticks[row])}; remove one, name the column that tells "
+                    f"series apart with --by, or set a shorter --period{zone}"
                 )
             np.copyto(old, new, where=given if keep == "last" else np.isnan(old))
     return history.take(firsts)

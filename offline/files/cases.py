@@ -147,7 +147,7 @@ def _ends(documents: list[Document], job: Job) -> Iterator[Case]:
 def _router(documents: list[Document]) -> Callable[[str], Document | None]:
     """As on the stream: an exact id wins, then the longest pattern."""
     exact = {document.series: document for document in documents}
-    patterns = sorted((p for p in exact if set(p) & set("*?[")), key=lambda p: (-len(p), p))
+    patterns = sorted((p for p in exact if exact[p].is_pattern), key=lambda p: (-len(p), p))
     return lambda series: (
         exact.get(series) or next((exact[p] for p in patterns if fnmatchcase(series, p)), None)
     )

@@ -105,7 +105,7 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, no
     for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
         # A path may lead into a list, and a long table has its variables' names among its cells.
         stacked = name in (*named.values, *named.exog) and "text" in table.kinds().values()
-        if name and not column(name) and not column(re.sub(r"(\.\d+)+$", "", name)) and not stacked:
+        if name and not column(name) and not column(re.sub(r"\.\d+(\..*)?$", "", name)) and not stacked:
             raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
     taken = {column(name) for name in (named.time, named.series, *named.values, *named.exog, *EXTRAS)}
     kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}

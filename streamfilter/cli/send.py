@@ -75,7 +75,7 @@ def send(
 
 
 def _only_series(documents: list[Document]) -> str | None:
-    if len(documents) == 1 and not set(documents[0].series) & set("*?["):
+    if len(documents) == 1 and not documents[0].is_pattern:
         return documents[0].series
     names = {document.name for document in documents}
     return names.pop() if len(names) == 1 else None

@@ -16,8 +16,6 @@ BANK_SHIFT = 32
 MODEL_MASK = (1 << BANK_SHIFT) - 1
 NO_ROUTE = -1
 
-_WILDCARD = re.compile(r"[*?\[]")
-
 
 class _Glob(NamedTuple):
     matches: Callable[[str], object]
@@ -62,8 +60,7 @@ class Catalog:
         pattern, end_series = document.series, document.end.series if document.end else None
         self.remove(pattern)
         self._routes[pattern] = route | (end_series == pattern)
-        # A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern.
-        if _WILDCARD.search(pattern) and end_series != pattern:
+        if document.is_pattern:
             self._globs[pattern] = _Glob(re.compile(fnmatch.translate(pattern)).match, route, end_series)
             self._ranked = None
         self.generation += 1

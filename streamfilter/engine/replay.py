@@ -11,6 +11,7 @@ from operator import attrgetter
 import msgspec
 import numpy as np
 
+from streamfilter.engine import outcome
 from streamfilter.engine.messages import Refusals
 from streamfilter.engine.outcome import Refusal
 from streamfilter.engine.pool import Pool
@@ -161,6 +162,10 @@ class Replay:
     def _insert(self, series: _Series, entry: Entry, position: int) -> None:
         entries, last = series.entries, series.last
         too_old = not self._continuous and entry.tick <= last - self._settings.lateness
+        if not too_old and not self._continuous and entry.tick <= series.floor and entry.tick != last:
+            closed = self._settings.schema.clock.label(series.floor)
+            reason = "they are in the fitted history, or were taken under a shorter lateness"
+            raise Refusal(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
         if too_old or entry.tick <= series.floor:
             raise self._stepper.refusal(DUPLICATE if entry.tick == last else LATE, last)
         place = bisect_left(entries, entry.tick, key=_tick)

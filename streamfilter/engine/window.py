@@ -129,7 +129,7 @@ def merged(old: Entry, new: Entry) -> Entry:
     return Entry(
         old.tick,
         old.revision,
-        new.time,
+        old.time,  # consumers know a period by its time, and a second sensor's may differ by its jitter
         np.where(given, y, old_y).tobytes(),
         np.where(np.isnan(exog), np.frombuffer(old.exog), exog).tobytes(),
         obs_cov,

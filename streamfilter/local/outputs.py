@@ -52,18 +52,23 @@ class Output(ABC):
         """Take back all that came after `length`, with the next commit."""
 
 
-def open_output(
-    path: Path | None, layout: Layout, store: Store, live: bool, note: Note, stack: ExitStack
-) -> Output:
+def check_output(path: Path | None) -> None:
     if path is None or is_stream(path):
-        stream = sys.stdout.buffer if path is None else stack.enter_context(path.open("ab"))
-        return StreamOutput(stream, _Encoder(path, layout), after_commit=live and store.path is not None)
+        return
     if path.suffix.lower() in _UNSUPPORTED:
         raise InputError(
             f"cannot write {path.suffix} files; end {path} in .jsonl, .csv, .tsv, .xlsx or .parquet"
         )
     if not path.resolve().parent.is_dir():
         raise InputError(f"the folder of {path} does not exist; create it or write elsewhere")
+
+
+def open_output(
+    path: Path | None, layout: Layout, store: Store, live: bool, note: Note, stack: ExitStack
+) -> Output:
+    if path is None or is_stream(path):
+        stream = sys.stdout.buffer if path is None else stack.enter_context(path.open("ab"))
+        return StreamOutput(stream, _Encoder(path, layout), after_commit=live and store.path is not None)
     if path.suffix.lower() in _REWRITTEN:
         return RewrittenOutput(path, layout, store)
     if store.path is None:

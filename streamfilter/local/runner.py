@@ -13,7 +13,7 @@ from streamfilter.errors import InputError
 from streamfilter.local.files import is_stream
 from streamfilter.local.inputs import Input
 from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
-from streamfilter.local.outputs import Output, open_output
+from streamfilter.local.outputs import Output, check_output, open_output
 from streamfilter.local.store import Store, open_store
 from streamfilter.model.document import Document
 from streamfilter.tables import Batch, ReadOptions, Wanted
@@ -70,12 +70,16 @@ def run(
     """Filter to the end of the input, or until `fetch`, which waits for each batch, gives None."""
     options = replace(options or Options(), encoding="json")
     engine = Engine(Catalog(documents), options, _default_series(documents))
+    for path in (files.output, files.dead_letters):  # before opening either, which may empty it
+        check_output(path)
     with ExitStack() as stack:
         store = stack.enter_context(open_store(files.state))
         for keys, records in store.states():
             engine.restore(keys, records)
         source = Input(files.data, reading or ReadOptions(), Wanted.of(documents), store, note)
         stack.enter_context(source.table)
+        if not len(engine) and _follows_history_blindly(documents, source):
+            note(f"{source.table.name} has no times, so its rows count as coming after the fitted history")
         results = open_output(files.output, ResultLayout(documents, options), store, source.live, note, stack)
         letters = None
         if files.dead_letters is not None:
@@ -87,9 +91,17 @@ def run(
 def _default_series(documents: Sequence[Document]) -> str | None:
     """The series of a row that names none: the model's name, or the one series that the model is for."""
     first = documents[0]
-    if len(documents) == 1 and not set(first.series) & set("*?["):
+    if len(documents) == 1 and not first.is_pattern:
         return first.series
     return first.name if all(document.name == first.name for document in documents) else None
+
+
+def _follows_history_blindly(documents: Sequence[Document], source: Input) -> bool:
+    """Without times, the very file that a model was fitted to looks like new data."""
+    if source.live or not source.table.columns:
+        return False
+    times = {document.columns.time for document in documents if document.end and not document.clock.period}
+    return bool(times) and not any(map(source.table.has, times))
 
 
 def _batch_rows(documents: Sequence[Document], options: Options) -> int:

@@ -124,6 +124,13 @@ class Clock:
         """A difference of ticks in the model's unit of time: seconds under "continuous", else periods."""
         return ticks / SECOND if self.continuous else ticks
 
+    def span(self, ticks: int) -> tuple[float, float]:
+        """About how far apart times lie that differ by `ticks`: in seconds, and written as numbers."""
+        if self.period is None:
+            return ticks, ticks
+        micros = ticks * self.step.length
+        return micros / SECOND, micros * 1000 / NANOSECONDS[self.epoch_unit]
+
     def label(self, tick: int) -> int | float | str:
         """The time of a tick, as a user would write it."""
         tick = int(tick)

@@ -83,6 +83,12 @@ class Document:
             return self.clock.default_gap_limit
         return min(round(self.max_gap * (SECOND if self.clock.continuous else 1)), 2**62)
 
+    @property
+    def is_pattern(self) -> bool:
+        """A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern."""
+        fitted_to_it = self.end is not None and self.end.series == self.series
+        return not fitted_to_it and any(character in self.series for character in "*?[")
+
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from streamfilter.model.document import Document
@@ -28,6 +29,13 @@ class ReadOptions:
     order: str = "auto"  # auto, time or file
 
 
+class Reach(NamedTuple):
+    """The longest step between two times that a model believes."""
+
+    seconds: float = math.inf  # for dates
+    number: float = math.inf  # for times written as numbers
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns to read, and what is known of their content."""
@@ -42,6 +50,7 @@ class Wanted:
     timezone: str = "UTC"
     arrival_order: bool = False  # the order of the rows has a meaning, so they are not sorted
     series_ids: frozenset[str] = frozenset()  # columns under these names make a table wide
+    reach: Reach = Reach()  # noqa: RUF009 (it is immutable)
 
     @classmethod
     def everything(cls, series: str = "series") -> Wanted:
@@ -63,6 +72,7 @@ class Wanted:
         # Step numbers may be left out, but not a time column that the models name or need.
         if len(times) == 1 and (times[0] != "t" or None not in periods):
             required.append(times[0])
+        gaps = {(document.clock, document.gap_limit) for document in documents}
         return cls(
             time=times[0],
             values=tuple(dict.fromkeys(name for layout in layouts for name in layout.values)),
@@ -74,6 +84,7 @@ class Wanted:
             timezone=documents[0].clock.timezone,
             arrival_order=any(document.lateness for document in documents),
             series_ids=frozenset(document.series for document in documents),
+            reach=Reach(*map(max, zip(*(clock.span(gap + 2) for clock, gap in gaps), strict=True))),
         )
 
     @property

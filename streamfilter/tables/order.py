@@ -3,10 +3,10 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamfilter.model.clock_times import find_zone
 from streamfilter.tables.dates import parse_date
@@ -15,15 +15,34 @@ from streamfilter.tables.source import Problem
 
 _EPOCH = datetime(1970, 1, 1)
 
+# For each series, the last jump beyond reach that has most of its rows after it.
+_FIND_STARTS = """
+    CREATE TABLE start AS SELECT series, max(key) AS key FROM (
+        SELECT series, key, key - lag(key) OVER by_time AS jump, row_number() OVER by_time - 1 AS earlier,
+            count(*) OVER (PARTITION BY series) AS total
+        FROM row WHERE key > -1e300 WINDOW by_time AS (PARTITION BY series ORDER BY key)
+    ) WHERE jump > ? AND 2 * earlier < total GROUP BY series
+"""
+
+
+class Keyed(NamedTuple):
+    """A batch with the sort key and the series of each row."""
+
+    keys: list[float]
+    series: Sequence[Any]
+    batch: Batch
+
 
 class Timeline:
     """Follows each series through the file, and counts its steps back in time."""
 
     def __init__(self, timezone: str) -> None:
         self.steps = self.steps_back = 0
+        self.dated = False  # whether keys are the seconds of dates, or numbers as written
         self._zone = None if timezone == "UTC" else find_zone(timezone)
         self._latest: dict[Any, float] = {}
         self._peaks: dict[Any, float] = {}  # the latest times from which a series has stepped back
+        self._falling: set[str] = set()  # the series whose last step went back
 
     def follow(self, series: Sequence[Any], times: Sequence[Any]) -> list[float]:
         """A sort key for each row. One with no usable time stays behind the last row of its series."""
@@ -35,8 +54,12 @@ class Timeline:
             before = latest.get(name, -math.inf)
             if isinstance(time, str):
                 first, second = known.get(time) or known.setdefault(time, self._instants(time))
-                # When clocks go back, a local time that has been passed already is the repeated one.
-                key = second if first <= before <= second else first
+                if first == second or before > second:
+                    key = second
+                else:
+                    # When clocks go back, a local time that has been passed already is the repeated one.
+                    # A file that runs backwards meets the two passings the other way round.
+                    key = second if first <= before and name not in self._falling else first
             else:
                 key = time if isinstance(time, int | float) and abs(time) < 1e300 else math.nan
             if key != key:
@@ -44,9 +67,13 @@ class Timeline:
             elif key < before:
                 self.steps_back += 1
                 self._peaks[name] = max(before, self._peaks.get(name, before))
+                self._falling.add(name)
+            elif self._falling and key > before:
+                self._falling.discard(name)
             latest[name] = key
             keys.append(key)
         self.steps += len(keys)
+        self.dated = self.dated or any(first == first for first, _ in known.values())
         return keys
 
     def is_newest(self, series: Any) -> bool:
@@ -67,22 +94,35 @@ class Timeline:
         return seconds, seconds
 
 
-def sort_on_disk(keyed: Iterable[tuple[list[float], Batch]], size: int) -> Iterator[Batch]:
-    """Batches in order of key, and of the file among equal keys."""
+def sort_on_disk(keyed: Iterable[Keyed], size: int, reach: Callable[[], float]) -> Iterator[Batch]:
+    """Batches in order of key, and of the file among equal keys. `reach` is asked once all is read."""
     # An empty name gives a temporary database, which spills to disk and is deleted on closing.
     with closing(sqlite3.connect("")) as database:
         try:
-            database.execute("CREATE TABLE row (key REAL, line, cells, message, problem)")
-            for keys, batch in keyed:
-                database.executemany("INSERT INTO row VALUES (?, ?, ?, ?, ?)", _stored(keys, batch))
-            found = database.execute("SELECT * FROM row ORDER BY key, rowid")
+            database.execute("CREATE TABLE row (key REAL, series, line, cells, message, problem)")
+            for rows in keyed:
+                database.executemany("INSERT INTO row VALUES (?, ?, ?, ?, ?, ?)", _stored(*rows))
+            _put_strays_last(database, reach())
+            found = database.execute("SELECT line, cells, message, problem FROM row ORDER BY key, rowid")
             while part := found.fetchmany(size):
                 batch = Batch()
-                for _, line, cells, message, problem in part:
+                for line, cells, message, problem in part:
                     batch.add(json.loads(cells), message, line, problem and Problem(*json.loads(problem)))
                 yield batch
         except sqlite3.OperationalError as error:
             raise OSError(f"cannot sort the rows ({error}); set TMPDIR to a disk with more room") from error
+
+
+def _put_strays_last(database: sqlite3.Connection, reach: float) -> None:
+    """A mistyped year, sorted to the front, would start its series and put all other rows out of reach."""
+    (span,) = database.execute("SELECT max(key) - min(key) FROM row WHERE key > -1e300").fetchone()
+    if span is None or span <= reach:
+        return
+    database.execute(_FIND_STARTS, (reach,))
+    database.execute("CREATE INDEX by_series ON start (series)")
+    database.execute(
+        "UPDATE row SET key = 1e308 WHERE key < (SELECT key FROM start WHERE series = row.series)"
+    )
 
 
 def join_periods(batches: Iterable[Batch], series: str, time: str, size: int) -> Iterator[Batch]:
@@ -110,7 +150,7 @@ def join_periods(batches: Iterable[Batch], series: str, time: str, size: int) ->
     yield from (joined.part(first, first + size) for first in range(0, len(joined), size))
 
 
-def _stored(keys: list[float], batch: Batch) -> Iterator[tuple[Any, ...]]:
+def _stored(keys: list[float], series: Sequence[Any], batch: Batch) -> Iterator[tuple[Any, ...]]:
     encode = json.JSONEncoder(default=str).encode
     for index, (key, line, row, message) in enumerate(
         zip(keys, batch.lines, batch.rows, batch.messages, strict=True)
@@ -118,6 +158,7 @@ def _stored(keys: list[float], batch: Batch) -> Iterator[tuple[Any, ...]]:
         problem = batch.problems.get(index)
         yield (
             float(key),
+            ascii(series[index]),
             line,
             encode(row),
             message if isinstance(message, bytes) else None,

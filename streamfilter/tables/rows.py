@@ -24,6 +24,7 @@ from streamfilter.tables.options import Note, Wanted
 from streamfilter.tables.source import Block, Problem, Source
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
+_DASHES = frozenset("-–—")  # accountants write zero so
 _UNDECODED = re.compile("[\ud800-\udfff]")
 
 
@@ -85,6 +86,8 @@ class RowReader:
         if not block.records:
             return Batch()
         layout = self._layout
+        if len(self._source.columns) == 1 and not self._source.self_describing:
+            self._note_blank_lines(block)
         columns = {name: self._texts(block, name) for name in layout.texts}
         columns |= {name: self._times(block, column) for name, column in layout.times.items()}
         columns |= {name: self._numbers(block, column) for name, column in layout.numbers.items()}
@@ -107,6 +110,14 @@ class RowReader:
             else:
                 checked.add(row, message if isinstance(message, bytes) else None, block.lines[index], None)
         return checked
+
+    def _note_blank_lines(self, block: Block) -> None:
+        """A spreadsheet saves an empty cell of a single column as a blank line; later steps then move."""
+        if block.lines[-1] - block.lines[0] >= len(block.lines):
+            self._note(
+                f"{self._source.name}: blank lines and comments do not count as steps; "
+                "write NA where a value is missing"
+            )
 
     def _rows(self, block: Block, columns: dict[str, _Column]) -> Batch:
         names = list(columns)
@@ -225,6 +236,11 @@ class RowReader:
             mark = self._conventions.decimal_mark(column, self._numeric, block)
             read = read_regressor if column in self._regressors else read_number
             values = plain_numbers(cells, mark) or each(cells, lambda cell: read(cell, mark), faults)
+            if any(isinstance(cell, str) and cell.strip() in _DASHES for cell in cells):
+                self._note(
+                    f"{self._source.name}: a dash in column '{column}' is read as a missing value; "
+                    "if it stands for zero, write 0"
+                )
         return _Column(column, cells, values, faults)
 
     def _times(self, block: Block, column: str) -> _Column:

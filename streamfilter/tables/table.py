@@ -13,7 +13,7 @@ from streamfilter.tables.formats import display_name, open_source
 from streamfilter.tables.header import match
 from streamfilter.tables.layout import column_kinds, plan
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.order import Timeline, join_periods, sort_on_disk
+from streamfilter.tables.order import Keyed, Timeline, join_periods, sort_on_disk
 from streamfilter.tables.rows import Batch, RowReader
 from streamfilter.tables.source import Block, Cursor
 
@@ -168,13 +168,19 @@ class Table:
         timeline, time = Timeline(self._wanted.timezone), next(iter(self._layout.times))
         series = self._wanted.series or "series"
 
-        def keyed() -> Iterator[tuple[list[float], Batch]]:
+        def keyed() -> Iterator[Keyed]:
             for block in self._source.blocks(start, end.offset):
                 batch = self._reader.read(block)
                 times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]
-                yield timeline.follow([row.get(series) for row in batch.rows], times), batch
+                names = tracks = [row.get(series) for row in batch.rows]
+                if self._layout.stacked:  # each variable passes through a repeated hour on its own
+                    tracks = [(row.get(series), *row) for row in batch.rows]
+                yield Keyed(timeline.follow(tracks, times), names, batch)
 
-        batches, done = sort_on_disk(keyed(), size), 0
+        def reach() -> float:
+            return self._wanted.reach.seconds if timeline.dated else self._wanted.reach.number
+
+        batches, done = sort_on_disk(keyed(), size, reach), 0
         if self._layout.stacked:
             batches = join_periods(batches, series, time, size)
         for batch in batches:

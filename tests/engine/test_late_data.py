@@ -11,6 +11,7 @@ from tests.engine.streams import (
     TREND,
     codes,
     decoded,
+    end_of,
     engine_for,
     field,
     packed,
@@ -171,3 +172,17 @@ def test_a_history_without_times_counts_from_zero_for_each_series():
     odd = history.in_order([1, 3, 5])
     assert (odd.ticks.tolist(), odd.y.tolist()) == ([0, 1, 2], [[1], [3], [5]])
     assert len(history.in_order([]).ticks) == len(decode_history(Document(TREND), []).ticks) == 0
+
+
+def test_a_period_keeps_its_time_when_a_second_sensor_stamps_it_differently():
+    engine = engine_for(SENSORS, lateness=2, clock=Clock("1min"))
+    first, second = "2026-03-01T08:00:01Z", "2026-03-01T08:00:03Z"
+    rows = results(engine, [{"t": first, "y": [1, None]}, {"t": second, "y": [None, 2]}])
+    assert [(row["t"], row["revision"]) for row in rows] == [(first, 0), (first, 1)]
+
+
+def test_a_period_of_the_fitted_history_is_late_and_more_lateness_is_not_offered():
+    engine = engine_for(lateness=5, end=end_of(TREND, Y[:10]))
+    (rejection,) = send(engine, [{"t": 10, "y": 50}, {"t": 9, "y": 50}]).rejections
+    assert rejection.code == "late"
+    assert "up to 9 are closed" in rejection.message

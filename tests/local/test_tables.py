@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
+from streamfilter import local
 from streamfilter.engine import Options
 from streamfilter.errors import InputError
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import Columns, Document
 from streamfilter.model.structural import local_level
+from tests.engine.streams import end_of
 from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings
 
 READERS = {
@@ -98,3 +100,19 @@ def test_a_dead_letter_has_its_code_its_line_and_what_was_written(folder):
 def test_rows_that_name_no_series_belong_to_the_model(folder, pattern, series):
     folder.run("y\n1\n", documents=[TREND.replace(name="demand", series=pattern)])
     assert parsed(folder.written()[0])[0]["series"] == series
+
+
+def test_a_wrong_path_for_dead_letters_leaves_the_earlier_results_alone(folder):
+    folder.run(as_csv(readings(4)), state=None)
+    before = folder.written()
+    files = local.Files(folder / "in.csv", None, folder / "out.jsonl", folder / "nowhere" / "dead.jsonl")
+    with pytest.raises(InputError, match="does not exist"):
+        local.run([TREND], files)
+    assert folder.written() == before
+
+
+def test_rows_without_times_follow_the_fitted_history_with_a_note(folder):
+    fitted = TREND.replace(end=end_of(TREND.model, [1.0, 2.0, 3.0], "model"))
+    folder.run("y\n4\n", documents=[fitted])
+    assert parsed(folder.written()[0])[0]["t"] == 3
+    assert ["after the fitted history" in note for note in folder.notes] == [True]

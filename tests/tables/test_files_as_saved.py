@@ -269,3 +269,16 @@ def test_a_file_that_cannot_be_used_says_why(tmp_path, content, message):
 
 def test_with_no_model_each_column_is_read_as_what_it_holds(tmp_path):
     assert read(saved(tmp_path, GERMAN), Wanted.everything()).rows == ROWS
+
+
+def test_a_dash_is_missing_with_a_note_because_it_may_mean_zero(tmp_path):
+    batch = read(saved(tmp_path, "y\n1\n-\n-3\n - \n"), Wanted())
+    assert column(batch, "y") == [1, None, -3, None]
+    assert ["dash" in note for note in batch.notes] == [True]
+
+
+@pytest.mark.parametrize(("content", "notes"), [("y\n1\n\n3\n", 1), ("y\n1\n3\n\n", 0)])
+def test_a_blank_line_inside_a_single_column_is_skipped_with_a_note(tmp_path, content, notes):
+    batch = read(saved(tmp_path, content), Wanted())
+    assert column(batch, "y") == [1, 3]
+    assert sum("blank lines" in note for note in batch.notes) == notes

@@ -174,7 +174,7 @@ def test_the_report_shows_each_series_as_text_under_its_dates(options):
         ("t,y\n1,1\n2,x\n", LEVEL, "line 3: 'x' in column 'y'.*--skip-bad-rows"),
         ("t,y\n1,1\n2,2\n2,3\n", LEVEL, "line 3 and line 4 give different values for 2.*--by"),
         ("t,y\n1,1\n2,0\n", (*LEVEL, "--log"), "line 3: 0 has no logarithm"),
-        ("t,y\n1,1\n2,2\n3,1\n90000000,2\n", LEVEL, r"jumps from 3 \(line 4\).*--max-gap"),
+        ("t,y\n1,1\n2,2\n3,1\n90000000,2\n", LEVEL, r"jumps from 3 \(line 4\).*max_gap"),
         ("t,a,b\n1,1,2\n", LEVEL, "'a', 'b'; choose with --value"),
         ("t,load\n1,1\n", (*LEVEL, "--value", "laod"), "did you mean 'load'"),
         ("t,shop,load\n1,a,1\n", (*LEVEL, "--value", "laod"), "no column 'laod'"),

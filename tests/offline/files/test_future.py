@@ -120,3 +120,27 @@ def test_a_future_that_is_not_determined_is_refused_and_no_file_is_left(command)
     with pytest.raises(InputError, match="unknown parameters: obs_var"):
         call(command, write_json("m.json", kind="local_level"), "a.csv")
     assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "m.json"]
+
+
+def test_a_model_fitted_to_an_id_that_reads_like_a_pattern_serves_no_other_series():
+    write_csv("history.csv", series=["cpu[0]"] * 30, t=range(30), y=walk(30))
+    call("fit", "history.csv", "--by", "series", "--model", "local_level", "--workers", 1, "--out", "m.jsonl")
+    write_csv("new.csv", series=["cpu[0]", "cpu0"], t=[30, 30], y=[100, 100])
+    assert [row["series"] for row in table("forecast", "m.jsonl", "new.csv")] == ["cpu[0]"]
+    result = json.loads(call("run", "m.jsonl", write_csv("plain.csv", t=[30], y=[100])).stdout)
+    assert (result["series"], result["status"]) == ("cpu[0]", "ok")
+
+
+def test_a_path_through_a_list_of_maps_is_fitted_like_a_plain_column():
+    y = walk(30).tolist()
+    lines = [json.dumps({"t": t, "phases": [{"kw": value}]}) + "\n" for t, value in enumerate(y)]
+    Path("nested.jsonl").write_text("".join(lines))
+    call("fit", "nested.jsonl", "--value", "phases.0.kw", "--model", "local_level", "--out", "nested.json")
+    call("fit", write_csv("plain.csv", t=range(30), y=y), "--model", "local_level", "--out", "plain.json")
+    assert table("forecast", "nested.json", "nested.jsonl") == table("forecast", "plain.json", "plain.csv")
+
+
+def test_hours_that_repeat_without_a_timezone_point_to_that_option():
+    hours = [f"2026-10-25 {hour:02}:00" for hour in (0, 1, 2, 2, *range(3, 20))]
+    with pytest.raises(InputError, match="--timezone"):
+        call("fit", write_csv("h.csv", t=hours, y=walk(21)), "--model", "local_level", "--out", "m.json")
