@@ -76,31 +76,51 @@ def loglik(plan: Plan) -> Rows:
         yield _row(work, seconds_per_call({"streamfilter": ours, **peers}, plan), 3)
 
 
-def step(plan: Plan) -> Rows:
-    """simdkalman's two primitives, which give means and covariances but no likelihood."""
-    from simdkalman import primitives
+class _SimdKalman:
+    """simdkalman's primitives on a table of trend series."""
 
+    def __init__(self, y: Floats) -> None:
+        from simdkalman import primitives
+
+        self._primitives, self._rows = primitives, cycle(y[:, :, None, None])
+        self.mean, self._cov = np.zeros((y.shape[1], 2, 1)), np.tile(data.START_COV, (y.shape[1], 1, 1))
+
+    def _predict(self) -> tuple[Floats, ...]:
+        predicted = self._primitives.predict(self.mean, self._cov, data.TRANSITION, data.STATE_COV)
+        return *predicted, data.DESIGN, data.OBS_COV, next(self._rows)
+
+    def states(self) -> None:
+        """The least that a step can be."""
+        self.mean, self._cov = self._primitives.update(*self._predict())
+
+    def states_and_loglik(self) -> Floats:
+        """The step of its own filter, which like ours takes missing values and gives the likelihood."""
+        update = self._primitives.priv_update_with_nan_check
+        self.mean, self._cov, _, loglik = update(*self._predict(), log_likelihood=True)
+        return np.asarray(loglik - np.log(2 * np.pi) / 2)
+
+
+def step(plan: Plan) -> Rows:
     yield TABLE
     count = plan.scaled(10_000, 10)
     keys, y = data.series_keys(count), data.readings(50, count)
     engine = Engine(Catalog([Document(data.trend_model())]), Options(horizon=0))
-    our_rows, their_rows = cycle(y), cycle(y[:, :, None, None])
-    mean, cov = np.zeros((count, 2, 1)), np.tile(data.START_COV, (count, 1, 1))
+    rows, full, bare = cycle(y), _SimdKalman(y), _SimdKalman(y)
 
-    def ours() -> Floats:
-        steps = engine.step(keys, next(our_rows))
-        return np.asarray(steps["state"])
-
-    def theirs() -> Floats:
-        nonlocal mean, cov
-        predicted = primitives.predict(mean, cov, data.TRANSITION, data.STATE_COV)
-        mean, cov = primitives.update(*predicted, data.DESIGN, data.OBS_COV, next(their_rows))
-        return mean[:, :, 0]
+    def ours() -> tuple[Floats, Floats]:
+        steps = engine.step(keys, next(rows))
+        return steps["state"], steps["loglik"]
 
     for _ in y:
-        require_same("states in simdkalman", ours(), theirs())
-    seconds = seconds_per_call({"streamfilter": ours, "simdkalman": theirs}, plan)
-    yield _row(f"`Engine.step`, {count:,} trend series", seconds, 8)
+        states, logliks = ours()
+        require_same("log-likelihoods in simdkalman", logliks, full.states_and_loglik())
+        bare.states()
+        require_same("states in simdkalman", [states, states], [full.mean[:, :, 0], bare.mean[:, :, 0]])
+    peers = {"simdkalman": full.states_and_loglik, "simdkalman, without the likelihood": bare.states}
+    seconds = seconds_per_call({"streamfilter": ours, **peers}, plan)
+    for peer in peers:
+        both = {name: seconds[name] for name in ("streamfilter", peer)}
+        yield _row(f"`Engine.step`, {count:,} trend series", both, 8)
 
 
 def update(plan: Plan) -> Rows:

@@ -42,6 +42,8 @@ class SeriesTable:
         self._row_of = np.zeros(0, np.int32)
         self._changed = np.zeros(0, np.bool_)
         self._tidy_above = _VACANCIES_TOLERATED
+        # `Engine.step` claims one array of slots again and again. This holds until a series moves.
+        self._standing: tuple[Index, Claim] | None = None
 
     def __len__(self) -> int:
         return sum(map(len, self._pools.values()))
@@ -56,10 +58,13 @@ class SeriesTable:
     def claim(self, slots: Index, shape: Shape) -> Claim:
         """A row of this shape for each slot. A series that changes shape brings along its last tick."""
         number = self._number(shape)
+        if (known := self._standing) and known[0] is slots and known[1].pool is self._pools[number]:
+            return known[1]
         pool, rows = self._pools[number], self._row_of.take(slots).astype(np.intp)
         foreign = self._pool_of.take(slots) != number
         if not foreign.any():
-            return Claim(pool, rows, slots[:0], slots[:0])
+            self._standing = slots, Claim(pool, rows, slots[:0], slots[:0])
+            return self._standing[1]
         arrivals, inverse = np.unique(slots[foreign], return_inverse=True)
         new = pool.allocate(len(arrivals))
         rows[foreign] = new[inverse]
@@ -174,6 +179,7 @@ class SeriesTable:
                 yield pool, chosen
 
     def _vacate(self, slots: Index) -> None:
+        self._standing = None
         for pool, chosen in self._by_pool(slots):
             pool.release(self._row_of[slots[chosen]].astype(np.intp))
         self._pool_of[slots] = VACANT

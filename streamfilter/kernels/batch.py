@@ -127,7 +127,7 @@ def _plain_steps(
     """Take plain steps from reading `first` on. Returns the first reading that needs more."""
     if not is_plain_batch(models, rules, batch, dims):
         return first
-    for i in range(first, len(batch.ticks)):
+    for i in range(max(first, 0), len(batch.ticks)):  # known to be positive, `i` indexes without a wrap
         if not is_plain_step(i, rules, rows, batch):
             return i
         if dims[0] == 1:

@@ -96,11 +96,8 @@ def plain_step(
 ) -> int:
     state: Array = on_stack(_STATE_SIZE)
     work: Array = on_stack(_WORK_SIZE)
-    head, cells, size = (
-        rows.heads[batch.sources[i]],
-        rows.cells[batch.sources[i]],
-        len(state_settled(state, dims)),
-    )
+    row = max(batch.sources[i], 0)
+    head, cells, size = rows.heads[row], rows.cells[row], len(state_settled(state, dims))
     for j in range(size):
         state[j] = 0.0 if j < _FLAGS else head[CELLS + j]
     for j in range(_OPTIONS):
