@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import make_array
+from numba.np.arrayobj import make_array, populate_array
 
 from streamfilter.kernels.layout import Array
 
@@ -66,3 +66,20 @@ set_scaled = _row_operation(lambda b, old, weight, source, factor: b.fmul(b.fmul
 add_scaled = _row_operation(
     lambda b, old, weight, source, factor: b.fadd(old, b.fmul(b.fmul(weight, source), factor))
 )
+
+
+def _flattened(typing_context: Any, matrix: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = make_array(matrix)(context, builder, arguments[0])
+        flat = make_array(signature.return_type)(context, builder)
+        size = given.itemsize
+        populate_array(
+            flat, data=given.data, shape=[given.nitems], strides=[size], itemsize=size, meminfo=None
+        )
+        return flat._getvalue()
+
+    return (types.Array(matrix.dtype, 1, "C")(matrix), generate) if matrix.layout == "C" else None
+
+
+#: A matrix as one long row, without a copy.
+flattened: Callable[[Array], Array] = intrinsic(_flattened)

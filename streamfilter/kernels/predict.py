@@ -3,7 +3,7 @@
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.factor import predict_factor
 from streamfilter.kernels.jit import inline, inner
-from streamfilter.kernels.lanes import add_scaled, set_scaled
+from streamfilter.kernels.lanes import add_scaled, flattened, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     PRIMED,
@@ -76,35 +76,39 @@ def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     """States `low` to `high` are lags of the state before, as in a dummy season: their block only moves."""
     m = dims[0]
     T, span, W, X = system_T(row, dims), system_span(row, dims), system_W(row, dims), work_X(work, dims)
-    low = high = run = 0
-    products = 0.0
+    low = high = run = products = 0
     for i in range(m):
-        run = run + 1 if span[i, 0] == i - 1 and span[i, 1] == i and T[i, max(i - 1, 0)] == 1.0 else 0
+        first, stop = int(span[i, 0]), int(span[i, 1])
+        run = run + 1 if first == i - 1 and stop == i and T[i, max(first, 0)] == 1.0 else 0
         if run > high - low:
             low, high = i + 1 - run, i + 1
-        products += (span[i, 1] - span[i, 0]) * (m - i)
+        products += (stop - first) * (m - i)
     if products > 3 * m * m:
         _propagate_dense(row, P, work, dims)
         return
     for i in range(m):
         if not low <= i < high:
             _multiply_row(row, i, P, X, dims)
-    for i in range(high - 1, low - 1, -1):
-        # W first, since it may be P itself.
-        set_scaled(P[i, low:high], 1.0, W[i, low:], 1.0)
-        add_scaled(P[i, low:high], 1.0, P[i - 1, low - 1 :], 1.0)
+    if high > low:
+        # Whole rows move one step down the diagonal; their other columns are written again below.
+        start, stop = low * (m + 1), (high - 1) * (m + 1) + 1
+        flat, moved = flattened(P), flattened(work_Y(work, dims))[start:stop]
+        set_scaled(moved, 1.0, flat[start - m - 1 :], 1.0)
+        add_scaled(moved, 1.0, flattened(W)[start:], 1.0)
+        set_scaled(flat[start:stop], 1.0, moved, 1.0)
     for j in range(m):
         if low <= j < high:
             continue
         first, stop = max(int(span[j, 0]), 0), int(span[j, 1])
         for i in range(max(low, 1), high):
             P[i, j] = P[j, i] = W[j, i] + X[j, i - 1]
-        for i in range(j, m):
-            if not low <= i < high:
-                total = W[j, i]
-                for n in range(first, stop):
-                    total += T[j, n] * X[i, n]
-                P[i, j] = P[j, i] = total
+        i = j
+        while i < m:
+            total = W[j, i]
+            for n in range(first, stop):
+                total += T[j, n] * X[i, n]
+            P[i, j] = P[j, i] = total
+            i = high if i + 1 == low else i + 1
 
 
 @inline
