@@ -33,7 +33,7 @@ def require_same(what: str, ours: ArrayLike, theirs: ArrayLike, tolerance: float
     ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
     if ours.shape != theirs.shape or not ours.size:
         raise DisagreementError(f"{what}: shapes {ours.shape} and {theirs.shape}")
-    if not np.allclose(ours, theirs, rtol=tolerance, atol=tolerance):
+    if not np.allclose(ours, theirs, rtol=tolerance, atol=tolerance, equal_nan=True):
         raise DisagreementError(f"{what}: the numbers differ by up to {np.max(abs(ours - theirs)):.3g}")
 
 

@@ -51,9 +51,11 @@ class Process:
 
     def peak_bytes(self) -> int:
         """The most it has had resident; once it has ended, as of the last call before that."""
-        if found := re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{self.pid}/status").read_text()):
-            self._peak = int(found[1]) * 1024
+        self._peak = self._memory("VmHWM") or self._peak
         return self._peak
+
+    def resident_bytes(self) -> int:
+        return self._memory("VmRSS")
 
     def wait_for(self, condition: Callable[[], bool], what: str) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS
@@ -76,6 +78,10 @@ class Process:
     def stop(self) -> None:
         self._child.terminate()
         self._child.wait()
+
+    def _memory(self, field: str) -> int:
+        found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{self.pid}/status").read_text())
+        return int(found[1]) * 1024 if found else 0
 
     def _failure(self, reason: str) -> RuntimeError:
         self._log.seek(0)

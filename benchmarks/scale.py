@@ -4,9 +4,11 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from benchmarks.processes import Process
 from benchmarks.report import Row, Rows, Table, duration, figure, goal, megabytes, times
 from benchmarks.service import speeds
 from benchmarks.workload import Workload
-from streamfilter.model.document import write_documents
+from streamfilter.model.document import Document, write_documents
 from tests.support.broker import LocalCluster
 
 MILLION = 1_000_000
@@ -39,15 +41,22 @@ def _growth(work: str, small: Cost, large: Cost) -> Row:
     return (work, *seconds, megabytes(small[1]), megabytes(large[1]), times(large[1] / small[1]))
 
 
-def _hold_and_restore(broker: LocalCluster, workload: Workload, plan: Plan) -> Sequence[float]:
-    """Messages per CPU-second, peak memory, and the seconds and state records of a restart."""
+class _Held(NamedTuple):
+    per_cpu_second: float
+    resting_bytes: float
+    peak_bytes: float
+    restart_seconds: float
+    restored_records: float
+
+
+def _hold_and_restore(broker: LocalCluster, workload: Workload, plan: Plan) -> _Held:
     with contenders.published(broker, workload) as pipeline:
         worker = Worker(pipeline)
         worker.wait_until_running()
         [speed] = speeds({pipeline: 1}, plan)
-        peak, restarts = 0, []
+        time.sleep(1)  # until the worker has noticed that the backlog is over
+        memory, restarts = (worker.process.resident_bytes(), worker.process.peak_bytes()), []
         for _ in range(plan.runs):
-            peak = max(peak, worker.process.peak_bytes())
             pipeline.processes.pop().stop()
             began = time.perf_counter()
             worker = Worker(pipeline)
@@ -56,24 +65,27 @@ def _hold_and_restore(broker: LocalCluster, workload: Workload, plan: Plan) -> S
             if worker.metric("series_held") != workload.series:
                 raise DisagreementError("a restarted worker does not hold every series")
         pipeline.drain(1)  # shows that the restored states are right
-        return speed.per_cpu_second, max(peak, worker.process.peak_bytes()), *np.median(restarts, axis=0)
+        return _Held(speed.per_cpu_second, *memory, *np.median(restarts, axis=0))
 
 
 def million(plan: Plan) -> Rows:
     """A backlog has one reading of each series, so every message also writes a state."""
     tenth, whole = (Workload(plan.scaled(count, 100), plan.runs + 2) for count in (MILLION // 10, MILLION))
-    yield Table("Many series in one worker", ("", f"{tenth.series:,} series", f"{whole.series:,}", "Goal"))
+    diffuse = replace(whole, documents=[Document(data.with_variances(sf.linear_trend()))])
+    cases = (f"{tenth.series:,} series", f"{whole.series:,}", "the same, from a diffuse start")
+    yield Table("Many series in one worker", ("", *cases, "Goal"))
     with local_broker() as broker:
-        both = [_hold_and_restore(broker, workload, plan) for workload in (tenth, whole)]
-        rates, peaks, seconds, records = zip(*both, strict=True)
-        yield ("messages per CPU-second", *map(figure, rates), "")
-        yield ("peak resident memory", *map(megabytes, peaks), goal("under 500 MB", peaks[1] < MOST_BYTES))
-        verdict = goal(f"under {LONGEST_RESTORE_SECONDS} s", seconds[1] < LONGEST_RESTORE_SECONDS)
-        yield ("from launch until all are restored", *map(duration, seconds), verdict)
-        yield ("state records read for that", *map(figure, records), "")
+        held = [_hold_and_restore(broker, workload, plan) for workload in (tenth, whole, diffuse)]
         with contenders.kafka_streams(broker, whole) as streams:
             [peer] = speeds({streams: 1}, plan)
-    yield ("Kafka Streams, messages per CPU-second", "", figure(peer.per_cpu_second), "")
+    rates, resting, peaks, seconds, records = zip(*held, strict=True)
+    yield ("messages per CPU-second", *map(figure, rates), "")
+    yield ("the same for Kafka Streams", "", figure(peer.per_cpu_second), "", "")
+    for name, sizes in (("resident memory after the backlogs", resting), ("at its peak", peaks)):
+        yield (name, *map(megabytes, sizes), goal(f"under {megabytes(MOST_BYTES)}", max(sizes) < MOST_BYTES))
+    verdict = goal(f"under {LONGEST_RESTORE_SECONDS} s", max(seconds) < LONGEST_RESTORE_SECONDS)
+    yield ("from launch until all are restored", *map(duration, seconds), verdict)
+    yield ("state records read for that", *map(figure, records), "")
 
 
 def _write_csv(path: Path, workload: Workload) -> None:
