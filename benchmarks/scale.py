@@ -123,7 +123,7 @@ def file(plan: Plan) -> Rows:
     yield Table(
         f"`streamfilter run`: CSV of {series:,} trend series to JSON Lines, with a state file", header
     )
-    for periods in (20, 200):
+    for periods in (10, 100):
         rows = series * periods
         cpu, peak, seconds = _run_file(Workload(series, periods, encoding="json"), plan)
         yield (f"{rows:,}", duration(seconds), figure(rows / seconds), duration(cpu), megabytes(peak))
