@@ -17,7 +17,6 @@ from streamfilter.errors import InputError
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
     from streamfilter.kafka.topics import App, Sizing
-    from streamfilter.model.document import Document
     from streamfilter.tables import Batch, ReadOptions, Table
 
 _PROBLEMS_SHOWN = 10
@@ -47,6 +46,7 @@ def send(
     from streamfilter.kafka.feed import open_feed
     from streamfilter.kafka.models import current_models
     from streamfilter.kafka.topics import create_missing
+    from streamfilter.model.document import default_series
     from streamfilter.tables import Wanted, open_table
 
     async def work() -> int:
@@ -54,7 +54,7 @@ def send(
             await create_missing(client, app, sizing, need_input=True)
         documents = list((await current_models(connection, app)).documents())
         wanted = Wanted.of(documents) if documents else Wanted.everything()
-        key_of = _keying(wanted.series, series or _only_series(documents))
+        key_of = _keying(wanted.series, series or (default_series(documents) if documents else None))
         with open_table(data, reading, wanted, note=note) as table:
             async with open_feed(connection, app, rate) as feed:
                 try:
@@ -72,13 +72,6 @@ def send(
         note(f"sent {run(work()):,} messages to {app.input}")
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def _only_series(documents: list[Document]) -> str | None:
-    if len(documents) == 1 and not documents[0].is_pattern:
-        return documents[0].series
-    names = {document.name for document in documents}
-    return names.pop() if len(names) == 1 else None
 
 
 def _keying(column: str | None, default: str | None) -> Callable[[Batch, int], bytes | None]:

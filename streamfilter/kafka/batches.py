@@ -52,8 +52,10 @@ def plain_batches(
     _encode_into(values, packed, -1)
     packed += bytes(CHUNK)
     text, times = np.frombuffer(packed, np.uint8), np.fromiter(timestamps, np.int64, count)
-    # Room for the worst case, a batch for each record. Pages that are not written cost nothing.
-    out = np.empty(len(text) + count * (_HEADER_BYTES + MOST_FRAMING), np.uint8)
+    size = len(text) + count * MOST_FRAMING
+    # No two batches in a row would have fitted in one.
+    most_batches = min(2 * size // max(limit - _HEADER_BYTES, 1) + 1, count)
+    out = np.empty(size + most_batches * _HEADER_BYTES, np.uint8)
     batches: list[ReadyBatch] = []
     start = 0
     while len(times):

@@ -13,8 +13,9 @@ from streamfilter.monitor.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-LARGEST_SLICE = 8192
+LARGEST_SLICE = 4096
 _NUMBERS_PER_SLICE = 4_000_000
+_RESULTS_PER_MESSAGE = 8  # past this, slices shrink
 
 
 class ModelFollower:
@@ -71,6 +72,9 @@ class ModelFollower:
         # The time and the memory that a message takes both grow with about this number.
         widest = max(version.width for version in store.in_force.values())
         numbers = widest**2 * (1 + self._options.horizon)
-        self.slice_size = max(1, min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE))
+        size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
+        # A late message gives a result for each period since, and a slice commits whole.
+        results = 1 + max(version.lateness for version in store.in_force.values())
+        self.slice_size = max(1, min(size, size * _RESULTS_PER_MESSAGE // results))
         self.usable.set()
         log.info("models in force: %d", len(store.in_force))

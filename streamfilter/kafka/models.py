@@ -34,7 +34,7 @@ _TURN_SECONDS = 0.02  # of parsing, before heartbeats get their turn
 
 @dataclass(slots=True)
 class Version:
-    """One record of the topic. The last two fields are known once somebody has tried to use it."""
+    """One record of the topic. The last three fields are known once somebody has tried to use it."""
 
     series: str
     version: str
@@ -42,6 +42,7 @@ class Version:
     timestamp_ms: int
     problem: InputError | None = None
     width: int = 0  # states plus observed values
+    lateness: int = 0
 
     @property
     def key(self) -> bytes:
@@ -158,6 +159,7 @@ class ModelStore:
                     on_problem(candidate)
                 else:
                     candidate.width = document.model.state_dim + document.model.obs_dim
+                    candidate.lateness = document.lateness
                     self.in_force[series] = candidate
                     return
             if current and candidate.version == current.version:

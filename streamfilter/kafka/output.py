@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from streamfilter.engine import Engine, Health, Outcome
 from streamfilter.engine.outcome import TOO_LARGE
@@ -11,20 +10,22 @@ from streamfilter.kafka.batches import plain_batches
 from streamfilter.kafka.reader import Record
 from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import App, Topic, TopicUnfitError, output_places
-from streamfilter.kafka.writer import Headers, Write, Writer, batch_bytes, now_ms, pack, room
+from streamfilter.kafka.writer import Batch, Headers, Write, Writer, batch_bytes, now_ms, pack, room
 from streamfilter.limits import MAX_KEY_BYTES
 
 ERROR_HEADER = "__streams.errors."
 TRUNCATED_HEADER = "streamfilter.truncated"
 _MESSAGE_BYTES = 1000
 _HEADER_FRAMING = 10
+_PACK_BYTES = 1 << 20  # results are packed once there are so many: as objects they take more memory
 
 
 class Output:
     """Collects what the engine makes of one partition's records."""
 
-    def __init__(self, app: App, topics: dict[str, Topic], partition: int) -> None:
+    def __init__(self, app: App, topics: dict[str, Topic], partition: int, compression: str) -> None:
         self._app = app
+        self._compression = compression
         self._partition = partition
         self._results, self._dead_letters, self._state = (topics[name] for name in app.outputs)
         self._places = output_places(app, topics, partition)
@@ -32,6 +33,8 @@ class Output:
         self._keys: list[bytes] = []
         self._values: list[bytes] = []
         self._timestamps: list[int] = []
+        self._unpacked_bytes = 0
+        self._result_batches: list[Batch] = []
         self._letters: list[tuple[bytes | None, bytes | None, int, Headers]] = []
         self.size = 0  # bytes held
         self.input_timestamps: list[int] = []
@@ -57,7 +60,8 @@ class Output:
     def _keep_results(self, outcome: Outcome, records: Sequence[Record], timestamps: list[int]) -> None:
         keys, values, sources = outcome.keys, outcome.values, outcome.sources
         sizes = list(map(len, values))
-        self.size += sum(sizes)
+        self.size += (size := sum(sizes))
+        self._unpacked_bytes += size
         largest = room(self._results)
         if max(sizes) + MAX_KEY_BYTES > largest:
             unfit = {i: n for i, k, n in zip(sources, keys, sizes, strict=True) if len(k) + n > largest}
@@ -73,6 +77,26 @@ class Output:
         self._keys += keys
         self._values += values
         self._timestamps += map(timestamps.__getitem__, sources)
+        if self._unpacked_bytes >= _PACK_BYTES:
+            self._pack_results()
+
+    def _pack_results(self) -> None:
+        timestamps = self._acceptable(self._results, self._timestamps)
+        self._result_batches += self._packed(self._results, self._keys, self._values, timestamps).batches
+        self._keys, self._values, self._timestamps, self._unpacked_bytes = [], [], [], 0
+
+    def _packed(
+        self,
+        topic: Topic,
+        keys: Sequence[bytes | None],
+        values: Sequence[bytes | None],
+        timestamps: Sequence[int],
+        headers: Sequence[Headers] | None = None,
+    ) -> Write:
+        place = self._places[topic.name]
+        if headers is None and self._compression == "none":
+            return Write(topic.name, place, plain_batches(keys, values, timestamps, batch_bytes(topic)))
+        return pack(topic, place, keys, values, timestamps, headers, compression=self._compression)
 
     def _reject(self, record: Record, timestamp: int, code: str, message: str) -> None:
         facts = {
@@ -88,7 +112,7 @@ class Output:
         self.size += _size(key, value, headers)
         self.reasons[code] += 1
 
-    def writes(self, engine: Engine, position: Position, writer: Writer, compression: str) -> list[Write]:
+    def writes(self, engine: Engine, position: Position, writer: Writer) -> list[Write]:
         """Takes the engine's changed states: each is written once, however often it changed."""
         keys, states = engine.changes()
         largest = max(map(len, filter(None, states)), default=0)
@@ -96,26 +120,24 @@ class Output:
             raise TopicUnfitError(
                 f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"
             )
-
-        def packed(topic: Topic, *columns: Any, headers: Sequence[Headers] | None = None) -> Write:
-            place = self._places[topic.name]
-            if headers is None and compression == "none":
-                return Write(topic.name, place, plain_batches(*columns, limit=batch_bytes(topic)))
-            return pack(topic, place, *columns, headers=headers, compression=compression)
-
         writes = []
         if self._values:
-            timestamps = self._acceptable(self._results, self._timestamps)
-            writes.append(packed(self._results, self._keys, self._values, timestamps))
+            self._pack_results()
+        if self._result_batches:
+            writes.append(Write(self._results.name, self._places[self._results.name], self._result_batches))
         if self._letters:
-            letter_keys, values, timestamps, headers = zip(*self._letters, strict=True)
-            timestamps = self._acceptable(self._dead_letters, timestamps)
-            writes.append(packed(self._dead_letters, letter_keys, values, timestamps, headers=headers))
-        position = replace(
-            position, sequences={write.topic: writer.sequence_after(write) for write in writes}
-        )
+            letter_keys, values, given, headers = zip(*self._letters, strict=True)
+            timestamps = self._acceptable(self._dead_letters, given)
+            writes.append(self._packed(self._dead_letters, letter_keys, values, timestamps, headers))
+        position = self._with_sequences(position, writer, writes)
         keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
-        return [*writes, packed(self._state, keys, states, [now_ms()] * len(keys))]
+        return [*writes, self._packed(self._state, keys, states, [now_ms()] * len(keys))]
+
+    def _with_sequences(self, position: Position, writer: Writer, writes: list[Write]) -> Position:
+        sequences = {write.topic: writer.sequence_after(write) for write in writes}
+        others = {self._results.name, self._dead_letters.name} - sequences.keys()
+        earlier = {name: writer.sequence_after(Write(name, self._places[name], [])) for name in others}
+        return replace(position, sequences=sequences, earlier={t: n for t, n in earlier.items() if n})
 
     def _acceptable(self, topic: Topic, timestamps: Sequence[int]) -> Sequence[int]:
         """A timestamp that the broker rejects would fail the transaction, again and again."""

@@ -162,7 +162,7 @@ class PartitionReader:
                 continue
             taken += records
             if getattr(self._batch, "attributes", _CODEC_BITS) & _CODEC_BITS:
-                inflated += sum([len(record.value or b"") for record in records])
+                inflated += sum([len(record.key or b"") + len(record.value or b"") for record in records])
             if len(records) == wanted:
                 self.position = records[-1].offset + 1
             else:

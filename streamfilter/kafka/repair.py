@@ -7,6 +7,7 @@ producer's next marker would decide those records too, rightly or not.
 So each new owner looks for records of its producer id that have no marker. The position record names
 the sequence numbers that its transaction wrote elsewhere, which ties the three partitions together:
 if any of them shows the transaction as committed, all commit; if none does, nobody saw it: all abort.
+A write from one of the producer's earlier transactions commits if a committed position names it.
 """
 
 import logging
@@ -56,35 +57,48 @@ class Repair:
         unmarked = await self.unmarked()
         if not unmarked:
             return
-        committed = await self._topics_of_last_commit(unmarked)
+        committed = await self._committed_topics(unmarked)
         for topic in unmarked:
             partition, commit = self._places[topic], topic in committed
             await self._writer.mark(topic, partition, commit)
             outcome = "commit" if commit else "abort"
             log.warning("wrote the %s marker that the broker had lost in %s-%d", outcome, topic, partition)
 
-    async def _topics_of_last_commit(self, unmarked: dict[str, _LastWrite]) -> set[str]:
-        """Those whose last write belongs to the same transaction as the state's, if that one committed."""
+    async def _committed_topics(self, unmarked: dict[str, _LastWrite]) -> set[str]:
+        """Those whose last write belongs to a transaction that committed."""
+        name = self._app.state
+        last = {
+            topic: unmarked.get(topic) or await self._last_write(topic, await self._first_offset(topic))
+            for topic in self._places
+        }
 
-        async def last_write(topic: str) -> _LastWrite | None:
-            first = await first_offset(self._client, topic, self._places[topic])
-            return unmarked.get(topic) or await self._last_write(topic, first)
+        def named_by(state: _LastWrite | None, with_earlier: bool) -> dict[str, _LastWrite]:
+            # The position is written last, so a transaction without one never came to its commit.
+            if state is None or state.position is None:
+                return {}
+            position = Position.decode(state.position, name)
+            sequences = position.sequences | (position.earlier if with_earlier else {})
+            sequences[name] = state.next_sequence
+            return {
+                topic: write
+                for topic, write in last.items()
+                if write and (write.epoch, write.next_sequence) == (state.epoch, sequences.get(topic))
+            }
 
-        state = await last_write(self._app.state)
-        if state is None or state.position is None:
-            return set()  # the position is written last, so this transaction never came to its commit
-        together = {self._app.state: state}
-        for topic, sequence in Position.decode(state.position, self._app.state).sequences.items():
-            write = await last_write(topic) if topic in self._places else None
-            if write is not None and (write.epoch, write.next_sequence) == (state.epoch, sequence):
-                together[topic] = write
-        return set(together) if any(write.committed for write in together.values()) else set()
+        state = last[name]
+        if not any(write.committed for write in named_by(state, with_earlier=False).values()):
+            state = await self._last_write(name, await self._first_offset(name), only_committed=True)
+        return set(named_by(state, with_earlier=True))
 
-    async def _last_write(self, topic: str, floor: int) -> _LastWrite | None:
+    async def _first_offset(self, topic: str) -> int:
+        return await first_offset(self._client, topic, self._places[topic])
+
+    async def _last_write(self, topic: str, floor: int, only_committed: bool = False) -> _LastWrite | None:
         """Searches back from the end, in growing steps, no further than `floor`."""
         start = end = await end_offset(self._client, topic, self._places[topic])
-        write = None
-        while write is None and start > floor:
+        found = None
+        while found is None and start > floor:
+            write = None
             start = max(end - 8 * (end - start) - 2, floor)
             async for batch in stored_batches(self._client, topic, self._places[topic], start, end):
                 if batch.producer_id != self._writer.producer_id:
@@ -96,4 +110,6 @@ class Repair:
                 elif write is not None and write.committed is None:
                     markers = [ControlRecord.parse(marker.key) for marker in batch]
                     write = replace(write, committed=COMMIT_MARKER in markers)
-        return write
+                if write is not None and (write.committed or not only_committed):
+                    found = write
+        return found

@@ -24,6 +24,8 @@ class Position:
     offset: int
     # For each other topic that the transaction wrote to, the producer's next sequence number there.
     sequences: dict[str, int] = field(default_factory=dict)
+    # The same for topics that only the producer's earlier transactions wrote to. Those all committed.
+    earlier: dict[str, int] = field(default_factory=dict)
 
     def encode(self) -> bytes:
         return json.dumps({"format": POSITION_FORMAT, **vars(self)}).encode()
@@ -33,8 +35,8 @@ class Position:
         try:
             fields = json.loads(record)
             if fields["format"] <= POSITION_FORMAT:
-                sequences = dict(fields.get("sequences", {}))
-                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), sequences)
+                written = dict(fields.get("sequences", {})), dict(fields.get("earlier", {}))
+                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), *written)
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise InputError(
                 f"topic {topic} holds a position that cannot be read: reprocess as docs/kafka.md describes"

@@ -16,6 +16,7 @@ from streamfilter.kafka.failures import Backoff, causes
 from streamfilter.kafka.follower import ModelFollower
 from streamfilter.kafka.membership import Membership
 from streamfilter.kafka.output import Output
+from streamfilter.kafka.process import release_free_memory
 from streamfilter.kafka.reader import PartitionReader, end_offset, first_offset
 from streamfilter.kafka.repair import Repair
 from streamfilter.kafka.settings import WorkerSettings
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 # A transaction takes what one fetch brought, up to these bounds. So it grows with the backlog, and
 # no message waits on a timer.
 FIRST_BATCH_BYTES = 256 << 10
-LARGEST_BATCH_BYTES = 16 << 20
+LARGEST_BATCH_BYTES = 4 << 20
 BATCH_SECONDS = 1.0
 LARGE_FETCH_BYTES = 32 << 10
 LARGE_JOBS = 4
@@ -61,9 +62,9 @@ class PartitionTask:
 
     def stop(self) -> None:
         """End after the transaction in hand, or at once if there is none."""
-        if self._tenure is not None and self._tenure.committing:
-            self._tenure.stopping = True
-        else:
+        if self._tenure is not None:
+            self._tenure.stopping = True  # also when cancelling: a client that is closing swallows that
+        if self._tenure is None or not self._tenure.committing:
             self.job.cancel()
 
     async def _run(self) -> None:
@@ -111,6 +112,7 @@ class Tenure:
         self._backoff = backoff
         self._engine = Engine(shared.models.catalog, shared.settings.options)
         self._batch_bytes = FIRST_BATCH_BYTES
+        self._had_backlog = False
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._marker_check = math.inf  # when to look whether the last commit has become visible
@@ -180,9 +182,13 @@ class Tenure:
         except errors.OffsetOutOfRangeError:
             await self._skip_lost_input()
         self._gauges.lag = self._reader.lag
+        if self._had_backlog and not self._reader.fetched_bytes:
+            self._had_backlog = False
+            release_free_memory()
         large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
         async with self._shared.large_batches if large else nullcontext():
             output = await self._filter()
+            self._had_backlog |= output.size > LARGEST_BATCH_BYTES
             expired = self._expire()
             if expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
@@ -216,11 +222,11 @@ class Tenure:
         return output
 
     def _new_output(self) -> Output:
-        return Output(self._app, self._topics, self._partition)
+        return Output(self._app, self._topics, self._partition, self._settings.compression)
 
     async def _commit(self, output: Output) -> None:
         position = replace(self._committed, offset=self._reader.position)
-        writes = output.writes(self._engine, position, self._writer, self._settings.compression)
+        writes = output.writes(self._engine, position, self._writer)
         began = time.monotonic()
         self.committing = True
         try:

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from itertools import repeat, zip_longest
+from typing import TypeAlias
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
@@ -18,6 +19,7 @@ from streamfilter.kafka.topics import Topic
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 _BATCH_BYTES = 2 << 20
 
+Batch: TypeAlias = BatchBuilder | internals.ReadyBatch
 Headers = list[tuple[str, bytes | None]]
 
 
@@ -41,7 +43,7 @@ class Write:
 
     topic: str
     partition: int
-    batches: Sequence[BatchBuilder | internals.ReadyBatch]
+    batches: Sequence[Batch]
 
 
 def pack(

@@ -15,7 +15,7 @@ from streamfilter.local.inputs import Input
 from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
 from streamfilter.local.outputs import Output, check_output, open_output
 from streamfilter.local.store import Store, open_store
-from streamfilter.model.document import Document
+from streamfilter.model.document import Document, default_series
 from streamfilter.tables import Batch, ReadOptions, Wanted
 from streamfilter.tables.options import Note
 
@@ -69,7 +69,7 @@ def run(
 ) -> Summary:
     """Filter to the end of the input, or until `fetch`, which waits for each batch, gives None."""
     options = replace(options or Options(), encoding="json")
-    engine = Engine(Catalog(documents), options, _default_series(documents))
+    engine = Engine(Catalog(documents), options, default_series(documents))
     for path in (files.output, files.dead_letters):  # before opening either, which may empty it
         check_output(path)
     with ExitStack() as stack:
@@ -86,14 +86,6 @@ def run(
             letters = open_output(files.dead_letters, DeadLetterLayout(), store, source.live, note, stack)
         runner = _Runner(engine, store, source, results, letters, note)
         return runner.run(source.batches(_batch_rows(documents, options)), fetch)
-
-
-def _default_series(documents: Sequence[Document]) -> str | None:
-    """The series of a row that names none: the model's name, or the one series that the model is for."""
-    first = documents[0]
-    if len(documents) == 1 and not first.is_pattern:
-        return first.series
-    return first.name if all(document.name == first.name for document in documents) else None
 
 
 def _follows_history_blindly(documents: Sequence[Document], source: Input) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -21,7 +21,7 @@ from streamfilter.model.model import Model
 from streamfilter.model.spec import SPEC_KEYS, model_from_spec
 from streamfilter.text import quoted, suggestion
 
-__all__ = ["FORMAT", "Columns", "Document", "End", "read_documents", "write_documents"]
+__all__ = ["FORMAT", "Columns", "Document", "End", "default_series", "read_documents", "write_documents"]
 
 FORMAT = 1
 
@@ -235,6 +235,14 @@ def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
 def _unfitted(structure: str) -> Model:
     """The documents of a fleet differ only in their parameters."""
     return model_from_spec(json.loads(structure))
+
+
+def default_series(documents: Sequence[Document]) -> str | None:
+    """The series of a row that names none: the model's name, or the one series that the model is for."""
+    first = documents[0]
+    if len(documents) == 1 and not first.is_pattern:
+        return first.series
+    return first.name if all(document.name == first.name for document in documents) else None
 
 
 def read_documents(path: str | os.PathLike[str]) -> list[Document]:

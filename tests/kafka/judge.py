@@ -61,6 +61,11 @@ class Judge:
         return {key: entry.value for key, entry in described.result(SECONDS).items()}
 
     def configure(self, name, config):
+        """A broker shows a change before it applies it, but applies it before it shows the next."""
+        self._alter(name, config)
+        self._alter(name, {"file.delete.delay.ms": str(int(self.config(name)["file.delete.delay.ms"]) + 1)})
+
+    def _alter(self, name, config):
         entries = [ConfigEntry(k, v, incremental_operation=AlterConfigOpType.SET) for k, v in config.items()]
         resource = ConfigResource("topic", name, incremental_configs=entries)
         self.admin.incremental_alter_configs([resource])[resource].result(SECONDS)

@@ -77,9 +77,10 @@ class Proxy:
                 client.close()
                 continue
             asked = deque()
-            for link, pump in ((client, self._pass_requests), (broker, self._pass_replies)):
+            for link in (client, broker):
                 link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._sockets.add(link)
+            for pump in (self._pass_requests, self._pass_replies):  # either may close both at once
                 threading.Thread(target=self._pump, args=(pump, client, broker, asked), daemon=True).start()
 
     def _pump(self, pump, client, broker, asked):

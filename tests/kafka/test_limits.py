@@ -95,6 +95,22 @@ def test_a_series_does_not_expire_while_its_next_reading_waits_in_the_backlog(pi
     pipeline.check()
 
 
+@pytest.mark.slow
+def test_late_messages_with_many_revisions_are_spread_over_transactions(pipeline):
+    pipeline.publish(trend(lateness=1000), partitions=1)
+    late = range(1, 300)
+    pipeline.produce(("a", b'{"t": %d, "y": 1}' % step) for step in [0, *range(300, 700), *late])
+    last = pipeline.sent - 1
+    pipeline.produce([("a", b"?")])
+    metrics = pipeline.work_here(
+        until=lambda: wait_for(lambda: pipeline.judge.count(pipeline.app.dead_letters), "the last message"),
+        transaction_seconds=60,
+    )
+    assert metrics.get_sample_value("streamfilter_records_total", {"outcome": "ok"}) > 100 * last
+    # One transaction stores the first position, and the 40 MB of revisions must take more than one.
+    assert metrics.get_sample_value("streamfilter_commit_latency_seconds_count") > 2
+
+
 def peak_memory(worker, count):
     """While the worker commits `count` records."""
     seen = []

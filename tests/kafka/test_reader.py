@@ -171,9 +171,13 @@ def test_a_header_name_that_is_not_utf8_does_not_block_the_partition(broker, jud
     assert [record.headers for record in records[1:3]] == [[("café", b"1")], [("caf?", b"1")]]
 
 
-def test_a_fetch_that_inflates_to_far_more_than_it_weighs_is_taken_in_pieces(broker, judge, app_name):
+@pytest.mark.parametrize("part", ["key", "value"])
+def test_a_fetch_that_inflates_to_far_more_than_it_weighs_is_taken_in_pieces(broker, judge, app_name, part):
     judge.create(app_name)
-    write(judge.producer(compression_type="zstd"), app_name, [bytes(900_000)] * 200)
+    producer = judge.producer(compression_type="zstd")
+    for _ in range(200):
+        producer.produce(app_name, **{part: bytes(900_000)})
+    assert producer.flush(SECONDS) == 0
 
     async def work(client):
         return sum([len(records) async for records in read_to_end(client, app_name, 0)])

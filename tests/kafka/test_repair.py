@@ -4,6 +4,7 @@ A broker loses markers only by chance. Here it is told not to verify writes, and
 partitions out of its transaction, which leaves the same records without a marker.
 """
 
+import math
 from itertools import combinations
 
 import pytest
@@ -81,6 +82,37 @@ def test_an_earlier_commit_in_a_topic_that_the_transaction_did_not_write_proves_
     pipeline.work_here()
     pipeline.produce([GOOD])
     die_after_one_transaction(pipeline, ["state"], "abort")
+    pipeline.work_here()
+    pipeline.check()
+
+
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+@pytest.mark.parametrize(("output", "first", "second"), [("dead_letters", BAD, GOOD), ("results", GOOD, BAD)])
+def test_an_unmarked_answer_survives_a_later_transaction_that_writes_elsewhere(
+    pipeline, monkeypatch, output, first, second, ending
+):
+    monkeypatch.setattr(task, "MARKER_SECONDS", math.inf)
+    pipeline.produce([GOOD, BAD])
+    pipeline.work_here()
+    pipeline.produce([first])
+    commit, end = AIOKafkaProducer.commit_transaction, getattr(AIOKafkaProducer, f"{ending}_transaction")
+
+    async def first_act(producer):
+        await commit(producer)
+        patch.undo()
+        patch.setattr(AIOKafkaProducer, "commit_transaction", last_act)
+        pipeline.produce([second])
+
+    async def last_act(producer):
+        await end(producer)
+        raise InputError("died")
+
+    with pytest.MonkeyPatch.context() as patch:
+        [lost] = lose_markers(patch, pipeline, [output])
+        patch.setattr(AIOKafkaProducer, "commit_transaction", first_act)
+        with pytest.raises(InputError, match="died"):
+            pipeline.refused()
+    assert pipeline.judge.has_open_transaction(lost)
     pipeline.work_here()
     pipeline.check()
 
