@@ -57,7 +57,10 @@ class Engine:
         return len(self._table)
 
     def process(
-        self, keys: Sequence[bytes | None], values: Sequence[Value], timestamps: Sequence[int] | None = None
+        self,
+        keys: Sequence[bytes | None],
+        values: Sequence[Value],
+        timestamps: Sequence[int] | Ints | None = None,
     ) -> Outcome:
         """Give each message a result or a rejection. `timestamps` are the records', in milliseconds."""
         if len(values) != len(keys) or (timestamps is not None and len(timestamps) != len(keys)):
@@ -67,7 +70,7 @@ class Engine:
         refusals: Refusals = {}
         ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, refusals)
         slots, routes = self._locate(ids, refusals)
-        stamps = _NO_TIMESTAMPS if timestamps is None else np.fromiter(timestamps, np.int64, len(ids))
+        stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         parts = []
         for number, positions in by_bank(routes):
             stepper = self._stepper(number)

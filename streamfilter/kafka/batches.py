@@ -12,8 +12,9 @@ import numpy as np
 from aiokafka.record.util import calc_crc32c
 
 from streamfilter.kafka.internals import ReadyBatch
+from streamfilter.kernels import checksum
 from streamfilter.kernels.framing import MOST_FRAMING, frame_records
-from streamfilter.kernels.weave import CHUNK
+from streamfilter.kernels.weave import CHUNK, Ints
 
 # Base offset, length of what follows, leader epoch, format and the checksum of what follows.
 _FRAME = struct.Struct(">qiibI")
@@ -26,6 +27,11 @@ _TRANSACTIONAL = 0x10
 _encode_into = msgspec.msgpack.Encoder().encode_into
 
 
+def _checksum(data: memoryview) -> int:
+    """aiokafka's is done in software, and would be a tenth of a worker's time."""
+    return int(checksum.crc32c(np.frombuffer(data, np.uint8)) if checksum.AVAILABLE else calc_crc32c(data))
+
+
 class _Batch(ReadyBatch):
     def __init__(self, data: memoryview, count: int, first_ms: int, latest_ms: int) -> None:
         super().__init__(data, count)
@@ -35,11 +41,11 @@ class _Batch(ReadyBatch):
         data, count = self.data, self.count
         producer = producer_id, epoch, sequence
         _CHECKED.pack_into(data, _FRAME.size, _TRANSACTIONAL, count - 1, *self._times, *producer, count)
-        _FRAME.pack_into(data, 0, 0, len(data) - _UNCOUNTED_BYTES, -1, 2, calc_crc32c(data[_FRAME.size :]))
+        _FRAME.pack_into(data, 0, 0, len(data) - _UNCOUNTED_BYTES, -1, 2, _checksum(data[_FRAME.size :]))
 
 
 def plain_batches(
-    keys: Sequence[bytes | None], values: Sequence[bytes | None], timestamps: Sequence[int], limit: int
+    keys: Sequence[bytes | None], values: Sequence[bytes | None], timestamps: Sequence[int] | Ints, limit: int
 ) -> list[ReadyBatch]:
     """The records in order. Only a batch of a single record can have more than `limit` bytes."""
     count = len(keys)
@@ -51,7 +57,7 @@ def plain_batches(
     cursors = np.array([opening, len(packed) + opening])
     _encode_into(values, packed, -1)
     packed += bytes(CHUNK)
-    text, times = np.frombuffer(packed, np.uint8), np.fromiter(timestamps, np.int64, count)
+    text, times = np.frombuffer(packed, np.uint8), np.ascontiguousarray(timestamps, np.int64)
     size = len(text) + count * MOST_FRAMING
     # No two batches in a row would have fitted in one.
     most_batches = min(2 * size // max(limit - _HEADER_BYTES, 1) + 1, count)
@@ -66,5 +72,5 @@ def plain_batches(
 
 
 def warm_up() -> None:
-    """Compile or load the kernel."""
-    plain_batches([None], [None], [0], 0)
+    """Compile or load the kernels."""
+    plain_batches([None], [None], [0], 0)[0].stamp(0, 0, 0)

@@ -4,8 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from streamfilter.engine import Engine, Health, Outcome
 from streamfilter.engine.outcome import TOO_LARGE
+from streamfilter.engine.readings import Ints
 from streamfilter.kafka.batches import plain_batches
 from streamfilter.kafka.reader import Record
 from streamfilter.kafka.state import POSITION_KEY, Position
@@ -32,24 +35,23 @@ class Output:
         self._now = now_ms()
         self._keys: list[bytes] = []
         self._values: list[bytes] = []
-        self._timestamps: list[int] = []
+        self._timestamps: list[Ints] = []
         self._unpacked_bytes = 0
         self._result_batches: list[Batch] = []
         self._letters: list[tuple[bytes | None, bytes | None, int, Headers]] = []
         self.size = 0  # bytes held
-        self.input_timestamps: list[int] = []
+        self.input_timestamps: list[Ints] = []  # an array for each call of `filter`
         self.statuses: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
         self.health: list[dict[str, Health]] = []
 
     def filter(self, engine: Engine, records: Sequence[Record]) -> None:
         """Step the engine over the records, and keep the outcome."""
-        timestamps = [record.timestamp or 0 for record in records]
-        if min(timestamps) < 0:  # the producer set none
-            timestamps = [self._now if timestamp < 0 else timestamp for timestamp in timestamps]
+        timestamps = np.fromiter([record.timestamp or 0 for record in records], np.int64, len(records))
+        timestamps[timestamps < 0] = self._now  # the producer set none
         keys, values = [record.key for record in records], [record.value for record in records]
         outcome = engine.process(keys, values, timestamps)
-        self.input_timestamps += timestamps
+        self.input_timestamps.append(timestamps)
         self.statuses.update(outcome.statuses)
         self.health.append(outcome.health)
         for index, code, message in outcome.rejections:
@@ -57,7 +59,7 @@ class Output:
         if outcome.values:
             self._keep_results(outcome, records, timestamps)
 
-    def _keep_results(self, outcome: Outcome, records: Sequence[Record], timestamps: list[int]) -> None:
+    def _keep_results(self, outcome: Outcome, records: Sequence[Record], timestamps: Ints) -> None:
         keys, values, sources = outcome.keys, outcome.values, outcome.sources
         sizes = list(map(len, values))
         self.size += (size := sum(sizes))
@@ -76,12 +78,12 @@ class Output:
             sources = [sources[at] for at in kept]
         self._keys += keys
         self._values += values
-        self._timestamps += map(timestamps.__getitem__, sources)
+        self._timestamps.append(timestamps[np.fromiter(sources, np.intp, len(sources))])
         if self._unpacked_bytes >= _PACK_BYTES:
             self._pack_results()
 
     def _pack_results(self) -> None:
-        timestamps = self._acceptable(self._results, self._timestamps)
+        timestamps = self._acceptable(self._results, np.concatenate(self._timestamps))
         self._result_batches += self._packed(self._results, self._keys, self._values, timestamps).batches
         self._keys, self._values, self._timestamps, self._unpacked_bytes = [], [], [], 0
 
@@ -90,13 +92,13 @@ class Output:
         topic: Topic,
         keys: Sequence[bytes | None],
         values: Sequence[bytes | None],
-        timestamps: Sequence[int],
+        timestamps: Ints,
         headers: Sequence[Headers] | None = None,
     ) -> Write:
         place = self._places[topic.name]
         if headers is None and self._compression == "none":
             return Write(topic.name, place, plain_batches(keys, values, timestamps, batch_bytes(topic)))
-        return pack(topic, place, keys, values, timestamps, headers, compression=self._compression)
+        return pack(topic, place, keys, values, timestamps.tolist(), headers, compression=self._compression)
 
     def _reject(self, record: Record, timestamp: int, code: str, message: str) -> None:
         facts = {
@@ -127,11 +129,11 @@ class Output:
             writes.append(Write(self._results.name, self._places[self._results.name], self._result_batches))
         if self._letters:
             letter_keys, values, given, headers = zip(*self._letters, strict=True)
-            timestamps = self._acceptable(self._dead_letters, given)
+            timestamps = self._acceptable(self._dead_letters, np.array(given))
             writes.append(self._packed(self._dead_letters, letter_keys, values, timestamps, headers))
         position = self._with_sequences(position, writer, writes)
         keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
-        return [*writes, self._packed(self._state, keys, states, [now_ms()] * len(keys))]
+        return [*writes, self._packed(self._state, keys, states, np.full(len(keys), now_ms()))]
 
     def _with_sequences(self, position: Position, writer: Writer, writes: list[Write]) -> Position:
         sequences = {write.topic: writer.sequence_after(write) for write in writes}
@@ -139,12 +141,11 @@ class Output:
         earlier = {name: writer.sequence_after(Write(name, self._places[name], [])) for name in others}
         return replace(position, sequences=sequences, earlier={t: n for t, n in earlier.items() if n})
 
-    def _acceptable(self, topic: Topic, timestamps: Sequence[int]) -> Sequence[int]:
+    def _acceptable(self, topic: Topic, timestamps: Ints) -> Ints:
         """A timestamp that the broker rejects would fail the transaction, again and again."""
         earliest, latest = topic.timestamp_window(self._now)
-        if not timestamps or (max(timestamps) <= latest and (not earliest or earliest <= min(timestamps))):
-            return timestamps
-        return [timestamp if earliest <= timestamp <= latest else self._now for timestamp in timestamps]
+        accepted = (earliest <= timestamps) & (timestamps <= latest)
+        return np.where(accepted, timestamps, self._now)
 
 
 def _size(key: bytes | None, value: bytes | None, headers: Headers) -> int:

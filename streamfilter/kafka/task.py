@@ -7,6 +7,7 @@ import time
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 from aiokafka import errors
 from aiokafka.client import AIOKafkaClient
 
@@ -211,7 +212,7 @@ class Tenure:
         deadline = time.monotonic() + BATCH_SECONDS
         while models.usable.is_set() and (records := self._reader.take(models.slice_size)):
             output.filter(self._engine, records)
-            self._stream_time_ms = output.input_timestamps[-1]
+            self._stream_time_ms = int(output.input_timestamps[-1][-1])
             if (
                 not self._reader.fetched_bytes
                 or output.size > self._batch_bytes
@@ -241,9 +242,8 @@ class Tenure:
         factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5
         self._batch_bytes = int(min(max(self._batch_bytes * factor, FIRST_BATCH_BYTES), LARGEST_BATCH_BYTES))
         self._gauges.lag, self._gauges.series = self._reader.lag, len(self._engine)
-        self._shared.metrics.committed(
-            seconds, output.input_timestamps, output.statuses, output.reasons, output.health
-        )
+        timestamps = np.concatenate([np.empty(0, np.int64), *output.input_timestamps])
+        self._shared.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
 
     def _expire(self) -> int:
         ttl = self._settings.series_ttl_seconds

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -123,7 +124,7 @@ class Metrics(Collector):
     def committed(
         self,
         seconds: float,
-        input_timestamps_ms: Sequence[int],
+        input_timestamps_ms: ArrayLike,
         statuses: Mapping[str, int],
         reasons: Mapping[str, int],
         health: Iterable[Mapping[str, Health]],
