@@ -3,6 +3,8 @@
 import csv
 import json
 import math
+import subprocess
+import sys
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -22,6 +24,7 @@ SERIES = "mauna-loa"
 STREAM_FROM = "1980"
 WEEKS_PER_YEAR = 52.18
 HORIZON = 104
+_WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 
 Row = dict[str, Any]
 
@@ -85,7 +88,9 @@ def tell(folder: Path, say: Callable[[str], None]) -> None:
     say("Weekly CO2 at Mauna Loa (Keeling and Whorf 2004, public domain)\n")
 
     say(f"1. Fit a trend and a yearly season to {_span(history)}")
-    fit = fit_history(history, model)
+    # On a first run, another core compiles the engine while this one compiles the fit.
+    with subprocess.Popen([sys.executable, "-P", "-c", _WARM_UP], stderr=subprocess.DEVNULL):
+        fit = fit_history(history, model)
     noise = math.sqrt(fit.params["obs_var"])
     say(f"   log-likelihood {fit.loglik:.1f}; a reading's noise is {noise:.2f} ppm")
 

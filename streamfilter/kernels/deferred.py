@@ -11,7 +11,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import caching, codegen, compiler
+from numba.core import caching, codegen, compiler, sigutils
 
 SUPPORTED = numba.__version__.startswith("0.68.")
 
@@ -104,7 +104,16 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
         )
 
 
-class Cache(caching.Cache):  # type: ignore[misc]
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """Two processes that compile at once can file one signature's code under another's."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        result = super().load_overload(signature, context)
+        wanted = tuple(sigutils.normalize_signature(signature)[0])
+        return result if result is not None and tuple(result.signature.args) == wanted else None
+
+
+class HelperCache(KernelCache):
     """Keeps a deferred function's IR on disk, for the next kernel that calls it."""
 
     _impl_class = _Storage

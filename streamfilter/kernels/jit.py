@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
 
 from streamfilter.kernels import deferred, lanes
 
@@ -56,7 +55,7 @@ def _compiled(function: Function, attributes: tuple[str, ...] | None = None, **o
     dispatcher = numba.njit(**defaults | options)(function)
     # Without a writable cache folder, or a source file, each process compiles for itself.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):
-        store = deferred.Cache(function) if defer else FunctionCache(function)
+        store = (deferred.HelperCache if defer else deferred.KernelCache)(function)
         # Numba watches only the function's own file, and would keep running a stale copy of a callee.
         store._cache_file._source_stamp = _source_digest(function.__module__)
         dispatcher._cache = store
