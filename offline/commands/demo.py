@@ -1,10 +1,14 @@
 """`streamfilter demo`."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import click
 
 from streamfilter.cli.options import option
+
+_WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 
 
 @click.command()
@@ -17,6 +21,8 @@ from streamfilter.cli.options import option
 def demo(folder: Path) -> None:
     """Fit and stream the Mauna Loa CO2 record, without Kafka."""
     click.echo("A first run compiles the kernels, which takes a while; later runs do not.", err=True)
-    from offline.demo.story import tell
+    # On a first run, another core compiles the engine while this one compiles the fit.
+    with subprocess.Popen([sys.executable, "-P", "-c", _WARM_UP], stderr=subprocess.DEVNULL) as compiling:
+        from offline.demo.story import tell
 
-    tell(folder, click.echo)
+        tell(folder, click.echo, compiling.wait)

@@ -3,8 +3,6 @@
 import csv
 import json
 import math
-import subprocess
-import sys
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -24,7 +22,6 @@ SERIES = "mauna-loa"
 STREAM_FROM = "1980"
 WEEKS_PER_YEAR = 52.18
 HORIZON = 104
-_WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 
 Row = dict[str, Any]
 
@@ -77,7 +74,7 @@ def _accuracy(rows: list[Row], results: list[Row]) -> str:
     )
 
 
-def tell(folder: Path, say: Callable[[str], None]) -> None:
+def tell(folder: Path, say: Callable[[str], None], wait_for_engine: Callable[[], object]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     model, state, output, picture = (folder / name for name in ("co2.json", "co2.db", "co2.jsonl", "co2.png"))
     for leftover in (state, state.with_name("co2.db-wal"), state.with_name("co2.db-shm")):
@@ -88,13 +85,12 @@ def tell(folder: Path, say: Callable[[str], None]) -> None:
     say("Weekly CO2 at Mauna Loa (Keeling and Whorf 2004, public domain)\n")
 
     say(f"1. Fit a trend and a yearly season to {_span(history)}")
-    # On a first run, another core compiles the engine while this one compiles the fit.
-    with subprocess.Popen([sys.executable, "-P", "-c", _WARM_UP], stderr=subprocess.DEVNULL):
-        fit = fit_history(history, model)
+    fit = fit_history(history, model)
     noise = math.sqrt(fit.params["obs_var"])
     say(f"   log-likelihood {fit.loglik:.1f}; a reading's noise is {noise:.2f} ppm")
 
     say(f"2. Stream {_span(live)}")
+    wait_for_engine()
     half = len(live) // 2
     encoded = stream(live[:half], model, state)
     say(f"   stopped after {live[half - 1]['date']} and restarted from SQLite")
