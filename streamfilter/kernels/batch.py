@@ -142,7 +142,8 @@ def step_batch(
     models: Models, rules: Rules, rows: Rows, batch: Batch, scratch: Scratch, report: Report, dims: Dims
 ) -> None:
     """Fill `report` with one row per reading."""
-    plain, i = is_plain_batch(models, rules, batch, dims), 0
+    plain = is_plain_batch(models, rules, batch, dims)
+    i = 0 * len(batch.ticks)  # a literal 0 is a type of its own, for which every callee would compile again
     while i < len(batch.ticks):
         if plain and is_plain_step(i, rules, rows, batch):
             i = _plain_steps(i, models, rules, rows, batch, report, dims)
