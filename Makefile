@@ -19,7 +19,7 @@ test-slow: $(VENV)/.development
 	$(BIN)/pytest -m slow
 
 soak: $(VENV)/.development
-	STREAMFILTER_SOAK_SECONDS=$(or $(DURATION),1800) $(BIN)/pytest -m slow tests/kafka/test_soak.py
+	STREAMFILTER_SOAK_SECONDS=$(or $(DURATION),1800) $(BIN)/pytest -m slow tests/kafka/worker/test_soak.py
 
 bench: $(BENCH_VENV)/.installed
 	$(BENCH_VENV)/bin/python -m benchmarks $(BENCH)

@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from streamfilter.kalman.forecasting import Forecast, forecast
     from streamfilter.kalman.protocol import Filter, Period
     from streamfilter.kalman.results import Filtered, Update
-    from streamfilter.model.function import from_function
-    from streamfilter.model.matlab import ssm
+    from streamfilter.model.document.storage import load
+    from streamfilter.model.families.function import from_function
+    from streamfilter.model.families.matlab import ssm
+    from streamfilter.model.families.regimes import Regimes
+    from streamfilter.model.families.structural import linear_trend, local_level, structural
     from streamfilter.model.model import Model
-    from streamfilter.model.regimes import Regimes
     from streamfilter.model.state import State
-    from streamfilter.model.storage import load
-    from streamfilter.model.structural import linear_trend, local_level, structural
 
 __all__ = [
     "Filter",
@@ -48,13 +48,13 @@ _MODULES = {
     "streamfilter.kalman.forecasting": ("Forecast", "forecast"),
     "streamfilter.kalman.protocol": ("Filter", "Period"),
     "streamfilter.kalman.results": ("Filtered", "Update"),
-    "streamfilter.model.function": ("from_function",),
-    "streamfilter.model.matlab": ("ssm",),
+    "streamfilter.model.families.function": ("from_function",),
+    "streamfilter.model.families.matlab": ("ssm",),
     "streamfilter.model.model": ("Model",),
-    "streamfilter.model.regimes": ("Regimes",),
+    "streamfilter.model.families.regimes": ("Regimes",),
     "streamfilter.model.state": ("State",),
-    "streamfilter.model.storage": ("load",),
-    "streamfilter.model.structural": ("linear_trend", "local_level", "structural"),
+    "streamfilter.model.document.storage": ("load",),
+    "streamfilter.model.families.structural": ("linear_trend", "local_level", "structural"),
 }
 
 if not TYPE_CHECKING:

@@ -6,7 +6,7 @@ import offline
 import streamfilter as sf
 from streamfilter.engine import Options, warm_up
 from streamfilter.engine.options import METHODS
-from streamfilter.kafka import batches
+from streamfilter.kafka.client import batches
 
 for method in METHODS:
     warm_up(Options(method=method))

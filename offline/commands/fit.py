@@ -95,7 +95,7 @@ def fit(data: str, reading: "ReadOptions", **settings: Any) -> None:
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx; - reads standard input. The document that is
     written holds the estimates and the state at the end of the history, for `run` and `publish`.
     """
-    from offline.files.fitting import fit_file
-    from offline.files.template import Request
+    from offline.commands.fitting import fit_file
+    from offline.commands.template import Request
 
     fit_file(data, reading, Request(**settings))

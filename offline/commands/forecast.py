@@ -17,7 +17,7 @@ def forecast(horizon: int | None, every: float | None, level: float, **job: Any)
     Rows at the end of DATA that have no value give the regressors' future. Without DATA, the
     forecast starts where the history that MODEL was fitted to ends.
     """
-    from offline.files.cases import Job, write_tables
-    from offline.files.future import forecast_table
+    from offline.commands.cases import Job, write_tables
+    from offline.commands.forecasting import forecast_table
 
     write_tables(Job(**job), lambda case: forecast_table(case, horizon, every, level))

@@ -84,7 +84,7 @@ def refit(
     A new model is published only if it predicts the latest readings, which its trial fit did not see,
     better than the model in use. Running workers switch to it. The command is safe to kill and to repeat.
     """
-    from offline.files.common import check_targets
+    from offline.commands.common import check_targets
     from offline.refit.fleet import Job
     from offline.refit.output import refit_and_tell
     from offline.refit.recipe import Recipe

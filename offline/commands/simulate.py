@@ -39,8 +39,8 @@ def simulate(
     Rows at the end of DATA that have no value give the regressors' future. Without DATA, the
     scenarios start where the history that MODEL was fitted to ends.
     """
-    from offline.files.cases import Job, write_tables
-    from offline.files.future import scenario_table
+    from offline.commands.cases import Job, write_tables
+    from offline.commands.forecasting import scenario_table
 
     shown = None if paths else quantiles
     write_tables(Job(**job), lambda case: scenario_table(case, horizon, every, scenarios, shown, seed))

@@ -17,7 +17,7 @@ def smooth(smoother: str, level: float, **job: Any) -> None:
 
     Every period gets a row, also one that DATA skips, with estimates and bands from all the data.
     """
-    from offline.files.cases import Job, write_tables
-    from offline.files.past import smoothed_table
+    from offline.commands.cases import Job, write_tables
+    from offline.commands.smoothing import smoothed_table
 
     write_tables(Job(**job), lambda case: smoothed_table(case, smoother, level))

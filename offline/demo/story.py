@@ -15,7 +15,7 @@ import streamfilter as sf
 from offline.demo.picture import draw
 from streamfilter.engine import Catalog, Engine, Options
 from streamfilter.local.store import open_store
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document, End, read_documents, write_documents
 
 SERIES = "mauna-loa"

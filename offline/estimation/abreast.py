@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from offline.estimation.simd import WIDTH, larger, load, smaller, splat, store
-from streamfilter.kernels.jit import inline, kernel
+from streamfilter.compile.jit import inline, kernel
+from streamfilter.compile.simd import WIDTH, larger, load, smaller, splat, store
 from streamfilter.kernels.layout import STATE, SYSTEM, Array, Dims
 from streamfilter.kernels.rounding import LOG_2PI
 

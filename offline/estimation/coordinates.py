@@ -10,8 +10,8 @@ import numpy as np
 
 from offline.estimation.surface import is_second_moment, role
 from streamfilter.kernels.layout import Array
+from streamfilter.model.families.regimes import RegimeFamily
 from streamfilter.model.model import Model
-from streamfilter.model.regimes import RegimeFamily
 
 #: How far a root stays from the unit circle, on which the start would turn diffuse.
 ROOT_MARGIN = 1e-7

@@ -15,8 +15,8 @@ from offline.estimation.summary import table
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.model.arrays import numbers
+from streamfilter.model.families.structural import structural
 from streamfilter.model.model import Model
-from streamfilter.model.structural import structural
 
 #: A larger model must win by more held-out log-likelihood than this, or the win is likely to be chance.
 MARGIN = 2.0

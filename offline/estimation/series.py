@@ -13,8 +13,8 @@ from streamfilter.kalman.inputs import observations, regressors
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import numbers, whole_number
-from streamfilter.model.continuous import elapsed_times
-from streamfilter.model.custom import custom_spec
+from streamfilter.model.families.continuous import elapsed_times
+from streamfilter.model.families.custom import custom_spec
 from streamfilter.model.family import AXES, Family, Matrices
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model

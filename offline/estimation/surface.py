@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from offline.estimation.series import Sample
-from offline.estimation.simd import WIDTH
 from offline.estimation.sweep import Data, Systems, sweep
+from streamfilter.compile.simd import WIDTH
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import starting_state

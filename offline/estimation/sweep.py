@@ -10,11 +10,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from offline.estimation.abreast import finish
+from streamfilter.compile.jit import kernel
 from streamfilter.kernels.diffuse import is_augmented
-from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.layout import FACTORED, PRIMED, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.likelihood import run_likelihood
-from streamfilter.model.structural import local_level
+from streamfilter.model.families.structural import local_level
 
 _VECTOR, _TABLE = types.float64[::1], types.float64[:, ::1]
 _DIMS = types.UniTuple(types.intp, 3)

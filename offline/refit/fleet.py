@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from offline.estimation.parallel import worker_count
 from offline.estimation.progress import progress_bar
 from offline.refit.batch import groups_of, judge
-from offline.refit.mirror import Mirror
+from offline.refit.model_cache import Mirror
 from offline.refit.recipe import Recipe
 from offline.refit.scratch import scratch_database
 from offline.refit.source import chosen_partitions, read_partition

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline.data.series import History, as_series, on_grid
 from offline.estimation.series import Series
-from offline.history import History, as_series, on_grid
 from offline.refit.spool import Backlog, Message
 from streamfilter.engine import DecodedHistory, decode_history, describe_state
-from streamfilter.kernels.batch_layout import NO_TICK
+from streamfilter.engine.step.layout import NO_TICK
 from streamfilter.model.document import Document
 from streamfilter.model.state import State
 

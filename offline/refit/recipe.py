@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import msgspec
 
-from offline.files.template import Structure, read_spec, structure_keys
+from offline.commands.template import Structure, read_spec, structure_keys
 from streamfilter.errors import InputError
 from streamfilter.model.document import Columns, Document
 from streamfilter.model.model import Model

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from offline.data.series import Ints
 from offline.estimation.series import Sample, Series
-from offline.history import Ints
 from streamfilter.engine import Catalog, Engine, Options, Steps
 from streamfilter.errors import NumericalError
 from streamfilter.kernels.layout import Array

@@ -7,10 +7,10 @@ from aiokafka.client import AIOKafkaClient
 from offline.refit.spool import Spool
 from streamfilter.engine import message_series
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.reader import PartitionReader, first_offset, offset_at, read_to_end
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.reader import PartitionReader, first_offset, offset_at, read_to_end
-from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import App, count_partitions, partition_counts
+from streamfilter.kafka.worker.state import POSITION_KEY, Position
 
 
 async def chosen_partitions(connection: Connection, app: App, wanted: Sequence[int] | None) -> Sequence[int]:

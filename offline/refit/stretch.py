@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline.data.series import Ints
 from offline.estimation.series import Series
-from offline.history import Ints
 from offline.refit import evidence
 from offline.refit.replay import Replay, replay
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Document
+from streamfilter.model.families.regimes import RegimeFamily
 from streamfilter.model.model import Model
-from streamfilter.model.regimes import RegimeFamily
 
 FEWEST_HELD_OUT = 10
 

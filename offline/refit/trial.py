@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
+from offline.commands.common import subject_of
+from offline.commands.template import usual_seasons
+from offline.data.series import History
 from offline.estimation.result import Fit
 from offline.estimation.selection import choose_model
 from offline.estimation.series import Sample, Series
-from offline.files.common import subject_of
-from offline.files.template import usual_seasons
-from offline.history import History
 from offline.refit import evidence
 from offline.refit.past import Past, read_past
 from offline.refit.recipe import Recipe, with_fixed
@@ -21,7 +21,7 @@ from offline.refit.spool import Backlog
 from offline.refit.stretch import FEWEST_HELD_OUT, Stretch, find_outliers, find_stretch, without
 from offline.refit.verdict import Decision, Verdict
 from offline.residuals import diagnostics
-from streamfilter.engine.bank import shape_of
+from streamfilter.engine.step.group import shape_of
 from streamfilter.errors import InputError
 from streamfilter.kafka.models import prepare
 from streamfilter.model.document import Document, End

@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.kernels.jit import inner, kernel, vectorised
+from streamfilter.compile.jit import inner, kernel, vectorised
 from streamfilter.kernels.layout import Array
 
 #: A deviation that cancellation has cut to this share of its terms is zero.

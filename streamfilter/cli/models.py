@@ -54,8 +54,8 @@ def models(
         raise click.UsageError("Say which models: name each SERIES, or give --within.")
 
     from streamfilter.kafka.failures import run
-    from streamfilter.kafka.history import listing, roll_back, select
     from streamfilter.kafka.models import open_models
+    from streamfilter.kafka.tools.versions import listing, roll_back, select
 
     async def work() -> None:
         async with open_models(connection, app) as store:

@@ -43,8 +43,8 @@ def send(
     The published models say which columns to read. Each row's key is its series id.
     """
     from streamfilter.kafka.failures import run
-    from streamfilter.kafka.feed import open_feed
     from streamfilter.kafka.models import current_models
+    from streamfilter.kafka.tools.feed import open_feed
     from streamfilter.kafka.topics import create_missing
     from streamfilter.model.document import default_series
     from streamfilter.tables import Wanted, open_table

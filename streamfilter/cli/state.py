@@ -28,7 +28,7 @@ def state(series: str, connection: Connection, app: App, reset: bool) -> None:
     from streamfilter.engine import describe_state
     from streamfilter.kafka.failures import run
     from streamfilter.kafka.models import current_models
-    from streamfilter.kafka.series import find_series, reset_series
+    from streamfilter.kafka.tools.series import find_series, reset_series
 
     found = run(find_series(connection, app, series))
     if len(found) > 1:

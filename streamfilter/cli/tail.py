@@ -13,8 +13,8 @@ from streamfilter.cli.connecting import kafka_options
 from streamfilter.cli.options import option
 
 if TYPE_CHECKING:
+    from streamfilter.kafka.client.reader import Record
     from streamfilter.kafka.connection import Connection
-    from streamfilter.kafka.reader import Record
     from streamfilter.kafka.topics import App
 
 
@@ -37,8 +37,8 @@ def tail(
     max_messages: int | None,
 ) -> None:
     """Print committed results or dead letters as JSON Lines."""
-    from streamfilter.kafka import tail as topic_tail
     from streamfilter.kafka.failures import run
+    from streamfilter.kafka.tools import tail as topic_tail
 
     topic = app.dead_letters if dead_letters else app.results
     as_json = topic_tail.dead_letter_as_json if dead_letters else topic_tail.result_as_json

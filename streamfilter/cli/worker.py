@@ -14,7 +14,7 @@ from streamfilter.cli.filtering import engine_options
 from streamfilter.cli.options import option
 
 if TYPE_CHECKING:
-    from streamfilter.kafka.worker import Worker
+    from streamfilter.kafka.worker.worker import Worker
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 STOP_SECONDS = 25
@@ -70,9 +70,9 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     from streamfilter.engine import Options
     from streamfilter.errors import InputError
     from streamfilter.kafka.failures import run
-    from streamfilter.kafka.process import prepare_process
-    from streamfilter.kafka.settings import WorkerSettings
-    from streamfilter.kafka.worker import Worker
+    from streamfilter.kafka.worker.process import prepare_process
+    from streamfilter.kafka.worker.settings import WorkerSettings
+    from streamfilter.kafka.worker.worker import Worker
     from streamfilter.monitor.logs import configure_logs
     from streamfilter.monitor.metrics import Metrics
     from streamfilter.monitor.server import serve

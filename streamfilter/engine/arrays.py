@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.engine.bank import Settings
-from streamfilter.engine.cells import Floats
-from streamfilter.engine.messages import Refusals
+from streamfilter.engine.decode.messages import Refusals
+from streamfilter.engine.decode.readings import Index, Ints, Readings, refuse_missing_regressors, take_logs
+from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.encode.results import Fields, add_p_values, columns_of
 from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Refusal, Rejection
-from streamfilter.engine.readings import Index, Ints, Readings, refuse_missing_regressors, take_logs
-from streamfilter.engine.results import Fields, add_p_values, columns_of
+from streamfilter.engine.step.group import Settings
+from streamfilter.engine.step.layout import AT, GAP, NO_TICK, STATUS, Report
 from streamfilter.errors import InputError
-from streamfilter.kernels.batch_layout import AT, GAP, NO_TICK, STATUS, Report
 from streamfilter.model.arrays import numbers
-from streamfilter.model.clock_times import MAX_STEP
+from streamfilter.model.clock.times import MAX_STEP
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from streamfilter.engine.bank import Bank, Settings, streamable_system
+from streamfilter.engine.step.group import Bank, Settings, streamable_system
 from streamfilter.model.document import Document
 
 # A route names a series' model in one int64: the bank's number, the model's place in the bank, and in the

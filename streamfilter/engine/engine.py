@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.arrays import Steps, array_readings
-from streamfilter.engine.assembly import Part, assemble, encode_part, rejections_of
 from streamfilter.engine.catalog import BANK_SHIFT, MODEL_MASK, Catalog
-from streamfilter.engine.messages import Refusals, Value
+from streamfilter.engine.decode.messages import Refusals, Value
+from streamfilter.engine.decode.readings import Index, Ints
+from streamfilter.engine.encode.assembly import Part, assemble, encode_part, rejections_of
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome
-from streamfilter.engine.readings import Index, Ints
-from streamfilter.engine.replay import Replay
-from streamfilter.engine.routing import by_bank, find_routes, find_slots, series_ids
-from streamfilter.engine.stepper import Arrivals, Stepped, Stepper
-from streamfilter.engine.table import SeriesTable
+from streamfilter.engine.state.table import SeriesTable
+from streamfilter.engine.step.late import Replay
+from streamfilter.engine.step.routing import by_bank, find_routes, find_slots, series_ids
+from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document
-from streamfilter.model.structural import local_level
+from streamfilter.model.families.structural import local_level
 
 _NO_TIMESTAMPS = np.empty(0, np.int64)
 

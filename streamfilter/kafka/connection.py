@@ -16,8 +16,8 @@ from aiokafka.errors import KafkaConnectionError
 from aiokafka.protocol.metadata import MetadataRequest
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.internals import close_client
 from streamfilter.kafka.failures import TROUBLE, describe, refusal
-from streamfilter.kafka.internals import close_client
 
 REQUEST_SECONDS = 10
 # The longest that a step may go without progress, retries included.

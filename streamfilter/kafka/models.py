@@ -16,10 +16,10 @@ from aiokafka.client import AIOKafkaClient
 
 from streamfilter.engine import Catalog
 from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
+from streamfilter.kafka.client.writer import open_writer, pack, room
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions, describe_topics
-from streamfilter.kafka.writer import open_writer, pack, room
 from streamfilter.model.document import Document
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.reader import end_offset
 from streamfilter.kafka.connection import PATIENCE_SECONDS, REQUEST_SECONDS
-from streamfilter.kafka.reader import end_offset
 
 log = logging.getLogger(__name__)
 

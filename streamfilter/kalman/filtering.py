@@ -12,9 +12,9 @@ from streamfilter.kalman.protocol import Filter, run_own_filter
 from streamfilter.kalman.recording import empty_history, record
 from streamfilter.kalman.results import Filtered, Update
 from streamfilter.kernels.gaps import skip_periods
-from streamfilter.kernels.history import History
 from streamfilter.kernels.layout import WORK, Array
 from streamfilter.kernels.likelihood import run_likelihood
+from streamfilter.kernels.recording import History
 from streamfilter.model.arrays import whole_number
 from streamfilter.model.model import Model
 from streamfilter.model.state import State

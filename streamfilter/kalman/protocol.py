@@ -9,8 +9,8 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import Call
 from streamfilter.kalman.recording import record
-from streamfilter.kernels.history import History
 from streamfilter.kernels.layout import PRIMED, STATE, SYSTEM, UNRESOLVED, Array
+from streamfilter.kernels.recording import History
 from streamfilter.model.state import State, state_vector
 
 

@@ -10,9 +10,9 @@ m² times their number rather than m³. With G = Z P and F = G Z' + H:
 import math
 from typing import NamedTuple
 
-from streamfilter.kernels.history import History
-from streamfilter.kernels.jit import inner, kernel, vectorised
+from streamfilter.compile.jit import inner, kernel, vectorised
 from streamfilter.kernels.layout import Array
+from streamfilter.kernels.recording import History
 from streamfilter.kernels.rounding import LOG_2PI, SAFE_CANCELLATION
 
 #: A change of P by this share is below its last digit.

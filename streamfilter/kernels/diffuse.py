@@ -8,9 +8,9 @@ Their recursion folds δ into P as soon as it is identified. With a slow trigono
 
 import math
 
+from streamfilter.compile.jit import inline, inner
+from streamfilter.compile.row_operations import add_scaled, set_scaled
 from streamfilter.kernels.factor import absorb_row
-from streamfilter.kernels.jit import inline, inner
-from streamfilter.kernels.lanes import add_scaled, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,

@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.kernels.jit import inner
+from streamfilter.compile.jit import inner
 from streamfilter.kernels.layout import (
     Array,
     Dims,

@@ -7,10 +7,10 @@ factorises H and takes one value at a time (section 6.4); it alone copes with a 
 
 import math
 
+from streamfilter.compile.jit import inline, inner
+from streamfilter.compile.row_operations import add_scaled, set_scaled
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.factor import condition_factor
-from streamfilter.kernels.jit import inline, inner
-from streamfilter.kernels.lanes import add_scaled, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     JOINT,

@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.kernels.jit import inner, kernel
+from streamfilter.compile.jit import inner, kernel
 from streamfilter.kernels.layout import (
     PRIMED,
     Array,

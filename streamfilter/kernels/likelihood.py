@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.kernels.jit import inline, kernel
+from streamfilter.compile.jit import inline, kernel
 from streamfilter.kernels.layout import Array, Dims, fixed, state_a, system_G
 from streamfilter.kernels.moments import is_finite
 from streamfilter.kernels.predict import predict, propagate_mean

@@ -2,9 +2,9 @@
 
 import math
 
+from streamfilter.compile.jit import inline, inner, kernel
 from streamfilter.kernels.diffuse import add_resolved, independent_loadings, is_augmented, project_loadings
 from streamfilter.kernels.factor import absorb_covariance
-from streamfilter.kernels.jit import inline, inner, kernel
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,

@@ -1,9 +1,9 @@
 """The prediction step: a ← c + T a, P ← T P T' + W (Durbin and Koopman 2012, section 4.3)."""
 
+from streamfilter.compile.jit import inline, inner
+from streamfilter.compile.row_operations import add_scaled, flattened, set_scaled
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.factor import predict_factor
-from streamfilter.kernels.jit import inline, inner
-from streamfilter.kernels.lanes import add_scaled, flattened, set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     PRIMED,

@@ -2,7 +2,7 @@
 
 import math
 
-from streamfilter.kernels.jit import inline
+from streamfilter.compile.jit import inline
 from streamfilter.kernels.layout import Array, epsilon
 
 LOG_2PI = math.log(2 * math.pi)

@@ -6,10 +6,10 @@ every loop calls these same pieces, which is why they all give the same bits.
 
 import math
 
+from streamfilter.compile.jit import inline
+from streamfilter.compile.row_operations import set_scaled
 from streamfilter.kernels.diffuse import collapse_if_safe, is_augmented, update_augmented
 from streamfilter.kernels.gains import update_covariance
-from streamfilter.kernels.jit import inline
-from streamfilter.kernels.lanes import set_scaled
 from streamfilter.kernels.layout import (
     FACTORED,
     JOINT,

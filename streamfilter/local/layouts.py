@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import msgspec
 
 from streamfilter.engine import Options
-from streamfilter.engine.results import number_fields
+from streamfilter.engine.encode.results import number_fields
 from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 

@@ -11,8 +11,8 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import checked_covariance, frozen, numbers
-from streamfilter.model.continuous import SampledFamily
-from streamfilter.model.custom import CustomFamily
+from streamfilter.model.families.continuous import SampledFamily
+from streamfilter.model.families.custom import CustomFamily
 from streamfilter.model.family import Family, Matrices, Parameter
 from streamfilter.model.initial import write_initial
 from streamfilter.model.state import State
@@ -212,7 +212,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model document, which `load`, `streamfilter run` and `streamfilter publish` read."""
-        from streamfilter.model.storage import save
+        from streamfilter.model.document.storage import save
 
         save(self, path)
 

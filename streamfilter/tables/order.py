@@ -8,7 +8,7 @@ from contextlib import closing
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from streamfilter.model.clock_times import find_zone
+from streamfilter.model.clock.times import find_zone
 from streamfilter.tables.dates import parse_date
 from streamfilter.tables.rows import Batch
 from streamfilter.tables.source import Problem

@@ -8,7 +8,7 @@ import pytest
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options
 from streamfilter.errors import InputError
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document
 from tests.engine.streams import (
     LEVEL,

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine
-from streamfilter.engine.packing import system_of
+from streamfilter.engine.step.packing import system_of
 from streamfilter.errors import InputError
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Document, End
 from tests.engine.streams import (
     LEVEL,

@@ -1,6 +1,6 @@
 """Making a broker really compact a topic, and seeing that it has."""
 
-from streamfilter.kafka import reader
+from streamfilter.kafka.client import reader
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import run
 from tests.kafka.judge import SECONDS

@@ -8,7 +8,7 @@ import streamfilter as sf
 from streamfilter.kalman.chandrasekhar import record_chandrasekhar
 from streamfilter.kalman.inputs import METHODS, prepare
 from streamfilter.kalman.recording import empty_history
-from tests.smoothing.judges import frbny, frbny_regimes
+from tests.offline.smoothing.judges import frbny, frbny_regimes
 from tests.support.gaussian import Dense, random_case
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamfilter import local
 from streamfilter.model.document import Document, write_documents
-from streamfilter.model.structural import linear_trend
+from streamfilter.model.families.structural import linear_trend
 
 TREND = Document(linear_trend().with_params({"obs_var": 2.0, "level_var": 0.5, "slope_var": 0.01}))
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from streamfilter.errors import InputError
-from streamfilter.model.structural import local_level
+from streamfilter.model.families.structural import local_level
 from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings, wait_until
 
 

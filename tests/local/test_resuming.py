@@ -12,7 +12,7 @@ import pytest
 
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.local import Files, outputs, runner, store
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.tables import ReadOptions
 from tests.local.support import TREND, Folder, as_csv, as_jsonl, parsed, readings
 

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document
-from streamfilter.model.structural import local_level
+from streamfilter.model.families.structural import local_level
 from tests.local.support import TREND, as_csv, parsed
 
 

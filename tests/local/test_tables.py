@@ -9,9 +9,9 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from streamfilter import local
 from streamfilter.engine import Options
 from streamfilter.errors import InputError
-from streamfilter.model.clock import Clock
+from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document
-from streamfilter.model.structural import local_level
+from streamfilter.model.families.structural import local_level
 from tests.engine.streams import end_of
 from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings
 

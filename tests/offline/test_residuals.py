@@ -7,7 +7,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import offline
 import streamfilter as sf
-from tests.estimation.series import nile, walk
+from tests.offline.estimation.series import nile, walk
 
 NILE = sf.local_level().with_params([15099, 1469.1])
 

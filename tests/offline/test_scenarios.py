@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import offline
 import streamfilter as sf
-from tests.estimation.series import nile
+from tests.offline.estimation.series import nile
 
 COUNT = 20_000
 NILE = sf.local_level().with_params([15099, 1469.1])

@@ -1,0 +1,189 @@
+"""Pairing each series of a file with its model, and writing a table for all of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offline.commands.common import check_targets, report_failures, value_names
+from offline.data.records import read_records
+from offline.data.series import History, as_series, histories, periods
+from offline.estimation.series import Sample
+from streamfilter.cli.reading import note
+from streamfilter.errors import InputError, NumericalError
+from streamfilter.kernels.layout import Array
+from streamfilter.model.document import Document, End, read_documents
+from streamfilter.model.model import Model
+from streamfilter.model.state import State
+from streamfilter.tables import ReadOptions, TableWriter, Wanted
+from streamfilter.tables.formats import display_name, local_copy
+from streamfilter.tables.header import listing
+
+Table = dict[str, Sequence[Any]]  # by column
+_ROWS_AT_ONCE = 10_000
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Path
+    data: str | None
+    output: str | None
+    output_format: str | None
+    series: tuple[str, ...]
+    skip_bad_rows: bool
+    reading: ReadOptions
+
+
+@dataclass(frozen=True)
+class Case:
+    """One series. `start` is the document's end state where the history comes after it."""
+
+    series: str
+    document: Document
+    history: History
+    start: End | None = None
+
+    def seen_by(self, history: History, start: End | None) -> tuple[Model, State | None]:
+        """The model in discrete time over these rows, and the state to go into them with."""
+        model = self.document.model
+        sample = Sample(model, as_series(history, self.document, start))
+        return sample.view(model), sample.state
+
+    def in_data_units(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.document.transform == "log" else values
+
+    def table(self, ticks: Any) -> Table:
+        """The columns that say which series and time a row is about."""
+        label = cache(self.document.clock.label)
+        columns = self.document.columns
+        return {columns.series: [self.series] * len(ticks), columns.time: list(map(label, ticks.tolist()))}
+
+    def add(self, table: Table, name: str, values: Array) -> None:
+        """A column for each of the (n, p) values; with several, the value's name goes before `name`."""
+        names = value_names(self.document)
+        for value, column in zip(names, values.T, strict=True):
+            add_column(table, name if len(names) == 1 else f"{value}_{name}", column)
+
+
+def add_column(table: Table, name: str, values: Array) -> None:
+    while name in table:  # the user's own columns come first and keep their names
+        name += "_"
+    table[name] = values.tolist()
+
+
+def write_tables(job: Job, table_of: Callable[[Case], Table]) -> None:
+    """A series that fails is reported, and the others go on."""
+    check_targets([job.output], [job.model, job.data])
+    documents = read_documents(job.model)
+    if not documents:
+        raise InputError(f"{job.model} holds no model; write one with `streamfilter fit`")
+    failures: dict[str, str] = {}
+    done = set()
+    with TableWriter(job.output, job.output_format) as writer:
+        cases = list(
+            _ends(documents, job) if job.data is None else _cases(documents, job, job.data, failures)
+        )
+        for table, case in _aligned(cases, table_of, failures):
+            _write(writer, table)
+            done.add(case.series)
+        for series in job.series:
+            if series not in done:
+                failures.setdefault(
+                    series, f"{job.data or job.model} has no series '{series}'; check --series"
+                )
+        if not done and not failures:
+            raise InputError(f"{job.data} has no rows that can be used; check that it is the right file")
+        report_failures(failures, len(done))
+
+
+def _aligned(
+    cases: list[Case], table_of: Callable[[Case], Table], failures: dict[str, str]
+) -> Iterator[tuple[Table, Case]]:
+    """Every table with the same columns. One model of each structure goes first, to show what they are."""
+
+    def attempt(case: Case) -> Table | None:
+        try:
+            return table_of(case)
+        except (InputError, NumericalError) as error:
+            failures[case.series] = str(error)
+            return None
+
+    examples: dict[object, Table] = {}
+    ready: dict[str, Table | None] = {}
+    for case in cases:
+        model = case.document.model
+        structure = (case.document.columns, model.state_names, model.obs_dim)
+        if structure not in examples and (table := ready.setdefault(case.series, attempt(case))):
+            examples[structure] = table
+    names = dict.fromkeys(name for table in examples.values() for name in table)
+    for case in cases:
+        if table := ready.pop(case.series) if case.series in ready else attempt(case):
+            empty = [None] * len(next(iter(table.values())))
+            yield {name: table.get(name, empty) for name in names}, case
+
+
+def _write(writer: TableWriter, table: Table) -> None:
+    for first in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
+        rows = zip(*(column[first : first + _ROWS_AT_ONCE] for column in table.values()), strict=True)
+        writer.write_cells(list(table), list(rows))
+
+
+def _ends(documents: list[Document], job: Job) -> Iterator[Case]:
+    if not any(document.end for document in documents):
+        raise InputError(f"{job.model} holds no end state to go on from; give the history as DATA")
+    for document in documents:
+        if document.end and (not job.series or document.end.series in job.series):
+            model = document.model
+            empty = History(periods(0, 0), np.empty((0, model.obs_dim)), np.empty((0, model.exog_dim)))
+            yield Case(document.end.series, document, empty, document.end)
+
+
+def _router(documents: list[Document]) -> Callable[[str], Document | None]:
+    """As on the stream: an exact id wins, then the longest pattern."""
+    exact = {document.series: document for document in documents}
+    patterns = sorted((p for p in exact if exact[p].is_pattern), key=lambda p: (-len(p), p))
+    return lambda series: (
+        exact.get(series) or next((exact[p] for p in patterns if fnmatchcase(series, p)), None)
+    )
+
+
+def _cases(documents: list[Document], job: Job, data: str, failures: dict[str, str]) -> Iterator[Case]:
+    route, name = _router(documents), display_name(data)
+    groups: dict[object, list[Document]] = {}
+    for document in documents:
+        reading = (document.columns, document.transform, document.model.obs_dim)
+        groups.setdefault(reading, []).append(document)
+    with ExitStack() as stack:
+        path = local_copy(data, stack)
+        for group in groups.values():
+            like, members = group[0], set(map(id, group))
+            if len(documents) == 1 and route(like.name) is None:  # a file with no series column is for it
+                like = like.replace(name=like.end.series if like.end else like.series)
+            records = read_records(path, name, job.reading, Wanted.of(group), like.columns, note)
+
+            def document_of(series: str, members: set[int] = members) -> Document | None:
+                document = route(series)
+                return (
+                    document if id(document) in members and (not job.series or series in job.series) else None
+                )
+
+            fleet = histories(records, document_of, like, job.skip_bad_rows, note)
+            failures |= fleet.failures
+            for series in dict.fromkeys(series or like.name for series in records.series):
+                if route(series) is None and (not job.series or series in job.series):
+                    covered = listing((document.series for document in documents), 3)
+                    failures[series] = f"{job.model} has no model for '{series}', only for {covered}; fit one"
+            for series, history in fleet.histories.items():
+                if own := route(series):
+                    yield Case(series, own, history, _start(series, own, history, records.timed))
+
+
+def _start(series: str, document: Document, history: History, timed: bool) -> End | None:
+    end = document.end
+    return end if timed and end and end.series == series and history.ticks[0] > end.tick else None

@@ -1,0 +1,69 @@
+"""What the commands that work on files share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from offline.data.series import History, as_series
+from offline.estimation.series import Sample
+from streamfilter.cli.reading import note
+from streamfilter.errors import InputError
+from streamfilter.model.document import Document
+
+if TYPE_CHECKING:
+    from offline.estimation.result import Estimates
+    from offline.report import Subject
+
+
+def check_targets(targets: Iterable[str | Path | None], sources: Iterable[str | Path | None]) -> None:
+    """Refuse, before the work is done, a file that cannot be written or that would replace an input."""
+    used = [Path(source).resolve() for source in sources if source is not None and source != "-"]
+    for target in (Path(target) for target in targets if target is not None and target != "-"):
+        if not target.parent.is_dir():
+            raise InputError(f"the folder {target.parent} does not exist; create it or write elsewhere")
+        if target.resolve() in used and (target.is_file() or not target.exists()):
+            raise InputError(f"{target} is already one of this command's files; write to another")
+        used.append(target.resolve())
+
+
+def report_failures(failures: Mapping[str, str], succeeded: int) -> None:
+    """Name the series that failed. It is an error only if none is left."""
+    if failures and not succeeded:
+        series, reason = next(iter(failures.items()))
+        raise InputError(
+            reason if len(failures) == 1 else f"all {len(failures)} series failed; {series!r}: {reason}"
+        )
+    for series, reason in failures.items():
+        note(f"series {series!r} failed: {reason}")
+    if failures:
+        note(f"{len(failures)} of {len(failures) + succeeded} series failed and are left out.")
+
+
+def value_names(document: Document) -> tuple[str, ...]:
+    """One name for each observed value; those of a list are numbered from 1."""
+    names, count = document.columns.values, document.model.obs_dim
+    return names if len(names) == count else tuple(f"{names[0]}_{place + 1}" for place in range(count))
+
+
+def subject_of(series: str, document: Document, history: History, fit: Estimates | None) -> Subject:
+    """A series under its fitted document, as the report takes it."""
+    from offline.report import Subject
+
+    clock, first = document.clock, int(history.ticks[0])
+    model = Sample(document.model, as_series(history, document)).view(document.model)
+    times: Any = (
+        list(map(clock.label, history.ticks)) if clock.continuous else lambda row: clock.label(first + row)
+    )
+    return Subject(
+        series,
+        model,
+        history.y,
+        exog=history.exog if model.exog_dim else None,
+        fit=fit,
+        times=times,
+        value_names=value_names(document),
+        exog_names=document.columns.exog,
+        log=document.transform == "log",
+    )

@@ -1,0 +1,226 @@
+"""From the options of `fit`, a spec and the data to a document whose model is still to be estimated."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from offline.data.records import Records
+from streamfilter.errors import InputError
+from streamfilter.model.clock.clock import Clock, infer_clock
+from streamfilter.model.document import Columns, Document, read_documents
+from streamfilter.tables import Table, Wanted
+from streamfilter.tables.dates import is_date
+from streamfilter.tables.header import folded, listing, match
+from streamfilter.tables.layout import EXTRAS, guess_time
+from streamfilter.tables.options import Note
+from streamfilter.text import suggestion
+
+_BUILT_IN = ("local_level", "linear_trend", "structural")
+_TRENDS = {"local_level": "level", "linear_trend": "linear", "structural": "linear"}
+# The cycles of the calendar that data of each period may follow, the likeliest first.
+_USUAL_SEASONS: dict[str | None, tuple[float, ...]] = {
+    "15min": (96,),
+    "30min": (48,),
+    "1h": (24,),
+    "1d": (7, 365.25),
+    "1b": (5,),
+    "1w": (52.18,),
+    "1mo": (12,),
+    "1q": (4,),
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The options that say which model to fit."""
+
+    kind: str | None
+    seasons: tuple[float, ...]
+    harmonics: tuple[int, ...]
+    spec: Path | None
+
+
+@dataclass(frozen=True)
+class Request(Structure):
+    """The options of `streamfilter fit`."""
+
+    out: str
+    report: Path | None
+    name: str | None
+    time: str | None
+    values: tuple[str, ...]
+    exog: tuple[str, ...]
+    by: str | None
+    pooled: bool
+    log: bool
+    period: str | None
+    timezone: str | None
+    epoch_unit: str | None
+    lateness: int | None
+    outlier_threshold: float | None
+    max_gap: float | None
+    skip_bad_rows: bool
+    starts: int | None
+    seed: int
+    workers: int | None
+    verbose: str
+
+
+def read_spec(request: Structure) -> Document | None:
+    if (request.kind is None) == (request.spec is None):
+        raise InputError("give either --model (auto chooses one for you) or --spec FILE")
+    if request.harmonics and (request.kind == "auto" or len(request.harmonics) != len(request.seasons)):
+        raise InputError("give --harmonics once for each --season, and with a --model other than auto")
+    if request.spec is None:
+        return None
+    if request.seasons:
+        raise InputError(f"--season goes with --model; with --spec, set `season` in {request.spec}")
+    documents = read_documents(request.spec)
+    if len(documents) != 1:
+        raise InputError(f"{request.spec} holds {len(documents)} models; --spec takes a file with one")
+    return documents[0]
+
+
+def named_columns(request: Request, spec: Document | None) -> Wanted:
+    """The columns that the user has named. A spec's defaults leave the choice open."""
+    given = spec.columns if spec else Columns()
+    return Wanted(
+        time=request.time or (given.time if given.time != "t" else None),
+        values=request.values or (given.values if given.values != ("y",) else ()),
+        exog=request.exog or given.exog,
+        series=request.by or given.series,
+        required=(),
+    )
+
+
+def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, note: Note) -> Columns:
+    """Fill in the time and value columns that were not named, where the file leaves no doubt."""
+    if set(table.kinds().values()) <= {"empty"}:
+        raise InputError(f"{table.name} has no rows of data; check that it is the right file")
+
+    def column(name: str | None) -> str | None:
+        return match(table.name, table.columns, name) if name else None
+
+    for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
+        # A path may lead into a list, and a long table has its variables' names among its cells.
+        stacked = name in (*named.values, *named.exog) and "text" in table.kinds().values()
+        if name and not column(name) and not column(re.sub(r"\.\d+(\..*)?$", "", name)) and not stacked:
+            raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
+    taken = {column(name) for name in (named.time, named.series, *named.values, *named.exog, *EXTRAS)}
+    kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}
+    time = named.time or ("t" if column("t") in kinds else guess_time(kinds))
+    rest = {name: kind for name, kind in kinds.items() if name != column(time)}
+    dates = [name for name, kind in rest.items() if kind == "date"]
+    if time is None and dates:
+        raise InputError(f"{table.name} has dates in the columns {listing(dates)}; choose one with --time")
+    values = named.values or (("y",) if wide or column("y") else (_only_numbers(table.name, rest),))
+    if time is None and not (wide and any(map(is_date, rest))):
+        note(f"{table.name} has no time column that is known, so each row is the next step (see --time)")
+    guessed = [f"time from '{time}'"] if time and time not in (named.time, "t") else []
+    guessed += [f"values from '{values[0]}'"] if values not in (named.values, ("y",)) else []
+    if guessed:
+        note(f"{table.name}: taking {' and '.join(guessed)}")
+    unused = next(name for name in ("t", "time", "step", "t_") if name not in (*values, *named.exog))
+    return Columns(time or unused, values, named.exog, named.series or "series")
+
+
+def _only_numbers(name: str, kinds: dict[str, str]) -> str:
+    numbers = [column for column, kind in kinds.items() if kind == "number"]
+    # Unnamed row numbers, as pandas and R write them, are not data.
+    named = [column for column in numbers if folded(column) not in ("column1", "rownames", "index")]
+    if len(named or numbers) == 1:
+        return (named or numbers)[0]
+    if numbers:
+        raise InputError(
+            f"{name} has numbers in the columns {listing(numbers)}; choose with --value, "
+            "or add --wide if each is a series"
+        )
+    raise InputError(
+        f"{name} has no column of numbers to fit, only {listing(kinds) or 'times'}; name it with --value"
+    )
+
+
+def given_clock(request: Request, spec: Document | None) -> Clock:
+    """What is known of the clock before the data are read."""
+    clock = spec.clock if spec else Clock()
+    if request.period and Clock(request.period).period != clock.period:
+        clock = replace(clock, period=request.period, origin=None)
+    return replace(
+        clock, timezone=request.timezone or clock.timezone, epoch_unit=request.epoch_unit or clock.epoch_unit
+    )
+
+
+def find_clock(records: Records, given: Clock, request: Request, note: Note) -> Clock:
+    if not records.timed:
+        if given.period is not None and records.lines:
+            raise InputError(
+                f"a period needs times, but {records.name} has none; name their column with --time"
+            )
+        return given
+    if given.origin is not None:
+        return given
+    unit = request.epoch_unit or (given.epoch_unit if given.epoch_unit != "s" else None)
+    rows = [row for row, time in enumerate(records.times) if time is not None]
+    times, series = [records.times[row] for row in rows], [records.series[row] for row in rows]
+    try:
+        clock = infer_clock(times, given.period, given.timezone, unit, series if any(series) else None)
+    except InputError as error:
+        raise InputError(f"{records.name}: {error}") from None
+    if clock.period is not None:
+        note(clock.describe())
+    return clock
+
+
+def usual_seasons(clock: Clock) -> tuple[float, ...]:
+    return next(
+        (found for period, found in _USUAL_SEASONS.items() if Clock(period).period == clock.period), ()
+    )
+
+
+def build_template(
+    request: Request, spec: Document | None, columns: Columns, clock: Clock, records: Records, note: Note
+) -> Document:
+    """Under `--model auto`, the model is a stand-in of the right size."""
+    keys = spec.to_dict() if spec else structure_keys(request, clock, note)
+    if spec is not None and not spec.model.param_names:
+        note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
+    for key in ("version", "fit", "end", "period", "timezone", "epoch_unit", "origin"):
+        keys.pop(key, None)
+    if keys["kind"] in _BUILT_IN:
+        keys["dim"] = len(columns.values) if len(columns.values) > 1 else records.width(columns.values[0])
+        if "fixed_exog" not in keys:
+            keys["exog"] = len(columns.exog)
+    settings = {
+        "name": request.name,
+        "transform": "log" if request.log else None,
+        "lateness": request.lateness,
+        "outlier_threshold": request.outlier_threshold,
+        "max_gap": request.max_gap,
+        **{key: getattr(clock, key) for key in ("period", "timezone", "epoch_unit", "origin")},
+    }
+    keys |= {key: value for key, value in settings.items() if value is not None}
+    return Document.from_dict(keys | {"columns": columns.to_dict()})
+
+
+def structure_keys(request: Structure, clock: Clock, note: Note) -> dict[str, Any]:
+    if request.kind == "auto":
+        return {"kind": "local_level"}
+    seasons = request.seasons
+    if request.kind == "structural" and not seasons:
+        seasons = usual_seasons(clock)[:1]
+        if not seasons:
+            raise InputError(
+                "--model structural needs --season N, the number of periods after which it repeats"
+            )
+        note(f"Taking a season of {seasons[0]:g} periods (see --season).")
+    if not seasons:
+        return {"kind": request.kind}
+    harmonics = request.harmonics or [None] * len(seasons)
+    ordered = sorted(zip(seasons, harmonics, strict=True), key=lambda pair: pair[0])
+    return {
+        "kind": "structural",
+        "trend": _TRENDS[request.kind or "structural"],
+        "season": [season for season, _ in ordered],
+        "harmonics": [count for _, count in ordered],
+    }

@@ -1,0 +1,1 @@
+"""Tables and stored messages as series to fit."""

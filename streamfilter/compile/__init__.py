@@ -1,0 +1,1 @@
+"""Every use of Numba's or LLVM's internals."""

@@ -1,0 +1,1 @@
+"""From messages and rows to columns of series, times and values."""

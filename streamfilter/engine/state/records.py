@@ -1,0 +1,187 @@
+"""The stored form of a series. docs/messages.md describes it byte by byte.
+
+"SF" | format | length | shape, in msgpack | the row's head | its tail, if in use | a window, if any
+"""
+
+import sys
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from streamfilter.engine.decode.readings import Index
+from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.state.rows import Pool, has_tail, widths
+from streamfilter.engine.state.window import LARGEST_TICK, Window
+from streamfilter.engine.step.group import Shape, shape_of
+from streamfilter.engine.step.layout import CELLS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED
+from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED
+from streamfilter.limits import MAX_STATE_DIM
+from streamfilter.model.document import Document
+from streamfilter.model.state import State
+
+if sys.byteorder != "little":
+    raise ImportError("state records are little-endian, and this machine is not")
+
+FORMAT = 1
+_MAGIC = b"SF"
+_PREFIX = 4
+_ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes, str | None, str | None]
+_decode_window = msgspec.msgpack.Decoder(Window).decode
+
+
+class Block(NamedTuple):
+    """Records of one shape and length."""
+
+    positions: Index
+    shape: Shape
+    heads: Floats
+    tails: Floats  # of the rows that have one
+    windows: list[bytes]  # one per row, or none
+
+
+@lru_cache(maxsize=256)
+def _header(shape: Shape) -> bytes:
+    fields = msgspec.msgpack.encode(shape)
+    return _MAGIC + bytes([FORMAT, len(fields)]) + fields
+
+
+def encode_records(pool: Pool, rows: Index) -> list[bytes]:
+    """The records of these rows, without their windows."""
+    return pool.pack(rows, _header(pool.shape))
+
+
+def decode_records(records: Sequence[bytes]) -> Iterator[Block]:
+    """Checked rows. The kernels trust their flags as array bounds, so nothing else may reach them."""
+    lengths = np.fromiter(map(len, records), np.int64, len(records))
+    order = np.argsort(lengths, kind="stable")
+    for positions in np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1) if len(order) else ():
+        alike = records if len(positions) == len(records) else [records[i] for i in positions.tolist()]
+        table = np.frombuffer(b"".join(alike), np.uint8).reshape(len(alike), len(alike[0]))
+        while len(table):
+            shape, start = _read_header(table[0].tobytes())
+            same = (table[:, :start] == table[0, :start]).all(axis=1)
+            yield from _blocks(positions[same], shape, table[same, start:])
+            positions, table = positions[~same], table[~same]
+
+
+def _damaged(reason: str) -> InputError:
+    return InputError(f"a state record is damaged ({reason}); restore it from a backup, or start afresh")
+
+
+def _read_header(record: bytes) -> tuple[Shape, int]:
+    if len(record) < _PREFIX or not record.startswith(_MAGIC) or record[2] == 0:
+        raise _damaged("streamfilter did not write it")
+    if record[2] > FORMAT:
+        raise FormatTooNewError(
+            f"a state record has format {record[2]}; this release reads up to {FORMAT}: upgrade streamfilter"
+        )
+    end = _PREFIX + record[3]
+    try:
+        return Shape(*msgspec.msgpack.decode(record[_PREFIX:end], type=_ShapeFields)), end
+    except (msgspec.MsgspecError, ValueError):
+        raise _damaged("its header cannot be read") from None
+
+
+def _blocks(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[Block]:
+    head, tail = widths(shape.state_dim)
+    if table.shape[1] < 8 * head:
+        raise _damaged("it is cut short")
+    heads = table[:, : 8 * head].copy().view(np.float64)
+    _check_heads(heads, shape.state_dim, started=True)
+    in_use = has_tail(heads)
+    for chosen, end in ((~in_use, 8 * head), (in_use, 8 * (head + tail))):
+        if not chosen.any():
+            continue
+        if table.shape[1] < end:
+            raise _damaged("it is cut short")
+        tails = table[chosen, 8 * head : end].view(np.float64) if end > 8 * head else np.empty((0, tail))
+        windows = [row.tobytes() for row in table[chosen, end:]] if table.shape[1] > end else []
+        for window, tick in zip(windows, heads.view(np.int64)[chosen, TICK], strict=False):
+            _check_window(window, shape.state_dim, tick)
+        yield Block(positions[chosen], shape, heads[chosen], tails, windows)
+
+
+def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
+    cells, state = heads.view(np.int64), heads[:, CELLS:]
+    if not np.isfinite(state).all():
+        raise _damaged("a number is not finite")
+    switches, counts = state[:, [FACTORED, PRIMED]], state[:, [RESOLVED, UNRESOLVED]]
+    if not (
+        ((switches == 0) | (switches == 1)).all()
+        and ((counts >= 0) & (counts <= state_dim) & (counts == np.rint(counts))).all()
+        and (counts.sum(axis=1) <= state_dim).all()
+    ):
+        raise _damaged("its flags are out of range")
+    ticks, periods = cells[:, TICK], cells[:, PERIOD]
+    known = (ticks > -LARGEST_TICK) & (ticks < LARGEST_TICK)
+    sound = known & (periods >= 0) & (periods < LARGEST_TICK + LARGEST_TICK // 2)
+    if not started:
+        sound |= (periods == UNSTARTED) & (known | (ticks == NO_TICK))
+    if not (sound & (cells[:, RUN] >= 0) & (cells[:, RUN] < LARGEST_TICK)).all():
+        raise _damaged("its counters are out of range")
+
+
+def decode_window(data: bytes) -> Window:
+    return _decode_window(data)
+
+
+def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
+    try:
+        window = decode_window(data)
+    except (msgspec.MsgspecError, ValueError, OverflowError, RecursionError):
+        raise _damaged("its late-data window cannot be read") from None
+    head, tail = widths(state_dim)
+    if len(window.base) < 8 * head:
+        raise _damaged("its late-data window is cut short")
+    base = np.frombuffer(window.base[: 8 * head]).reshape(1, head)
+    _check_heads(base, state_dim, started=False)
+    ticks = [int(base.view(np.int64)[0, TICK]), *(entry.tick for entry in window.entries)]
+    sizes = {(len(entry.y) // 8, len(entry.exog) // 8) for entry in window.entries}
+    if (
+        len(window.base) != 8 * (head + tail * has_tail(base[0]))
+        or ticks != sorted(set(ticks))
+        or ticks[-1] != last_tick
+        or len(sizes) != 1
+        or not all(entry.is_sound(state_dim) for entry in window.entries)
+    ):
+        raise _damaged("its late-data window does not fit its state")
+
+
+def describe_state(record: bytes, document: Document | None = None) -> dict[str, Any]:
+    """A state record as JSON-safe values. The series' `document` adds its states' names and its time."""
+    (block,) = decode_records([record])
+    shape, cells = block.shape, block.heads.view(np.int64)[0].tolist()
+    vector = np.zeros(STATE.size((shape.state_dim, 0, 0)))
+    stored = np.concatenate([block.heads[0, CELLS:], block.tails.ravel()])
+    vector[: len(stored)] = stored
+    state = State.from_vector(vector, shape.state_dim)
+    with np.errstate(all="ignore"):
+        variances = np.where(state.diffuse_cov.diagonal() == 0, state.cov.diagonal(), np.nan)
+    description: dict[str, Any] = {"format": record[2], "tick": cells[TICK]}
+    if shape.period is None:
+        description["t"] = cells[TICK]
+    if document is not None and document.clock.period == shape.period:
+        description["t"] = document.clock.label(cells[TICK])
+    if document is not None and shape_of(document) == shape:
+        description["state_names"] = list(document.model.state_names)
+    return description | {
+        "period": shape.period,
+        "transform": shape.transform,
+        "periods_seen": cells[PERIOD],
+        "warming": state.diffuse,
+        "square_root": bool(vector[FACTORED]),
+        "state": _finite(state.mean),
+        "state_var": _finite(variances),
+        "state_cov": None if state.diffuse else [_finite(row) for row in state.cov],
+        "last_timestamp_ms": cells[TOUCHED] if cells[TOUCHED] >= 0 else None,
+        "outliers_in_a_row": cells[RUN],
+        "readings_kept": len(decode_window(block.windows[0]).entries) if block.windows else 0,
+    }
+
+
+def _finite(numbers: Floats) -> list[float | None]:
+    return [number if np.isfinite(number) else None for number in numbers.tolist()]

@@ -1,0 +1,111 @@
+"""The states of all series of one shape, as rows of two arrays."""
+
+import numpy as np
+
+from streamfilter.engine.decode.readings import Index
+from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.state.growth import grow
+from streamfilter.engine.step.group import Shape
+from streamfilter.engine.step.layout import CELLS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Rows
+from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
+
+_FEW_TAILS = 10_000
+
+
+def widths(state_dim: int) -> tuple[int, int]:
+    """The lengths of a row's head and tail."""
+    dims = (state_dim, 0, 0)
+    settled = STATE.offset("A", dims)
+    return CELLS + settled, STATE.size(dims) - settled
+
+
+def has_tail(heads: Floats) -> np.ndarray:
+    in_use: np.ndarray = heads[..., CELLS + RESOLVED] + heads[..., CELLS + UNRESOLVED] > 0
+    return in_use
+
+
+def _as_bytes(prefix: bytes, numbers: Floats) -> list[bytes]:
+    table = np.empty((len(numbers), len(prefix) + 8 * numbers.shape[1]), np.uint8)
+    table[:, : len(prefix)] = np.frombuffer(prefix, np.uint8)
+    table[:, len(prefix) :] = numbers.view(np.uint8)
+    items: list[bytes] = table.view(f"V{table.shape[1]}").ravel().tolist()
+    return items
+
+
+class Pool:
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self._clear()
+
+    def _clear(self) -> None:
+        head, tail = widths(self.shape.state_dim)
+        self._heads, self._tails = np.zeros((0, head)), np.zeros((0, tail))
+        self._used = self._steps = self._tails_written = 0
+        self._free: list[int] = []
+
+    def __len__(self) -> int:
+        return self._used - len(self._free)
+
+    @property
+    def rows(self) -> Rows:
+        """Good only until the next `allocate` or `count_steps`."""
+        return Rows(self._heads, self._heads.view(np.int64), self._tails)
+
+    def allocate(self, count: int) -> Index:
+        """Rows for series that have seen nothing."""
+        reused = min(count, len(self._free))
+        first, self._used = self._used, self._used + count - reused
+        rows = np.arange(first - reused, self._used)
+        rows[:reused] = self._free[len(self._free) - reused :]
+        del self._free[len(self._free) - reused :]
+        if self._used > len(self._heads):
+            grow(self._heads, self._used)
+            self._renew_tails()
+        self._tails_written += count
+        self._heads[rows] = 0.0
+        cells = self._heads.view(np.int64)
+        cells[rows, TICK], cells[rows, PERIOD], cells[rows, TOUCHED] = NO_TICK, UNSTARTED, -1
+        return rows
+
+    def release(self, rows: Index) -> None:
+        self._free += rows.tolist()
+        if not len(self):
+            self._clear()
+
+    def count_steps(self, count: int) -> None:
+        """Once per pass over the series, give back the tails of those that have left the diffuse phase."""
+        self._steps += count
+        if self._steps > self._used and self._tails_written > _FEW_TAILS:
+            self._steps = 0
+            if 2 * has_tail(self._heads).sum() < self._tails_written:
+                self._renew_tails()
+
+    def _renew_tails(self) -> None:
+        # Fresh zeros take no memory until they are written.
+        old, in_use = self._tails, np.flatnonzero(has_tail(self._heads[: len(self._tails)]))
+        self._tails, self._tails_written = np.zeros((len(self._heads), old.shape[1])), len(in_use)
+        for rows in np.array_split(in_use, len(in_use) // _FEW_TAILS + 1):
+            self._tails[rows] = old[rows]
+
+    def pack(self, rows: Index, prefix: bytes = b"") -> list[bytes]:
+        """Each row's head, and its tail if that is in use."""
+        heads = self._heads.take(rows, axis=0)
+        packed = _as_bytes(prefix, heads)
+        longer = np.flatnonzero(has_tail(heads))
+        if len(longer):
+            whole = np.hstack([heads[longer], self._tails[rows[longer]]])
+            for position, item in zip(longer.tolist(), _as_bytes(prefix, whole), strict=True):
+                packed[position] = item
+        return packed
+
+    def unpack(self, rows: Index, packed: list[bytes]) -> None:
+        size = self._heads.shape[1]
+        heads = np.frombuffer(b"".join(item[: 8 * size] for item in packed)).reshape(-1, size)
+        tails = np.frombuffer(b"".join(item[8 * size :] for item in packed))
+        self._heads[rows] = heads
+        self._tails[rows[has_tail(heads)]] = tails.reshape(-1, self._tails.shape[1])
+
+    def copy(self, rows: Index, source: "Pool", source_rows: Index) -> None:
+        self._heads[rows] = heads = source._heads[source_rows]
+        in_use = has_tail(heads)
+        self._tails[rows[in_use]] = source._tails[source_rows[in_use]]

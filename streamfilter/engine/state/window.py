@@ -1,0 +1,159 @@
+"""The last readings of a series, kept so that late data can be put in its place."""
+
+import math
+from datetime import datetime
+from types import NoneType
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from streamfilter.engine.decode.readings import Readings
+from streamfilter.engine.decode.values import Floats
+from streamfilter.kernels.layout import STATE, Dims
+
+LARGEST_TICK = 2**62
+_NAN = np.array(math.nan).tobytes()
+_LONGEST_TIME = 64
+
+
+class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """One period's reading. Arrays are float64 bytes, empty where the message had none."""
+
+    tick: Annotated[int, msgspec.Meta(gt=-LARGEST_TICK, lt=LARGEST_TICK)]
+    revision: Annotated[int, msgspec.Meta(ge=0, lt=LARGEST_TICK)]
+    time: Any
+    y: bytes
+    exog: bytes
+    obs_cov: bytes
+    design: bytes
+    future: bytes
+
+    @property
+    def content(self) -> tuple[bytes, bytes, bytes, bytes, bytes]:
+        return self.y, self.exog, self.obs_cov, self.design, self.future
+
+    def is_sound(self, state_dim: int) -> bool:
+        p = len(self.y) // 8
+        return (
+            type(self.time) in (int, float, str, datetime, NoneType)
+            and not any(len(array) % 8 for array in self.content)
+            and len(self.obs_cov) in (0, 8 * p * p)
+            and len(self.design) in (0, 8 * p * state_dim)
+        )
+
+
+class Window(msgspec.Struct, array_like=True, gc=False):
+    """`base` is the series' row as it stood before the first of `entries`, which rise in time."""
+
+    base: bytes
+    entries: list[Entry]
+
+    def fits(self, dims: Dims) -> bool:
+        return len(self.entries[0].y) == 8 * dims[1] and len(self.entries[0].exog) == 8 * dims[2]
+
+
+def kept_time(time: Any) -> Any:
+    """A time too long to keep is named by the clock instead."""
+    return None if isinstance(time, str) and len(time.encode(errors="replace")) > _LONGEST_TIME else time
+
+
+def largest_record(dims: Dims, lateness: int, horizon: int) -> int:
+    """A bound on the bytes of a state record."""
+    m, p, k = dims
+    row = 100 + 8 * STATE.size(dims)
+    entry = 50 + _LONGEST_TIME + 8 * (p + k + p * p + p * m + horizon * k)
+    return row + (row + lateness * entry if lateness else 0)
+
+
+def contents(readings: Readings) -> list[tuple[bytes, ...]]:
+    """The `content` of an entry for each reading."""
+    count = len(readings.ticks)
+    required = [_row_bytes(array, count) for array in (readings.y, readings.exog)]
+    optional = [
+        [b"" if row == _NAN * (len(row) // 8) else row for row in _row_bytes(array, count)]
+        for array in (readings.obs_cov, readings.design, readings.future)
+    ]
+    return list(zip(*required, *optional, strict=True))
+
+
+def _row_bytes(array: Floats, count: int) -> list[bytes]:
+    if not array.size:
+        return [b""] * count
+    # One spelling of NaN, so that equal readings have equal bytes.
+    flat = np.where(np.isnan(array), math.nan, array).reshape(count, -1)
+    rows: list[bytes] = flat.view(f"V{flat.shape[1] * 8}").ravel().tolist()
+    return rows
+
+
+def readings_of(entries: list[Entry], dims: Dims, horizon: int) -> Readings:
+    m, p, k = dims
+    count = len(entries)
+    y, exog, obs_cov, design, future = zip(*(entry.content for entry in entries), strict=True)
+    return Readings(
+        [entry.time for entry in entries],
+        np.array([entry.tick for entry in entries]),
+        np.frombuffer(bytearray().join(y)).reshape(count, p),
+        np.frombuffer(bytearray().join(exog)).reshape(count, k),
+        np.empty(0, np.int64),
+        _optional(obs_cov, p, p),
+        _optional(design, p, m),
+        _optional(future, horizon, k),
+    )
+
+
+def _optional(given: tuple[bytes, ...], rows: int, columns: int) -> Floats:
+    """A stored `future` may be from a run with another horizon, so each is cut or padded."""
+    if not any(given):
+        return np.empty((0, rows, columns))
+    blank = _NAN * (rows * columns)
+    joined = bytearray().join(item[: len(blank)] + blank[len(item) :] for item in given)
+    return np.frombuffer(joined).reshape(len(given), rows, columns)
+
+
+def merged(old: Entry, new: Entry) -> Entry:
+    """A period after another message for it: each value that the message has replaces the old one."""
+    y, old_y = np.frombuffer(new.y), np.frombuffer(old.y)
+    given = ~np.isnan(y)
+    kept = ~given & ~np.isnan(old_y)
+    exog = np.frombuffer(new.exog)
+    obs_cov, design = new.obs_cov, new.design
+    if not given.any() or (given == ~np.isnan(old_y)).all():
+        # A corrected value is still from the same sensor, unless the message says otherwise.
+        obs_cov, design = obs_cov or old.obs_cov, design or old.design
+    elif kept.any():
+        # A sensor that joins the period does not take on what another said of itself.
+        joins = (given & np.isnan(old_y)).any()
+        obs_cov = _merged_noise(old, new, given) if obs_cov or (joins and old.obs_cov) else old.obs_cov
+        design = _merged_design(old, new, given) if design or (joins and old.design) else old.design
+    return Entry(
+        old.tick,
+        old.revision,
+        old.time,  # consumers know a period by its time, and a second sensor's may differ by its jitter
+        np.where(given, y, old_y).tobytes(),
+        np.where(np.isnan(exog), np.frombuffer(old.exog), exog).tobytes(),
+        obs_cov,
+        design,
+        new.future or old.future,
+    )
+
+
+def _matrices(old: bytes, new: bytes, rows: int) -> tuple[Floats, Floats]:
+    blank = _NAN * (len(old or new) // 8)
+    return np.frombuffer(old or blank).reshape(rows, -1), np.frombuffer(new or blank).reshape(rows, -1)
+
+
+def _merged_noise(old: Entry, new: Entry, given: np.ndarray) -> bytes:
+    """Values that came in different messages have independent noise, unless both use the model's."""
+    before, after = _matrices(old.obs_cov, new.obs_cov, len(given))
+    cov = np.where(np.outer(given, given), after, before)
+    by_model = np.isnan(cov.diagonal())
+    across = given[:, None] != given
+    cov[across] = np.where(np.outer(by_model, by_model), math.nan, 0.0)[across]
+    unchanged = np.array_equal(after[np.ix_(given, given)], before[np.ix_(given, given)], equal_nan=True)
+    return old.obs_cov if unchanged else cov.tobytes()
+
+
+def _merged_design(old: Entry, new: Entry, given: np.ndarray) -> bytes:
+    before, after = _matrices(old.design, new.design, len(given))
+    return np.where(given[:, None], after, before).tobytes()

@@ -1,0 +1,1 @@
+"""One Kalman step for each reading of a batch."""

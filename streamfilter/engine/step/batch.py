@@ -1,0 +1,152 @@
+"""One step for each reading of a batch, in order, on a table of series.
+
+A step works on a copy of its series and stores it only on success, so a refused reading changes nothing.
+"""
+
+from streamfilter.compile.jit import inline, kernel, vectorised
+from streamfilter.engine.step.advance import load_state, pass_time, start_state, store_state
+from streamfilter.engine.step.layout import (
+    AT,
+    DUPLICATE,
+    GAP,
+    GAP_TOO_LARGE,
+    LATE,
+    NO_TICK,
+    OK,
+    PAST_SCHEDULE,
+    PERIOD,
+    RUN,
+    STATUS,
+    TICK,
+    TOUCHED,
+    UNSTARTED,
+    Batch,
+    Models,
+    Report,
+    Rows,
+    Rules,
+    Scratch,
+)
+from streamfilter.engine.step.reading import report_forecast, take_reading
+from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
+from streamfilter.kernels.layout import FACTORED, PRIMED, Dims, fixed
+from streamfilter.kernels.likelihood import row_at
+from streamfilter.kernels.moments import change_form
+
+
+@inline
+def _place(i: int, last: int, end: int, batch: Batch) -> tuple[int, int, bool]:
+    """The reading's tick, the tick before it, and whether that is the `end` of a fit's history or later."""
+    tick = batch.ticks[i]
+    known = last if last != NO_TICK else end
+    if tick == NO_TICK:
+        tick = 0 if known == NO_TICK else known + 1
+    elif len(batch.repeats) > 0 and tick <= last:
+        tick = batch.repeats[i]
+    warm = NO_TICK < end < tick
+    return tick, max(last, end) if warm else last, warm
+
+
+@inline
+def _fetch(
+    source: int,
+    model: int,
+    warm: bool,
+    last: int,
+    models: Models,
+    rules: Rules,
+    rows: Rows,
+    scratch: Scratch,
+    dims: Dims,
+) -> int:
+    """Take the series in hand, as it stands at tick `last`. Returns the periods it has seen."""
+    period: int = rows.cells[source, PERIOD]
+    if period == UNSTARTED:
+        return start_state(models, model, warm, last, rules, scratch, dims)
+    load_state(rows, source, scratch.state, dims)
+    if (scratch.state[FACTORED] != 0.0) != rules.factored:
+        change_form(scratch.state, scratch.work, dims)
+    return period
+
+
+@inline
+def _step(
+    i: int,
+    models: Models,
+    rules: Rules,
+    rows: Rows,
+    batch: Batch,
+    scratch: Scratch,
+    report: Report,
+    dims: Dims,
+) -> int:
+    source, target, model = batch.sources[i], batch.targets[i], batch.models[i] >> 1
+    start_only = source < 0
+    if start_only:
+        source = target = -1 - source
+    state, system, notes, before = scratch.state, models.rows[model], report.notes[i], rows.cells[source]
+    unstarted, continuous = before[PERIOD] == UNSTARTED, rules.ticks_per_unit > 0.0
+    end = models.end_at[model, TICK] if unstarted and batch.models[i] & 1 else NO_TICK
+    tick, last, warm = _place(i, before[TICK], end, batch)
+    notes[AT] = last
+    if tick <= last:
+        return DUPLICATE if tick == last else LATE
+    notes[GAP] = gap = 0 if last == NO_TICK else tick - last - (not continuous)
+    if gap > rules.gap_limit:
+        return GAP_TOO_LARGE
+    period = _fetch(source, model, warm, last, models, rules, rows, scratch, dims)
+    status, run, touched = OK, before[RUN], before[TOUCHED]
+    if not start_only:
+        if gap > 0 and (warm or not unstarted):
+            pass_time(system, models.starts, period, gap, rules.ticks_per_unit, state, scratch.work, dims)
+            period += gap * (not continuous)
+        if continuous:
+            state[PRIMED], notes[GAP] = 0.0, 0
+        if period >= rules.periods:
+            return PAST_SCHEDULE
+        row = system[row_at(models.starts, period)]
+        status, run = take_reading(row, i, run, batch, rules, scratch, report, dims)
+        if status >= LATE:
+            return status
+        last, period = tick, period + 1
+    store_state(state, rows, target, dims)
+    after = rows.cells[target]
+    notes[AT], after[TICK], after[PERIOD], after[RUN] = last, last, period, run
+    after[TOUCHED] = max(touched, batch.timestamps[i]) if len(batch.timestamps) > 0 else touched
+    for step in range(rules.horizon):
+        report_forecast(
+            system, models.starts, period, step, i, batch, rules, scratch, report.numbers[i], dims
+        )
+    return status
+
+
+@vectorised
+def _plain_steps(
+    first: int, models: Models, rules: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
+) -> int:
+    """Take plain steps from reading `first` on. Returns the first reading that needs more."""
+    if not is_plain_batch(models, rules, batch, dims):
+        return first
+    for i in range(max(first, 0), len(batch.ticks)):  # known to be positive, `i` indexes without a wrap
+        if not is_plain_step(i, rules, rows, batch):
+            return i
+        if dims[0] == 1:
+            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(1, 1, 0))
+        else:
+            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(2, 1, 0))
+    return len(batch.ticks)
+
+
+@kernel
+def step_batch(
+    models: Models, rules: Rules, rows: Rows, batch: Batch, scratch: Scratch, report: Report, dims: Dims
+) -> None:
+    """Fill `report` with one row per reading."""
+    plain = is_plain_batch(models, rules, batch, dims)
+    i = 0 * len(batch.ticks)  # a literal 0 is a type of its own, for which every callee would compile again
+    while i < len(batch.ticks):
+        if plain and is_plain_step(i, rules, rows, batch):
+            i = _plain_steps(i, models, rules, rows, batch, report, dims)
+        else:
+            report.notes[i, STATUS] = _step(i, models, rules, rows, batch, scratch, report, dims)
+            i += 1

@@ -1,0 +1,134 @@
+"""The commonest step, held in registers: a small model's next period, past its start, with no extras.
+
+These are the general step's own functions, and so its bits. With fixed dimensions, constant flags and
+scratch space on the stack, the compiler drops their other branches and nearly all their memory traffic.
+One call that stays out of line, however rare, is enough to send the scratch space back to memory.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import make_array, populate_array
+
+from streamfilter.compile.jit import inline
+from streamfilter.engine.step.layout import (
+    AT,
+    CELLS,
+    GAP,
+    LATE,
+    NO_TICK,
+    PERIOD,
+    RUN,
+    TICK,
+    TOUCHED,
+    Batch,
+    Models,
+    Report,
+    Rows,
+    Rules,
+    Scratch,
+)
+from streamfilter.engine.step.reading import report_forecast, take_reading
+from streamfilter.kernels.layout import STATE, WORK, Array, Dims, state_settled
+
+_LARGEST = (2, 1, 0)
+_STATE_SIZE, _WORK_SIZE = STATE.size(_LARGEST), WORK.size(_LARGEST)
+_FLAGS, _OPTIONS = STATE.offset("a", _LARGEST), WORK.offset("d", _LARGEST)
+
+
+def _on_stack(_typing: Any, size: Any) -> Any:
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    vector = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size.literal_value)
+        array = make_array(vector)(context, builder)
+        length, item = (context.get_constant(types.intp, number) for number in (size.literal_value, 8))
+        populate_array(array, data=data, shape=[length], strides=[item], itemsize=item, meminfo=None)
+        return array._getvalue()
+
+    return vector(size), generate
+
+
+#: An unset float64 vector of constant size that lasts until the calling function returns.
+on_stack = intrinsic(prefer_literal=True)(_on_stack)
+
+
+@inline
+def is_plain_batch(models: Models, rules: Rules, batch: Batch, dims: Dims) -> bool:
+    return (
+        dims[0] <= _LARGEST[0]
+        and dims[1] == 1
+        and dims[2] == 0
+        and len(models.starts) == 1
+        and rules.ticks_per_unit == rules.gate == 0.0
+        and not rules.factored
+        and len(batch.obs_cov) + len(batch.design) + len(batch.future) == 0
+    )
+
+
+@inline
+def is_plain_step(i: int, rules: Rules, rows: Rows, batch: Batch) -> bool:
+    row: int = batch.sources[i]
+    if row < 0 or row != batch.targets[i] or not 0 <= rows.cells[row, PERIOD] < rules.periods:
+        return False
+    flags = 0.0
+    for j in range(_FLAGS):
+        flags += rows.heads[row, CELLS + j]
+    return bool(flags == 0.0 and (batch.ticks[i] == rows.cells[row, TICK] + 1 or batch.ticks[i] == NO_TICK))
+
+
+@inline
+def _without_extras(batch: Batch) -> Batch:
+    """A plain batch has none, but the compiler has to see that."""
+    sources, targets, models, ticks, y, exog, repeats, obs_cov, design, future, timestamps = batch
+    return Batch(
+        sources, targets, models, ticks, y, exog, repeats, obs_cov[:0], design[:0], future[:0], timestamps
+    )
+
+
+@inline
+def plain_step(
+    i: int, models: Models, given: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
+) -> int:
+    state: Array = on_stack(_STATE_SIZE)
+    work: Array = on_stack(_WORK_SIZE)
+    row = max(batch.sources[i], 0)
+    head, cells, size = rows.heads[row], rows.cells[row], len(state_settled(state, dims))
+    for j in range(size):
+        state[j] = 0.0 if j < _FLAGS else head[CELLS + j]
+    for j in range(_OPTIONS):
+        work[j] = 0.0
+    scratch = Scratch(work, state, state, batch.exog[i])
+    rules = Rules(
+        given.periods,
+        given.gap_limit,
+        0.0,
+        0.0,
+        given.log,
+        False,
+        given.state_cov,
+        given.horizon,
+        given.interval_width,
+    )
+    batch = _without_extras(batch)
+    system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
+    notes[AT], notes[GAP] = cells[TICK], 0
+    status, run = take_reading(system[0], i, cells[RUN], batch, rules, scratch, report, dims)
+    if status < LATE:
+        for j in range(_FLAGS, size):
+            head[CELLS + j] = state[j]
+        notes[AT] = cells[TICK] = cells[TICK] + 1
+        cells[PERIOD], cells[RUN] = cells[PERIOD] + 1, run
+        if len(batch.timestamps) > 0:
+            cells[TOUCHED] = max(cells[TOUCHED], batch.timestamps[i])
+        period, out = cells[PERIOD], report.numbers[i]
+        for step in range(rules.horizon):
+            # They are zero already, but the compiler would not know after a turn of the loop.
+            for j in range(_FLAGS):
+                state[j] = 0.0
+            report_forecast(system, models.starts, period, step, i, batch, rules, scratch, out, dims)
+    return status

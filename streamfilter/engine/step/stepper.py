@@ -1,0 +1,135 @@
+"""Runs the batch kernel for one bank of models under a host's options."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.engine import outcome
+from streamfilter.engine.decode.messages import Refusals
+from streamfilter.engine.decode.readings import Index, Ints, Readings
+from streamfilter.engine.encode.results import columns_of, largest_result, number_fields
+from streamfilter.engine.options import Options
+from streamfilter.engine.outcome import Refusal
+from streamfilter.engine.state.rows import Pool
+from streamfilter.engine.state.table import SeriesTable
+from streamfilter.engine.state.window import largest_record
+from streamfilter.engine.step import layout
+from streamfilter.engine.step.batch import step_batch
+from streamfilter.engine.step.group import Bank
+from streamfilter.engine.step.layout import AT, GAP, LATE, STATUS, Batch, Report, Rules, Scratch
+from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
+from streamfilter.limits import MAX_RECORD_BYTES
+from streamfilter.model.clock.period import SECOND
+
+
+class Arrivals(NamedTuple):
+    """The usable messages of a batch that go to one bank."""
+
+    slots: Index
+    models: Ints  # as in the kernel's Batch
+    timestamps: Ints  # empty if the host has none
+    readings: Readings
+
+    def take(self, index: Index) -> "Arrivals":
+        timestamps = self.timestamps[index] if len(self.timestamps) else self.timestamps
+        return Arrivals(self.slots[index], self.models[index], timestamps, self.readings.take(index))
+
+
+class Stepped(NamedTuple):
+    """One row per result. `sources` and the keys of `refusals` are positions among the arrivals."""
+
+    sources: Index
+    times: list[object]
+    revisions: list[int] | int
+    report: Report
+    refusals: Refusals
+
+
+def take_rows(report: Report, index: Index) -> Report:
+    return Report(*(array[index] for array in report))
+
+
+class Stepper:
+    def __init__(self, bank: Bank, options: Options) -> None:
+        self.bank, self.options = bank, options
+        settings = bank.settings
+        dims, clock = settings.dims, settings.schema.clock
+        self.fields = number_fields(dims[0], dims[1], options)
+        self.width = columns_of(self.fields)[self.fields[-1][0]].stop
+        self.oversize: Refusal | None = None
+        record = largest_record(dims, settings.lateness, options.horizon)
+        if max(record, largest_result(self.width, options.encoding)) > MAX_RECORD_BYTES:
+            reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
+            self.oversize = Refusal(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
+        self._rules = Rules(
+            periods=settings.periods,
+            gap_limit=int(settings.gap_limit),
+            ticks_per_unit=float(SECOND if clock.continuous else 0),
+            gate=settings.outlier_threshold,
+            log=settings.schema.log,
+            factored=options.method == "square_root",
+            state_cov=bool(options.state_cov),
+            horizon=int(options.horizon),
+            interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),
+        )
+        work = np.zeros(WORK.size(dims))
+        work[UNIVARIATE] = options.method == "univariate"
+        self._scratch = Scratch(
+            work, np.zeros(STATE.size(dims)), np.zeros(STATE.size(dims)), np.full(dims[2], np.nan)
+        )
+
+    def empty_report(self, count: int) -> Report:
+        notes = np.empty((count, layout.NOTES), np.int64)
+        return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.width)))
+
+    def run(
+        self, pool: Pool, sources: Index, targets: Index, models: Ints, timestamps: Ints, readings: Readings
+    ) -> Report:
+        report = self.empty_report(len(sources))
+        batch = Batch(sources, targets, models, *readings[1:], timestamps)
+        step_batch(
+            self.bank.models, self._rules, pool.rows, batch, self._scratch, report, self.bank.settings.dims
+        )
+        return report
+
+    def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> Stepped:
+        """Step each series, refusing whatever is not later than its last reading."""
+        claim = table.claim(arrivals.slots, self.bank.settings.shape)
+        readings = arrivals.readings
+        report = self.run(claim.pool, claim.rows, claim.rows, arrivals.models, arrivals.timestamps, readings)
+        refused = report.notes[:, STATUS] >= LATE
+        if not refused.any():
+            table.commit(claim, arrivals.slots)
+            return Stepped(np.arange(len(refused)), readings.times, 0, report, {})
+        notes = zip(np.flatnonzero(refused).tolist(), report.notes[refused].tolist(), strict=True)
+        refusals = {position: self.refusal(note[STATUS], note[AT], note[GAP]) for position, note in notes}
+        sources = np.flatnonzero(~refused)
+        table.commit(claim, arrivals.slots[sources])
+        return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), refusals)
+
+    def refusal(self, status: int, last: int, gap: int = 0) -> Refusal:
+        """Why a reading was refused, for a series whose last tick is `last`."""
+        settings = self.bank.settings
+        clock = settings.schema.clock
+        if status == layout.NUMERICAL:
+            reason = "the filter overflowed on this reading: check its size, and that the model is stable"
+            return Refusal(outcome.NUMERICAL, reason)
+        if status == layout.PAST_SCHEDULE:
+            reason = (
+                f"the model's time-varying matrices end after {settings.periods} periods: publish longer ones"
+            )
+            return Refusal(outcome.NO_MODEL, reason)
+        at = clock.label(last)
+        if status == layout.GAP_TOO_LARGE:
+            unit = "seconds" if clock.continuous else "periods"
+            return Refusal(
+                outcome.GAP_TOO_LARGE,
+                f"the reading skips {clock.elapsed(gap)} {unit} after {at} and max_gap is "
+                f"{clock.elapsed(settings.gap_limit)}: check its time, raise max_gap or reset the series",
+            )
+        if status == layout.DUPLICATE:
+            cure = "" if settings.lateness else ": set lateness in the model to take corrections"
+            return Refusal(outcome.DUPLICATE, f"the series already has this reading, at {at}{cure}")
+        cure = f"lateness is {settings.lateness}: raise it in the model to take older readings"
+        return Refusal(outcome.LATE, f"the series has reached {at} and {cure}")

@@ -1,0 +1,1 @@
+"""Reading and writing record batches; all that knows aiokafka's insides."""

@@ -1,0 +1,242 @@
+"""Reading one partition as read_committed, at an offset of our own choosing.
+
+aiokafka's consumer stops for good at an empty control batch, ties reading to the group's offsets and
+builds a Python object per record. This reader uses the same client and record parser without it.
+"""
+
+import asyncio
+import struct
+from collections.abc import AsyncIterator, Iterator
+from itertools import chain, dropwhile, islice
+from typing import Any, Protocol
+
+from aiokafka import TopicPartition, errors
+from aiokafka.client import AIOKafkaClient
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.offset import OffsetRequest
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.memory_records import MemoryRecords
+
+from streamfilter.kafka.client.internals import records_with_mended_headers
+from streamfilter.kafka.connection import PATIENCE_SECONDS
+from streamfilter.kafka.failures import describe, refusal
+
+FETCH_BYTES = 1 << 20
+_INFLATED_BYTES = 8 << 20  # a fetch of compressed batches can stand for gigabytes
+_RETRY_SECONDS = 0.1
+_LATEST, _EARLIEST = -1, -2
+_UNCOMMITTED, _COMMITTED = 0, 1
+_CODEC_BITS = 7
+_BATCH_FRAME = struct.Struct(">qi")  # base offset, length of the rest
+
+
+class Record(Protocol):
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int | None: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> list[tuple[str, bytes | None]]: ...
+
+
+async def _ask_leader(client: AIOKafkaClient, topic: str, partition: int, request: Any) -> tuple[Any, ...]:
+    """The partition's part of the reply, after its error code. Rides out a change of leader."""
+    trouble: Exception = TimeoutError()
+    pause = 0.0  # the first failure is usually just a topic that the client has not looked up yet
+    try:
+        async with asyncio.timeout(PATIENCE_SECONDS):
+            while True:
+                leader = client.cluster.leader_for_partition(TopicPartition(topic, partition))
+                try:
+                    if leader is None or leader < 0:
+                        if topic in client.cluster.unauthorized_topics:
+                            raise errors.TopicAuthorizationFailedError(topic)
+                        raise errors.LeaderNotAvailableError(topic)
+                    [(_, [(_, code, *answer)])] = (await client.send(leader, request)).topics
+                    if code:
+                        raise errors.for_code(code)(topic)
+                    return tuple(answer)
+                except errors.KafkaError as error:
+                    if refusal(error) or isinstance(error, errors.OffsetOutOfRangeError):
+                        raise
+                    trouble = error
+                await asyncio.sleep(pause)
+                pause = _RETRY_SECONDS
+                client.add_topic(topic)
+                await client.force_metadata_update()
+    except TimeoutError:
+        raise TimeoutError(f"cannot read {topic}-{partition}: {describe(trouble)}") from None
+
+
+async def offset_at(client: AIOKafkaClient, topic: str, partition: int, timestamp_ms: int) -> int:
+    """The first offset with this timestamp or a later one, or the end if there is none."""
+    request = OffsetRequest(-1, _UNCOMMITTED, [(topic, [(partition, timestamp_ms)])])
+    _, offset = await _ask_leader(client, topic, partition, request)
+    if offset < 0 <= timestamp_ms:
+        return await end_offset(client, topic, partition)
+    return int(offset)
+
+
+async def first_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+    return await offset_at(client, topic, partition, _EARLIEST)
+
+
+async def end_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+    """Past every record written so far, open transactions included."""
+    return await offset_at(client, topic, partition, _LATEST)
+
+
+async def stable_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+    """Where the first open transaction began, or the end if there is none."""
+    request = OffsetRequest(-1, _COMMITTED, [(topic, [(partition, _LATEST)])])
+    return int((await _ask_leader(client, topic, partition, request))[1])
+
+
+async def stored_batches(
+    client: AIOKafkaClient, topic: str, partition: int, start: int, end: int
+) -> AsyncIterator[Any]:
+    """The batches as the broker holds them: markers, aborted and open transactions too."""
+    while start < end:
+        request = FetchRequest(
+            500, 1, FETCH_BYTES, _UNCOMMITTED, [(topic, [(partition, start, FETCH_BYTES)])]
+        )
+        batches = MemoryRecords((await _ask_leader(client, topic, partition, request))[-1] or b"")
+        if not batches.has_next():
+            raise TimeoutError(f"{topic}-{partition} gives nothing at offset {start}")
+        while (batch := batches.next_batch()) is not None:
+            start = batch.next_offset
+            yield batch
+
+
+class PartitionReader:
+    """`fetch`, then `take` until nothing is left. Holds one fetch at a time, whatever the backlog."""
+
+    def __init__(self, client: AIOKafkaClient, topic: str, partition: int, position: int) -> None:
+        self._client = client
+        self.topic = topic
+        self.partition = partition
+        self.position = position  # of the next record to take
+        self.stable_end = position  # where the first open transaction began, as of the last fetch
+        self._fetched = b""
+        self._batches: Iterator[Any] = iter(())
+        self._batch: Any = None
+        self._records: Iterator[Record] = iter(())
+
+    @property
+    def fetched_bytes(self) -> int:
+        """The size of the fetch in hand; 0 once all of it is taken."""
+        return len(self._fetched)
+
+    @property
+    def lag(self) -> int:
+        return max(self.stable_end - self.position, 0)
+
+    async def fetch(self, wait_seconds: float = 0.5) -> None:
+        """Unless something is left to take, wait for more. Raises OffsetOutOfRangeError."""
+        if self._fetched:
+            return
+        wanted = [(self.topic, [(self.partition, self.position, FETCH_BYTES)])]
+        request = FetchRequest(int(wait_seconds * 1000), 1, FETCH_BYTES, _COMMITTED, wanted)
+        answer = await _ask_leader(self._client, self.topic, self.partition, request)
+        _, self.stable_end, _, aborted, _, fetched = answer  # version 11: Kafka 2.3 and later
+        self._fetched = fetched or b""
+        self._batches = self._committed_batches(aborted or [])
+
+    def take(self, limit: int) -> list[Record]:
+        """Up to `limit` records of the fetch. The position also passes markers and aborted records."""
+        taken: list[Record] = []
+        inflated = 0
+        while len(taken) < limit and inflated < _INFLATED_BYTES:
+            if self._batch is None and not self._open_next_batch():
+                self._fetched = b""
+                break
+            wanted = limit - len(taken)
+            try:
+                records = list(islice(self._records, wanted))
+            except UnicodeDecodeError:
+                self._records = self._from_position(records_with_mended_headers(self._raw_batch()))
+                continue
+            taken += records
+            if getattr(self._batch, "attributes", _CODEC_BITS) & _CODEC_BITS:
+                inflated += sum([len(record.key or b"") + len(record.value or b"") for record in records])
+            if len(records) == wanted:
+                self.position = records[-1].offset + 1
+            else:
+                # Compaction may have removed the batch's last records.
+                self.position, self._batch = self._batch.next_offset, None
+        return taken
+
+    def _open_next_batch(self) -> bool:
+        self._batch = next(self._batches, None)
+        if self._batch is None:
+            return False
+        self._records = chain(self._batch)  # a batch refuses a second `iter`, which islice would call
+        if getattr(self._batch, "base_offset", -1) < self.position:
+            self._records = self._from_position(self._records)
+        return True
+
+    def _from_position(self, records: Iterator[Record]) -> Iterator[Record]:
+        position = self.position
+        return dropwhile(lambda record: record.offset < position, records)
+
+    def _committed_batches(self, aborted: list[tuple[int, int]]) -> Iterator[Any]:
+        """`aborted` lists the producer and first offset of each aborted transaction in the fetch."""
+        ahead = sorted(((first, producer) for producer, first in aborted), reverse=True)
+        aborting: set[int] = set()
+        batches = MemoryRecords(self._fetched)
+        while (batch := batches.next_batch()) is not None:
+            if not batch.validate_crc():
+                raise errors.CorruptRecordException(f"{self.topic}-{self.partition} at {self.position}")
+            while ahead and ahead[-1][0] < batch.next_offset:
+                aborting.add(ahead.pop()[1])
+            if batch.is_control_batch:
+                # Compaction can leave a control batch with no marker in it.
+                if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
+                    aborting.discard(batch.producer_id)
+            elif not (batch.is_transactional and batch.producer_id in aborting):
+                yield batch
+                continue
+            self.position = batch.next_offset
+
+    def _raw_batch(self) -> bytes:
+        start = 0
+        while True:
+            base_offset, length = _BATCH_FRAME.unpack_from(self._fetched, start)
+            end = start + _BATCH_FRAME.size + length
+            if base_offset == self._batch.base_offset:
+                return self._fetched[start:end]
+            start = end
+
+    async def until(self, end: int, size: int = 8192) -> AsyncIterator[list[Record]]:
+        """Lists of records until the position reaches `end`; the last may go past it.
+
+        An open transaction below `end` holds this back until it ends, or raises TimeoutError.
+        """
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + 3 * PATIENCE_SECONDS
+        while (before := self.position) < end:
+            await self.fetch()
+            if records := self.take(size):
+                yield records
+                await asyncio.sleep(0)
+            if self.position > before:
+                deadline = clock() + 3 * PATIENCE_SECONDS
+            elif clock() > deadline:
+                raise TimeoutError(
+                    f"an open transaction holds {self.topic}-{self.partition} back at offset {before} "
+                    "(if it never ends, see `kafka-transactions.sh find-hanging`)"
+                )
+
+
+async def read_to_end(
+    client: AIOKafkaClient, topic: str, partition: int, start: int | None = None
+) -> AsyncIterator[list[Record]]:
+    """Every committed record from `start` (default: the first) to the present end, in bounded lists."""
+    end = await end_offset(client, topic, partition)
+    first = await first_offset(client, topic, partition)
+    async for records in PartitionReader(client, topic, partition, max(first, start or 0)).until(end):
+        yield records

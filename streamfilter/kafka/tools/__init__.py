@@ -1,0 +1,1 @@
+"""The work of the commands that look at or feed an application's topics."""

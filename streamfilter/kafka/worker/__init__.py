@@ -1,0 +1,1 @@
+"""The worker, which filters a topic exactly once."""

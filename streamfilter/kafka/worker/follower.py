@@ -1,0 +1,80 @@
+"""Keeps a worker's catalog in step with the models topic."""
+
+import asyncio
+import logging
+
+from streamfilter.engine import Catalog, Options
+from streamfilter.kafka.client.reader import first_offset
+from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import Backoff
+from streamfilter.kafka.models import ModelStore, Version, report_problem
+from streamfilter.kafka.topics import App, check_models_topic, describe_topics
+from streamfilter.monitor.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+LARGEST_SLICE = 4096
+_NUMBERS_PER_SLICE = 4_000_000
+_RESULTS_PER_MESSAGE = 8  # past this, slices shrink
+
+
+class ModelFollower:
+    """While `usable` is set, the catalog is complete, holds a model and does not change."""
+
+    def __init__(self, connection: Connection, app: App, options: Options, metrics: Metrics) -> None:
+        self._connection = connection
+        self._app = app
+        self._options = options
+        self._metrics = metrics
+        self.catalog = Catalog()
+        self.usable = asyncio.Event()
+        self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
+
+    async def run(self) -> None:
+        backoff = Backoff()
+        while True:
+            try:
+                await self._follow(backoff)
+            except Exception as error:
+                self.usable.clear()
+                await backoff.after(error, "reading the models")
+
+    async def _follow(self, backoff: Backoff) -> None:
+        topic = self._app.models
+        async with self._connection.client() as client:
+            check_models_topic((await describe_topics(client, [topic]))[topic])
+            store = ModelStore(self._connection, self._app, client, await first_offset(client, topic, 0))
+            await store.read()
+            # Start from nothing: removals may have been missed while the topic was out of reach.
+            for series, _, _ in list(self.catalog.versions()):
+                self.catalog.remove(series)
+            while True:
+                await store.load(self.catalog, self._on_problem)
+                self._take_stock(store)
+                backoff.reset()
+                while not store.reader.lag:
+                    await store.reader.fetch(wait_seconds=5)
+                    if not store.reader.lag:
+                        store.reader.take(1)  # lets go of a fetch that was read to its last record
+                self.usable.clear()
+                while store.reader.lag:
+                    await store.read(store.reader.stable_end)
+
+    def _on_problem(self, version: Version) -> None:
+        self._metrics.model_errors.inc()
+        report_problem(version)
+
+    def _take_stock(self, store: ModelStore) -> None:
+        self._metrics.set_models([(name, version) for _, name, version in self.catalog.versions()])
+        if not store.in_force:
+            log.info("waiting for a model: publish one with `streamfilter publish`")
+            return
+        # The time and the memory that a message takes both grow with about this number.
+        widest = max(version.width for version in store.in_force.values())
+        numbers = widest**2 * (1 + self._options.horizon)
+        size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
+        # A late message gives a result for each period since, and a slice commits whole.
+        results = 1 + max(version.lateness for version in store.in_force.values())
+        self.slice_size = max(1, min(size, size * _RESULTS_PER_MESSAGE // results))
+        self.usable.set()
+        log.info("models in force: %d", len(store.in_force))

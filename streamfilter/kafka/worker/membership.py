@@ -1,0 +1,130 @@
+"""The consumer group, used only to share out partitions: records are read by each partition's task."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+
+from streamfilter.kafka.client import internals
+from streamfilter.kafka.connection import PATIENCE_SECONDS, REQUEST_SECONDS, Connection
+from streamfilter.kafka.failures import TROUBLE, Backoff
+from streamfilter.kafka.topics import App
+
+
+class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Tells `on_assigned` each new set of partitions.
+
+    Nothing stops while the group rebalances. Fencing, not the group, is what keeps two owners apart.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        app: App,
+        session_seconds: float,
+        on_assigned: Callable[[set[int]], None],
+    ) -> None:
+        self._connection = connection
+        self._app = app
+        self._session_seconds = session_seconds
+        self._beat_seconds = min(session_seconds / 4, 1)
+        self._on_assigned = on_assigned
+        # The assignor remembers the last assignment on its class.
+        self._assignor = type("OwnStickyAssignor", (StickyPartitionAssignor,), {})
+        self._consumer: AIOKafkaConsumer = None
+        self._assignment: set[int] | None = None  # None during a rebalance
+        self._confirmed_at = -float("inf")
+        self._backoff = Backoff()
+        # Offsets to pass on to the group. They are for lag monitors alone and are never read back,
+        # so they stay out of the transactions, where they would cost two more round trips.
+        self.progress: dict[int, int] = {}
+
+    @property
+    def in_touch(self) -> bool:
+        return time.monotonic() - self._confirmed_at < self._session_seconds
+
+    async def until_confirmed(self, partition: int) -> None:
+        """Wait for the coordinator's word that the partition is ours, before fencing anyone for it."""
+        while not (await self._confirm() and partition in (self._assignment or ())):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._take_part()
+            except Exception as error:
+                await self._backoff.after(error, "taking part in the group")
+
+    def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
+        self._assignment = None
+
+    def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        for partition in assigned:
+            self._consumer.seek(partition, 0)  # or it would look for the group's offset
+            self._consumer.pause(partition)
+        self._assignment = {partition.partition for partition in assigned}
+        self._confirmed_at = time.monotonic()
+        self._on_assigned(self._assignment)
+
+    async def _confirm(self) -> bool:
+        assignment = self._assignment
+        if assignment is None or not await internals.is_current_member(self._consumer):
+            return False
+        self._confirmed_at = time.monotonic()
+        return self._assignment is assignment
+
+    async def _take_part(self) -> None:
+        session_ms = int(self._session_seconds * 1000)
+        self._consumer = consumer = AIOKafkaConsumer(
+            **self._connection.settings(request_timeout_ms=session_ms + REQUEST_SECONDS * 1000),
+            group_id=self._app.name,
+            enable_auto_commit=False,
+            partition_assignment_strategy=[self._assignor],
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=int(self._beat_seconds * 1000),
+            metadata_max_age_ms=5000,  # so that added partitions are noticed
+            consumer_timeout_ms=5000,
+        )
+        consumer.subscribe([self._app.input], listener=self)
+        jobs = [asyncio.create_task(self._poll(consumer)), asyncio.create_task(self._watch())]
+        try:
+            done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            for job in jobs:
+                job.cancel()
+            await self._report_progress()
+            await internals.drop_consumer(consumer)
+            self._assignment = None
+
+    async def _report_progress(self) -> None:
+        owned = {number: at for number, at in self.progress.items() if number in (self._assignment or ())}
+        if not owned:
+            return
+        with suppress(*TROUBLE):  # the next beat tries again
+            async with asyncio.timeout(internals.CLOSE_SECONDS):
+                await self._consumer.commit(
+                    {TopicPartition(self._app.input, n): at for n, at in owned.items()}
+                )
+            self.progress = {number: at for number, at in self.progress.items() if owned.get(number) != at}
+
+    @staticmethod
+    async def _poll(consumer: AIOKafkaConsumer) -> None:
+        """Gets no records, but keeps the consumer in the group and raises the group's errors."""
+        await consumer.start()
+        while True:
+            await consumer.getmany(timeout_ms=1000)
+
+    async def _watch(self) -> None:
+        """Keep in touch. aiokafka would retry for ever on brokers that are gone, so give up in time."""
+        began = time.monotonic()
+        patience = PATIENCE_SECONDS + 2 * self._session_seconds
+        while time.monotonic() - max(began, self._confirmed_at) < patience:
+            await asyncio.sleep(self._beat_seconds)
+            if await self._confirm():
+                self._backoff.reset()
+                await self._report_progress()
+        raise TimeoutError("the group's coordinator does not answer")

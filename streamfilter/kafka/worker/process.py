@@ -1,0 +1,53 @@
+"""Settings of the whole process, for one that does nothing but run a worker."""
+
+import ctypes
+import gc
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from streamfilter.engine import Options, warm_up
+from streamfilter.kafka.client import batches
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_BLAS = "scipy.linalg.cython_blas"
+
+_glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def prepare_process(options: Options) -> None:
+    with _without_blas():  # compiling later would hold up heartbeats
+        warm_up(options)
+        batches.warm_up()
+    # A batch is thousands of short-lived objects in no cycle: looking for cycles so often is waste.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(100_000)
+    _keep_freed_buffers()
+    release_free_memory()
+
+
+@contextmanager
+def _without_blas() -> Iterator[None]:
+    """Numba imports scipy.linalg, 30 MB, only to learn whether it could use BLAS. No kernel does."""
+    sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if sys.modules[_BLAS] is None:
+            del sys.modules[_BLAS]
+
+
+def _keep_freed_buffers() -> None:
+    """glibc would hand each transaction's buffers back to the system, and fault them in for the next."""
+    if _glibc is not None:
+        # Tables of series must stay above this: they grow, and would leave holes in the heap.
+        _glibc.mallopt(_M_MMAP_THRESHOLD, 3 << 20)
+        _glibc.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+
+
+def release_free_memory() -> None:
+    """Hand back what is free, also in the middle of the heap. Using it again costs page faults."""
+    if _glibc is not None:
+        _glibc.malloc_trim(0)

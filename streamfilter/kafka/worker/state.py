@@ -1,0 +1,107 @@
+"""The state topic: a record for each series, and one per partition that says how far the input was read."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from aiokafka.client import AIOKafkaClient
+
+from streamfilter.engine import Engine
+from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kafka.client.reader import PartitionReader, end_offset, first_offset, read_to_end
+from streamfilter.kafka.topics import App, repartitioned
+
+POSITION_KEY = b"\xffposition"  # not UTF-8, so never the id of a series
+POSITION_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Position:
+    """The next input offset. It commits with the states; the group's offset can lag or expire."""
+
+    input: str
+    partitions: int
+    offset: int
+    # For each other topic that the transaction wrote to, the producer's next sequence number there.
+    sequences: dict[str, int] = field(default_factory=dict)
+    # The same for topics that only the producer's earlier transactions wrote to. Those all committed.
+    earlier: dict[str, int] = field(default_factory=dict)
+
+    def encode(self) -> bytes:
+        return json.dumps({"format": POSITION_FORMAT, **vars(self)}).encode()
+
+    @classmethod
+    def decode(cls, record: bytes, topic: str) -> "Position":
+        try:
+            fields = json.loads(record)
+            if fields["format"] <= POSITION_FORMAT:
+                written = dict(fields.get("sequences", {})), dict(fields.get("earlier", {}))
+                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), *written)
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+            raise InputError(
+                f"topic {topic} holds a position that cannot be read: reprocess as docs/kafka.md describes"
+            ) from None
+        raise FormatTooNewError(
+            f"topic {topic} was written by a later release (format {fields['format']}): upgrade streamfilter"
+        )
+
+    def check(self, app: App, partitions: int) -> None:
+        if self.input != app.input:
+            raise InputError(
+                f"the state of {app.name} comes from topic {self.input}, not {app.input}: "
+                f"pass --input {self.input}, or choose another --app"
+            )
+        if self.partitions != partitions:
+            raise repartitioned(app, partitions, self.partitions)
+
+
+async def restore(
+    client: AIOKafkaClient, app: App, partition: int, engine: Engine, progress: Callable[[int, int], None]
+) -> Position | None:
+    """Load the partition's states. The caller has already fenced the last owner, so the end stands still.
+
+    `progress` is told the number of records just read and of offsets left.
+    """
+    end = await end_offset(client, app.state, partition)
+    reader = PartitionReader(client, app.state, partition, await first_offset(client, app.state, partition))
+    progress(0, end - reader.position)
+    position = None
+    unreadable: dict[bytes, InputError] = {}
+    async for records in reader.until(end):
+        latest = {record.key or b"": record.value for record in records}
+        position = latest.pop(POSITION_KEY, position)
+        _load(engine, latest, unreadable)
+        progress(len(records), max(end - reader.position, 0))
+    progress(0, 0)
+    for key, error in unreadable.items():
+        series = key.decode(errors="replace")
+        raise type(error)(
+            f"the state of series {series!r} in {app.state} cannot be used ({error}); "
+            "or start that series afresh with `streamfilter state SERIES --reset`"
+        )
+    return None if position is None else Position.decode(position, app.state)
+
+
+def _load(engine: Engine, states: dict[bytes, bytes | None], unreadable: dict[bytes, InputError]) -> None:
+    """A record that cannot be read matters only if no later one replaces it."""
+    for key in unreadable.keys() & states.keys():
+        del unreadable[key]
+    try:
+        engine.restore(list(states), list(states.values()))
+    except InputError:
+        for key, value in states.items():
+            try:
+                engine.restore([key], [value])
+            except InputError as error:
+                unreadable[key] = error
+
+
+async def look_up(
+    client: AIOKafkaClient, app: App, partition: int, key: bytes = POSITION_KEY
+) -> tuple[bytes | None, Position | None]:
+    """The committed record of one key in a partition, and the partition's position."""
+    found: dict[bytes | None, bytes | None] = {}
+    async for records in read_to_end(client, app.state, partition):
+        found |= {record.key: record.value for record in records if record.key in (key, POSITION_KEY)}
+    position = found.get(POSITION_KEY)
+    return found.get(key), None if position is None else Position.decode(position, app.state)

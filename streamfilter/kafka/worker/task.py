@@ -1,0 +1,273 @@
+"""The life of one input partition in a worker: restore, then filter and commit, batch after batch."""
+
+import asyncio
+import logging
+import math
+import time
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from aiokafka import errors
+from aiokafka.client import AIOKafkaClient
+
+from streamfilter.engine import Engine
+from streamfilter.errors import InputError
+from streamfilter.kafka.client.reader import PartitionReader, end_offset, first_offset
+from streamfilter.kafka.client.writer import Writer, now_ms, open_writer
+from streamfilter.kafka.failures import Backoff, causes
+from streamfilter.kafka.topics import Topic, check_for_worker, output_places
+from streamfilter.kafka.worker.follower import ModelFollower
+from streamfilter.kafka.worker.membership import Membership
+from streamfilter.kafka.worker.output import Output
+from streamfilter.kafka.worker.process import release_free_memory
+from streamfilter.kafka.worker.repair import Repair
+from streamfilter.kafka.worker.settings import WorkerSettings
+from streamfilter.kafka.worker.state import Position, look_up, restore
+from streamfilter.monitor.metrics import Metrics, PartitionGauges, Phase
+
+log = logging.getLogger(__name__)
+
+# A transaction takes what one fetch brought, up to these bounds. So it grows with the backlog, and
+# no message waits on a timer.
+FIRST_BATCH_BYTES = 256 << 10
+LARGEST_BATCH_BYTES = 4 << 20
+BATCH_SECONDS = 1.0
+LARGE_FETCH_BYTES = 32 << 10
+LARGE_JOBS = 4
+MARKER_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the tasks of one worker have in common."""
+
+    settings: WorkerSettings
+    models: ModelFollower
+    membership: Membership
+    metrics: Metrics
+    # These bound the memory in use, however many partitions have a backlog.
+    large_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
+    restores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
+
+
+class PartitionTask:
+    """Every error has one way out: forget all that is in memory, fence, restore, and go on from there."""
+
+    def __init__(self, shared: Shared, partition: int) -> None:
+        self._shared = shared
+        self._partition = partition
+        self._backoff = Backoff()
+        self._tenure: Tenure | None = None
+        self.job = asyncio.create_task(self._run())
+
+    def stop(self) -> None:
+        """End after the transaction in hand, or at once if there is none."""
+        if self._tenure is not None:
+            self._tenure.stopping = True  # also when cancelling: a client that is closing swallows that
+        if self._tenure is None or not self._tenure.committing:
+            self.job.cancel()
+
+    async def _run(self) -> None:
+        gauges = self._shared.metrics.partition(self._partition)
+        try:
+            while True:
+                self._tenure = Tenure(self._shared, self._partition, gauges, self._backoff)
+                try:
+                    with closing(self._tenure):
+                        return await self._tenure.serve()
+                except Exception as error:
+                    if self._tenure.stopping:
+                        return
+                    self._tenure = None
+                    gauges.phase = Phase.RECOVERING
+                    self._shared.metrics.recoveries.labels(_cause(error)).inc()
+                    await self._backoff.after(error, f"partition {self._partition}")
+        finally:
+            self._tenure = None
+            self._shared.metrics.forget(gauges)
+
+
+def _cause(error: Exception) -> str:
+    fenced = (errors.ProducerFenced, errors.InvalidProducerEpoch)
+    if any(isinstance(cause, fenced) for cause in causes(error)):
+        return "fenced"
+    return "timeout" if isinstance(error, TimeoutError) else "error"
+
+
+class Tenure:
+    """One producer, with the states and the input position that belong to it. None outlives the others."""
+
+    _client: AIOKafkaClient
+    _topics: dict[str, Topic]
+    _writer: Writer
+    _reader: PartitionReader
+    _committed: Position
+
+    def __init__(self, shared: Shared, partition: int, gauges: PartitionGauges, backoff: Backoff) -> None:
+        self._shared = shared
+        self._settings = shared.settings
+        self._app = shared.settings.app
+        self._partition = partition
+        self._gauges = gauges
+        self._backoff = backoff
+        self._engine = Engine(shared.models.catalog, shared.settings.options)
+        self._batch_bytes = FIRST_BATCH_BYTES
+        self._had_backlog = False
+        self._stream_time_ms = 0
+        self._next_expiry = 0.0
+        self._marker_check = math.inf  # when to look whether the last commit has become visible
+        self.committing = False
+        self.stopping = False
+
+    async def serve(self) -> None:
+        app, connection = self._app, self._settings.connection
+        async with connection.client() as self._client:
+            self._topics = await check_for_worker(self._client, app)
+            await self._shared.membership.until_confirmed(self._partition)
+            transactional_id, seconds = (
+                app.transactional_id(self._partition),
+                self._settings.transaction_seconds,
+            )
+            async with open_writer(connection, app.outputs, transactional_id, seconds) as self._writer:
+                repair = Repair(
+                    self._client, self._writer, app, output_places(app, self._topics, self._partition)
+                )
+                await repair.run()
+                await self._restore()
+                while not self.stopping:
+                    await self._step()
+                    if time.monotonic() > self._marker_check:
+                        self._marker_check = math.inf
+                        if unmarked := await repair.unmarked():
+                            raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
+
+    def close(self) -> None:
+        """Free the states now: an error's traceback keeps this object until the next full collection."""
+        del self._engine
+
+    async def _restore(self) -> None:
+        app, metrics, began = self._app, self._shared.metrics, time.monotonic()
+        self._gauges.phase = Phase.RESTORING
+        async with self._shared.restores:
+            stored = await restore(self._client, app, self._partition, self._engine, self._on_progress)
+        partitions = self._topics[app.input].partitions
+        # A partition without a position may have been added after the others began.
+        witness = stored or (await look_up(self._client, app, 0))[1]
+        if witness:
+            witness.check(app, partitions)
+        offset = stored.offset if stored else await first_offset(self._client, app.input, self._partition)
+        self._committed = Position(app.input, partitions, offset)
+        self._reader = PartitionReader(self._client, app.input, self._partition, offset)
+        if not stored:
+            await self._commit(self._new_output())
+        self._shared.membership.progress[self._partition] = offset
+        metrics.restores.inc()
+        self._gauges.series = len(self._engine)
+        log.info(
+            "partition %d: restored %d series in %.1f s; the input goes on at offset %d",
+            *(self._partition, len(self._engine), time.monotonic() - began, offset),
+            extra={"partition": self._partition},
+        )
+
+    def _on_progress(self, read: int, remaining: int) -> None:
+        self._shared.metrics.restored_records.inc(read)
+        self._gauges.restore_remaining = remaining
+
+    async def _step(self) -> None:
+        if not self._shared.models.usable.is_set():
+            await self._wait_for_models()
+        self._gauges.phase = Phase.RUNNING
+        try:
+            await self._reader.fetch()
+        except errors.OffsetOutOfRangeError:
+            await self._skip_lost_input()
+        self._gauges.lag = self._reader.lag
+        if self._had_backlog and not self._reader.fetched_bytes:
+            self._had_backlog = False
+            release_free_memory()
+        large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
+        async with self._shared.large_batches if large else nullcontext():
+            output = await self._filter()
+            self._had_backlog |= output.size > LARGEST_BATCH_BYTES
+            expired = self._expire()
+            if expired or self._reader.position != self._committed.offset:
+                await self._commit(output)
+                self._shared.metrics.series_expired.inc(expired)
+                self._backoff.reset()
+
+    async def _wait_for_models(self) -> None:
+        self._gauges.phase = Phase.WAITING
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._shared.models.usable.wait()
+                    return
+            end = await end_offset(self._client, self._app.input, self._partition)
+            self._gauges.lag = end - self._reader.position
+
+    async def _filter(self) -> Output:
+        """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
+        output, models = self._new_output(), self._shared.models
+        deadline = time.monotonic() + BATCH_SECONDS
+        while models.usable.is_set() and (records := self._reader.take(models.slice_size)):
+            output.filter(self._engine, records)
+            self._stream_time_ms = int(output.input_timestamps[-1][-1])
+            if (
+                not self._reader.fetched_bytes
+                or output.size > self._batch_bytes
+                or time.monotonic() > deadline
+            ):
+                break
+            await asyncio.sleep(0)
+        return output
+
+    def _new_output(self) -> Output:
+        return Output(self._app, self._topics, self._partition, self._settings.compression)
+
+    async def _commit(self, output: Output) -> None:
+        position = replace(self._committed, offset=self._reader.position)
+        writes = output.writes(self._engine, position, self._writer)
+        began = time.monotonic()
+        self.committing = True
+        try:
+            await self._writer.commit(writes)
+        finally:
+            self.committing = False
+        seconds = time.monotonic() - began
+        self._committed = position
+        self._marker_check = time.monotonic() + MARKER_SECONDS
+        self._shared.membership.progress[self._partition] = position.offset
+        # Start small and grow, or a slow link could time out on the same large batch for ever.
+        factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5
+        self._batch_bytes = int(min(max(self._batch_bytes * factor, FIRST_BATCH_BYTES), LARGEST_BATCH_BYTES))
+        self._gauges.lag, self._gauges.series = self._reader.lag, len(self._engine)
+        timestamps = np.concatenate([np.empty(0, np.int64), *output.input_timestamps])
+        self._shared.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
+
+    def _expire(self) -> int:
+        ttl = self._settings.series_ttl_seconds
+        if ttl is None or time.monotonic() < self._next_expiry:
+            return 0
+        self._next_expiry = time.monotonic() + min(ttl / 4, 60)
+        # In a backlog, the next reading of a series may be waiting: there, time is the records'.
+        now = min(now_ms(), self._stream_time_ms) if self._reader.lag else now_ms()
+        return self._engine.expire(now - int(ttl * 1000))
+
+    async def _skip_lost_input(self) -> None:
+        topic, position = self._app.input, self._reader.position
+        first = await first_offset(self._client, topic, self._partition)
+        if first <= position <= await end_offset(self._client, topic, self._partition):
+            return  # a leader that had only just taken over
+        where = f"{topic}-{self._partition}"
+        loss = (
+            f"offsets {position} to {first - 1} of {where} were deleted before they were filtered"
+            if position < first
+            else f"{where} ends before offset {position}, where filtering had got to: it was recreated or cut"
+        )
+        if not self._settings.skip_lost_input:
+            raise InputError(f"{loss}; pass --skip-lost-input to go on from offset {first}")
+        log.warning("%s; going on from offset %d", loss, first, extra={"partition": self._partition})
+        self._shared.metrics.lost_records.inc(max(first - position, 0))
+        self._reader = PartitionReader(self._client, topic, self._partition, first)
+        await self._reader.fetch(wait_seconds=0)

@@ -1,0 +1,115 @@
+"""The worker: a member of the group, a follower of the models topic and a task for each partition it owns."""
+
+import asyncio
+import logging
+from typing import Any
+
+from streamfilter.errors import InputError
+from streamfilter.kafka.failures import Backoff
+from streamfilter.kafka.topics import TopicUnfitError, check_for_worker, create_missing, widen_unused
+from streamfilter.kafka.worker.follower import ModelFollower
+from streamfilter.kafka.worker.membership import Membership
+from streamfilter.kafka.worker.settings import WorkerSettings
+from streamfilter.kafka.worker.task import PartitionTask, Shared
+from streamfilter.monitor.metrics import Metrics, Phase
+
+log = logging.getLogger(__name__)
+
+DRAIN_SECONDS = 10
+
+
+class Worker:
+    """Runs until `stop` is called, or raises InputError for a set-up that it refuses."""
+
+    def __init__(self, settings: WorkerSettings, metrics: Metrics) -> None:
+        self._settings = settings
+        self._metrics = metrics
+        connection, app = settings.connection, settings.app
+        self._models = ModelFollower(connection, app, settings.options, metrics)
+        self._membership = Membership(connection, app, settings.session_seconds, self._on_assigned)
+        self._shared = Shared(settings, self._models, self._membership, metrics)
+        self._tasks: dict[int, PartitionTask] = {}
+        self._jobs: set[asyncio.Task[Any]] = set()  # of those tasks, and of tasks that are still ending
+        self._ending = asyncio.Event()
+        self._failure: BaseException | None = None
+
+    def stop(self) -> None:
+        self._ending.set()
+
+    async def run(self) -> None:
+        services = [asyncio.create_task(job) for job in (self._serve(), self._report_health())]
+        for service in services:
+            service.add_done_callback(self._on_done)
+        try:
+            await self._ending.wait()
+            log.info("stopping")
+            for task in self._tasks.values():
+                task.stop()
+            if self._jobs:
+                await asyncio.wait(self._jobs, timeout=DRAIN_SECONDS)
+        finally:
+            # Only now leave the group: the next owner would fence a transaction still in hand.
+            for job in (*services, *self._jobs):
+                job.cancel()
+            await asyncio.wait([*services, *self._jobs], timeout=DRAIN_SECONDS)
+        if self._failure is not None:
+            raise self._failure
+
+    async def _serve(self) -> None:
+        await self._prepare_topics()
+        follower = asyncio.create_task(self._models.run())
+        follower.add_done_callback(self._on_done)
+        try:
+            await self._membership.run()
+        finally:
+            follower.cancel()
+            await asyncio.wait([follower])
+
+    async def _prepare_topics(self) -> None:
+        app, backoff = self._settings.app, Backoff()
+        while True:
+            try:
+                async with self._settings.connection.client() as client:
+                    await create_missing(client, app, self._settings.sizing, need_input=True)
+                    await widen_unused(client, app)
+                    await check_for_worker(client, app)
+                    return
+            except TopicUnfitError as error:
+                raise InputError(str(error)) from None
+            except Exception as error:
+                await backoff.after(error, "preparing the topics")
+
+    def _on_assigned(self, partitions: set[int]) -> None:
+        """A partition that comes straight back keeps its task, and so its states."""
+        if self._ending.is_set():
+            return
+        log.info("assigned partitions %s", sorted(partitions))
+        self._metrics.rebalances.inc()
+        for partition in self._tasks.keys() - partitions:
+            self._tasks.pop(partition).stop()
+        for partition in partitions - self._tasks.keys():
+            task = self._tasks[partition] = PartitionTask(self._shared, partition)
+            self._jobs.add(task.job)
+            task.job.add_done_callback(self._on_done)
+
+    def _on_done(self, job: asyncio.Task[Any]) -> None:
+        self._jobs.discard(job)
+        if not job.cancelled() and job.exception() is not None:
+            self._failure = self._failure or job.exception()
+            self.stop()
+
+    async def _report_health(self) -> None:
+        while True:
+            self._metrics.health.report(self._obstacle())
+            await asyncio.sleep(0.2)
+
+    def _obstacle(self) -> str | None:
+        if self._ending.is_set():
+            return "stopping"
+        if not self._membership.in_touch:
+            return "not in touch with the consumer group"
+        if not self._models.usable.is_set():
+            return "waiting for a model"
+        if self._metrics.phases()[Phase.RUNNING] < len(self._tasks):
+            return "restoring partitions"
+        return None

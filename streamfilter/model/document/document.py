@@ -1,0 +1,282 @@
+"""The model document: a model with everything a host needs to run it on a stream."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+
+from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
+from streamfilter.model.clock.clock import Clock
+from streamfilter.model.clock.period import SECOND
+from streamfilter.model.document.parts import Columns, End, clock_from_keys, is_number, require_text
+from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
+from streamfilter.model.document.syntax import parse_file, parse_json
+from streamfilter.model.model import Model
+from streamfilter.text import quoted, suggestion
+
+FORMAT = 1
+
+_BUILT_IN = ("local_level", "linear_trend", "structural")
+_CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
+_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold")
+_OWN_KEYS = ("format", "version", "name", "series", "columns", *_CLOCK_KEYS, *_SETTINGS, "fit", "end")
+_ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """A spec is a document whose model still has unknown parameters.
+
+    `max_gap` is in periods, or in seconds under continuous time; None leaves it to the clock.
+    """
+
+    model: Model
+    name: str = "model"
+    series: str = "*"
+    columns: Columns = field(default_factory=Columns)
+    clock: Clock = field(default_factory=Clock)
+    transform: str | None = None
+    max_gap: int | float | None = None
+    lateness: int = 0
+    outlier_threshold: float | None = None
+    fit: dict[str, Any] | None = None
+    end: End | None = None
+
+    def __post_init__(self) -> None:
+        require_text("name", self.name, MAX_KEY_BYTES)
+        require_text("series", self.series, MAX_KEY_BYTES)
+        self._check_settings()
+        self._agree_on_time()
+        self._agree_on_columns()
+        if self.end is not None and self.end.state.dim != self.model.state_dim:
+            raise InputError(
+                f"the end state has {self.end.state.dim} values but the model has "
+                f"{self.model.state_dim} states; fit the model again, or remove the key 'end'"
+            )
+
+    @cached_property
+    def version(self) -> str:
+        """A hash of what decides the numbers in a result: not name, series or the fit's statistics."""
+        content = {
+            "model": self.model.to_spec(),
+            "columns": self.columns.to_dict(),
+            "clock": self.clock.identity,
+            "end": self.end and [self.end.series, self.end.tick, self.end.state.to_dict()],
+            **self._settings(),
+        }
+        # MessagePack has one spelling for each float; JSON has many.
+        return hashlib.sha256(msgspec.msgpack.encode(content, order="sorted")).hexdigest()[:12]
+
+    @property
+    def gap_limit(self) -> int:
+        """The longest gap that is believed, in ticks."""
+        if self.max_gap is None:
+            return self.clock.default_gap_limit
+        return min(round(self.max_gap * (SECOND if self.clock.continuous else 1)), 2**62)
+
+    @property
+    def is_pattern(self) -> bool:
+        """A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern."""
+        fitted_to_it = self.end is not None and self.end.series == self.series
+        return not fitted_to_it and any(character in self.series for character in "*?[")
+
+    def replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        keys: dict[str, Any] = {"format": FORMAT, "version": self.version}
+        keys |= {"name": self.name, "series": self.series, **self.model.to_spec()}
+        for key in _CLOCK_KEYS:
+            if getattr(self.clock, key) != getattr(Clock, key):
+                keys[key] = getattr(self.clock, key)
+        keys |= self._settings()
+        keys["columns"] = self.columns.to_dict()
+        if self.fit is not None:
+            keys["fit"] = self.fit
+        if self.end is not None:
+            keys["end"] = self.end.to_dict(self.clock)
+        return keys
+
+    def to_json(self) -> bytes:
+        """One line of JSON."""
+        return msgspec.json.encode(self.to_dict(), enc_hook=lambda array: array.tolist())
+
+    @classmethod
+    def from_json(cls, data: bytes | str) -> Self:
+        return cls.from_dict(parse_json(data))
+
+    @classmethod
+    def from_dict(cls, keys: object) -> Self:
+        """The stored `version` is not trusted: a document edited by hand gets a new one."""
+        if not isinstance(keys, Mapping):
+            raise InputError(
+                f'a model document is a map such as {{"kind": "local_level"}}, not {quoted(keys)}'
+            )
+        _check_format(keys.get("format", FORMAT))
+        _check_keys(keys)
+        columns = Columns.from_dict(keys.get("columns"))
+        clock = clock_from_keys(*map(keys.get, _CLOCK_KEYS))
+        settings = {
+            key: keys[key] for key in ("name", "series", "fit", *_SETTINGS) if keys.get(key) is not None
+        }
+        if type(settings.get("series")) is int:
+            settings["series"] = str(settings["series"])
+        model = _read_model({key: keys[key] for key in keys if key not in _OWN_KEYS}, columns, clock)
+        end = None if keys.get("end") is None else End.from_dict(keys["end"])
+        return cls(model, columns=columns, clock=clock, end=end, **settings)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Document) and self.to_json() == other.to_json()
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.series, self.version))
+
+    def _settings(self) -> dict[str, Any]:
+        """Only those that are set, so that a setting added later leaves old versions as they are."""
+        return {key: value for key in _SETTINGS if (value := getattr(self, key)) != getattr(Document, key)}
+
+    def _set(self, key: str, value: object) -> None:
+        object.__setattr__(self, key, value)
+
+    def _check_settings(self) -> None:
+        if self.transform not in (None, "log"):
+            raise InputError(f'unknown transform {quoted(self.transform)}; use "log" or leave it out')
+        if not (is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
+            raise InputError(
+                f"lateness is {quoted(self.lateness)}; give a count of periods from 0 to {MAX_LATENESS}"
+            )
+        self._set("lateness", int(self.lateness))
+        if (gap := self.max_gap) is not None:
+            if not (is_number(gap) and 0 <= gap < 2**63 and (self.clock.continuous or gap % 1 == 0)):
+                unit = "seconds" if self.clock.continuous else "whole periods"
+                raise InputError(f"max_gap is {quoted(gap)}; give a number of {unit}, such as 1000")
+            self._set("max_gap", float(gap) if gap % 1 else int(gap))
+        if (threshold := self.outlier_threshold) is not None:
+            if not (is_number(threshold) and 0 <= threshold < 1):
+                raise InputError(
+                    f"outlier_threshold is {quoted(threshold)}; give a probability, such as 0.001"
+                )
+            self._set("outlier_threshold", float(threshold) or None)
+        if self.fit is not None and not isinstance(self.fit, dict):
+            raise InputError("'fit' holds the statistics that fit writes, as a map; remove it")
+
+    def _agree_on_time(self) -> None:
+        if self.clock.continuous and not self.model.continuous:
+            self._set("model", model_from_spec(self.model.to_spec() | {"continuous": True}))
+        elif self.model.continuous and not self.clock.continuous:
+            if self.clock.period is not None:
+                raise InputError(
+                    f'a continuous model has no period of {self.clock.period}; set period = "continuous"'
+                )
+            self._set("clock", replace(self.clock, period="continuous"))
+
+    def _agree_on_columns(self) -> None:
+        columns, model = self.columns, self.model
+        if len(columns.values) not in (1, model.obs_dim):
+            raise InputError(
+                f"the model observes {model.obs_dim} value(s) but {len(columns.values)} value columns are "
+                "named; name one for each, or a single column that holds a list"
+            )
+        if model.exog_dim and not columns.exog:
+            self._set("columns", replace(columns, exog=tuple(f"x{n + 1}" for n in range(model.exog_dim))))
+        elif len(columns.exog) != model.exog_dim:
+            raise InputError(
+                f"the model has {model.exog_dim} regressor(s) but {len(columns.exog)} exog columns are "
+                "named; name one for each"
+            )
+
+
+def _check_format(number: Any) -> None:
+    if not is_number(number) or not number >= 1:
+        raise InputError(f"format is {quoted(number)}, which no release writes; set format = {FORMAT}")
+    if number > FORMAT:
+        raise FormatTooNewError(
+            f"the model document has format {quoted(number)} and this release reads up to {FORMAT}; "
+            "upgrade streamfilter"
+        )
+
+
+def _check_keys(keys: Mapping[str, Any]) -> None:
+    for key in keys:
+        if key in ("time", "values", "value"):
+            raise InputError(f"{key!r} names a column; put it in the table [columns]")
+        if key not in _ALL_KEYS:
+            raise InputError(f"unknown key {quoted(key)}; {suggestion(str(key), sorted(_ALL_KEYS))}")
+    # In TOML, a setting added at the end of the file lands in the last table.
+    for table in ("columns", "params"):
+        for key in keys[table] if isinstance(keys.get(table), dict) else ():
+            if key in (*_CLOCK_KEYS, *_SETTINGS, "name", "kind", "season"):
+                raise InputError(f"{key!r} is inside [{table}]; move it above the first table")
+
+
+def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
+    if clock.continuous:
+        spec.setdefault("continuous", True)
+    if spec.get("kind") in _BUILT_IN:
+        if len(columns.values) > 1:
+            spec.setdefault("dim", len(columns.values))
+        if columns.exog and "fixed_exog" not in spec:
+            spec.setdefault("exog", len(columns.exog))
+    if spec.get("kind") not in _BUILT_IN or not isinstance(params := spec.get("params"), dict):
+        return model_from_spec(spec)
+    return _unfitted(json.dumps(spec | {"params": {}}, default=str)).with_params(params)
+
+
+@lru_cache(maxsize=256)
+def _unfitted(structure: str) -> Model:
+    """The documents of a fleet differ only in their parameters."""
+    return model_from_spec(json.loads(structure))
+
+
+def default_series(documents: Sequence[Document]) -> str | None:
+    """The series of a row that names none: the model's name, or the one series that the model is for."""
+    first = documents[0]
+    if len(documents) == 1 and not first.is_pattern:
+        return first.series
+    return first.name if all(document.name == first.name for document in documents) else None
+
+
+def read_documents(path: str | os.PathLike[str]) -> list[Document]:
+    """The documents in a TOML, JSON or JSON Lines file."""
+    documents = []
+    place = ""
+    try:
+        for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
+            documents.append(Document.from_dict(keys))
+            place = ""
+    except InputError as error:
+        raise type(error)(f"{path}{place}: {error}") from None
+    return documents
+
+
+def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
+    """One document as indented JSON; several, or any under the suffix .jsonl, as JSON Lines.
+
+    The file is replaced in one step, so that a reader never sees half of it.
+    """
+    target = Path(path)
+    lines = [document.to_json() for document in documents]
+    if len(lines) == 1 and target.suffix.lower() not in (".jsonl", ".ndjson"):
+        lines = [msgspec.json.format(lines[0])]
+    content = b"".join(line + b"\n" for line in lines)
+    if target.exists() and not target.is_file():
+        target.write_bytes(content)
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None

@@ -1,0 +1,1 @@
+"""The kinds of model, each of which builds matrices from its parameters."""

@@ -1,0 +1,34 @@
+"""The position record of the state topic."""
+
+import random
+
+from streamfilter.errors import InputError
+from streamfilter.kafka.worker.state import POSITION_KEY, Position
+
+# As the first release wrote it. Every later one must read it.
+FORMAT_1 = (
+    b'{"format": 1, "input": "demo.observations", "partitions": 4, "offset": 1762, '
+    b'"sequences": {"demo.results": 310}}'
+)
+
+
+def test_the_first_format_is_still_read():
+    assert POSITION_KEY == b"\xffposition"
+    position = Position.decode(FORMAT_1, "demo.state")
+    assert position == Position("demo.observations", 4, 1762, {"demo.results": 310})
+    assert Position.decode(position.encode(), "demo.state") == position
+
+
+def test_a_damaged_record_is_refused_and_never_crashes():
+    chance, refused = random.Random(0), 0
+    for _ in range(5000):
+        damaged = bytearray(FORMAT_1)
+        start = chance.randrange(len(damaged))
+        damaged[start : start + chance.randrange(8)] = chance.choice(
+            [chance.randbytes(2), b"null", b"[]", b"1e999", b'"', b"[" * 5000, b"9" * 5000, b""]
+        )
+        try:
+            Position.decode(bytes(damaged), "demo.state")
+        except InputError:
+            refused += 1
+    assert refused > 2500
