@@ -82,4 +82,4 @@ def _flattened(typing_context: Any, matrix: Any) -> Any:
 
 
 #: A matrix as one long row, without a copy.
-flattened: Callable[[Array], Array] = intrinsic(_flattened)
+flattened: Callable[[NDArray[np.float64]], NDArray[np.float64]] = intrinsic(_flattened)
