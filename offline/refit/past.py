@@ -9,7 +9,7 @@ from offline.data.series import History, as_series, on_grid
 from offline.estimation.series import Series
 from offline.refit.spool import Backlog, Message
 from streamfilter.engine import DecodedHistory, decode_history, describe_state
-from streamfilter.engine.step.layout import NO_TICK
+from streamfilter.engine.layout import NO_TICK
 from streamfilter.model.document import Document
 from streamfilter.model.state import State
 

@@ -21,7 +21,7 @@ from offline.refit.spool import Backlog
 from offline.refit.stretch import FEWEST_HELD_OUT, Stretch, find_outliers, find_stretch, without
 from offline.refit.verdict import Decision, Verdict
 from offline.residuals import diagnostics
-from streamfilter.engine.step.group import shape_of
+from streamfilter.engine.state.rows import shape_of
 from streamfilter.errors import InputError
 from streamfilter.kafka.models import prepare
 from streamfilter.model.document import Document, End

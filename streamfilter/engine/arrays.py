@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.decode.messages import Refusals
-from streamfilter.engine.decode.readings import Index, Ints, Readings, refuse_missing_regressors, take_logs
-from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.decode.readings import Readings, refuse_missing_regressors, take_logs
 from streamfilter.engine.encode.results import Fields, add_p_values, columns_of
+from streamfilter.engine.layout import AT, GAP, NO_TICK, STATUS, Floats, Index, Ints, Report
+from streamfilter.engine.model_group import Settings
 from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Refusal, Rejection
-from streamfilter.engine.step.group import Settings
-from streamfilter.engine.step.layout import AT, GAP, NO_TICK, STATUS, Report
 from streamfilter.errors import InputError
 from streamfilter.model.arrays import numbers
 from streamfilter.model.clock.times import MAX_STEP

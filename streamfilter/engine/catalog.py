@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from streamfilter.engine.step.group import Bank, Settings, streamable_system
+from streamfilter.engine.model_group import ModelGroup, Settings, streamable_system
 from streamfilter.model.document import Document
 
-# A route names a series' model in one int64: the bank's number, the model's place in the bank, and in the
+# A route names a series' model in one int64: the group's number, the model's place in the group, and in the
 # lowest bit whether the model's end state is this series' own.
-BANK_SHIFT = 32
-MODEL_MASK = (1 << BANK_SHIFT) - 1
+GROUP_SHIFT = 32
+MODEL_MASK = (1 << GROUP_SHIFT) - 1
 NO_ROUTE = -1
 
 
@@ -34,7 +34,7 @@ class Catalog:
         self._routes: dict[str, int] = {}
         self._globs: dict[str, _Glob] = {}
         self._ranked: list[_Glob] | None = None
-        self._banks: dict[int, Bank] = {}
+        self._groups: dict[int, ModelGroup] = {}
         self._numbers: dict[Settings, int] = {}
         self._series_columns: Counter[str] = Counter()
         self._next_number = itertools.count()
@@ -54,9 +54,9 @@ class Catalog:
         number = self._numbers.get(settings)
         if number is None:
             number = self._numbers[settings] = next(self._next_number)
-            self._banks[number] = Bank(settings)
+            self._groups[number] = ModelGroup(settings)
             self._series_columns[settings.series_column] += 1
-        route = number << BANK_SHIFT | self._banks[number].add(document, system, text) << 1
+        route = number << GROUP_SHIFT | self._groups[number].add(document, system, text) << 1
         pattern, end_series = document.series, document.end.series if document.end else None
         self.remove(pattern)
         self._routes[pattern] = route | (end_series == pattern)
@@ -72,10 +72,10 @@ class Catalog:
             return
         if self._globs.pop(pattern, None):
             self._ranked = None
-        number = route >> BANK_SHIFT
-        self._banks[number].remove(_place(route))
-        if not self._banks[number]:
-            settings = self._banks.pop(number).settings
+        number = route >> GROUP_SHIFT
+        self._groups[number].remove(_place(route))
+        if not self._groups[number]:
+            settings = self._groups.pop(number).settings
             del self._numbers[settings]
             self._series_columns[settings.series_column] -= 1
         self.generation += 1
@@ -91,8 +91,8 @@ class Catalog:
     def versions(self) -> Iterator[tuple[str, str, str]]:
         """The series pattern, name and version of every document."""
         for pattern, route in self._routes.items():
-            bank, place = self.bank(route >> BANK_SHIFT), _place(route)
-            yield pattern, bank.names[place], bank.versions[place]
+            group, place = self.group(route >> GROUP_SHIFT), _place(route)
+            yield pattern, group.names[place], group.versions[place]
 
     def series_columns(self) -> tuple[str, ...]:
         """Where a message without a key may name its series."""
@@ -109,11 +109,13 @@ class Catalog:
                 return glob.route | (glob.end_series == series)
         return NO_ROUTE
 
-    def bank(self, number: int) -> Bank:
-        return self._banks[number]
+    def group(self, number: int) -> ModelGroup:
+        return self._groups[number]
+
+    bank = group  # the name that the first release made public
 
     def _document(self, route: int) -> Document:
-        return self.bank(route >> BANK_SHIFT).document(_place(route))
+        return self.group(route >> GROUP_SHIFT).document(_place(route))
 
 
 def _place(route: int) -> int:

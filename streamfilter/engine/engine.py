@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.arrays import Steps, array_readings
-from streamfilter.engine.catalog import BANK_SHIFT, MODEL_MASK, Catalog
+from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Refusals, Value
-from streamfilter.engine.decode.readings import Index, Ints
 from streamfilter.engine.encode.assembly import Part, assemble, encode_part, rejections_of
+from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import Replay
-from streamfilter.engine.step.routing import by_bank, find_routes, find_slots, series_ids
+from streamfilter.engine.step.routing import by_group, find_routes, find_slots, series_ids
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document
@@ -72,7 +72,7 @@ class Engine:
         slots, routes = self._locate(ids, refusals)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         parts = []
-        for number, positions in by_bank(routes):
+        for number, positions in by_group(routes):
             stepper = self._stepper(number)
             arrivals, positions = self._decode(stepper, positions, values, stamps, slots, routes, refusals)
             if len(positions) and (part := self._results(stepper, arrivals, positions, ids, refusals)):
@@ -92,7 +92,7 @@ class Engine:
         """
         ids, _, every, slots, models, stepper = self._roster_of(keys)
         readings, refusals = array_readings(
-            len(ids), y, ticks, exog, stepper.bank.settings, self.options.horizon
+            len(ids), y, ticks, exog, stepper.group.settings, self.options.horizon
         )
         arrivals = Arrivals(slots, models, _NO_TIMESTAMPS, readings)
         arrivals, positions = _usable(arrivals, every, refusals)
@@ -129,8 +129,8 @@ class Engine:
         slots, routes = self._locate(ids, refusals)
         if refusals:
             raise InputError(refusals[min(refusals)].message)
-        number = int(routes.min()) >> BANK_SHIFT
-        if routes.max() >> BANK_SHIFT != number or self.catalog.bank(number).settings.lateness:
+        number = int(routes.min()) >> GROUP_SHIFT
+        if routes.max() >> GROUP_SHIFT != number or self.catalog.group(number).settings.lateness:
             raise InputError(
                 "step takes models that differ only in their numbers, and no lateness; use process"
             )
@@ -150,7 +150,7 @@ class Engine:
 
     def _stepper(self, number: int) -> Stepper:
         if number not in self._steppers:
-            self._steppers[number] = Stepper(self.catalog.bank(number), self.options)
+            self._steppers[number] = Stepper(self.catalog.group(number), self.options)
         return self._steppers[number]
 
     def _decode(
@@ -168,7 +168,7 @@ class Engine:
             values = [values[position] for position in positions.tolist()]
             slots, routes = slots[positions], routes[positions]
             stamps = stamps[positions] if len(stamps) else stamps
-        readings, refused = stepper.bank.decoder.decode(
+        readings, refused = stepper.group.decoder.decode(
             values, stamps if len(stamps) else None, self.options.horizon
         )
         if stepper.oversize:
@@ -177,7 +177,7 @@ class Engine:
         return _usable(Arrivals(slots, routes & MODEL_MASK, stamps, readings), positions, refused)
 
     def _advance(self, stepper: Stepper, arrivals: Arrivals, positions: Index, refusals: Refusals) -> Stepped:
-        if stepper.bank.settings.lateness:
+        if stepper.group.settings.lateness:
             stepped = Replay(stepper, self._table, arrivals).run()
         else:
             stepped = stepper.step_in_order(self._table, arrivals)

@@ -5,7 +5,7 @@
     x[t] = c + T x[t-1] + w[t]            w ~ N(0, W),  W = R Q R'
     y[t] = d + Z x[t] + exog B + e[t]     e ~ N(0, H)
 
-Flat vectors make a table of series or a bank of models one 2-D array. In compiled code
+Flat vectors make a table of series or a group of models one 2-D array. In compiled code
 `state_P(state, dims)` is a free view of P; in Python, `STATE.view(state, "P", dims)` is the same.
 """
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine
-from streamfilter.engine.step.packing import system_of
+from streamfilter.engine.model_group import system_of
 from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Document, End

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfilter.engine.decode.messages import Refusals, Value
-from streamfilter.engine.decode.readings import Decoder, Ints, Readings, Schema
-from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.decode.readings import Decoder, Readings, Schema
+from streamfilter.engine.layout import HUGE, NO_TICK, Floats, Ints
 from streamfilter.engine.state.window import Entry, contents, merged, readings_of
-from streamfilter.engine.step.layout import NO_TICK
-from streamfilter.engine.step.reading import HUGE
 from streamfilter.engine.step.routing import series_ids
 from streamfilter.model.document import Document
 

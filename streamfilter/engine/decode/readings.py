@@ -8,18 +8,13 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfilter.engine.decode import values as cells
 from streamfilter.engine.decode.messages import ABSENT, Parser, Refusals, Value
-from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
 from streamfilter.engine.outcome import INVALID_VALUE, Refusal
-from streamfilter.engine.step.layout import NO_TICK
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Document
-
-Ints = NDArray[np.int64]
-Index = NDArray[np.intp]
 
 _SOME_MILLISECOND = 1_700_000_000_000
 

@@ -9,12 +9,10 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfilter.engine.decode.messages import ABSENT, Refusals
+from streamfilter.engine.layout import Floats
 from streamfilter.engine.outcome import INVALID_VALUE, Refusal
-
-Floats = NDArray[np.float64]
 
 _MISSING_TEXT = frozenset({"", "na", "n/a", "null"})
 _ROUNDING = 1e-10  # relative slack for a covariance that was computed by the sender

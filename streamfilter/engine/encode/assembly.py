@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.engine.decode.messages import Refusals
-from streamfilter.engine.decode.readings import Index, Ints
 from streamfilter.engine.encode.results import add_p_values, encode_results
+from streamfilter.engine.layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Index, Ints, Report
+from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.outcome import STATUSES, Health, Outcome, Rejection
-from streamfilter.engine.step.group import Bank
-from streamfilter.engine.step.layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Report
 from streamfilter.engine.step.stepper import Stepped, Stepper
 
 _STATUS_NAMES = np.array(STATUSES, object)
 
 
 class Part(NamedTuple):
-    """The results of one bank."""
+    """The results of one group."""
 
     sources: Index
     keys: list[bytes]
@@ -30,15 +29,15 @@ class Part(NamedTuple):
 
 def encode_part(stepper: Stepper, stepped: Stepped, sources: Index, keys: list[bytes], places: Ints) -> Part:
     """`sources`, `keys` and the models' `places` have one item per result."""
-    bank, notes = stepper.bank, stepped.report.notes
+    group, notes = stepper.group, stepped.report.notes
     counts = np.bincount(notes[:, STATUS]).tolist()
     statuses = {name: count for name, count in zip(STATUSES, counts, strict=False) if count}
-    names = next(iter(bank.name_counts)) if len(bank.name_counts) == 1 else bank.names[places].tolist()
+    names = next(iter(group.name_counts)) if len(group.name_counts) == 1 else group.names[places].tolist()
     labels = {
         "series": keys,
-        "t": _times(stepped.times, notes[:, AT], bank),
+        "t": _times(stepped.times, notes[:, AT], group),
         "model": names,
-        "version": bank.versions[places[0]] if len(bank) == 1 else bank.versions[places].tolist(),
+        "version": group.versions[places[0]] if len(group) == 1 else group.versions[places].tolist(),
         "status": next(iter(statuses)) if len(statuses) == 1 else _STATUS_NAMES[notes[:, STATUS]].tolist(),
         "gap": notes[:, GAP].tolist() if notes[:, GAP].any() else 0,
         "revision": stepped.revisions,
@@ -48,11 +47,11 @@ def encode_part(stepper: Stepper, stepped: Stepped, sources: Index, keys: list[b
     return Part(sources, keys, values, statuses, _health(stepped.report, names))
 
 
-def _times(times: list[Any], ticks: Ints, bank: Bank) -> list[Any]:
+def _times(times: list[Any], ticks: Ints, group: ModelGroup) -> list[Any]:
     # Looking for None by `in` would compare it with every time, which is several times slower.
     if all(times):
         return times
-    label = bank.settings.schema.clock.label
+    label = group.settings.schema.clock.label
     return [label(tick) if time is None else time for time, tick in zip(times, ticks.tolist(), strict=True)]
 
 

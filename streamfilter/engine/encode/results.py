@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.values import Floats
-from streamfilter.engine.encode.template import CHUNK, FLOAT, FRAME, Bytes, Ints, weave
+from streamfilter.engine.encode.template import CHUNK, FLOAT, FRAME, fill_template
+from streamfilter.engine.layout import Bytes, Floats, Ints, Report
 from streamfilter.engine.options import Options
-from streamfilter.engine.step.layout import Report
-from streamfilter.engine.step.report import report_p_values
+from streamfilter.engine.step.reading import report_p_values
 
 Fields = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -83,7 +82,7 @@ def encode_results(labels: Mapping[str, Any], fields: Fields, numbers: Floats, e
     text = np.frombuffer(b"".join([*texts, bytes(CHUNK)]), np.uint8)
     room = FRAME + len(template.fixed) + (0 if is_json else _LONGEST_FLOAT * numbers.shape[1])
     out = np.empty(FRAME + count * room + len(text), np.uint8)
-    used = weave(*template, text, np.array(cursors), numbers.view(np.int64), is_json, out)
+    used = fill_template(*template, text, np.array(cursors), numbers.view(np.int64), is_json, out)
     return _split(out.data[:used])
 
 

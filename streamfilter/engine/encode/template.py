@@ -6,12 +6,9 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from streamfilter.compile.jit import inline, kernel
-
-Bytes = NDArray[np.uint8]
-Ints = NDArray[np.int64]
+from streamfilter.engine.layout import Bytes, Ints
 
 FLOAT = -1  # in `sources`: the next entry of `bits`, as a msgpack float
 CHUNK = 16  # copies move whole chunks, so each buffer needs this many spare bytes at its end
@@ -87,7 +84,7 @@ def _json_length(text: Bytes, at: int) -> int:
 
 
 @kernel
-def weave(
+def fill_template(
     fixed: Bytes,
     edges: Ints,
     sources: Ints,

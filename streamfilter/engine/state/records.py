@@ -11,12 +11,9 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.readings import Index
-from streamfilter.engine.decode.values import Floats
-from streamfilter.engine.state.rows import Pool, has_tail, widths
+from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED, Floats, Index
+from streamfilter.engine.state.rows import Shape, StateRows, has_tail, shape_of, widths
 from streamfilter.engine.state.window import LARGEST_TICK, Window
-from streamfilter.engine.step.group import Shape, shape_of
-from streamfilter.engine.step.layout import CELLS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED
 from streamfilter.limits import MAX_STATE_DIM
@@ -33,7 +30,7 @@ _ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes
 _decode_window = msgspec.msgpack.Decoder(Window).decode
 
 
-class Block(NamedTuple):
+class StoredRows(NamedTuple):
     """Records of one shape and length."""
 
     positions: Index
@@ -49,12 +46,12 @@ def _header(shape: Shape) -> bytes:
     return _MAGIC + bytes([FORMAT, len(fields)]) + fields
 
 
-def encode_records(pool: Pool, rows: Index) -> list[bytes]:
+def encode_records(states: StateRows, rows: Index) -> list[bytes]:
     """The records of these rows, without their windows."""
-    return pool.pack(rows, _header(pool.shape))
+    return states.pack(rows, _header(states.shape))
 
 
-def decode_records(records: Sequence[bytes]) -> Iterator[Block]:
+def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:
     """Checked rows. The kernels trust their flags as array bounds, so nothing else may reach them."""
     lengths = np.fromiter(map(len, records), np.int64, len(records))
     order = np.argsort(lengths, kind="stable")
@@ -64,7 +61,7 @@ def decode_records(records: Sequence[bytes]) -> Iterator[Block]:
         while len(table):
             shape, start = _read_header(table[0].tobytes())
             same = (table[:, :start] == table[0, :start]).all(axis=1)
-            yield from _blocks(positions[same], shape, table[same, start:])
+            yield from _checked(positions[same], shape, table[same, start:])
             positions, table = positions[~same], table[~same]
 
 
@@ -86,7 +83,7 @@ def _read_header(record: bytes) -> tuple[Shape, int]:
         raise _damaged("its header cannot be read") from None
 
 
-def _blocks(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[Block]:
+def _checked(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[StoredRows]:
     head, tail = widths(shape.state_dim)
     if table.shape[1] < 8 * head:
         raise _damaged("it is cut short")
@@ -102,11 +99,11 @@ def _blocks(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[Block
         windows = [row.tobytes() for row in table[chosen, end:]] if table.shape[1] > end else []
         for window, tick in zip(windows, heads.view(np.int64)[chosen, TICK], strict=False):
             _check_window(window, shape.state_dim, tick)
-        yield Block(positions[chosen], shape, heads[chosen], tails, windows)
+        yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows)
 
 
 def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
-    cells, state = heads.view(np.int64), heads[:, CELLS:]
+    counters, state = heads.view(np.int64), heads[:, COUNTERS:]
     if not np.isfinite(state).all():
         raise _damaged("a number is not finite")
     switches, counts = state[:, [FACTORED, PRIMED]], state[:, [RESOLVED, UNRESOLVED]]
@@ -116,12 +113,12 @@ def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
         and (counts.sum(axis=1) <= state_dim).all()
     ):
         raise _damaged("its flags are out of range")
-    ticks, periods = cells[:, TICK], cells[:, PERIOD]
+    ticks, periods = counters[:, TICK], counters[:, PERIOD]
     known = (ticks > -LARGEST_TICK) & (ticks < LARGEST_TICK)
     sound = known & (periods >= 0) & (periods < LARGEST_TICK + LARGEST_TICK // 2)
     if not started:
         sound |= (periods == UNSTARTED) & (known | (ticks == NO_TICK))
-    if not (sound & (cells[:, RUN] >= 0) & (cells[:, RUN] < LARGEST_TICK)).all():
+    if not (sound & (counters[:, RUN] >= 0) & (counters[:, RUN] < LARGEST_TICK)).all():
         raise _damaged("its counters are out of range")
 
 
@@ -153,33 +150,33 @@ def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
 
 def describe_state(record: bytes, document: Document | None = None) -> dict[str, Any]:
     """A state record as JSON-safe values. The series' `document` adds its states' names and its time."""
-    (block,) = decode_records([record])
-    shape, cells = block.shape, block.heads.view(np.int64)[0].tolist()
+    (stored,) = decode_records([record])
+    shape, counters = stored.shape, stored.heads.view(np.int64)[0].tolist()
     vector = np.zeros(STATE.size((shape.state_dim, 0, 0)))
-    stored = np.concatenate([block.heads[0, CELLS:], block.tails.ravel()])
-    vector[: len(stored)] = stored
+    numbers = np.concatenate([stored.heads[0, COUNTERS:], stored.tails.ravel()])
+    vector[: len(numbers)] = numbers
     state = State.from_vector(vector, shape.state_dim)
     with np.errstate(all="ignore"):
         variances = np.where(state.diffuse_cov.diagonal() == 0, state.cov.diagonal(), np.nan)
-    description: dict[str, Any] = {"format": record[2], "tick": cells[TICK]}
+    description: dict[str, Any] = {"format": record[2], "tick": counters[TICK]}
     if shape.period is None:
-        description["t"] = cells[TICK]
+        description["t"] = counters[TICK]
     if document is not None and document.clock.period == shape.period:
-        description["t"] = document.clock.label(cells[TICK])
+        description["t"] = document.clock.label(counters[TICK])
     if document is not None and shape_of(document) == shape:
         description["state_names"] = list(document.model.state_names)
     return description | {
         "period": shape.period,
         "transform": shape.transform,
-        "periods_seen": cells[PERIOD],
+        "periods_seen": counters[PERIOD],
         "warming": state.diffuse,
         "square_root": bool(vector[FACTORED]),
         "state": _finite(state.mean),
         "state_var": _finite(variances),
         "state_cov": None if state.diffuse else [_finite(row) for row in state.cov],
-        "last_timestamp_ms": cells[TOUCHED] if cells[TOUCHED] >= 0 else None,
-        "outliers_in_a_row": cells[RUN],
-        "readings_kept": len(decode_window(block.windows[0]).entries) if block.windows else 0,
+        "last_timestamp_ms": counters[TOUCHED] if counters[TOUCHED] >= 0 else None,
+        "outliers_in_a_row": counters[RUN],
+        "readings_kept": len(decode_window(stored.windows[0]).entries) if stored.windows else 0,
     }
 
 

@@ -1,26 +1,59 @@
 """The states of all series of one shape, as rows of two arrays."""
 
+import hashlib
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.readings import Index
-from streamfilter.engine.decode.values import Floats
-from streamfilter.engine.state.growth import grow
-from streamfilter.engine.step.group import Shape
-from streamfilter.engine.step.layout import CELLS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Rows
+from streamfilter.engine.layout import (
+    COUNTERS,
+    NO_TICK,
+    PERIOD,
+    TICK,
+    TOUCHED,
+    UNSTARTED,
+    Floats,
+    Index,
+    Rows,
+    grow,
+)
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
+from streamfilter.model.document import Document
+from streamfilter.model.family import Family
 
 _FEW_TAILS = 10_000
+
+
+class Shape(NamedTuple):
+    """What a stored state means. A series keeps its state under any model of the same shape."""
+
+    state_dim: int
+    layout: bytes  # a digest of the states' names
+    transform: str | None
+    period: str | None
+
+
+@lru_cache(maxsize=256)
+def _layout(family: Family) -> bytes:
+    return hashlib.sha256(msgspec.msgpack.encode(list(family.state_names))).digest()[:6]
+
+
+def shape_of(document: Document) -> Shape:
+    model = document.model
+    return Shape(model.state_dim, _layout(model.family), document.transform, document.clock.period)
 
 
 def widths(state_dim: int) -> tuple[int, int]:
     """The lengths of a row's head and tail."""
     dims = (state_dim, 0, 0)
     settled = STATE.offset("A", dims)
-    return CELLS + settled, STATE.size(dims) - settled
+    return COUNTERS + settled, STATE.size(dims) - settled
 
 
 def has_tail(heads: Floats) -> np.ndarray:
-    in_use: np.ndarray = heads[..., CELLS + RESOLVED] + heads[..., CELLS + UNRESOLVED] > 0
+    in_use: np.ndarray = heads[..., COUNTERS + RESOLVED] + heads[..., COUNTERS + UNRESOLVED] > 0
     return in_use
 
 
@@ -32,7 +65,7 @@ def _as_bytes(prefix: bytes, numbers: Floats) -> list[bytes]:
     return items
 
 
-class Pool:
+class StateRows:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self._clear()
@@ -63,8 +96,8 @@ class Pool:
             self._renew_tails()
         self._tails_written += count
         self._heads[rows] = 0.0
-        cells = self._heads.view(np.int64)
-        cells[rows, TICK], cells[rows, PERIOD], cells[rows, TOUCHED] = NO_TICK, UNSTARTED, -1
+        counters = self._heads.view(np.int64)
+        counters[rows, TICK], counters[rows, PERIOD], counters[rows, TOUCHED] = NO_TICK, UNSTARTED, -1
         return rows
 
     def release(self, rows: Index) -> None:
@@ -105,7 +138,7 @@ class Pool:
         self._heads[rows] = heads
         self._tails[rows[has_tail(heads)]] = tails.reshape(-1, self._tails.shape[1])
 
-    def copy(self, rows: Index, source: "Pool", source_rows: Index) -> None:
+    def copy(self, rows: Index, source: "StateRows", source_rows: Index) -> None:
         self._heads[rows] = heads = source._heads[source_rows]
         in_use = has_tail(heads)
         self._tails[rows[in_use]] = source._tails[source_rows[in_use]]

@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.decode.readings import Index
-from streamfilter.engine.state.growth import grow
-from streamfilter.engine.state.key_index import KeyIndex
+from streamfilter.engine.layout import COUNTERS, PERIOD, TICK, TOUCHED, UNSTARTED, Index, grow
+from streamfilter.engine.state.keys import KeyIndex
 from streamfilter.engine.state.records import decode_records, encode_records
-from streamfilter.engine.state.rows import Pool
-from streamfilter.engine.step.group import Shape
-from streamfilter.engine.step.layout import PERIOD, TICK, TOUCHED, UNSTARTED
+from streamfilter.engine.state.rows import Shape, StateRows
 from streamfilter.errors import InputError
 
-VACANT = 0  # the pool number of a key without a state
+VACANT = 0  # the shape number of a key without a state
 _RESTORE_CHUNK = 50_000
 _VACANCIES_TOLERATED = 4096
 
@@ -23,7 +20,7 @@ _VACANCIES_TOLERATED = 4096
 class Claim(NamedTuple):
     """Rows for a batch. The `arrivals` have a row on trial, which they keep only if a reading starts it."""
 
-    pool: Pool
+    states: StateRows
     rows: Index
     arrivals: Index
     arrival_rows: Index
@@ -36,9 +33,9 @@ class SeriesTable:
         self.index = KeyIndex()
         self.routes = np.zeros(0, np.int64)  # the engine's cache: a route plus 1, or 0
         self.windows: dict[int, bytes] = {}
-        self._pools: dict[int, Pool] = {}
+        self._states: dict[int, StateRows] = {}
         self._numbers: dict[Shape, int] = {}
-        self._pool_of = np.zeros(0, np.int32)
+        self._shape_of = np.zeros(0, np.int32)
         self._row_of = np.zeros(0, np.int32)
         self._changed = np.zeros(0, np.bool_)
         self._tidy_above = _VACANCIES_TOLERATED
@@ -46,43 +43,44 @@ class SeriesTable:
         self._standing: tuple[Index, Claim] | None = None
 
     def __len__(self) -> int:
-        return sum(map(len, self._pools.values()))
+        return sum(map(len, self._states.values()))
 
     def slots(self, keys: Sequence[bytes]) -> Index:
         slots = self.index.slots(keys)
         if len(self.index) > len(self.routes):
-            for array in (self.routes, self._pool_of, self._row_of, self._changed):
+            for array in (self.routes, self._shape_of, self._row_of, self._changed):
                 grow(array, len(self.index))
         return slots
 
     def claim(self, slots: Index, shape: Shape) -> Claim:
         """A row of this shape for each slot. A series that changes shape brings along its last tick."""
         number = self._number(shape)
-        if (known := self._standing) and known[0] is slots and known[1].pool is self._pools[number]:
+        if (known := self._standing) and known[0] is slots and known[1].states is self._states[number]:
             return known[1]
-        pool, rows = self._pools[number], self._row_of.take(slots).astype(np.intp)
-        foreign = self._pool_of.take(slots) != number
+        states, rows = self._states[number], self._row_of.take(slots).astype(np.intp)
+        foreign = self._shape_of.take(slots) != number
         if not foreign.any():
-            self._standing = slots, Claim(pool, rows, slots[:0], slots[:0])
+            self._standing = slots, Claim(states, rows, slots[:0], slots[:0])
             return self._standing[1]
         arrivals, inverse = np.unique(slots[foreign], return_inverse=True)
-        new = pool.allocate(len(arrivals))
+        new = states.allocate(len(arrivals))
         rows[foreign] = new[inverse]
-        for old, chosen in self._by_pool(arrivals):
-            for cell in (TICK, TOUCHED) if old.shape.period == shape.period else (TOUCHED,):
-                pool.rows.cells[new[chosen], cell] = old.rows.cells[self._row_of[arrivals[chosen]], cell]
-        return Claim(pool, rows, arrivals, new)
+        for old, chosen in self._by_shape(arrivals):
+            before = old.rows.counters[self._row_of[arrivals[chosen]], :COUNTERS]
+            for counter in (TICK, TOUCHED) if old.shape.period == shape.period else (TOUCHED,):
+                states.rows.counters[new[chosen], counter] = before[:, counter]
+        return Claim(states, rows, arrivals, new)
 
     def commit(self, claim: Claim, changed: Index) -> None:
         """End a claim. The `changed` slots lose their windows; a caller that keeps any sets them again."""
         if len(claim.arrivals):
-            started = claim.pool.rows.cells[claim.arrival_rows, PERIOD] != UNSTARTED
+            started = claim.states.rows.counters[claim.arrival_rows, PERIOD] != UNSTARTED
             settled = claim.arrivals[started]
             self._vacate(settled)
-            self._pool_of[settled] = self._numbers[claim.pool.shape]
+            self._shape_of[settled] = self._numbers[claim.states.shape]
             self._row_of[settled] = claim.arrival_rows[started]
-            claim.pool.release(claim.arrival_rows[~started])
-        claim.pool.count_steps(len(changed))
+            claim.states.release(claim.arrival_rows[~started])
+        claim.states.count_steps(len(changed))
         self._changed[changed] = True
         self._drop_windows(changed)
 
@@ -93,16 +91,16 @@ class SeriesTable:
         self._changed[slots] = False
         keys: list[bytes] = []
         values: list[bytes | None] = []
-        for pool, chosen in self._by_pool(slots):
+        for states, chosen in self._by_shape(slots):
             members = slots[chosen]
-            records = encode_records(pool, self._row_of[members])
+            records = encode_records(states, self._row_of[members])
             if self.windows:
                 windows = (self.windows.get(slot, b"") for slot in members.tolist())
                 records = [record + window for record, window in zip(records, windows, strict=True)]
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):
-            keys += self.index.keys(slots[self._pool_of[slots] == VACANT])
+            keys += self.index.keys(slots[self._shape_of[slots] == VACANT])
         return keys, values + [None] * (len(keys) - len(values))
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
@@ -118,32 +116,32 @@ class SeriesTable:
         slots, from_end = np.unique(every[::-1], return_index=True)
         latest = [values[position] for position in (len(every) - 1 - from_end).tolist()]
         present = [value is not None for value in latest]
-        blocks = list(decode_records(list(compress(latest, present))))
+        decoded = list(decode_records(list(compress(latest, present))))
         self._vacate(slots)
         self._changed[slots] = False
         slots = slots[present]
-        for block in blocks:
-            number, members = self._number(block.shape), slots[block.positions]
-            pool = self._pools[number]
-            rows = pool.allocate(len(members))
-            pool.rows.heads[rows] = block.heads
-            if len(block.tails):
-                pool.rows.tails[rows] = block.tails
-            self._pool_of[members], self._row_of[members] = number, rows
-            self.windows.update(zip(members.tolist(), block.windows, strict=False))
+        for stored in decoded:
+            number, members = self._number(stored.shape), slots[stored.positions]
+            states = self._states[number]
+            rows = states.allocate(len(members))
+            states.rows.heads[rows] = stored.heads
+            if len(stored.tails):
+                states.rows.tails[rows] = stored.tails
+            self._shape_of[members], self._row_of[members] = number, rows
+            self.windows.update(zip(members.tolist(), stored.windows, strict=False))
 
     def idle_since(self, before_ms: int) -> Index:
         """The slots whose newest record is older than that."""
         slots = np.arange(len(self.index))
         idle = np.zeros(len(slots), np.bool_)
-        for pool, chosen in self._by_pool(slots):
-            touched = pool.rows.cells[self._row_of[slots[chosen]], TOUCHED]
+        for states, chosen in self._by_shape(slots):
+            touched = states.rows.counters[self._row_of[slots[chosen]], TOUCHED]
             idle[chosen] = (touched >= 0) & (touched < before_ms)
         return slots[idle]
 
     def forget(self, slots: Index) -> int:
         """Drop these series, each with a tombstone. Returns how many of them had a state."""
-        held = slots[self._pool_of[slots] != VACANT]
+        held = slots[self._shape_of[slots] != VACANT]
         self._vacate(held)
         self._changed[held] = True
         return len(held)
@@ -153,14 +151,14 @@ class SeriesTable:
         held = len(self)
         if len(self.index) - held <= max(held, self._tidy_above):
             return
-        kept = np.flatnonzero((self._pool_of != VACANT) | self._changed)
+        kept = np.flatnonzero((self._shape_of != VACANT) | self._changed)
         old, self.index = self.index, KeyIndex()
         for start in range(0, len(kept), _RESTORE_CHUNK):
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
         renumbered = np.searchsorted(kept, list(self.windows)).tolist()
         self.windows = dict(zip(renumbered, self.windows.values(), strict=True))
         self.routes, self._changed = self.routes[kept], self._changed[kept]
-        self._pool_of, self._row_of = self._pool_of[kept], self._row_of[kept]
+        self._shape_of, self._row_of = self._shape_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.
         self._tidy_above = len(kept) - held + _VACANCIES_TOLERATED
 
@@ -168,21 +166,21 @@ class SeriesTable:
         number = self._numbers.get(shape)
         if number is None:
             number = self._numbers[shape] = len(self._numbers) + 1
-            self._pools[number] = Pool(shape)
+            self._states[number] = StateRows(shape)
         return number
 
-    def _by_pool(self, slots: Index) -> Iterator[tuple[Pool, np.ndarray]]:
-        """Each pool that holds some of these slots, with a mask of them."""
-        numbers = self._pool_of[slots]
-        for number, pool in self._pools.items():
-            if len(pool) and (chosen := numbers == number).any():
-                yield pool, chosen
+    def _by_shape(self, slots: Index) -> Iterator[tuple[StateRows, np.ndarray]]:
+        """The rows of each shape that some of these slots have, with a mask of them."""
+        numbers = self._shape_of[slots]
+        for number, states in self._states.items():
+            if len(states) and (chosen := numbers == number).any():
+                yield states, chosen
 
     def _vacate(self, slots: Index) -> None:
         self._standing = None
-        for pool, chosen in self._by_pool(slots):
-            pool.release(self._row_of[slots[chosen]].astype(np.intp))
-        self._pool_of[slots] = VACANT
+        for states, chosen in self._by_shape(slots):
+            states.release(self._row_of[slots[chosen]].astype(np.intp))
+        self._shape_of[slots] = VACANT
         self._drop_windows(slots)
 
     def _drop_windows(self, slots: Index) -> None:

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.decode.readings import Readings
-from streamfilter.engine.decode.values import Floats
+from streamfilter.engine.layout import Floats
 from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62

@@ -3,10 +3,10 @@
 A step works on a copy of its series and stores it only on success, so a refused reading changes nothing.
 """
 
-from streamfilter.compile.jit import inline, kernel, vectorised
-from streamfilter.engine.step.advance import load_state, pass_time, start_state, store_state
-from streamfilter.engine.step.layout import (
+from streamfilter.compile.jit import inline, inner, kernel, vectorised
+from streamfilter.engine.layout import (
     AT,
+    COUNTERS,
     DUPLICATE,
     GAP,
     GAP_TOO_LARGE,
@@ -27,11 +27,56 @@ from streamfilter.engine.step.layout import (
     Rules,
     Scratch,
 )
-from streamfilter.engine.step.reading import report_forecast, take_reading
+from streamfilter.engine.step.reading import copy_run, pass_time, report_forecast, take_reading
 from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
-from streamfilter.kernels.layout import FACTORED, PRIMED, Dims, fixed
+from streamfilter.kernels.diffuse import is_augmented
+from streamfilter.kernels.layout import (
+    FACTORED,
+    PRIMED,
+    Array,
+    Dims,
+    fixed,
+    state_settled,
+)
 from streamfilter.kernels.likelihood import row_at
 from streamfilter.kernels.moments import change_form
+
+
+@inline
+def _load_state(rows: Rows, row: int, state: Array, dims: Dims) -> None:
+    settled = len(state_settled(state, dims))
+    for i in range(settled):
+        state[i] = rows.heads[row, COUNTERS + i]
+    if is_augmented(state):
+        copy_run(rows.tails[row], 0, state, settled, len(state) - settled)
+
+
+@inline
+def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
+    settled = len(state_settled(state, dims))
+    for i in range(settled):
+        rows.heads[row, COUNTERS + i] = state[i]
+    if is_augmented(state):
+        copy_run(state, settled, rows.tails[row], 0, len(state) - settled)
+
+
+@inner
+def _start_state(
+    models: Models, model: int, warm: bool, last: int, rules: Rules, scratch: Scratch, dims: Dims
+) -> int:
+    """Begin from the model's end state, carried on to tick `last`, or from nothing. Returns the period."""
+    state = scratch.state
+    copy_run((models.end if warm else models.initial)[model], 0, state, 0, len(state))
+    if (state[FACTORED] != 0.0) != rules.factored:
+        change_form(state, scratch.work, dims)
+    if not warm:
+        return 0
+    period, behind = int(models.end_at[model, PERIOD]), last - int(models.end_at[model, TICK])
+    if behind > 0:
+        pass_time(
+            models.rows[model], models.starts, period, behind, rules.ticks_per_unit, state, scratch.work, dims
+        )
+    return period if rules.ticks_per_unit > 0.0 else period + behind
 
 
 @inline
@@ -60,10 +105,10 @@ def _fetch(
     dims: Dims,
 ) -> int:
     """Take the series in hand, as it stands at tick `last`. Returns the periods it has seen."""
-    period: int = rows.cells[source, PERIOD]
+    period: int = rows.counters[source, PERIOD]
     if period == UNSTARTED:
-        return start_state(models, model, warm, last, rules, scratch, dims)
-    load_state(rows, source, scratch.state, dims)
+        return _start_state(models, model, warm, last, rules, scratch, dims)
+    _load_state(rows, source, scratch.state, dims)
     if (scratch.state[FACTORED] != 0.0) != rules.factored:
         change_form(scratch.state, scratch.work, dims)
     return period
@@ -84,7 +129,7 @@ def _step(
     start_only = source < 0
     if start_only:
         source = target = -1 - source
-    state, system, notes, before = scratch.state, models.rows[model], report.notes[i], rows.cells[source]
+    state, system, notes, before = scratch.state, models.rows[model], report.notes[i], rows.counters[source]
     unstarted, continuous = before[PERIOD] == UNSTARTED, rules.ticks_per_unit > 0.0
     end = models.end_at[model, TICK] if unstarted and batch.models[i] & 1 else NO_TICK
     tick, last, warm = _place(i, before[TICK], end, batch)
@@ -109,8 +154,8 @@ def _step(
         if status >= LATE:
             return status
         last, period = tick, period + 1
-    store_state(state, rows, target, dims)
-    after = rows.cells[target]
+    _store_state(state, rows, target, dims)
+    after = rows.counters[target]
     notes[AT], after[TICK], after[PERIOD], after[RUN] = last, last, period, run
     after[TOUCHED] = max(touched, batch.timestamps[i]) if len(batch.timestamps) > 0 else touched
     for step in range(rules.horizon):

@@ -14,12 +14,7 @@ import numpy as np
 from streamfilter.engine import outcome
 from streamfilter.engine.decode.messages import Refusals
 from streamfilter.engine.encode.results import encode_msgpack
-from streamfilter.engine.outcome import Refusal
-from streamfilter.engine.state.records import decode_window
-from streamfilter.engine.state.rows import Pool
-from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.state.window import Entry, Window, contents, kept_time, merged, readings_of
-from streamfilter.engine.step.layout import (
+from streamfilter.engine.layout import (
     AT,
     DUPLICATE,
     GAP,
@@ -32,6 +27,11 @@ from streamfilter.engine.step.layout import (
     UNSTARTED,
     Report,
 )
+from streamfilter.engine.outcome import Refusal
+from streamfilter.engine.state.records import decode_window
+from streamfilter.engine.state.rows import StateRows
+from streamfilter.engine.state.table import SeriesTable
+from streamfilter.engine.state.window import Entry, Window, contents, kept_time, merged, readings_of
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
 
 _tick = attrgetter("tick")
@@ -46,7 +46,7 @@ class _Step(msgspec.Struct, gc=False):
 
 
 class _Series(msgspec.Struct, gc=False):
-    head: int  # its rows in the trial pool
+    head: int  # its rows among the trial states
     base: int
     floor: int  # the base's tick
     end: int  # the tick of an end state that it may still start from
@@ -61,11 +61,11 @@ class _Series(msgspec.Struct, gc=False):
 
 
 class Replay:
-    """One batch for a bank whose `lateness` is above 0."""
+    """One batch for a group whose `lateness` is above 0."""
 
     def __init__(self, stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> None:
         self._stepper, self._table, self._arrivals = stepper, table, arrivals
-        self._settings = stepper.bank.settings
+        self._settings = stepper.group.settings
         self._continuous = self._settings.schema.clock.continuous
         self._claim = table.claim(arrivals.slots, self._settings.shape)
         self._slots = arrivals.slots.tolist()
@@ -94,7 +94,7 @@ class Replay:
     def _attempt(self, positions: list[int]) -> None:
         """Keep the series whose steps all succeed. For the others, find the bad message by halving."""
         firsts = {self._slots[position]: position for position in reversed(positions)}
-        trial = Pool(self._settings.shape)
+        trial = StateRows(self._settings.shape)
         series = self._open(firsts, trial)
         for position in positions:
             member = series[self._slots[position]]
@@ -112,17 +112,19 @@ class Replay:
             self._attempt(again[: len(again) // 2])
             self._attempt(again[len(again) // 2 :])
 
-    def _open(self, firsts: dict[int, int], trial: Pool) -> dict[int, _Series]:
+    def _open(self, firsts: dict[int, int], trial: StateRows) -> dict[int, _Series]:
         positions = np.array(list(firsts.values()))
         heads, bases = trial.allocate(2 * len(positions)).reshape(2, -1)
-        trial.copy(heads, self._claim.pool, self._claim.rows[positions])
+        trial.copy(heads, self._claim.states, self._claim.rows[positions])
         trial.copy(bases, trial, heads)
         windows = [self._window(slot) for slot in firsts]
         trial.unpack(bases[list(map(bool, windows))], [window.base for window in windows if window])
-        cells, models = trial.rows.cells, self._arrivals.models[positions]
-        may_warm = (cells[heads, PERIOD] == UNSTARTED) & (models & 1 == 1)
-        ends = np.where(may_warm, self._stepper.bank.models.end_at[models >> 1, TICK], NO_TICK)
-        columns = np.stack([heads, bases, cells[bases, TICK], ends, cells[heads, TOUCHED]], axis=1).tolist()
+        counters, models = trial.rows.counters, self._arrivals.models[positions]
+        may_warm = (counters[heads, PERIOD] == UNSTARTED) & (models & 1 == 1)
+        ends = np.where(may_warm, self._stepper.group.models.end_at[models >> 1, TICK], NO_TICK)
+        columns = np.stack(
+            [heads, bases, counters[bases, TICK], ends, counters[heads, TOUCHED]], axis=1
+        ).tolist()
         return {
             slot: _Series(head, base, floor, end, window.entries if window else [], touched)
             for slot, window, (head, base, floor, end, touched) in zip(firsts, windows, columns, strict=True)
@@ -194,7 +196,7 @@ class Replay:
             series.floor = entry.tick
             series.steps.append(_Step(position, series.base, series.base, entry, False))
 
-    def _execute(self, steps: list[_Step], trial: Pool) -> dict[int, Refusal]:
+    def _execute(self, steps: list[_Step], trial: StateRows) -> dict[int, Refusal]:
         """Run the steps and collect the results of series that pass. Returns each other's first failure."""
         if not steps:
             return {}
@@ -220,7 +222,7 @@ class Replay:
         self._reports.append(take_rows(report, np.array(kept, np.intp)))
         return failures
 
-    def _keep(self, series: dict[int, _Series], firsts: dict[int, int], trial: Pool) -> None:
+    def _keep(self, series: dict[int, _Series], firsts: dict[int, int], trial: StateRows) -> None:
         for member in series.values():
             self._refusals.update(member.refusals)
         changed = {slot: member for slot, member in series.items() if member.steps}
@@ -229,5 +231,5 @@ class Replay:
         heads, bases, touched = np.array([(one.head, one.base, one.touched) for one in changed.values()]).T
         for (slot, member), base in zip(changed.items(), trial.pack(bases), strict=True):
             self._windows[slot] = encode_msgpack(Window(base, member.entries))
-        trial.rows.cells[heads, TOUCHED] = touched
-        self._claim.pool.copy(self._claim.rows[[firsts[slot] for slot in changed]], trial, heads)
+        trial.rows.counters[heads, TOUCHED] = touched
+        self._claim.states.copy(self._claim.rows[[firsts[slot] for slot in changed]], trial, heads)

@@ -1,11 +1,11 @@
-"""One reading of one series: the outlier gate around the update, and the forecasts after it."""
+"""One reading of one series: the time before it, the update within the outlier gate, and its result."""
 
 import math
 
-from streamfilter.compile.jit import inline, inner
-from streamfilter.engine.step.advance import copy_run, copy_state, pass_time
-from streamfilter.engine.step.layout import (
+from streamfilter.compile.jit import inline, inner, kernel, vectorised
+from streamfilter.engine.layout import (
     DEGREES,
+    HUGE,
     LOGLIK,
     MISSING,
     NUMERICAL,
@@ -18,13 +18,8 @@ from streamfilter.engine.step.layout import (
     Rules,
     Scratch,
 )
-from streamfilter.engine.step.report import (
-    in_data_units,
-    observed_moments,
-    p_value,
-    report_state,
-    state_width,
-)
+from streamfilter.kernels.diffuse import is_augmented
+from streamfilter.kernels.gaps import discretise, skip
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,
@@ -33,14 +28,19 @@ from streamfilter.kernels.layout import (
     Dims,
     state_L,
     state_P,
+    state_settled,
     system_G,
+    work_cov,
     work_expected,
     work_F,
     work_H,
+    work_mean,
+    work_spare,
+    work_unbounded,
     work_Z,
 )
 from streamfilter.kernels.likelihood import row_at
-from streamfilter.kernels.moments import is_finite, observe
+from streamfilter.kernels.moments import is_finite, is_unbounded, moments, observe
 from streamfilter.kernels.predict import predict
 from streamfilter.kernels.update import measure, remember, settle, update
 
@@ -48,8 +48,116 @@ from streamfilter.kernels.update import measure, remember, settle, update
 LONGEST_OUTLIER_RUN = 3
 #: The most by which such a change multiplies P; more would leave the next updates too few digits.
 WIDEST = 1e10
-#: A number past this overflows when squared. Letting it into a state would spoil every later step.
-HUGE = 1e150
+
+
+@inner
+def copy_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    for i in range(count):
+        target[at + i] = source[start + i]
+
+
+@inline
+def _copy_state(source: Array, target: Array, dims: Dims) -> None:
+    settled = len(state_settled(source, dims))
+    for i in range(settled):
+        target[i] = source[i]
+    if is_augmented(source):
+        copy_run(source, settled, target, settled, len(source) - settled)
+
+
+@inner
+def pass_time(
+    system: Array,
+    starts: Array,
+    period: int,
+    ticks: int,
+    per_unit: float,
+    state: Array,
+    work: Array,
+    dims: Dims,
+) -> None:
+    """Predict over `ticks` from `period` on. In continuous time this is a reading's whole prediction."""
+    if per_unit > 0.0:
+        spare = work_spare(work, dims)
+        discretise(system[0], ticks / per_unit, spare, work, dims)
+        skip(spare, state, int(ticks >= 0), work, dims)
+        return
+    index, stop = row_at(starts, period), period + ticks
+    while period < stop:
+        until = min(stop, starts[index + 1]) if index + 1 < len(starts) else stop
+        skip(system[index], state, until - period, work, dims)
+        period, index = until, index + 1
+
+
+@inline
+def state_width(with_cov: bool, dims: Dims) -> int:
+    return dims[0] * (2 + dims[0] * with_cov)
+
+
+@inner
+def _blank_unbounded(state: Array, out: Array, with_cov: bool, dims: Dims) -> None:
+    m = dims[0]
+    for i in range(m):
+        if is_unbounded(state, i, dims):
+            out[m + i] = math.nan
+    for i in range(m * with_cov):
+        for j in range(m):
+            if math.isnan(out[m + i]) and math.isnan(out[m + j]):
+                out[(2 + i) * m + j] = math.nan
+
+
+@inline
+def _report_state(state: Array, out: Array, with_cov: bool, work: Array, dims: Dims) -> None:
+    m = dims[0]
+    moments(state, work, dims)
+    cov = work_cov(work, dims)
+    for i in range(m):
+        out[i] = work_mean(work, dims)[i]
+        out[m + i] = cov[i, i]
+        if with_cov:
+            for j in range(m):
+                out[(2 + i) * m + j] = cov[i, j]
+    if state[UNRESOLVED] > 0.0:
+        _blank_unbounded(state, out, with_cov, dims)
+
+
+@inline
+def _observed_moments(i: int, work: Array, dims: Dims) -> tuple[float, float]:
+    """After `observe`: the mean and variance of value i, or NaN while it is diffuse or lacks a regressor."""
+    mean = work_expected(work, dims)[i]
+    if work_unbounded(work, dims)[i] != 0.0 or math.isnan(mean):
+        return math.nan, math.nan
+    return mean, work_F(work, dims)[i, i]
+
+
+@inline
+def _in_data_units(value: float, log: bool) -> float:
+    return math.exp(value) if log else value
+
+
+@vectorised
+def p_value(scores: Array) -> float:
+    """The chi-square tail of a reading's innovation, by the finite series for whole degrees of freedom."""
+    if scores[LOGLIK] == -math.inf:
+        return 0.0
+    half, degrees = 0.5 * scores[SQUARES], int(scores[DEGREES])
+    if degrees == 0:
+        return math.nan
+    odd = degrees % 2
+    total = math.erfc(math.sqrt(half)) if odd else 0.0
+    if degrees > 1:
+        term = math.exp(-half) * (2.0 * math.sqrt(half / math.pi) if odd else 1.0)
+        for i in range(degrees // 2):
+            total += term
+            term *= half / (i + 1 + 0.5 * odd)
+    return min(total, 1.0)
+
+
+@kernel
+def report_p_values(scores: Array, numbers: Array, column: int) -> None:
+    """A pass of its own, which a caller who wants only the states can leave out."""
+    for i in range(len(scores)):
+        numbers[i, column] = p_value(scores[i])
 
 
 @inner
@@ -93,7 +201,7 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
     """Update the predicted state unless y is an outlier. Returns the new run of improbable readings."""
     state, work = scratch.state, scratch.work
     if gate > 0.0:
-        copy_state(state, scratch.other, dims)
+        _copy_state(state, scratch.other, dims)
     widened = False
     while True:
         loglik, squares, degrees = update(state, y, work, dims)
@@ -128,8 +236,8 @@ def take_reading(
     observe(state, work, dims)
     at, status = state_width(rules.state_cov, dims), MISSING
     for j in range(p):
-        mean, variance = observed_moments(j, work, dims)
-        out[at + p + j], out[at + 2 * p + j] = in_data_units(mean, rules.log), variance
+        mean, variance = _observed_moments(j, work, dims)
+        out[at + p + j], out[at + 2 * p + j] = _in_data_units(mean, rules.log), variance
         if not math.isnan(y[j]):
             status = WARMING if state[UNRESOLVED] > 0.0 else OK
             if not (abs(y[j] - work_expected(work, dims)[j]) < math.inf and abs(y[j]) < HUGE):
@@ -144,10 +252,10 @@ def take_reading(
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
     out[at + 3 * p] = report.scores[i, LOGLIK]
-    report_state(state, out, rules.state_cov, work, dims)
+    _report_state(state, out, rules.state_cov, work, dims)
     observe(state, work, dims)
     for j in range(p):
-        out[at + j] = in_data_units(observed_moments(j, work, dims)[0], rules.log)
+        out[at + j] = _in_data_units(_observed_moments(j, work, dims)[0], rules.log)
     return OUTLIER if run < new_run <= LONGEST_OUTLIER_RUN else status, new_run
 
 
@@ -175,7 +283,7 @@ def report_forecast(
     measure(row, batch.future[i, step] if len(batch.future) > 0 else scratch.unknown_exog, work, dims)
     observe(state, work, dims)
     for j in range(p):
-        mean, variance = observed_moments(j, work, dims)
+        mean, variance = _observed_moments(j, work, dims)
         if period + step >= rules.periods:
             mean = variance = math.nan
         half, at = (rules.interval_width * math.sqrt(variance), len(out) - 4 * size + step * p + j)

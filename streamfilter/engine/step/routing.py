@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.engine.catalog import BANK_SHIFT, NO_ROUTE, Catalog
+from streamfilter.engine.catalog import GROUP_SHIFT, NO_ROUTE, Catalog
 from streamfilter.engine.decode.messages import ABSENT, Parser, Refusals, Value
-from streamfilter.engine.decode.readings import Index, Ints
 from streamfilter.engine.decode.values import show
+from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.outcome import INVALID_VALUE, NO_MODEL, TOO_LARGE, Refusal
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.limits import MAX_KEY_BYTES
@@ -106,14 +106,14 @@ def _route(catalog: Catalog, key: bytes) -> int | Refusal:
     return route
 
 
-def by_bank(routes: Ints) -> Iterator[tuple[int, Index]]:
-    """Each bank's number, with the positions of its messages in order."""
-    banks = routes >> BANK_SHIFT
-    if banks.min() == banks.max():
-        groups = [np.arange(len(banks))]
+def by_group(routes: Ints) -> Iterator[tuple[int, Index]]:
+    """Each group's number, with the positions of its messages in order."""
+    groups = routes >> GROUP_SHIFT
+    if groups.min() == groups.max():
+        members = [np.arange(len(groups))]
     else:
-        order = np.argsort(banks, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(banks[order])) + 1)
-    for positions in groups:
-        if (number := int(banks[positions[0]])) >= 0:
+        order = np.argsort(groups, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    for positions in members:
+        if (number := int(groups[positions[0]])) >= 0:
             yield number, positions

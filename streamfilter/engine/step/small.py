@@ -13,9 +13,9 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import make_array, populate_array
 
 from streamfilter.compile.jit import inline
-from streamfilter.engine.step.layout import (
+from streamfilter.engine.layout import (
     AT,
-    CELLS,
+    COUNTERS,
     GAP,
     LATE,
     NO_TICK,
@@ -73,12 +73,14 @@ def is_plain_batch(models: Models, rules: Rules, batch: Batch, dims: Dims) -> bo
 @inline
 def is_plain_step(i: int, rules: Rules, rows: Rows, batch: Batch) -> bool:
     row: int = batch.sources[i]
-    if row < 0 or row != batch.targets[i] or not 0 <= rows.cells[row, PERIOD] < rules.periods:
+    if row < 0 or row != batch.targets[i] or not 0 <= rows.counters[row, PERIOD] < rules.periods:
         return False
     flags = 0.0
     for j in range(_FLAGS):
-        flags += rows.heads[row, CELLS + j]
-    return bool(flags == 0.0 and (batch.ticks[i] == rows.cells[row, TICK] + 1 or batch.ticks[i] == NO_TICK))
+        flags += rows.heads[row, COUNTERS + j]
+    return bool(
+        flags == 0.0 and (batch.ticks[i] == rows.counters[row, TICK] + 1 or batch.ticks[i] == NO_TICK)
+    )
 
 
 @inline
@@ -97,9 +99,9 @@ def plain_step(
     state: Array = on_stack(_STATE_SIZE)
     work: Array = on_stack(_WORK_SIZE)
     row = max(batch.sources[i], 0)
-    head, cells, size = rows.heads[row], rows.cells[row], len(state_settled(state, dims))
+    head, counters, size = rows.heads[row], rows.counters[row], len(state_settled(state, dims))
     for j in range(size):
-        state[j] = 0.0 if j < _FLAGS else head[CELLS + j]
+        state[j] = 0.0 if j < _FLAGS else head[COUNTERS + j]
     for j in range(_OPTIONS):
         work[j] = 0.0
     scratch = Scratch(work, state, state, batch.exog[i])
@@ -116,16 +118,16 @@ def plain_step(
     )
     batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
-    notes[AT], notes[GAP] = cells[TICK], 0
-    status, run = take_reading(system[0], i, cells[RUN], batch, rules, scratch, report, dims)
+    notes[AT], notes[GAP] = counters[TICK], 0
+    status, run = take_reading(system[0], i, counters[RUN], batch, rules, scratch, report, dims)
     if status < LATE:
         for j in range(_FLAGS, size):
-            head[CELLS + j] = state[j]
-        notes[AT] = cells[TICK] = cells[TICK] + 1
-        cells[PERIOD], cells[RUN] = cells[PERIOD] + 1, run
+            head[COUNTERS + j] = state[j]
+        notes[AT] = counters[TICK] = counters[TICK] + 1
+        counters[PERIOD], counters[RUN] = counters[PERIOD] + 1, run
         if len(batch.timestamps) > 0:
-            cells[TOUCHED] = max(cells[TOUCHED], batch.timestamps[i])
-        period, out = cells[PERIOD], report.numbers[i]
+            counters[TOUCHED] = max(counters[TOUCHED], batch.timestamps[i])
+        period, out = counters[PERIOD], report.numbers[i]
         for step in range(rules.horizon):
             # They are zero already, but the compiler would not know after a turn of the loop.
             for j in range(_FLAGS):

@@ -1,30 +1,29 @@
-"""Runs the batch kernel for one bank of models under a host's options."""
+"""Runs the batch kernel for one group of models under a host's options."""
 
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine import outcome
+from streamfilter.engine import layout, outcome
 from streamfilter.engine.decode.messages import Refusals
-from streamfilter.engine.decode.readings import Index, Ints, Readings
+from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.encode.results import columns_of, largest_result, number_fields
+from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report, Rules, Scratch
+from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Refusal
-from streamfilter.engine.state.rows import Pool
+from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import largest_record
-from streamfilter.engine.step import layout
 from streamfilter.engine.step.batch import step_batch
-from streamfilter.engine.step.group import Bank
-from streamfilter.engine.step.layout import AT, GAP, LATE, STATUS, Batch, Report, Rules, Scratch
 from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
 from streamfilter.model.clock.period import SECOND
 
 
 class Arrivals(NamedTuple):
-    """The usable messages of a batch that go to one bank."""
+    """The usable messages of a batch that go to one group."""
 
     slots: Index
     models: Ints  # as in the kernel's Batch
@@ -51,9 +50,9 @@ def take_rows(report: Report, index: Index) -> Report:
 
 
 class Stepper:
-    def __init__(self, bank: Bank, options: Options) -> None:
-        self.bank, self.options = bank, options
-        settings = bank.settings
+    def __init__(self, group: ModelGroup, options: Options) -> None:
+        self.group, self.options = group, options
+        settings = group.settings
         dims, clock = settings.dims, settings.schema.clock
         self.fields = number_fields(dims[0], dims[1], options)
         self.width = columns_of(self.fields)[self.fields[-1][0]].stop
@@ -84,20 +83,34 @@ class Stepper:
         return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.width)))
 
     def run(
-        self, pool: Pool, sources: Index, targets: Index, models: Ints, timestamps: Ints, readings: Readings
+        self,
+        states: StateRows,
+        sources: Index,
+        targets: Index,
+        models: Ints,
+        timestamps: Ints,
+        readings: Readings,
     ) -> Report:
         report = self.empty_report(len(sources))
         batch = Batch(sources, targets, models, *readings[1:], timestamps)
         step_batch(
-            self.bank.models, self._rules, pool.rows, batch, self._scratch, report, self.bank.settings.dims
+            self.group.models,
+            self._rules,
+            states.rows,
+            batch,
+            self._scratch,
+            report,
+            self.group.settings.dims,
         )
         return report
 
     def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> Stepped:
         """Step each series, refusing whatever is not later than its last reading."""
-        claim = table.claim(arrivals.slots, self.bank.settings.shape)
+        claim = table.claim(arrivals.slots, self.group.settings.shape)
         readings = arrivals.readings
-        report = self.run(claim.pool, claim.rows, claim.rows, arrivals.models, arrivals.timestamps, readings)
+        report = self.run(
+            claim.states, claim.rows, claim.rows, arrivals.models, arrivals.timestamps, readings
+        )
         refused = report.notes[:, STATUS] >= LATE
         if not refused.any():
             table.commit(claim, arrivals.slots)
@@ -110,7 +123,7 @@ class Stepper:
 
     def refusal(self, status: int, last: int, gap: int = 0) -> Refusal:
         """Why a reading was refused, for a series whose last tick is `last`."""
-        settings = self.bank.settings
+        settings = self.group.settings
         clock = settings.schema.clock
         if status == layout.NUMERICAL:
             reason = "the filter overflowed on this reading: check its size, and that the model is stable"

@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 from aiokafka.record.util import calc_crc32c
 
-from streamfilter.engine.encode.template import CHUNK, Ints
+from streamfilter.engine.encode.template import CHUNK
+from streamfilter.engine.layout import Ints
 from streamfilter.kafka.client import checksum
 from streamfilter.kafka.client.framing import MOST_FRAMING, frame_records
 from streamfilter.kafka.client.internals import ReadyBatch

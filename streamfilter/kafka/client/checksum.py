@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from streamfilter.compile.jit import kernel
-from streamfilter.engine.encode.template import Bytes
+from streamfilter.engine.layout import Bytes
 
 
 def _has_instruction() -> bool:

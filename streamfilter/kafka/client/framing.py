@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.engine.encode.template import Bytes, Ints, copy_bytes
+from streamfilter.engine.encode.template import copy_bytes
+from streamfilter.engine.layout import Bytes, Ints
 
 NULL = -1  # the length that stands for no key or no value
 MOST_FRAMING = 32  # bytes that a record without headers adds to its key and value

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamfilter.engine import Engine, Health, Outcome
-from streamfilter.engine.decode.readings import Ints
+from streamfilter.engine.layout import Ints
 from streamfilter.engine.outcome import TOO_LARGE
 from streamfilter.kafka.client.batches import plain_batches
 from streamfilter.kafka.client.reader import Record

@@ -1,17 +1,27 @@
-"""What the engine and its batch kernel pass each other. layout.py has the legend of the equations."""
+"""The arrays that the engine's stages pass each other. kernels/layout.py has the legend of symbols."""
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streamfilter.kernels.layout import Array
 
-NO_TICK = -(2**63)
+Bytes = NDArray[np.uint8]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Index = NDArray[np.intp]
 
-# A series' row starts with these int64 cells, and goes on with the settled part of its state vector.
+NO_TICK = -(2**63)
+#: A number past this overflows when squared. Letting it into a state would spoil every later step.
+HUGE = 1e150
+
+# A series' row starts with these int64 counters, and goes on with the settled part of its state vector.
 TICK = 0  # of the last reading
 PERIOD = 1  # periods seen, gaps included; UNSTARTED before the first reading
 TOUCHED = 2  # the newest record timestamp in milliseconds; -1 if there was none
 RUN = 3  # improbable readings in a row
-CELLS = 4
+COUNTERS = 4
 UNSTARTED = -1
 
 # The int64 notes on each reading. For a refused one, AT is the series' last tick.
@@ -54,7 +64,7 @@ class Rows(NamedTuple):
     """A table of series. A tail, the diffuse part of a state, is touched only while it is in use."""
 
     heads: Array
-    cells: Array  # `heads` again, as int64
+    counters: Array  # `heads` again, as int64
     tails: Array
 
 
@@ -89,3 +99,13 @@ class Scratch(NamedTuple):
     state: Array  # the series in hand; stored only if the step succeeds
     other: Array
     unknown_exog: Array
+
+
+def grow(array: Array, needed: int) -> None:
+    """Make room for `needed` rows in place, so that a large array is never held twice.
+
+    This moves the data: the array's owner must keep no view of it.
+    """
+    if needed > len(array):
+        # An eighth more at a time: doubling would waste up to half of a large table.
+        array.resize((max(needed, len(array) + len(array) // 8), *array.shape[1:]), refcheck=False)

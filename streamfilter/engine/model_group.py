@@ -1,50 +1,30 @@
 """Models that can be stepped in one batch: the same structure and settings, each with its own numbers."""
 
-import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from streamfilter.engine.decode.readings import Decoder, Schema
-from streamfilter.engine.state.growth import grow
+from streamfilter.engine.layout import NO_TICK, PERIOD, TICK, Index, Models, grow
+from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
-from streamfilter.engine.step.layout import NO_TICK, PERIOD, TICK, Models
-from streamfilter.engine.step.packing import system_of
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import STATE, SYSTEM, Dims
 from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
 from streamfilter.model.document import Document
-from streamfilter.model.family import Family
+from streamfilter.model.families.structural import StructuralFamily, Structure
+from streamfilter.model.model import Model
 from streamfilter.model.system import System
 
 ENDLESS = 2**63 - 1
-
-
-class Shape(NamedTuple):
-    """What a stored state means. A series keeps its state under any model of the same shape."""
-
-    state_dim: int
-    layout: bytes  # a digest of the states' names
-    transform: str | None
-    period: str | None
-
-
-@lru_cache(maxsize=256)
-def _layout(family: Family) -> bytes:
-    return hashlib.sha256(msgspec.msgpack.encode(list(family.state_names))).digest()[:6]
-
-
-def shape_of(document: Document) -> Shape:
-    model = document.model
-    return Shape(model.state_dim, _layout(model.family), document.transform, document.clock.period)
+_LARGEST = 1e300  # above this, packing itself must decide whether the matrices overflow
 
 
 @dataclass(frozen=True)
 class Settings:
-    """All that the models of a bank have in common."""
+    """All that the models of a group have in common."""
 
     shape: Shape
     schema: Schema
@@ -71,6 +51,43 @@ class Settings:
         )
 
 
+class _Stencil(NamedTuple):
+    """Entry `entries[i]` of the system's row is parameter `parameters[i]`, and the rest never changes."""
+
+    system: System
+    entries: Index
+    parameters: Index
+
+
+@lru_cache(maxsize=64)
+def _stencil(structure: Structure) -> _Stencil | None:
+    """Found by packing two sets of distinct variances. None where they do more than fill in entries."""
+    family = StructuralFamily(structure)
+    if any(parameter.kind != "variance" for parameter in family.parameters):
+        return None
+    probes = [np.pi * scale * np.arange(1, len(family.parameters) + 1) ** 0.5 for scale in (1.0, 0.1)]
+    first, second = (Model.of(family, probe).system for probe in probes)
+    entries, parameters = np.nonzero(first.rows[0, :, None] == probes[0])
+    stencil = _Stencil(first, entries, parameters)
+    exact = np.array_equal(_fill(stencil, probes[1]).rows, second.rows)
+    return stencil if exact and np.array_equal(first.initial, second.initial) else None
+
+
+def _fill(stencil: _Stencil, values: np.ndarray) -> System:
+    rows = stencil.system.rows.copy()
+    rows[0, stencil.entries] = values[stencil.parameters]
+    return replace(stencil.system, rows=rows)
+
+
+def system_of(model: Model) -> System:
+    """`model.system` to the last bit, in a tenth of the time for most built-in models."""
+    family = model.family
+    stencil = _stencil(family.structure) if isinstance(family, StructuralFamily) else None
+    if stencil and all(0 <= value < _LARGEST for value in model.values.tolist()):
+        return _fill(stencil, model.values)
+    return model.system
+
+
 def streamable_system(document: Document) -> System:
     """The model as the kernels take it, or an InputError that says why no stream can run it."""
     model = document.model
@@ -94,7 +111,7 @@ def streamable_system(document: Document) -> System:
     return system
 
 
-class Bank:
+class ModelGroup:
     """One row per model in each array. A document is kept as its JSON, a fraction of the object's size."""
 
     def __init__(self, settings: Settings) -> None:
