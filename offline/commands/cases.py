@@ -14,7 +14,6 @@ from offline.commands.common import check_targets, report_failures, value_names
 from offline.data.records import read_records
 from offline.data.series import History, as_series, histories, periods
 from offline.estimation.series import Sample
-from streamfilter.cli.reading import note
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Document, End, read_documents
@@ -23,6 +22,7 @@ from streamfilter.model.state import State
 from streamfilter.tables import ReadOptions, TableWriter, Wanted
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import listing
+from streamfilter.terminal import note
 
 Table = dict[str, Sequence[Any]]  # by column
 _ROWS_AT_ONCE = 10_000

@@ -1,4 +1,7 @@
-"""What the commands that work on files share."""
+"""What the commands share: options, checks of their files, and the report of series that failed.
+
+`--help` imports this and each command's module, so these import what is heavy inside their functions.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,41 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from offline.data.series import History, as_series
-from offline.estimation.series import Sample
-from streamfilter.cli.reading import note
+import click
+
+from streamfilter.cli.options import DATA_FILE, TABLE_FORMATS, Decorator, option, option_group, table_options
 from streamfilter.errors import InputError
-from streamfilter.model.document import Document
+from streamfilter.terminal import note
 
 if TYPE_CHECKING:
+    from offline.data.series import History
     from offline.estimation.result import Estimates
     from offline.report import Subject
+    from streamfilter.model.document import Document
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+OUTPUT_FILE = click.Path(dir_okay=False, allow_dash=True)
+MODEL_KINDS = click.Choice(["local_level", "linear_trend", "structural", "auto"])
+
+report_option = option("--report", type=FILE, help="Also write an HTML report.")
+skip_bad_rows_option = option(
+    "--skip-bad-rows", is_flag=True, help="Leave out rows that cannot be used, instead of stopping."
+)
+
+
+def file_arguments(data_required: bool) -> Decorator:
+    """Gives a command the fields of `cases.Job`: a model, data, and a table to write."""
+    return option_group(
+        click.argument("model", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+        click.argument("data", type=DATA_FILE, required=data_required),
+        option("--output", "-o", type=OUTPUT_FILE, help="The file to write.  [default: stdout]"),
+        option(
+            "--output-format", type=TABLE_FORMATS, help="[default: by the file's extension; csv on stdout]"
+        ),
+        option("--series", metavar="ID", multiple=True, help="Only this series. Repeatable."),
+        skip_bad_rows_option,
+        table_options,
+    )
 
 
 def check_targets(targets: Iterable[str | Path | None], sources: Iterable[str | Path | None]) -> None:
@@ -49,6 +78,8 @@ def value_names(document: Document) -> tuple[str, ...]:
 
 def subject_of(series: str, document: Document, history: History, fit: Estimates | None) -> Subject:
     """A series under its fitted document, as the report takes it."""
+    from offline.data.series import as_series
+    from offline.estimation.series import Sample
     from offline.report import Subject
 
     clock, first = document.clock, int(history.ticks[0])

@@ -1,26 +1,45 @@
-"""`streamfilter fit`."""
+"""`streamfilter fit`: from a file to model documents, a summary and a report."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping
+from statistics import median
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from streamfilter.cli.options import option
-from streamfilter.cli.reading import table_options
+import offline
+from offline.commands.common import (
+    FILE,
+    MODEL_KINDS,
+    OUTPUT_FILE,
+    check_targets,
+    report_failures,
+    report_option,
+    skip_bad_rows_option,
+    subject_of,
+)
+from streamfilter.cli.options import DATA_FILE, option, table_options
+from streamfilter.errors import InputError
 from streamfilter.limits import MAX_LATENESS
+from streamfilter.terminal import note, text_table
 
 if TYPE_CHECKING:
+    from offline.commands.template import Request
+    from offline.data.series import Fleet
+    from offline.estimation.result import Estimates
+    from streamfilter.model.document import Document
     from streamfilter.tables import ReadOptions
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.command()
-@click.argument("data", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@click.argument("data", type=DATA_FILE)
 @option(
     "--model",
     "kind",
-    type=click.Choice(["local_level", "linear_trend", "structural", "auto"]),
+    type=MODEL_KINDS,
     help="The kind of model; auto takes the one that predicts held-out data best.",
 )
 @option(
@@ -38,11 +57,9 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     metavar="N",
     help="How many sine waves make a season, once for each --season; 0 gives one state per position.",
 )
-@option("--spec", type=_FILE, help="A TOML or JSON file that describes the model, in place of --model.")
-@option(
-    "--out", type=click.Path(dir_okay=False, allow_dash=True), required=True, help="Where the model goes."
-)
-@option("--report", type=_FILE, help="Also write an HTML report.")
+@option("--spec", type=FILE, help="A TOML or JSON file that describes the model, in place of --model.")
+@option("--out", type=OUTPUT_FILE, required=True, help="Where the model goes.")
+@report_option
 @option("--name", help="The model's name.  [default: model]")
 @option("--time", metavar="COL", help="The time column.  [default: t, or the one that looks like it]")
 @option(
@@ -76,7 +93,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @option(
     "--max-gap", type=float, metavar="N", help="The longest gap to believe, in periods (continuous: seconds)."
 )
-@option("--skip-bad-rows", is_flag=True, help="Leave out rows that cannot be used, instead of stopping.")
+@skip_bad_rows_option
 @option("--starts", type=click.IntRange(min=1), metavar="N", help="From how many points to search.")
 @option("--seed", type=click.IntRange(min=0), default=0, help="For the random starts.")
 @option(
@@ -89,13 +106,141 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     help="How much the search tells.",
 )
 @table_options
-def fit(data: str, reading: "ReadOptions", **settings: Any) -> None:
+def fit(data: str, reading: ReadOptions, **settings: Any) -> None:
     """Estimate a model from the history in DATA.
 
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx; - reads standard input. The document that is
     written holds the estimates and the state at the end of the history, for `run` and `publish`.
     """
-    from offline.commands.fitting import fit_file
-    from offline.commands.template import Request
+    from offline.commands.template import Request, observed_series, read_data, read_spec
 
-    fit_file(data, reading, Request(**settings))
+    request = Request(**settings)
+    spec = read_spec(request)
+    check_targets([request.out, request.report], [data, request.spec])
+    records, document = read_data(data, reading, request, spec)
+    fleet = observed_series(records, document, request)
+    count = len(fleet.histories) + len(fleet.failures)
+    if count > 1 and not (request.by or request.pooled or reading.wide):
+        note(f"Column '{document.columns.series}' names {count} series, so each gets a model (see --pooled).")
+    fitter = _Fitter(fleet, document, request)
+    each = count > 1 or request.by or reading.wide
+    outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()
+    failures = fleet.failures | outcome.failures
+    report_failures(failures, len(outcome.fits))
+    _write(outcome, request.out)
+    if request.report is not None:
+        subjects = (
+            subject_of(series, document.replace(model=found.model), fleet.histories[series], found)
+            for series, found in outcome.fits.items()
+        )
+        offline.write_report(request.report, subjects, title=document.name, failures=failures)
+        note(f"Wrote {request.report}.")
+
+
+class _Outcome(NamedTuple):
+    """A pooled fit stands under every series, but gives one document."""
+
+    fits: Mapping[str, Estimates]
+    documents: list[Document]
+    summary: str
+    failures: dict[str, str]
+
+
+class _Fitter:
+    """The three ways to fit: one series, a model for each series, and one model for all."""
+
+    def __init__(self, fleet: Fleet, document: Document, request: Request) -> None:
+        from offline.commands.template import usual_seasons
+        from offline.data.series import as_series
+
+        self._histories, self._document, self._request = fleet.histories, document, request
+        self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
+        self._search: dict[str, Any] = {"seed": request.seed, "starts": request.starts}
+        # The candidates of `--model auto`: those asked for, else the calendar's that the data show twice.
+        longest = max(len(history.y) for history in fleet.histories.values())
+        usual = [season for season in usual_seasons(document.clock) if 2 * season <= longest]
+        self._seasons = list(request.seasons) or usual or None
+
+    def one(self) -> _Outcome:
+        document, [(series, history)] = self._document, self._histories.items()
+        found, summary = self._estimate(offline.fit, self._data[series])
+        first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
+        values = ("log of " if document.transform else "") + ", ".join(document.columns.values)
+        summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
+        return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
+
+    def each(self) -> _Outcome:
+        auto, options = self._request.kind == "auto", self._search | {"workers": self._request.workers}
+        if auto:
+            fits = offline.fit_many("auto", self._data, season=self._seasons, **options)
+        else:
+            fits = offline.fit_many(self._document.model, self._data, **options)
+        documents, fitted = [], {}
+        failures = {str(series): reason for series, reason in fits.failures.items()}
+        for series in (series for series in self._data if series in fits):
+            try:
+                documents.append(self._fitted(series, series, fits[series]))
+                fitted[series] = fits[series]
+            except InputError as error:
+                failures[series] = str(error)
+        summary = _fleet_summary(fitted)
+        if auto:
+            chosen = Counter(fits.choices[series] for series in fitted).most_common()
+            summary += "\n\nChosen: " + "; ".join(f"{name} for {n} series" for name, n in chosen) + "."
+        return _Outcome(fitted, documents, summary, failures)
+
+    def pooled(self) -> _Outcome:
+        found, summary = self._estimate(offline.fit_pooled, self._data)
+        failures = {str(series): reason for series, reason in found.failures.items()}
+        fitted = self._document.replace(model=found.model, fit=found.statistics())
+        return _Outcome(
+            {name: found for name in self._data if name not in failures}, [fitted], summary, failures
+        )
+
+    def _estimate(self, estimator: Callable[..., Any], data: Any) -> tuple[Any, str]:
+        """One fit and its summary, which under `--model auto` begins with the ranking."""
+        options = self._search | {"verbose": self._request.verbose}
+        if self._request.kind != "auto":
+            found = estimator(self._document.model, data, **options)
+            return found, found.summary()
+        choice = offline.choose_model(data, self._seasons, **options)
+        return choice.fit, f"{choice.summary()}\n\n{choice.fit.summary()}"
+
+    def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
+        from streamfilter.model.document import End
+
+        end = End(series, int(self._histories[series].ticks[-1]), found.state)
+        return self._document.replace(model=found.model, series=pattern, fit=found.statistics(), end=end)
+
+
+def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:
+    from streamfilter.tables.header import listing
+
+    estimates: dict[str, list[float]] = {}
+    for found in fits.values():
+        for name, value in found.params.items():
+            estimates.setdefault(name, []).append(value)
+    rows = [["parameter", "series", "lowest", "median", "highest"]]
+    for name, values in estimates.items():
+        rows.append([name, str(len(values)), *(f"{pick(values):.6g}" for pick in (min, median, max))])
+    widths = max(len(row[0]) for row in rows), 6, 12, 12, 12
+    parts = [f"Fitted {len(fits)} series.", text_table(rows, widths=widths)]
+    if stalled := [series for series, found in fits.items() if not found.converged]:
+        parts.append(f"The search did not converge for {len(stalled)} series: {listing(stalled)}.")
+    if held := [series for series, found in fits.items() if found.at_boundary]:
+        parts.append(f"A parameter is on its boundary for {len(held)} series: {listing(held)}.")
+    return "\n\n".join(parts)
+
+
+def _write(outcome: _Outcome, out: str) -> None:
+    from streamfilter.model.document import write_documents
+
+    if out == "-":
+        sys.stdout.buffer.writelines(document.to_json() + b"\n" for document in outcome.documents)
+        note(outcome.summary)
+        return
+    write_documents(out, outcome.documents)
+    click.echo(outcome.summary.encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
+    count = len(outcome.documents)
+    content = f"version {outcome.documents[0].version}" if count == 1 else f"{count} models"
+    note(f"Wrote {out} ({content}).")

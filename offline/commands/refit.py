@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from offline.commands.common import FILE, MODEL_KINDS, check_targets, report_option
 from streamfilter.cli.connecting import Duration, kafka_options
 from streamfilter.cli.options import option
 
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
     from streamfilter.kafka.topics import App
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def _partitions(context: click.Context, parameter: click.Parameter, value: str | None) -> list[int] | None:
@@ -56,14 +55,14 @@ def _partitions(context: click.Context, parameter: click.Parameter, value: str |
 @option(
     "--model",
     "kind",
-    type=click.Choice(["local_level", "linear_trend", "structural", "auto"]),
+    type=MODEL_KINDS,
     help="Try this structure in place of the published one; auto chooses for each series.",
 )
 @option("--season", "seasons", type=float, multiple=True, metavar="N", help="With --model, as in fit.")
 @option("--harmonics", type=click.IntRange(min=0), multiple=True, metavar="N", help="Likewise.")
-@option("--spec", type=_FILE, help="Try the model in this TOML or JSON file.")
+@option("--spec", type=FILE, help="Try the model in this TOML or JSON file.")
 @option("--json", "as_json", is_flag=True, help="List the series as JSON Lines.")
-@option("--report", type=_FILE, help="Also write an HTML report.")
+@report_option
 @option(
     "--keep", type=click.IntRange(2), default=5, help="Versions to keep of each series that is published."
 )
@@ -84,7 +83,6 @@ def refit(
     A new model is published only if it predicts the latest readings, which its trial fit did not see,
     better than the model in use. Running workers switch to it. The command is safe to kill and to repeat.
     """
-    from offline.commands.common import check_targets
     from offline.refit.fleet import Job
     from offline.refit.output import refit_and_tell
     from offline.refit.recipe import Recipe

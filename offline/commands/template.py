@@ -1,19 +1,25 @@
-"""From the options of `fit`, a spec and the data to a document whose model is still to be estimated."""
+"""From the options of `fit`, a spec and the data to series, and a document yet to be estimated."""
 
 import re
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from offline.data.records import Records
+from offline.commands.common import report_failures
+from offline.data.records import Records, read_records
+from offline.data.series import Fleet, histories
 from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock, infer_clock
 from streamfilter.model.document import Columns, Document, read_documents
-from streamfilter.tables import Table, Wanted
+from streamfilter.tables import ReadOptions, Table, Wanted, open_table
 from streamfilter.tables.dates import is_date
+from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import folded, listing, match
 from streamfilter.tables.layout import EXTRAS, guess_time
 from streamfilter.tables.options import Note
+from streamfilter.terminal import note
 from streamfilter.text import suggestion
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
@@ -80,6 +86,49 @@ def read_spec(request: Structure) -> Document | None:
     if len(documents) != 1:
         raise InputError(f"{request.spec} holds {len(documents)} models; --spec takes a file with one")
     return documents[0]
+
+
+def read_data(
+    data: str, reading: ReadOptions, request: Request, spec: Document | None
+) -> tuple[Records, Document]:
+    name, clock = display_name(data), given_clock(request, spec)
+    named = named_columns(request, spec)
+    with ExitStack() as stack:
+        path = local_copy(data, stack)
+        with open_table(path, replace(reading, wide=False), named, name=name) as table:
+            columns = choose_columns(table, named, request, reading.wide, note)
+        periods = (clock.period,) if clock.period else ()
+        wanted = replace(named, time=columns.time, values=columns.values, periods=periods)
+        records = read_records(path, name, reading, wanted, columns, note)
+    if not records.lines:
+        line, _, reason = records.faults[0]
+        raise InputError(f"{name} has no row that can be used; line {line}: {reason}")
+    clock = find_clock(records, clock, request, note)
+    return records, build_template(request, spec, columns, clock, records, note)
+
+
+def observed_series(records: Records, document: Document, request: Request) -> Fleet:
+    """Histories up to their last value, so that the stream may bring the periods after it."""
+    in_file = any(records.series)
+
+    def document_of(series: str) -> Document | None:
+        covered = series == document.series or fnmatchcase(series, document.series)
+        return document if covered or not in_file else None
+
+    if request.pooled and not in_file:
+        raise InputError("--pooled is for several series; name their column with --by, or add --wide")
+    fleet = histories(records, document_of, document, request.skip_bad_rows, note)
+    for series, history in list(fleet.histories.items()):
+        fleet.histories[series] = history.take(slice(history.observed_until))
+        if not history.observed_until:
+            del fleet.histories[series]
+            fleet.failures[series] = f"{records.name}: every value is missing; check --value"
+    if not fleet.histories:
+        report_failures(fleet.failures, 0)
+        raise InputError(
+            f"{records.name} has no usable rows of the series '{document.series}'; check the spec"
+        )
+    return fleet
 
 
 def named_columns(request: Request, spec: Document | None) -> Wanted:

@@ -13,13 +13,13 @@ from offline.refit.scratch import scratch_database
 from offline.refit.source import chosen_partitions, read_partition
 from offline.refit.spool import Spool
 from offline.refit.verdict import Verdict
-from streamfilter.cli.reading import note
 from streamfilter.errors import InputError
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import run
 from streamfilter.kafka.models import KEPT_VERSIONS
 from streamfilter.kafka.topics import App
 from streamfilter.model.document import Document
+from streamfilter.terminal import note
 
 #: A batch is what memory holds at a time, what one transaction publishes, and the most that a kill loses.
 BATCH_SERIES = 2000

@@ -13,9 +13,8 @@ import click
 
 from offline.refit.fleet import Job, refit
 from offline.refit.verdict import Verdict
-from streamfilter.cli.models import printable
-from streamfilter.cli.reading import note
 from streamfilter.errors import InputError
+from streamfilter.terminal import note, printable
 
 _HEADINGS = ("READINGS", "NIS", "HELD-OUT LOGLIK", "95% COVERAGE", "DECISION")
 _WIDEST_ID = 40  # a longer one pushes its own line out, and not all

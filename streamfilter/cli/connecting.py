@@ -3,22 +3,19 @@
 import functools
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from streamfilter.cli.options import option
+from streamfilter.cli.options import Command, option, option_group, take
 from streamfilter.errors import InputError
-
-Callback = Callable[..., Any]
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False)
 _SECONDS = {"ms": 0.001, "": 1, "s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
-_CONNECTION = (
+_CONNECTION = option_group(
     option("-b", "--bootstrap-server", required=True, metavar="HOST:PORT", help="Brokers, comma-separated."),
     option("--app", "app_name", required=True, metavar="NAME", help="Names the topics and the group."),
     option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
@@ -31,12 +28,10 @@ _CONNECTION = (
     option("--sasl-password-file", type=_FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
     option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
 )
-_SIZING = (
+_SIZING = option_group(
     option("--partitions", type=click.IntRange(1, 10_000), default=4, help="Of a new input topic."),
     option(
-        "--replication-factor",
-        type=click.IntRange(1, 100),
-        help="Of new topics.  [default: the broker's]",
+        "--replication-factor", type=click.IntRange(1, 100), help="Of new topics.  [default: the broker's]"
     ),
 )
 
@@ -63,13 +58,7 @@ def _secret(name: str, file: Path | None) -> str | None:
         raise InputError(f"{file} is not UTF-8 text: put the password alone in that file") from None
 
 
-def _with(options: tuple[Callable[[Callback], Callback], ...], command: Callback) -> Callback:
-    for add in reversed(options):
-        command = add(command)
-    return command
-
-
-def kafka_options(command: Callback) -> Callback:
+def kafka_options(command: Command) -> Command:
     """Gives the command `connection: Connection` and `app: App`."""
 
     @functools.wraps(command)
@@ -77,32 +66,24 @@ def kafka_options(command: Callback) -> Callback:
         from streamfilter.kafka.connection import Connection
         from streamfilter.kafka.topics import App
 
-        plain = (
-            "bootstrap_server",
-            "tls",
-            "tls_ca",
-            "tls_cert",
-            "tls_key",
-            "sasl_username",
-            "sasl_mechanism",
-        )
-        connection = Connection(
-            **{name: given.pop(name) for name in plain},
+        connection = take(
+            Connection,
+            given,
             tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
             sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
         )
         return command(connection=connection, app=App(app_name, input_topic), **given)
 
-    return _with(_CONNECTION, connected)
+    return _CONNECTION(connected)
 
 
-def sizing_options(command: Callback) -> Callback:
+def sizing_options(command: Command) -> Command:
     """Gives a command that creates topics `sizing: Sizing`."""
 
     @functools.wraps(command)
-    def sized(partitions: int, replication_factor: int | None, **given: Any) -> Any:
+    def sized(**given: Any) -> Any:
         from streamfilter.kafka.topics import Sizing
 
-        return command(sizing=Sizing(partitions, replication_factor), **given)
+        return command(sizing=take(Sizing, given), **given)
 
-    return _with(_SIZING, sized)
+    return _SIZING(sized)

@@ -11,6 +11,7 @@ import click
 
 from streamfilter.cli.connecting import Duration, kafka_options
 from streamfilter.cli.options import option
+from streamfilter.terminal import printable, text_table
 
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
@@ -93,10 +94,4 @@ def _show(rows: Iterable[dict[str, Any]], as_json: bool) -> None:
         return
     table = [[printable(row.get(column, "")) for column in _COLUMNS] for row in rows]
     table.insert(0, [column.upper() for column in _COLUMNS[:-1]] + [""])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    click.echo("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table))
-
-
-def printable(text: str) -> str:
-    """Anybody who can write to the topic chooses these words, and a terminal obeys control codes."""
-    return text if text.isprintable() else ascii(text)
+    click.echo(text_table(table, "<"))

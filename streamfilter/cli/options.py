@@ -1,16 +1,119 @@
-"""Options that can also be set in the environment."""
+"""Options that several commands share: those of the engine, and those for reading a user's file."""
 
 from collections.abc import Callable
+from functools import reduce, wraps
+from inspect import signature
 from typing import Any, TypeVar
 
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+from streamfilter.limits import MAX_HORIZON
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+Settings = TypeVar("Settings")
+
+TABLE_FORMATS = click.Choice(["csv", "tsv", "jsonl", "parquet", "xlsx"])
+DATA_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def option(*names: str, **settings: Any) -> Callable[[Command], Command]:
+def option(*names: str, **settings: Any) -> Decorator:
     """`click.option`, where `--some-name` is also read from `STREAMFILTER_SOME_NAME`."""
     flag = next(name for name in names if name.startswith("--")).split("/")[0]
     variable = "STREAMFILTER_" + flag.removeprefix("--").replace("-", "_").upper()
     settings.setdefault("show_default", True)
     return click.option(*names, envvar=variable, **settings)
+
+
+def option_group(*options: Decorator) -> Decorator:
+    """One decorator for several, which `--help` lists in this order."""
+    return lambda command: reduce(lambda decorated, add: add(decorated), reversed(options), command)
+
+
+def level_option(intervals: str) -> Decorator:
+    share = click.FloatRange(0, 1, min_open=True, max_open=True)
+    return option("--level", type=share, default=0.95, metavar="P", help=f"The coverage of {intervals}.")
+
+
+# Shared by `run` and `worker`, so that both give the same results.
+engine_options = option_group(
+    option(
+        "--horizon",
+        type=click.IntRange(0, MAX_HORIZON),
+        default=1,
+        metavar="N",
+        help="How many periods each result forecasts.",
+    ),
+    option(
+        "--method",
+        type=click.Choice(["standard", "square_root", "univariate"]),
+        default="standard",
+        help="The recursion. square_root is the safest for badly scaled models.",
+    ),
+    level_option("the forecast interval"),
+    option("--state-cov", is_flag=True, help="Put the whole state covariance in each result."),
+)
+
+
+def _decimal(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is not None and value not in _DECIMALS:
+        raise click.BadParameter("give point or comma.")
+    return _DECIMALS.get(value or "")
+
+
+def _delimiter(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    value = _DELIMITERS.get(value or "", value)
+    if value is not None and (len(value) != 1 or value in '"\r\n'):
+        raise click.BadParameter("give one character, or tab or space.")
+    return value
+
+
+def _date_format(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is not None and "%" not in value and value not in ("dmy", "mdy", "ymd", "excel", "number"):
+        raise click.BadParameter("give dmy, mdy, ymd, excel, number, or a pattern such as %d.%m.%Y.")
+    return value
+
+
+_TABLE = option_group(
+    option("--input-format", type=TABLE_FORMATS, help="The file's format, if its content does not show it."),
+    option("--charset", metavar="NAME", help="The file's text encoding, such as cp1252."),
+    option(
+        "--delimiter", metavar="CHAR", callback=_delimiter, help="What parts the cells: a character, or tab."
+    ),
+    option("--decimal", metavar="point|comma", callback=_decimal, help="The decimal mark."),
+    option(
+        "--date-format",
+        metavar="FORMAT",
+        callback=_date_format,
+        help="dmy, mdy, ymd, excel (serial days), number (not dates), or a strptime pattern.",
+    ),
+    option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    option("--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names, from 1."),
+    option("--wide", is_flag=True, help="Each series has a column, or a row, of its own."),
+    option(
+        "--order",
+        type=click.Choice(["auto", "time", "file"]),
+        default="auto",
+        help="Sort the rows by time, or take them as the file has them.",
+    ),
+)
+
+
+def table_options(command: Command) -> Command:
+    """Gives a command that reads a user's file `reading: ReadOptions`."""
+
+    @wraps(command)
+    def with_reading(input_format: str | None, **given: Any) -> Any:
+        from streamfilter.tables import ReadOptions
+
+        return command(reading=take(ReadOptions, given, format=input_format), **given)
+
+    return _TABLE(with_reading)
+
+
+def take(kind: type[Settings], given: dict[str, Any], **others: Any) -> Settings:
+    """A dataclass made of the options that are named as its fields. They are removed from `given`."""
+    named = signature(kind).parameters.keys() & given.keys()
+    return kind(**{name: given.pop(name) for name in named}, **others)

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamfilter.cli.filtering import engine_options
-from streamfilter.cli.options import option
-from streamfilter.cli.reading import note, table_options
+from streamfilter.cli.options import engine_options, option, table_options
+from streamfilter.terminal import note
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

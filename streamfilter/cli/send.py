@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import click
 
 from streamfilter.cli.connecting import kafka_options, sizing_options
-from streamfilter.cli.options import option
-from streamfilter.cli.reading import note, table_options
+from streamfilter.cli.options import option, table_options
 from streamfilter.errors import InputError
+from streamfilter.terminal import note
 
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamfilter.cli.connecting import Duration, kafka_options, sizing_options
-from streamfilter.cli.filtering import engine_options
-from streamfilter.cli.options import option
+from streamfilter.cli.options import engine_options, option, take
+from streamfilter.errors import InputError
 
 if TYPE_CHECKING:
     from streamfilter.kafka.worker.worker import Worker
@@ -65,10 +65,8 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
         signal.signal(number, lambda *_: os._exit(0))  # nothing is in hand yet
 
     import logging
-    from dataclasses import fields
 
     from streamfilter.engine import Options
-    from streamfilter.errors import InputError
     from streamfilter.kafka.failures import run
     from streamfilter.kafka.worker.process import prepare_process
     from streamfilter.kafka.worker.settings import WorkerSettings
@@ -77,8 +75,7 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     from streamfilter.monitor.metrics import Metrics
     from streamfilter.monitor.server import serve
 
-    options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
-    settings = WorkerSettings(options=options, **given)
+    settings = WorkerSettings(options=take(Options, given), **given)
     configure_logs(log_format, log_level)
     metrics = Metrics()
     try:
