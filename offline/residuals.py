@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from offline.estimation.series import Sample, as_series
-from offline.estimation.summary import number, table
+from offline.estimation.summary import number
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kernels.layout import Array
@@ -16,6 +16,7 @@ from streamfilter.model.arrays import whole_number
 from streamfilter.model.labels import frame, value_names
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
+from streamfilter.terminal import text_table
 
 DEFAULT_LAGS = 20
 FEWEST_RESIDUALS = 3
@@ -79,7 +80,7 @@ class Diagnostics:
                 statistic, pvalue = (np.atleast_1d(part)[i] for part in verdict)
                 label = f"{name}: {title}" if len(names) > 1 else title
                 rows.append([label, number(statistic, ".4f"), number(pvalue, ".4f")])
-        return table(rows)
+        return text_table(rows)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -11,12 +11,12 @@ from offline.estimation.options import Options
 from offline.estimation.parallel import worker_count
 from offline.estimation.pooled import pool, usable_samples
 from offline.estimation.series import Sample, Series, as_series, named_series, reason, require_model
-from offline.estimation.summary import table
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.model.arrays import numbers
 from streamfilter.model.families.structural import structural
 from streamfilter.model.model import Model
+from streamfilter.terminal import text_table
 
 #: A larger model must win by more held-out log-likelihood than this, or the win is likely to be chance.
 MARGIN = 2.0
@@ -40,7 +40,8 @@ class Choice:
         rows = [["structure", "held-out log-likelihood per value", ""]]
         for name, score in sorted(self.scores.items(), key=lambda item: -item[1]):
             rows.append([name, f"{score:.4f}", "chosen" * (name == self.name)])
-        return "\n".join([table(rows), *(f"{name} was skipped: {why}" for name, why in self.skipped.items())])
+        skipped = [f"{name} was skipped: {why}" for name, why in self.skipped.items()]
+        return "\n".join([text_table(rows), *skipped])
 
 
 def _split(sample: Sample, holdout: float) -> int:

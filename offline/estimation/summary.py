@@ -6,21 +6,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from streamfilter.model.state import State
+from streamfilter.terminal import text_table
 
 if TYPE_CHECKING:
     from offline.estimation.result import Estimates
 
 _ERROR_NAMES = {"opg": "outer product of gradients", "hessian": "Hessian", "sandwich": "sandwich"}
 MOST_STATES_SHOWN = 16
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )
-    return "\n".join(lines)
 
 
 def number(value: float, form: str = ".6g") -> str:
@@ -37,7 +29,7 @@ def _estimates(fit: "Estimates") -> str:
     for name, value in fit.model.params.items():
         if name not in fit.params:
             rows.append([name, number(value), "fixed", "", ""])
-    return table(rows)
+    return text_table(rows)
 
 
 def _final_state(names: Sequence[str], state: State) -> str:
@@ -48,7 +40,7 @@ def _final_state(names: Sequence[str], state: State) -> str:
     if len(rows) > MOST_STATES_SHOWN:
         # Regression coefficients come last, and are of more interest than the middle of a season.
         rows[8:-4] = [[f"({len(rows) - 12} more)", "", ""]]
-    return table([["final state", "mean", "std. dev."], *rows])
+    return text_table([["final state", "mean", "std. dev."], *rows])
 
 
 def summarise(fit: "Estimates", errors: str, series: int, state: State | None) -> str:
@@ -60,7 +52,7 @@ def summarise(fit: "Estimates", errors: str, series: int, state: State | None) -
         ["BIC", f"{fit.bic:.3f}"],
         ["Converged", "yes" if fit.converged else "NO"],
     ]
-    parts = [table(facts)]
+    parts = [text_table(facts)]
     if fit.model.params:
         parts.append(_estimates(fit) + f"\nStandard errors: {_ERROR_NAMES[errors]}." * bool(fit.params))
     if state is not None:

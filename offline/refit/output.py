@@ -14,7 +14,7 @@ import click
 from offline.refit.fleet import Job, refit
 from offline.refit.verdict import Verdict
 from streamfilter.errors import InputError
-from streamfilter.terminal import note, printable
+from streamfilter.terminal import note, printable, text_table
 
 _HEADINGS = ("READINGS", "NIS", "HELD-OUT LOGLIK", "95% COVERAGE", "DECISION")
 _WIDEST_ID = 40  # a longer one pushes its own line out, and not all
@@ -76,8 +76,8 @@ class _Listing:
             if each.version and (details := _details(each)):
                 yield f"{'':<{self._width}}    {details}"
 
-    def _line(self, series: str, readings: str, nis: str, loglik: str, coverage: str, decision: str) -> str:
-        return f"{series:<{self._width}}  {readings:>8}  {nis:>7}  {loglik:>18}  {coverage:>12}  {decision}"
+    def _line(self, *cells: str) -> str:
+        return text_table([cells], "<>>>><", (self._width, 8, 7, 18, 12, 1))
 
     def summarise(self, job: Job) -> None:
         counts, total = self._counts, self._counts.total()

@@ -15,6 +15,7 @@ from offline.report import fleet as fleets
 from offline.report.assessment import SIGNIFICANT, Assessment, Grade, assess
 from offline.report.figures import Figures
 from offline.report.subject import Subject
+from streamfilter.atomic import atomic_write
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.filtering import update
 from streamfilter.kalman.forecasting import interval_width
@@ -126,20 +127,6 @@ def _fleet_page(subjects: Iterable[Subject], failures: Mapping[Any, str], title:
     )
 
 
-def _write(path: Path, page: str) -> None:
-    """In one step, so that a failure leaves an earlier report as it was."""
-    if path.exists() and not path.is_file():
-        path.write_text(page, encoding="utf-8")
-        return
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_text(page, encoding="utf-8")
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _checked(subject: Any) -> Subject:
     if not isinstance(subject, Subject):
         raise InputError(
@@ -170,6 +157,7 @@ def write_report(
     else:
         page = _fleet_page(chain(first, remaining), {} if failures is None else failures, title, level)
     try:
-        _write(Path(path), page)
+        with atomic_write(Path(path)) as file:
+            file.write(page.encode())
     except OSError as error:
         raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}; choose another path") from None

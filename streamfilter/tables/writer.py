@@ -3,15 +3,16 @@
 import csv
 import io
 import math
-import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import msgspec
 
+from streamfilter.atomic import atomic_write
 from streamfilter.errors import InputError
 
 FORMATS = {
@@ -72,6 +73,10 @@ def format_of(path: Path | None, chosen: str | None = None) -> str:
     return FORMATS[path.suffix.lower()]
 
 
+class _DiscardedError(Exception):
+    """Ends `atomic_write` without the file."""
+
+
 class TableWriter:
     """Writes flat rows under the columns of the first. The file appears whole, on closing, or not at all."""
 
@@ -81,16 +86,13 @@ class TableWriter:
         self._columns: list[str] = []
         self._count = 0
         self._book: Any = None  # the Parquet writer or the workbook
-        self._draft: Path | None = None
+        self._file = ExitStack()
         self._stream: BinaryIO = sys.stdout.buffer
         if self._path is None:
             return
         if not self._path.parent.is_dir():
             raise InputError(f"the folder {self._path.parent} does not exist; create it or write elsewhere")
-        if self._path.is_file() or not self._path.exists():
-            self._path = self._path.resolve()
-            self._draft = self._path.with_name(f".{self._path.name}.{os.getpid()}.part")
-        self._stream = (self._draft or self._path).open("wb")
+        self._stream = self._file.enter_context(atomic_write(self._path))
 
     def __enter__(self) -> Self:
         return self
@@ -154,7 +156,7 @@ class TableWriter:
             sheet.append([text(value) if isinstance(value, str) else value for value in row])
 
     def close(self, keep: bool = True) -> None:
-        try:
+        with suppress(_DiscardedError), self._file:
             if self._format == "parquet":
                 if self._book is None:
                     self._write_parquet([])
@@ -164,10 +166,5 @@ class TableWriter:
                     self._write_sheet([])
                 self._book.save(self._stream)
             self._stream.flush()
-            if self._path is not None:
-                self._stream.close()
-                if keep and self._draft is not None:
-                    self._draft.replace(self._path)
-        finally:
-            if self._draft is not None:
-                self._draft.unlink(missing_ok=True)
+            if not keep:
+                raise _DiscardedError

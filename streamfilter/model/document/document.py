@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import msgspec
 
+from streamfilter.atomic import atomic_write
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
@@ -265,18 +266,5 @@ def write_documents(path: str | os.PathLike[str], documents: Iterable[Document])
     lines = [document.to_json() for document in documents]
     if len(lines) == 1 and target.suffix.lower() not in (".jsonl", ".ndjson"):
         lines = [msgspec.json.format(lines[0])]
-    content = b"".join(line + b"\n" for line in lines)
-    if target.exists() and not target.is_file():
-        target.write_bytes(content)
-        return
-    target = target.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        draft.unlink(missing_ok=True)
-        raise OSError(error.errno, error.strerror, str(path)) from None
+    with atomic_write(target) as file:
+        file.writelines(line + b"\n" for line in lines)

@@ -9,7 +9,7 @@ from scipy import stats
 import offline
 import streamfilter as sf
 from examples import nonlinear_growth as growth
-from offline import tempered_particle_filter as run
+from offline.particles.tempered import tempered_particle_filter as run
 from offline.particles.weights import RESAMPLERS, next_exponent, weigh
 from tests.offline.smoothing.judges import fed_model, read
 

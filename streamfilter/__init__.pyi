@@ -1,0 +1,22 @@
+# The public names. `__init__.py` reads this list too.
+from .errors import FormatTooNewError as FormatTooNewError
+from .errors import InputError as InputError
+from .errors import NumericalError as NumericalError
+from .kalman.filtering import filter as filter
+from .kalman.filtering import loglik as loglik
+from .kalman.filtering import update as update
+from .kalman.forecasting import Forecast as Forecast
+from .kalman.forecasting import forecast as forecast
+from .kalman.protocol import Filter as Filter
+from .kalman.protocol import Period as Period
+from .kalman.results import Filtered as Filtered
+from .kalman.results import Update as Update
+from .model.document.storage import load as load
+from .model.families.function import from_function as from_function
+from .model.families.matlab import ssm as ssm
+from .model.families.regimes import Regimes as Regimes
+from .model.families.structural import linear_trend as linear_trend
+from .model.families.structural import local_level as local_level
+from .model.families.structural import structural as structural
+from .model.model import Model as Model
+from .model.state import State as State
