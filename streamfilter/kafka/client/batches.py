@@ -7,13 +7,12 @@ have the same bytes. They can have no headers and no compression.
 import struct
 from collections.abc import Sequence
 
+import google_crc32c
 import msgspec
 import numpy as np
-from aiokafka.record.util import calc_crc32c
 
 from streamfilter.engine.encode.template import CHUNK
 from streamfilter.engine.layout import Ints
-from streamfilter.kafka.client import checksum
 from streamfilter.kafka.client.framing import MOST_FRAMING, frame_records
 from streamfilter.kafka.client.internals import ReadyBatch
 
@@ -28,11 +27,6 @@ _TRANSACTIONAL = 0x10
 _encode_into = msgspec.msgpack.Encoder().encode_into
 
 
-def _checksum(data: memoryview) -> int:
-    """aiokafka's is done in software, and would be a tenth of a worker's time."""
-    return int(checksum.crc32c(np.frombuffer(data, np.uint8)) if checksum.AVAILABLE else calc_crc32c(data))
-
-
 class _Batch(ReadyBatch):
     def __init__(self, data: memoryview, count: int, first_ms: int, latest_ms: int) -> None:
         super().__init__(data, count)
@@ -42,7 +36,9 @@ class _Batch(ReadyBatch):
         data, count = self.data, self.count
         producer = producer_id, epoch, sequence
         _CHECKED.pack_into(data, _FRAME.size, _TRANSACTIONAL, count - 1, *self._times, *producer, count)
-        _FRAME.pack_into(data, 0, 0, len(data) - _UNCOUNTED_BYTES, -1, 2, _checksum(data[_FRAME.size :]))
+        # aiokafka's own checksum is done in software, and would be a tenth of a worker's time.
+        checksum = google_crc32c.value(data[_FRAME.size :])
+        _FRAME.pack_into(data, 0, 0, len(data) - _UNCOUNTED_BYTES, -1, 2, checksum)
 
 
 def plain_batches(

@@ -5,7 +5,6 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamfilter.kafka.client import checksum
 from streamfilter.kafka.client.batches import plain_batches
 
 PRODUCER = (2**40 + 7, 3, 12_345)
@@ -47,11 +46,6 @@ def test_any_records_fill_each_batch_as_far_as_the_limit_allows(records, limit):
 @pytest.mark.parametrize(("count", "limit"), [(15, 100), (16, 0), (65_535, 1 << 20), (65_536, 1 << 22)])
 def test_long_lists_keep_their_order(count, limit):
     check([(b"%d" % number, b"v" * (number % 40), 1000 - number % 7) for number in range(count)], limit)
-
-
-def test_a_processor_without_the_checksum_instruction_gives_the_same_bytes(monkeypatch):
-    monkeypatch.setattr(checksum, "AVAILABLE", False)
-    check([(b"key", b"value", 5), (None, None, 3)], 1000)
 
 
 def test_no_records_make_no_batch():
