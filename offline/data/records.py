@@ -39,9 +39,9 @@ class Records:
 
     def numbers(self, columns: Sequence[str], width: int, reasons: dict[int, str]) -> Array:
         """These columns side by side, `width` numbers from each. Rows that do not fit go to `reasons`."""
-        refusals: dict[int, Any] = {}
-        parts = [cells.number_column(self.values[name], name, width, refusals) for name in columns]
-        reasons.update((row, refusal.message) for row, refusal in refusals.items())
+        problems: dict[int, Any] = {}
+        parts = [cells.number_column(self.values[name], name, width, problems) for name in columns]
+        reasons.update((row, problem.message) for row, problem in problems.items())
         return np.hstack([np.empty((len(self.lines), 0)), *parts])
 
     def add(self, batch: Batch, columns: Columns) -> None:

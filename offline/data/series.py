@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from offline.data.records import Records
 from offline.estimation.series import Series
 from streamfilter.engine.decode import values as cells
-from streamfilter.engine.outcome import Refusal
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.clock.clock import settle_repeats
@@ -235,8 +234,8 @@ def _matrices(
     for row, cell in enumerate(() if name in (*columns.values, *columns.exog) else records.values[name]):
         try:
             matrix = None if cell is None else read(cell)
-        except Refusal as refusal:
-            reasons.setdefault(row, refusal.message)
+        except InputError as error:
+            reasons.setdefault(row, str(error))
             continue
         if matrix is not None:
             array = np.full((len(records.lines), *matrix.shape), np.nan) if array is None else array

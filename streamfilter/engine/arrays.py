@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.engine.decode.messages import Refusals
 from streamfilter.engine.decode.readings import Readings, refuse_missing_regressors, take_logs
 from streamfilter.engine.encode.results import Fields, add_p_values, columns_of
 from streamfilter.engine.layout import AT, GAP, NO_TICK, STATUS, Floats, Index, Ints, Report
 from streamfilter.engine.model_group import Settings
-from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Refusal, Rejection
-from streamfilter.errors import InputError
+from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Rejection
+from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.model.arrays import numbers
 from streamfilter.model.clock.times import MAX_STEP
 
@@ -45,21 +44,21 @@ def array_readings(
     exog: ArrayLike | None,
     settings: Settings,
     horizon: int,
-) -> tuple[Readings, Refusals]:
+) -> tuple[Readings, Problems]:
     """The checks that `Decoder` makes of messages, for arrays."""
     m, p, k = settings.dims
     values = _table(y, "y", count, p)
     regressors = _table(np.empty((count, 0)) if exog is None else exog, "exog", count, k)
-    refusals: Refusals = {}
+    problems: Problems = {}
     for name, array in (("y", values), ("exog", regressors)):
         if (infinite := np.isinf(array)).any():
-            refusal = Refusal(INVALID_VALUE, f"{name} is infinite: use NaN for a missing value")
-            refusals |= dict.fromkeys(np.flatnonzero(infinite.any(axis=1)).tolist(), refusal)
-    refuse_missing_regressors(values, regressors, settings.schema.exog, refusals)
+            problem = Problem(INVALID_VALUE, f"{name} is infinite: use NaN for a missing value")
+            problems |= dict.fromkeys(np.flatnonzero(infinite.any(axis=1)).tolist(), problem)
+    refuse_missing_regressors(values, regressors, settings.schema.exog, problems)
     if settings.schema.log:
-        values = take_logs(values, refusals)
+        values = take_logs(values, problems)
     optional = np.empty(0, np.int64), np.empty((0, p, p)), np.empty((0, p, m)), np.empty((0, horizon, k))
-    return Readings([], _ticks(ticks, count, settings), values, regressors, *optional), refusals
+    return Readings([], _ticks(ticks, count, settings), values, regressors, *optional), problems
 
 
 def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:

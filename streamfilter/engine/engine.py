@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamfilter.engine.arrays import Steps, array_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
-from streamfilter.engine.decode.messages import Refusals, Value
+from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.encode.assembly import Part, assemble, encode_part, rejections_of
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
@@ -17,7 +17,7 @@ from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import Replay
 from streamfilter.engine.step.routing import by_group, find_routes, find_slots, series_ids
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
-from streamfilter.errors import InputError
+from streamfilter.errors import InputError, Problems
 from streamfilter.model.document import Document
 from streamfilter.model.families.structural import local_level
 
@@ -67,17 +67,17 @@ class Engine:
             raise ValueError("keys, values and timestamps must have the same length")
         if not len(keys):
             return Outcome()
-        refusals: Refusals = {}
-        ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, refusals)
-        slots, routes = self._locate(ids, refusals)
+        problems: Problems = {}
+        ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, problems)
+        slots, routes = self._locate(ids, problems)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         parts = []
         for number, positions in by_group(routes):
             stepper = self._stepper(number)
-            arrivals, positions = self._decode(stepper, positions, values, stamps, slots, routes, refusals)
-            if len(positions) and (part := self._results(stepper, arrivals, positions, ids, refusals)):
+            arrivals, positions = self._decode(stepper, positions, values, stamps, slots, routes, problems)
+            if len(positions) and (part := self._results(stepper, arrivals, positions, ids, problems)):
                 parts.append(part)
-        return assemble(parts, refusals)
+        return assemble(parts, problems)
 
     def step(
         self,
@@ -91,14 +91,14 @@ class Engine:
         The series' models must share one structure and the same settings, with no lateness.
         """
         ids, _, every, slots, models, stepper = self._roster_of(keys)
-        readings, refusals = array_readings(
+        readings, problems = array_readings(
             len(ids), y, ticks, exog, stepper.group.settings, self.options.horizon
         )
         arrivals = Arrivals(slots, models, _NO_TIMESTAMPS, readings)
-        arrivals, positions = _usable(arrivals, every, refusals)
-        stepped = self._advance(stepper, arrivals, positions, refusals)
-        sources = positions[stepped.sources] if refusals else stepped.sources
-        return Steps(sources, rejections_of(refusals), stepper.fields, stepped.report)
+        arrivals, positions = _usable(arrivals, every, problems)
+        stepped = self._advance(stepper, arrivals, positions, problems)
+        sources = positions[stepped.sources] if problems else stepped.sources
+        return Steps(sources, rejections_of(problems), stepper.fields, stepped.report)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
@@ -125,10 +125,10 @@ class Engine:
         ids = ids.copy()
         if not ids:
             raise InputError("step needs at least one key")
-        refusals: Refusals = {}
-        slots, routes = self._locate(ids, refusals)
-        if refusals:
-            raise InputError(refusals[min(refusals)].message)
+        problems: Problems = {}
+        slots, routes = self._locate(ids, problems)
+        if problems:
+            raise InputError(problems[min(problems)].message)
         number = int(routes.min()) >> GROUP_SHIFT
         if routes.max() >> GROUP_SHIFT != number or self.catalog.group(number).settings.lateness:
             raise InputError(
@@ -139,14 +139,14 @@ class Engine:
         self._roster = _Roster(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
         return self._roster
 
-    def _locate(self, ids: list[bytes], refusals: Refusals) -> tuple[Index, Ints]:
+    def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
         if self._generation != self.catalog.generation:
             self._generation = self.catalog.generation
             self._table.routes[:] = 0
             self._steppers.clear()
         self._table.tidy()
-        slots = find_slots(self._table, ids, refusals)
-        return slots, find_routes(self.catalog, self._table, ids, slots, refusals)
+        slots = find_slots(self._table, ids, problems)
+        return slots, find_routes(self.catalog, self._table, ids, slots, problems)
 
     def _stepper(self, number: int) -> Stepper:
         if number not in self._steppers:
@@ -161,7 +161,7 @@ class Engine:
         stamps: Ints,
         slots: Index,
         routes: Ints,
-        refusals: Refusals,
+        problems: Problems,
     ) -> tuple[Arrivals, Index]:
         """The usable messages among `positions`, and where they are in the batch."""
         if len(positions) < len(values):
@@ -173,30 +173,30 @@ class Engine:
         )
         if stepper.oversize:
             refused = dict.fromkeys(range(len(positions)), stepper.oversize)
-        refusals.update((int(positions[i]), refusal) for i, refusal in refused.items())
+        problems.update((int(positions[i]), problem) for i, problem in refused.items())
         return _usable(Arrivals(slots, routes & MODEL_MASK, stamps, readings), positions, refused)
 
-    def _advance(self, stepper: Stepper, arrivals: Arrivals, positions: Index, refusals: Refusals) -> Stepped:
+    def _advance(self, stepper: Stepper, arrivals: Arrivals, positions: Index, problems: Problems) -> Stepped:
         if stepper.group.settings.lateness:
             stepped = Replay(stepper, self._table, arrivals).run()
         else:
             stepped = stepper.step_in_order(self._table, arrivals)
-        refusals.update((int(positions[i]), refusal) for i, refusal in stepped.refusals.items())
+        problems.update((int(positions[i]), problem) for i, problem in stepped.problems.items())
         return stepped
 
     def _results(
-        self, stepper: Stepper, arrivals: Arrivals, positions: Index, ids: list[bytes], refusals: Refusals
+        self, stepper: Stepper, arrivals: Arrivals, positions: Index, ids: list[bytes], problems: Problems
     ) -> Part | None:
-        stepped = self._advance(stepper, arrivals, positions, refusals)
+        stepped = self._advance(stepper, arrivals, positions, problems)
         if not len(stepped.sources):
             return None
         sources = positions[stepped.sources]
-        if refusals or len(positions) != len(ids) or len(sources) != len(ids):
+        if problems or len(positions) != len(ids) or len(sources) != len(ids):
             ids = [ids[position] for position in sources.tolist()]
         return encode_part(stepper, stepped, sources, ids, arrivals.models[stepped.sources] >> 1)
 
 
-def _usable(arrivals: Arrivals, positions: Index, refused: Refusals) -> tuple[Arrivals, Index]:
+def _usable(arrivals: Arrivals, positions: Index, refused: Problems) -> tuple[Arrivals, Index]:
     if not refused:
         return arrivals, positions
     kept = np.delete(np.arange(len(positions)), list(refused))

@@ -43,12 +43,3 @@ class Outcome:
     rejections: list[Rejection] = field(default_factory=list)
     statuses: dict[str, int] = field(default_factory=dict)
     health: dict[str, Health] = field(default_factory=dict)
-
-
-class Refusal(Exception):
-    """One message cannot be used. Never leaves the engine: it becomes a Rejection."""
-
-    def __init__(self, code: str, message: str) -> None:
-        super().__init__(message)
-        self.code = code
-        self.message = message

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from itertools import chain
 
+from streamfilter.errors import Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
 from streamfilter.tables.header import (
     HEAD_ROWS,
@@ -17,7 +18,7 @@ from streamfilter.tables.header import (
 )
 from streamfilter.tables.lines import LineReader, TextInput
 from streamfilter.tables.options import ReadOptions, Wanted
-from streamfilter.tables.source import Block, Cursor, Problem, Source
+from streamfilter.tables.source import Block, Cursor, Source
 
 DELIMITERS = "\t;,| "  # of equally good ones the first wins: a comma may be a decimal mark
 _REMARK = ("#", "```", "//", "\x1a")

@@ -6,12 +6,12 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.errors import InputError
+from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
 from streamfilter.tables.header import HEAD_ROWS
 from streamfilter.tables.lines import TextInput
 from streamfilter.tables.sheets import CountedSource
-from streamfilter.tables.source import Block, Cursor, Problem, Source
+from streamfilter.tables.source import Block, Cursor, Source
 
 _decode = msgspec.json.Decoder(dict).decode
 

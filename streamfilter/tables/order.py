@@ -8,10 +8,10 @@ from contextlib import closing
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+from streamfilter.errors import Problem
 from streamfilter.model.clock.times import find_zone
 from streamfilter.tables.dates import parse_date
 from streamfilter.tables.rows import Batch
-from streamfilter.tables.source import Problem
 
 _EPOCH = datetime(1970, 1, 1)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from unicodedata import normalize
 
-from streamfilter.errors import InputError
+from streamfilter.errors import InputError, Problem
 from streamfilter.tables.conventions import Conventions, each
 from streamfilter.tables.header import folded, text_of
 from streamfilter.tables.layout import Layout
@@ -21,7 +21,7 @@ from streamfilter.tables.numbers import (
     read_structure,
 )
 from streamfilter.tables.options import Note, Wanted
-from streamfilter.tables.source import Block, Problem, Source
+from streamfilter.tables.source import Block, Source
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 _DASHES = frozenset("-–—")  # accountants write zero so

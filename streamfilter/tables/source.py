@@ -6,12 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-
-class Problem(NamedTuple):
-    """Why a row cannot be used, with the code of its dead letter."""
-
-    code: str
-    message: str
+from streamfilter.errors import Problem
 
 
 class Cursor(NamedTuple):

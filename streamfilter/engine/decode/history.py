@@ -8,11 +8,12 @@ from operator import attrgetter
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamfilter.engine.decode.messages import Refusals, Value
+from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.readings import Decoder, Readings, Schema
 from streamfilter.engine.layout import HUGE, NO_TICK, Floats, Ints
 from streamfilter.engine.state.window import Entry, contents, merged, readings_of
 from streamfilter.engine.step.routing import series_ids
+from streamfilter.errors import Problems
 from streamfilter.model.document import Document
 
 
@@ -82,9 +83,9 @@ def message_series(
     return series_ids(keys, values, tuple(columns), None, {})
 
 
-def _history(document: Document, readings: Readings, refusals: Refusals) -> DecodedHistory:
+def _history(document: Document, readings: Readings, problems: Problems) -> DecodedHistory:
     usable = np.ones(len(readings.ticks), np.bool_)
-    usable[list(refusals)] = False
+    usable[list(problems)] = False
     usable[(np.abs(np.hstack([readings.y, readings.exog])) >= HUGE).any(axis=1)] = False
     return DecodedHistory(
         document,

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from streamfilter.engine.outcome import MALFORMED, TOO_LARGE, Refusal
+from streamfilter.engine.outcome import MALFORMED, TOO_LARGE
+from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 
 Value: TypeAlias = bytes | Mapping[str, Any] | None
-Refusals: TypeAlias = dict[int, Refusal]
 
 ABSENT = msgspec.UNSET
 OPTIONAL_FIELDS = ("design", "obs_var", "future")
@@ -21,6 +21,7 @@ _MSGPACK_MAPS = bytes([*range(0x80, 0x90), 0xDE, 0xDF])
 _MSGPACK_CONTAINERS = _MSGPACK_MAPS + bytes([*range(0x90, 0xA0), 0xDC, 0xDD])
 # Bad bytes surface as any of these, depending on where in a message they sit.
 _DECODE_ERRORS = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
+_TOO_DEEP = Problem(TOO_LARGE, f"the value nests deeper than {MAX_NESTING} levels: flatten it")
 
 
 class Parser:
@@ -43,17 +44,17 @@ class Parser:
         self._msgpack = msgspec.msgpack.Decoder(self._row).decode
         self._json = msgspec.json.Decoder(self._row).decode
 
-    def parse(self, values: Sequence[Value], refusals: Refusals) -> list[Any]:
-        """One row per value. A value that cannot be read gets an empty row and an entry in `refusals`."""
-        values = _screen(values, refusals)
+    def parse(self, values: Sequence[Value], problems: Problems) -> list[Any]:
+        """One row per value. A value that cannot be read gets an empty row and an entry in `problems`."""
+        values = _screen(values, problems)
         rows: list[Any] = []
         pending = iter(values)
         while len(rows) < len(values):
             try:
                 rows.extend(map(self._reader(values[len(rows)]), pending))
-            except (*_DECODE_ERRORS, Refusal):
+            except _DECODE_ERRORS:
                 # The rows before the odd one are kept, and `pending` stands just after it.
-                rows.append(self._parse_one(values[len(rows)], len(rows), refusals))
+                rows.append(self._parse_one(values[len(rows)], len(rows), problems))
         return rows
 
     def column(self, rows: list[Any], name: str) -> list[Any]:
@@ -74,15 +75,15 @@ class Parser:
             return self._msgpack if _is_msgpack(value) else self._json
         return partial(msgspec.convert, type=self._row) if type(value) is dict else self._read_leniently
 
-    def _parse_one(self, value: Value, position: int, refusals: Refusals) -> Any:
+    def _parse_one(self, value: Value, position: int, problems: Problems) -> Any:
         try:
             return self._reader(value)(value)
-        except (*_DECODE_ERRORS, Refusal):
+        except _DECODE_ERRORS:
             pass
         try:
             return self._read_leniently(value)
-        except Refusal as refusal:
-            refusals.setdefault(position, refusal.with_traceback(None))
+        except (InputError, RecursionError) as error:
+            problems.setdefault(position, _problem(error))
             return self._row()
 
     def _read_leniently(self, value: Value) -> Any:
@@ -102,21 +103,21 @@ def _is_msgpack(value: bytes) -> bool:
 def _load(value: Value) -> Mapping[Any, Any]:
     """The whole message. The standard JSON reader also takes NaN and a byte-order mark."""
     if value is None:
-        raise Refusal(MALFORMED, "the record has no value: send a JSON or msgpack map")
+        raise InputError("the record has no value: send a JSON or msgpack map")
     message: object = value
     if isinstance(value, bytes):
         try:
             message = msgspec.msgpack.decode(value) if _is_msgpack(value) else json.loads(value)
         except RecursionError:
-            raise _too_deep() from None
+            raise
         except _DECODE_ERRORS as error:
-            raise Refusal(MALFORMED, f"the value is neither a JSON nor a msgpack map: {error}") from None
+            raise InputError(f"the value is neither a JSON nor a msgpack map: {error}") from None
     if not isinstance(message, Mapping):
-        raise Refusal(MALFORMED, 'the value is not a map: send one such as {"t": 17, "y": 1.5}')
+        raise InputError('the value is not a map: send one such as {"t": 17, "y": 1.5}')
     return message
 
 
-def _screen(values: Sequence[Value], refusals: Refusals) -> Sequence[Value]:
+def _screen(values: Sequence[Value], problems: Problems) -> Sequence[Value]:
     """Blank out the values that are too large or too deep to hand to a decoder."""
     try:
         # Each level of nesting takes a byte, so short messages need no look.
@@ -126,31 +127,30 @@ def _screen(values: Sequence[Value], refusals: Refusals) -> Sequence[Value]:
         pass
     screened = list(values)
     for position, value in enumerate(values):
-        if isinstance(value, bytes) and len(value) > MAX_NESTING:
-            try:
-                _check_size(value)
-            except Refusal as refusal:
-                refusals.setdefault(position, refusal.with_traceback(None))
-                screened[position] = None
+        if isinstance(value, bytes) and len(value) > MAX_NESTING and (problem := _oversize(value)):
+            problems.setdefault(position, problem)
+            screened[position] = None
     return screened
 
 
-def _check_size(value: bytes) -> None:
+def _oversize(value: bytes) -> Problem | None:
     if len(value) > MAX_MESSAGE_BYTES:
-        raise Refusal(TOO_LARGE, f"the value has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+        return Problem(TOO_LARGE, f"the value has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
     openers = _MSGPACK_CONTAINERS if _is_msgpack(value) else b"[{"
     if len(value) - len(value.translate(None, openers)) <= MAX_NESTING:
-        return
-    level: list[Any] = [_load(value)]
+        return None
+    try:
+        level: list[Any] = [_load(value)]
+    except (InputError, RecursionError) as error:
+        return _problem(error)
     for _ in range(MAX_NESTING):
         children = (item.values() if isinstance(item, dict) else item for item in level)
         level = [child for group in children for child in group if isinstance(child, dict | list)]
-    if level:
-        raise _too_deep()
+    return _TOO_DEEP if level else None
 
 
-def _too_deep() -> Refusal:
-    return Refusal(TOO_LARGE, f"the value nests deeper than {MAX_NESTING} levels: flatten it")
+def _problem(error: Exception) -> Problem:
+    return _TOO_DEEP if isinstance(error, RecursionError) else Problem(MALFORMED, str(error))
 
 
 def _follow(tree: Any, path: list[str]) -> Any:

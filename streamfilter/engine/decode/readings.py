@@ -10,9 +10,10 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.decode import values as cells
-from streamfilter.engine.decode.messages import ABSENT, Parser, Refusals, Value
+from streamfilter.engine.decode.messages import ABSENT, Parser, Value
 from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
-from streamfilter.engine.outcome import INVALID_VALUE, Refusal
+from streamfilter.engine.outcome import INVALID_VALUE
+from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Document
 
@@ -81,45 +82,45 @@ class Decoder:
 
     def decode(
         self, values: Sequence[Value], timestamps: Ints | None, horizon: int
-    ) -> tuple[Readings, Refusals]:
+    ) -> tuple[Readings, Problems]:
         """A reading for every value, and by position those that must not be used."""
-        refusals: Refusals = {}
-        rows = self._parser.parse(values, refusals)
-        y = self._observed(rows, refusals)
-        exog = self._regressors(rows, y, refusals)
-        times, ticks, repeats = self._times(rows, timestamps, refusals)
-        optional = self._optional(rows, horizon, refusals)
+        problems: Problems = {}
+        rows = self._parser.parse(values, problems)
+        y = self._observed(rows, problems)
+        exog = self._regressors(rows, y, problems)
+        times, ticks, repeats = self._times(rows, timestamps, problems)
+        optional = self._optional(rows, horizon, problems)
         if self._schema.log:
-            y = take_logs(y, refusals)
-        return Readings(times, ticks, y, exog, repeats, *optional), refusals
+            y = take_logs(y, problems)
+        return Readings(times, ticks, y, exog, repeats, *optional), problems
 
-    def _observed(self, rows: list[Any], refusals: Refusals) -> Floats:
+    def _observed(self, rows: list[Any], problems: Problems) -> Floats:
         names = self._schema.values
         columns = [self._parser.column(rows, name) for name in names]
         width = self._schema.obs_dim // len(names)
         blocks = [
-            cells.number_column(*column, width, refusals) for column in zip(columns, names, strict=True)
+            cells.number_column(*column, width, problems) for column in zip(columns, names, strict=True)
         ]
         y = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
         for position in np.flatnonzero(np.isnan(y[:, 0])).tolist():
             if all(column[position] is ABSENT for column in columns):
                 wanted = ", ".join(map(repr, names))
                 cure = "check the spelling, and send null for a missing value"
-                refusals.setdefault(position, _invalid(f"the message has no value column ({wanted}): {cure}"))
+                problems.setdefault(position, _invalid(f"the message has no value column ({wanted}): {cure}"))
         return y
 
-    def _regressors(self, rows: list[Any], y: Floats, refusals: Refusals) -> Floats:
+    def _regressors(self, rows: list[Any], y: Floats, problems: Problems) -> Floats:
         exog = np.empty((len(rows), len(self._schema.exog)))
         for column, name in enumerate(self._schema.exog):
             given = self._parser.column(rows, name)
             if bool in set(map(type, given)):
                 given = list(map(cells.regressor, given))
-            exog[:, column] = cells.number_column(given, name, 1, refusals)[:, 0]
-        refuse_missing_regressors(y, exog, self._schema.exog, refusals)
+            exog[:, column] = cells.number_column(given, name, 1, problems)[:, 0]
+        refuse_missing_regressors(y, exog, self._schema.exog, problems)
         return exog
 
     def _times(
-        self, rows: list[Any], timestamps: Ints | None, refusals: Refusals
+        self, rows: list[Any], timestamps: Ints | None, problems: Problems
     ) -> tuple[list[Any], Ints, Ints]:
         clock, name = self._schema.clock, self._schema.time
         times = self._parser.column(rows, name)
@@ -131,13 +132,13 @@ class Decoder:
             times = [None if time is ABSENT else time for time in times]
             ticks, errors, later = _read_or_default(clock, times, timestamps)
         for position, error in errors.items():
-            refusals.setdefault(position, _invalid(f"{name!r}: {error}"))
+            problems.setdefault(position, _invalid(f"{name!r}: {error}"))
         repeats = ticks.copy() if later else ticks[:0]
         if later:
             repeats[list(later)] = list(later.values())
         return times, ticks, repeats
 
-    def _optional(self, rows: list[Any], horizon: int, refusals: Refusals) -> tuple[Floats, Floats, Floats]:
+    def _optional(self, rows: list[Any], horizon: int, problems: Problems) -> tuple[Floats, Floats, Floats]:
         p, m, names = self._schema.obs_dim, self._schema.state_dim, self._schema.exog
         # A list, because a generator would cost twice as much in the usual case that it finds nothing.
         used = [
@@ -152,8 +153,8 @@ class Decoder:
                     design[position] = cells.matrix(row.design, "design", p, m)
                 if row.future is not None and names:
                     future[position] = cells.future_exog(row.future, names, horizon)
-            except Refusal as refusal:
-                refusals.setdefault(position, refusal.with_traceback(None))
+            except InputError as error:
+                problems.setdefault(position, _invalid(str(error)))
         n = len(rows)
         return spread(obs_cov, n, p, p), spread(design, n, p, m), spread(future, n, horizon, len(names))
 
@@ -167,22 +168,22 @@ def spread(given: dict[int, Floats], count: int, rows: int, columns: int) -> Flo
     return array
 
 
-def take_logs(y: Floats, refusals: Refusals) -> Floats:
+def take_logs(y: Floats, problems: Problems) -> Floats:
     for position in np.flatnonzero((y <= 0).any(axis=1)).tolist():
         message = f"the model takes logs, but a value is {np.nanmin(y[position])}: send values above zero"
-        refusals.setdefault(position, _invalid(message))
+        problems.setdefault(position, _invalid(message))
     with np.errstate(all="ignore"):
         return np.log(y)
 
 
-def refuse_missing_regressors(y: Floats, exog: Floats, names: Sequence[str], refusals: Refusals) -> None:
+def refuse_missing_regressors(y: Floats, exog: Floats, names: Sequence[str], problems: Problems) -> None:
     """A period with nothing observed needs no regressors."""
     if not names:
         return
     unknown = np.isnan(exog)
     for position in np.flatnonzero(unknown.any(axis=1) & ~np.isnan(y).all(axis=1)).tolist():
         name = names[unknown[position].argmax()]
-        refusals.setdefault(position, _invalid(f"regressor {name!r} is missing: send it with every value"))
+        problems.setdefault(position, _invalid(f"regressor {name!r} is missing: send it with every value"))
 
 
 def _whole_numbers(times: list[Any]) -> Ints | None:
@@ -212,5 +213,5 @@ def _read_or_default(
     return ticks, errors, {timed[i]: tick for i, tick in later.items()}
 
 
-def _invalid(message: str) -> Refusal:
-    return Refusal(INVALID_VALUE, message)
+def _invalid(message: str) -> Problem:
+    return Problem(INVALID_VALUE, message)

@@ -10,9 +10,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.messages import ABSENT, Refusals
+from streamfilter.engine.decode.messages import ABSENT
 from streamfilter.engine.layout import Floats
-from streamfilter.engine.outcome import INVALID_VALUE, Refusal
+from streamfilter.engine.outcome import INVALID_VALUE
+from streamfilter.errors import InputError, Problem, Problems
 
 _MISSING_TEXT = frozenset({"", "na", "n/a", "null"})
 _ROUNDING = 1e-10  # relative slack for a covariance that was computed by the sender
@@ -33,7 +34,7 @@ def number(cell: Any, name: str) -> float:
             return value
     except (ValueError, OverflowError):
         pass
-    raise Refusal(INVALID_VALUE, f"{name!r} is {show(cell)}: send a finite number, or null if it is missing")
+    raise InputError(f"{name!r} is {show(cell)}: send a finite number, or null if it is missing")
 
 
 def show(cell: Any) -> str:
@@ -44,7 +45,7 @@ def show(cell: Any) -> str:
         return "a huge number"
 
 
-def number_column(cells: list[Any], name: str, width: int, refusals: Refusals) -> Floats:
+def number_column(cells: list[Any], name: str, width: int, problems: Problems) -> Floats:
     """(n, width) numbers. With a width above 1, each cell is a list."""
     try:
         if width == 1:
@@ -59,8 +60,8 @@ def number_column(cells: list[Any], name: str, width: int, refusals: Refusals) -
     for position, cell in enumerate(cells):
         try:
             rows.append(_vector(cell, name, width))
-        except Refusal as refusal:
-            refusals.setdefault(position, refusal.with_traceback(None))
+        except InputError as error:
+            problems.setdefault(position, Problem(INVALID_VALUE, str(error)))
             rows.append([math.nan] * width)
     return np.array(rows).reshape(len(cells), width)
 
@@ -80,7 +81,7 @@ def _vector(cell: Any, name: str, width: int) -> list[float]:
     if not _is_list(cell) and math.isnan(number(cell, name)):
         return [math.nan] * width
     wanted = "one number" if width == 1 else f"a list of {width} numbers"
-    raise Refusal(INVALID_VALUE, f"{name!r} is {show(cell)}: the model takes {wanted}")
+    raise InputError(f"{name!r} is {show(cell)}: the model takes {wanted}")
 
 
 def matrix(cell: Any, name: str, rows: int, columns: int) -> Floats:
@@ -91,7 +92,7 @@ def matrix(cell: Any, name: str, rows: int, columns: int) -> Floats:
         values = np.array([_vector(line, name, columns) for line in lines])
         if not np.isnan(values).any():
             return values
-    raise Refusal(INVALID_VALUE, f"{name!r} is {show(cell)}: send {rows} lists of {columns} numbers")
+    raise InputError(f"{name!r} is {show(cell)}: send {rows} lists of {columns} numbers")
 
 
 def noise_cov(cell: Any, size: int) -> Floats:
@@ -103,11 +104,11 @@ def noise_cov(cell: Any, size: int) -> Floats:
         cov = matrix(cell, "obs_var", size, size)
         unit = cov / (np.abs(cov).max() or 1.0)
         if np.abs(unit - unit.T).max() > _ROUNDING or np.linalg.eigvalsh(unit)[0] < -_ROUNDING:
-            raise Refusal(INVALID_VALUE, "'obs_var' is no covariance: send a symmetric, semidefinite matrix")
+            raise InputError("'obs_var' is no covariance: send a symmetric, semidefinite matrix")
         return cov / 2 + cov.T / 2
     variances = _vector(cell, "obs_var", size) if _is_list(cell) else [number(cell, "obs_var")] * size
     if any(variance < 0 for variance in variances):
-        raise Refusal(INVALID_VALUE, f"'obs_var' is {show(cell)}: send variances of zero or more")
+        raise InputError(f"'obs_var' is {show(cell)}: send variances of zero or more")
     cov = np.diag(variances)
     if any(by_model := list(map(math.isnan, variances))):
         cov[np.ix_(by_model, by_model)] = math.nan
@@ -122,7 +123,7 @@ def regressor(cell: Any) -> Any:
 def future_exog(cell: Any, names: Sequence[str], horizon: int) -> Floats:
     """(horizon, k) regressors, NaN where the message does not reach."""
     if not isinstance(cell, Mapping):
-        raise Refusal(INVALID_VALUE, f"'future' is {show(cell)}: send a map from regressor name to values")
+        raise InputError(f"'future' is {show(cell)}: send a map from regressor name to values")
     future = np.full((horizon, len(names)), np.nan)
     for column, name in enumerate(names):
         given: Any = cell.get(name)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.decode.messages import Refusals
 from streamfilter.engine.encode.results import add_p_values, encode_results
 from streamfilter.engine.layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Index, Ints, Report
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.outcome import STATUSES, Health, Outcome, Rejection
 from streamfilter.engine.step.stepper import Stepped, Stepper
+from streamfilter.errors import Problems
 
 _STATUS_NAMES = np.array(STATUSES, object)
 
@@ -73,12 +73,12 @@ def _health(report: Report, names: str | list[str]) -> dict[str, Health]:
     }
 
 
-def rejections_of(refusals: Refusals) -> list[Rejection]:
-    return [Rejection(index, refusal.code, refusal.message) for index, refusal in sorted(refusals.items())]
+def rejections_of(problems: Problems) -> list[Rejection]:
+    return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
 
 
-def assemble(parts: Sequence[Part], refusals: Refusals) -> Outcome:
-    rejections = rejections_of(refusals)
+def assemble(parts: Sequence[Part], problems: Problems) -> Outcome:
+    rejections = rejections_of(problems)
     if not parts:
         return Outcome(rejections=rejections)
     if len(parts) == 1:

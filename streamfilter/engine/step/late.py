@@ -12,7 +12,6 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine import outcome
-from streamfilter.engine.decode.messages import Refusals
 from streamfilter.engine.encode.results import encode_msgpack
 from streamfilter.engine.layout import (
     AT,
@@ -27,12 +26,12 @@ from streamfilter.engine.layout import (
     UNSTARTED,
     Report,
 )
-from streamfilter.engine.outcome import Refusal
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import Entry, Window, contents, kept_time, merged, readings_of
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
+from streamfilter.errors import Problem, Problems
 
 _tick = attrgetter("tick")
 
@@ -53,7 +52,7 @@ class _Series(msgspec.Struct, gc=False):
     entries: list[Entry]
     touched: int
     steps: list[_Step] = msgspec.field(default_factory=list)
-    refusals: Refusals = msgspec.field(default_factory=dict)
+    problems: Problems = msgspec.field(default_factory=dict)
 
     @property
     def last(self) -> int:
@@ -77,7 +76,7 @@ class Replay:
         self._strangers = set(self._claim.arrivals.tolist())
         self._emitted: list[_Step] = []
         self._reports: list[Report] = []
-        self._refusals: Refusals = {}
+        self._problems: Problems = {}
 
     def run(self) -> Stepped:
         self._attempt(list(range(len(self._slots))))
@@ -89,7 +88,7 @@ class Replay:
         reports = self._reports or [self._stepper.empty_report(0)]
         report = take_rows(Report(*map(np.concatenate, zip(*reports, strict=True))), order)
         times, revisions = [entry.time for entry in entries], [entry.revision for entry in entries]
-        return Stepped(sources[order], times, revisions, report, self._refusals)
+        return Stepped(sources[order], times, revisions, report, self._problems)
 
     def _attempt(self, positions: list[int]) -> None:
         """Keep the series whose steps all succeed. For the others, find the bad message by halving."""
@@ -98,16 +97,14 @@ class Replay:
         series = self._open(firsts, trial)
         for position in positions:
             member = series[self._slots[position]]
-            try:
-                self._plan(member, position)
-            except Refusal as refusal:
-                member.refusals[position] = refusal.with_traceback(None)
+            if problem := self._plan(member, position):
+                member.problems[position] = problem
         steps = [step for member in series.values() for step in member.steps]
         failures = self._execute(steps, trial)
         self._keep({slot: member for slot, member in series.items() if slot not in failures}, firsts, trial)
         again = [position for position in positions if self._slots[position] in failures]
         if len(again) == len(failures):
-            self._refusals.update((position, failures[self._slots[position]]) for position in again)
+            self._problems.update((position, failures[self._slots[position]]) for position in again)
         else:
             self._attempt(again[: len(again) // 2])
             self._attempt(again[len(again) // 2 :])
@@ -136,7 +133,7 @@ class Replay:
         window = decode_window(data) if data else None
         return window if window and window.fits(self._settings.dims) else None
 
-    def _plan(self, series: _Series, position: int) -> None:
+    def _plan(self, series: _Series, position: int) -> Problem | None:
         tick, last = self._ticks[position], series.last
         if tick == NO_TICK:
             known = last if last != NO_TICK else series.end
@@ -146,10 +143,11 @@ class Replay:
         entry = Entry(tick, 0, kept_time(self._arrivals.readings.times[position]), *self._contents[position])
         if tick > last:
             self._append(series, entry, position)
-        else:
-            self._insert(series, entry, position)
+        elif problem := self._insert(series, entry, position):
+            return problem
         series.touched = max(series.touched, self._timestamps[position])
         self._evict(series, position)
+        return None
 
     def _append(self, series: _Series, entry: Entry, position: int) -> None:
         if NO_TICK < series.end < entry.tick:
@@ -161,20 +159,20 @@ class Replay:
         series.entries.append(entry)
         series.steps.append(_Step(position, series.head, series.head, entry, True))
 
-    def _insert(self, series: _Series, entry: Entry, position: int) -> None:
+    def _insert(self, series: _Series, entry: Entry, position: int) -> Problem | None:
         entries, last = series.entries, series.last
         too_old = not self._continuous and entry.tick <= last - self._settings.lateness
         if not too_old and not self._continuous and entry.tick <= series.floor and entry.tick != last:
             closed = self._settings.schema.clock.label(series.floor)
             reason = "they are in the fitted history, or were taken under a shorter lateness"
-            raise Refusal(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
+            return Problem(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
         if too_old or entry.tick <= series.floor:
-            raise self._stepper.refusal(DUPLICATE if entry.tick == last else LATE, last)
+            return self._stepper.problem(DUPLICATE if entry.tick == last else LATE, last)
         place = bisect_left(entries, entry.tick, key=_tick)
         if entries[place].tick == entry.tick:
             entry = merged(entries[place], entry)
             if entry.content == entries[place].content:
-                raise self._stepper.refusal(DUPLICATE, entry.tick)
+                return self._stepper.problem(DUPLICATE, entry.tick)
             entries[place] = entry
             revised = place
         else:
@@ -187,6 +185,7 @@ class Replay:
             series.steps.append(
                 _Step(position, series.head if i else series.base, series.head, kept, i >= place)
             )
+        return None
 
     def _evict(self, series: _Series, position: int) -> None:
         entries, lateness = series.entries, self._settings.lateness
@@ -196,7 +195,7 @@ class Replay:
             series.floor = entry.tick
             series.steps.append(_Step(position, series.base, series.base, entry, False))
 
-    def _execute(self, steps: list[_Step], trial: StateRows) -> dict[int, Refusal]:
+    def _execute(self, steps: list[_Step], trial: StateRows) -> dict[int, Problem]:
         """Run the steps and collect the results of series that pass. Returns each other's first failure."""
         if not steps:
             return {}
@@ -210,11 +209,11 @@ class Replay:
             [step.entry for step in steps], self._settings.dims, self._stepper.options.horizon
         )
         report = self._stepper.run(trial, sources, targets, models, positions[:0], readings)
-        failures: dict[int, Refusal] = {}
+        failures: dict[int, Problem] = {}
         for i in np.flatnonzero(report.notes[:, STATUS] >= LATE).tolist():
             if (slot := self._slots[steps[i].position]) not in failures:
                 note = report.notes[i].tolist()
-                failures[slot] = self._stepper.refusal(note[STATUS], note[AT], note[GAP])
+                failures[slot] = self._stepper.problem(note[STATUS], note[AT], note[GAP])
         kept = [
             i for i, step in enumerate(steps) if step.emitted and self._slots[step.position] not in failures
         ]
@@ -224,7 +223,7 @@ class Replay:
 
     def _keep(self, series: dict[int, _Series], firsts: dict[int, int], trial: StateRows) -> None:
         for member in series.values():
-            self._refusals.update(member.refusals)
+            self._problems.update(member.problems)
         changed = {slot: member for slot, member in series.items() if member.steps}
         if not changed:
             return

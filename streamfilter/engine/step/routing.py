@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from streamfilter.engine.catalog import GROUP_SHIFT, NO_ROUTE, Catalog
-from streamfilter.engine.decode.messages import ABSENT, Parser, Refusals, Value
+from streamfilter.engine.decode.messages import ABSENT, Parser, Value
 from streamfilter.engine.decode.values import show
 from streamfilter.engine.layout import Index, Ints
-from streamfilter.engine.outcome import INVALID_VALUE, NO_MODEL, TOO_LARGE, Refusal
+from streamfilter.engine.outcome import INVALID_VALUE, NO_MODEL, TOO_LARGE
 from streamfilter.engine.state.table import SeriesTable
+from streamfilter.errors import Problem, Problems
 from streamfilter.limits import MAX_KEY_BYTES
 
 _parser = lru_cache(maxsize=16)(Parser)
@@ -22,14 +23,14 @@ def series_ids(
     values: Sequence[Value],
     columns: tuple[str, ...],
     default: str | None,
-    refusals: Refusals,
+    problems: Problems,
 ) -> list[bytes]:
     """Each message's key, else the first of its `columns` that it has, else `default`. Empty if refused."""
     ids: list[Any] = list(keys)
     if all(ids):
         return ids
     keyless = [position for position, key in enumerate(ids) if not key]
-    unreadable: Refusals = {}
+    unreadable: Problems = {}
     parser = _parser(columns)
     rows = parser.parse([values[position] for position in keyless], unreadable)
     names: list[Any] = [default] * len(rows)
@@ -41,38 +42,38 @@ def series_ids(
         ]
     for i, (position, name) in enumerate(zip(keyless, names, strict=True)):
         if i in unreadable or type(name) is not str:
-            refusal = unreadable.get(i) or _unusable(name, columns)
-            if refusal:
-                refusals[position] = refusal
-            name = "" if refusal else str(name)
+            problem = unreadable.get(i) or _unusable(name, columns)
+            if problem:
+                problems[position] = problem
+            name = "" if problem else str(name)
         # A lone surrogate gives bytes that are not UTF-8, and are refused as such.
         ids[position] = name.encode(errors="surrogatepass")
     return ids
 
 
-def _unusable(name: Any, columns: tuple[str, ...]) -> Refusal | None:
+def _unusable(name: Any, columns: tuple[str, ...]) -> Problem | None:
     if name is None:
         wanted = " or ".join(map(repr, columns))
-        return Refusal(INVALID_VALUE, f"the message names no series: give it a key, or the field {wanted}")
+        return Problem(INVALID_VALUE, f"the message names no series: give it a key, or the field {wanted}")
     if isinstance(name, str) or (
         isinstance(name, int | np.integer) and type(name) is not bool and abs(int(name)) < 2**64
     ):
         return None
-    return Refusal(INVALID_VALUE, f"the series id is {show(name)}: send text or a whole number")
+    return Problem(INVALID_VALUE, f"the series id is {show(name)}: send text or a whole number")
 
 
-def find_slots(table: SeriesTable, ids: list[bytes], refusals: Refusals) -> Index:
+def find_slots(table: SeriesTable, ids: list[bytes], problems: Problems) -> Index:
     """An overlong id is not even stored. It shares the slot of the empty id, which never has a route."""
     slots = table.slots(ids)
     for position in np.flatnonzero(slots < 0).tolist():
         reason = f"the series id has {len(ids[position])} bytes; the limit is {MAX_KEY_BYTES}"
-        refusals.setdefault(position, Refusal(TOO_LARGE, reason))
+        problems.setdefault(position, Problem(TOO_LARGE, reason))
         ids[position], slots[position] = b"", table.slots([b""])[0]
     return slots
 
 
 def find_routes(
-    catalog: Catalog, table: SeriesTable, keys: list[bytes], slots: Index, refusals: Refusals
+    catalog: Catalog, table: SeriesTable, keys: list[bytes], slots: Index, problems: Problems
 ) -> Ints:
     """The route of each message, or NO_ROUTE. Only a series that is new to this catalog is looked up."""
     routes = table.routes[slots] - 1
@@ -81,26 +82,26 @@ def find_routes(
     unknown = np.flatnonzero(routes == NO_ROUTE)
     _, firsts, inverse = np.unique(slots[unknown], return_index=True, return_inverse=True)
     found = [_route(catalog, keys[position]) for position in unknown[firsts].tolist()]
-    routes[unknown] = np.array([NO_ROUTE if isinstance(route, Refusal) else route for route in found])[
+    routes[unknown] = np.array([NO_ROUTE if isinstance(route, Problem) else route for route in found])[
         inverse
     ]
     table.routes[slots[unknown]] = routes[unknown] + 1
     lost = routes[unknown] == NO_ROUTE
     for position, which in zip(unknown[lost].tolist(), inverse[lost].tolist(), strict=True):
-        refusals.setdefault(position, found[which])
+        problems.setdefault(position, found[which])
     return routes
 
 
-def _route(catalog: Catalog, key: bytes) -> int | Refusal:
+def _route(catalog: Catalog, key: bytes) -> int | Problem:
     if not key:
-        return Refusal(INVALID_VALUE, "the series id is empty")
+        return Problem(INVALID_VALUE, "the series id is empty")
     try:
         series = key.decode()
     except UnicodeDecodeError:
-        return Refusal(INVALID_VALUE, f"the series id {show(key)} is not UTF-8: send keys as text")
+        return Problem(INVALID_VALUE, f"the series id {show(key)} is not UTF-8: send keys as text")
     route = catalog.route(series)
     if route == NO_ROUTE:
-        return Refusal(
+        return Problem(
             NO_MODEL, f"no model serves series {show(series)}: publish one whose `series` matches it"
         )
     return route

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine import layout, outcome
-from streamfilter.engine.decode.messages import Refusals
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.encode.results import columns_of, largest_result, number_fields
 from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report, Rules, Scratch
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
-from streamfilter.engine.outcome import Refusal
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
+from streamfilter.errors import Problem, Problems
 from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
 from streamfilter.model.clock.period import SECOND
@@ -36,13 +35,13 @@ class Arrivals(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """One row per result. `sources` and the keys of `refusals` are positions among the arrivals."""
+    """One row per result. `sources` and the keys of `problems` are positions among the arrivals."""
 
     sources: Index
     times: list[object]
     revisions: list[int] | int
     report: Report
-    refusals: Refusals
+    problems: Problems
 
 
 def take_rows(report: Report, index: Index) -> Report:
@@ -56,11 +55,11 @@ class Stepper:
         dims, clock = settings.dims, settings.schema.clock
         self.fields = number_fields(dims[0], dims[1], options)
         self.width = columns_of(self.fields)[self.fields[-1][0]].stop
-        self.oversize: Refusal | None = None
+        self.oversize: Problem | None = None
         record = largest_record(dims, settings.lateness, options.horizon)
         if max(record, largest_result(self.width, options.encoding)) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
-            self.oversize = Refusal(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
+            self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
         self._rules = Rules(
             periods=settings.periods,
             gap_limit=int(settings.gap_limit),
@@ -116,33 +115,33 @@ class Stepper:
             table.commit(claim, arrivals.slots)
             return Stepped(np.arange(len(refused)), readings.times, 0, report, {})
         notes = zip(np.flatnonzero(refused).tolist(), report.notes[refused].tolist(), strict=True)
-        refusals = {position: self.refusal(note[STATUS], note[AT], note[GAP]) for position, note in notes}
+        problems = {position: self.problem(note[STATUS], note[AT], note[GAP]) for position, note in notes}
         sources = np.flatnonzero(~refused)
         table.commit(claim, arrivals.slots[sources])
-        return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), refusals)
+        return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), problems)
 
-    def refusal(self, status: int, last: int, gap: int = 0) -> Refusal:
+    def problem(self, status: int, last: int, gap: int = 0) -> Problem:
         """Why a reading was refused, for a series whose last tick is `last`."""
         settings = self.group.settings
         clock = settings.schema.clock
         if status == layout.NUMERICAL:
             reason = "the filter overflowed on this reading: check its size, and that the model is stable"
-            return Refusal(outcome.NUMERICAL, reason)
+            return Problem(outcome.NUMERICAL, reason)
         if status == layout.PAST_SCHEDULE:
             reason = (
                 f"the model's time-varying matrices end after {settings.periods} periods: publish longer ones"
             )
-            return Refusal(outcome.NO_MODEL, reason)
+            return Problem(outcome.NO_MODEL, reason)
         at = clock.label(last)
         if status == layout.GAP_TOO_LARGE:
             unit = "seconds" if clock.continuous else "periods"
-            return Refusal(
+            return Problem(
                 outcome.GAP_TOO_LARGE,
                 f"the reading skips {clock.elapsed(gap)} {unit} after {at} and max_gap is "
                 f"{clock.elapsed(settings.gap_limit)}: check its time, raise max_gap or reset the series",
             )
         if status == layout.DUPLICATE:
             cure = "" if settings.lateness else ": set lateness in the model to take corrections"
-            return Refusal(outcome.DUPLICATE, f"the series already has this reading, at {at}{cure}")
+            return Problem(outcome.DUPLICATE, f"the series already has this reading, at {at}{cure}")
         cure = f"lateness is {settings.lateness}: raise it in the model to take older readings"
-        return Refusal(outcome.LATE, f"the series has reached {at} and {cure}")
+        return Problem(outcome.LATE, f"the series has reached {at} and {cure}")
