@@ -2,10 +2,11 @@
 
     git worktree add ../release a8a3b2c
     cp -r tests/release ../release/tests/
-    cd ../release && python -m tests.release.record surface stored
+    cd ../release && python -m tests.release.record surface library
 
-Name the parts to record, and copy back only what a new case adds. A pin that fails is a break of
-compatibility, and no reason to record again.
+Name the PARTS to record (`worker` needs a broker's HOST:PORT in STREAMFILTER_TEST_BROKER), and
+copy back only what a new case adds. A pin that fails is a break of compatibility, and no reason to
+record again.
 """
 
 import gzip
@@ -21,11 +22,14 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from unittest import mock
 
+import msgpack
+
 import streamfilter
-from tests.release import stored, surface
-from tests.release.support import EXPECTED, SAMPLES, plain
+from tests.release import cluster, files, library, stored, streams, surface
+from tests.release.support import EXPECTED, SAMPLES, command, plain
 
 RELEASE = "a8a3b2c"
+CHECKOUT = Path(streamfilter.__file__).parents[1]
 
 
 @contextmanager
@@ -80,7 +84,49 @@ def record_stored():
     return unbroken
 
 
-PARTS = {"surface": surface.snapshot, "stored": record_stored}
+def record_worker():
+    """One worker reads all the input. Its topics are copied when it has answered the first part."""
+    broker, app = os.environ["STREAMFILTER_TEST_BROKER"], cluster.SAMPLE_APP
+    with empty_folder() as folder:
+        Path("models.jsonl").write_text("".join(json.dumps(spec) + "\n" for spec in cluster.SPECS))
+        command("publish", "models.jsonl", "-b", broker, "--app", app, "--partitions", 1)
+        cluster.observe(broker, app, cluster.FIRST)
+        with chdir(CHECKOUT), cluster.worker(broker, app, folder / "worker.log") as get:
+            cluster.read(broker, f"{app}.results", cluster.FIRST_RESULTS)
+            topics = {
+                name: [
+                    [each.key().hex(), each.value().hex()] for each in cluster.read(broker, f"{app}.{name}")
+                ]
+                for name in ("state", "models")
+            }
+            cluster.observe(broker, app, cluster.REST)
+            results = cluster.read(broker, f"{app}.results", cluster.FIRST_RESULTS + cluster.REST_RESULTS)
+            metrics = cluster.metrics(get)
+    (SAMPLES / "topics.json").write_text(_laid_out(topics) + "\n")
+    return {
+        "results": [msgpack.unpackb(each.value()) for each in results[cluster.FIRST_RESULTS :]],
+        "dead_letters": [
+            cluster.dead_letter(each, app) for each in cluster.read(broker, f"{app}.dead-letters")
+        ],
+        "metrics": metrics,
+    }
+
+
+def _each(function, cases):
+    with empty_folder():
+        return {case: function(case) for case in cases}
+
+
+PARTS = {
+    "surface": surface.snapshot,
+    "library": lambda: _each(library.outputs, library.CASES),
+    "fits": lambda: _each(library.estimates, library.FITS),
+    "streams": lambda: _each(streams.outputs, streams.STREAMS),
+    "commands": lambda: _each(files.outputs, files.COMMANDS),
+    "documents": lambda: _each(files.fitted, files.FITS),
+    "stored": record_stored,
+    "worker": record_worker,
+}
 
 
 def _laid_out(value, depth=3):
@@ -96,9 +142,8 @@ def _laid_out(value, depth=3):
 
 
 def main(parts):
-    checkout = Path(streamfilter.__file__).parents[1]
-    if subprocess.call(["git", "diff", "--quiet", RELEASE, "--", "streamfilter", "offline"], cwd=checkout):
-        sys.exit(f"{checkout} does not hold the code of {RELEASE}")
+    if subprocess.call(["git", "diff", "--quiet", RELEASE, "--", "streamfilter", "offline"], cwd=CHECKOUT):
+        sys.exit(f"{CHECKOUT} does not hold the code of {RELEASE}")
     EXPECTED.mkdir(exist_ok=True)
     for part in parts:
         (EXPECTED / f"{part}.json").write_text(_laid_out(plain(PARTS[part]())) + "\n")
