@@ -115,7 +115,7 @@ def _ticks_ahead(
     import numpy as np
 
     from offline.data.series import periods
-    from streamfilter.model.clock.period import SECOND
+    from streamfilter.text.durations import SECOND
 
     if not case.document.clock.continuous:
         if every is not None:

@@ -14,13 +14,13 @@ from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock, infer_clock
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
-from streamfilter.tables.dates import is_date
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import folded, listing, match
 from streamfilter.tables.layout import EXTRAS, guess_time
 from streamfilter.tables.options import Note
 from streamfilter.terminal import note
 from streamfilter.text import suggestion
+from streamfilter.text.dates import is_date
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
 _TRENDS = {"local_level": "level", "linear_trend": "linear", "structural": "linear"}

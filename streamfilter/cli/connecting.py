@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,11 @@ import click
 
 from streamfilter.cli.options import Command, option, option_group, take
 from streamfilter.errors import InputError
+from streamfilter.text.durations import parse_seconds
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False)
-_SECONDS = {"ms": 0.001, "": 1, "s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+
 
 _CONNECTION = option_group(
     option("-b", "--bootstrap-server", required=True, metavar="HOST:PORT", help="Brokers, comma-separated."),
@@ -42,10 +42,10 @@ class Duration(click.ParamType):  # type: ignore[type-arg]  # generic only in re
     name = "duration"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([a-z]*)", str(value))
-        if not match or match[2] not in _SECONDS or not float(match[1]):
-            self.fail(f"{value!r} is no duration: write it as 30s, 15min, 12h or 7d.", param, ctx)
-        return float(match[1]) * _SECONDS[match[2]]
+        try:
+            return parse_seconds(str(value))
+        except InputError as error:
+            self.fail(f"{error}.", param, ctx)
 
 
 def _secret(name: str, file: Path | None) -> str | None:

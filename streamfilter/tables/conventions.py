@@ -9,10 +9,10 @@ from functools import cache, partial
 from typing import Any
 
 from streamfilter.errors import InputError
-from streamfilter.tables import dates
-from streamfilter.tables.numbers import CellError, is_missing, parse_number, possible_marks
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.tables.source import Block, Source
+from streamfilter.text import UnreadableError, dates
+from streamfilter.text.numbers import is_missing, possible_marks, read_time_number
 
 _DATE_NAME = re.compile("date|datum|fecha|month", re.IGNORECASE)
 
@@ -109,7 +109,7 @@ class Conventions:
         parts = [cells] if block is None else (self._source.cells(b, column) for b in self._from(block))
         for part in parts:
             for cell in {cell for cell in part if isinstance(cell, str)}:
-                votes.update(dates.possible_orders(cell) or ())
+                votes.update(dates.possible_orders(cell).keys())
             (best, most), (_, second) = votes.most_common(2)
             if most > second:
                 return self._pin("order", column, best)
@@ -181,20 +181,18 @@ class Conventions:
             naive = isinstance(cell, datetime) and cell.tzinfo is None
             return cell.isoformat()[:10] if days_only and naive else cell.isoformat()
         if isinstance(cell, bool) or not isinstance(cell, str | int | float):
-            raise CellError("is not a date or a number")
+            raise UnreadableError("is not a date or a number")
         if pattern:
             return dates.from_pattern(str(cell), pattern)
         if isinstance(cell, str):
             text = cell.strip()
             if dates.ISO.fullmatch(text):
                 return text
-            if re.fullmatch(r"-?\d{1,19}", text):
-                return int(text)
-            if not possible_marks(text):
+            cell = read_time_number(text, mark)
+            if cell is None:
                 return self._date(text, order)
-            cell = parse_number(text, mark)
         if isinstance(cell, float) and not math.isfinite(cell):
-            raise CellError("is not a finite number")
+            raise UnreadableError("is not a finite number")
         return int(cell) if cell == int(cell) and abs(cell) < 2**53 else cell
 
     def _date(self, text: str, order: str | None) -> str:
@@ -214,7 +212,7 @@ def each(cells: Sequence[Any], read: Callable[[Any], Any], faults: dict[int, str
     for index, cell in enumerate(cells):
         try:
             values.append(read(cell))
-        except CellError as error:
+        except UnreadableError as error:
             faults[index] = str(error)
             values.append(None)
     return values

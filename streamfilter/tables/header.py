@@ -8,8 +8,8 @@ from datetime import date
 from functools import lru_cache
 
 from streamfilter.errors import InputError
-from streamfilter.tables.dates import is_date
-from streamfilter.tables.numbers import is_missing, is_number
+from streamfilter.text.dates import is_date
+from streamfilter.text.numbers import is_missing, is_number
 
 HEAD_ROWS = 100  # the header is looked for in this many
 TIME_NAMES = (

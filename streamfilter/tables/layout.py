@@ -7,11 +7,11 @@ from itertools import zip_longest
 from typing import Any
 
 from streamfilter.errors import InputError
-from streamfilter.tables.dates import is_date
 from streamfilter.tables.header import HEAD_ROWS, TIME_NAMES, count_names, folded, listing, match, text_of
-from streamfilter.tables.numbers import is_missing, is_number
 from streamfilter.tables.options import Note, Wanted
 from streamfilter.tables.source import Block, Source
+from streamfilter.text.dates import is_date
+from streamfilter.text.numbers import is_missing, is_number
 
 EXTRAS = ("obs_var", "design", "future")  # optional fields of a message
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")

@@ -10,7 +10,7 @@ from pathlib import Path
 from streamfilter.errors import InputError
 from streamfilter.tables.options import Note
 from streamfilter.tables.source import Cursor
-from streamfilter.text import detect_encoding
+from streamfilter.text.encodings import detect_encoding
 
 CHUNK_BYTES = 128 * 1024
 LONGEST_ROW_BYTES = 4 * 1024 * 1024

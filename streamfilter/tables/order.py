@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from streamfilter.errors import Problem
 from streamfilter.model.clock.times import find_zone
-from streamfilter.tables.dates import parse_date
 from streamfilter.tables.rows import Batch
+from streamfilter.text.dates import parse_date
 
 _EPOCH = datetime(1970, 1, 1)
 

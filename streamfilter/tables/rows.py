@@ -11,17 +11,17 @@ from streamfilter.errors import InputError, Problem
 from streamfilter.tables.conventions import Conventions, each
 from streamfilter.tables.header import folded, text_of
 from streamfilter.tables.layout import Layout
-from streamfilter.tables.numbers import (
-    CellError,
+from streamfilter.tables.options import Note, Wanted
+from streamfilter.tables.source import Block, Source
+from streamfilter.text import UnreadableError
+from streamfilter.text.numbers import (
+    flag_as_number,
     is_missing,
     is_number,
     plain_numbers,
-    read_number,
-    read_regressor,
     read_structure,
+    read_value,
 )
-from streamfilter.tables.options import Note, Wanted
-from streamfilter.tables.source import Block, Source
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 _DASHES = frozenset("-–—")  # accountants write zero so
@@ -234,8 +234,8 @@ class RowReader:
         values = plain_numbers(cells, None)
         if values is None:
             mark = self._conventions.decimal_mark(column, self._numeric, block)
-            read = read_regressor if column in self._regressors else read_number
-            values = plain_numbers(cells, mark) or each(cells, lambda cell: read(cell, mark), faults)
+            given = list(map(flag_as_number, cells)) if column in self._regressors else cells
+            values = plain_numbers(cells, mark) or each(given, lambda cell: read_value(cell, mark), faults)
             if any(isinstance(cell, str) and cell.strip() in _DASHES for cell in cells):
                 self._note(
                     f"{self._source.name}: a dash in column '{column}' is read as a missing value; "
@@ -268,7 +268,7 @@ class RowReader:
         try:
             if set(map(type, cells)) <= {str, type(None)} and all(read(cell) == cell for cell in set(cells)):
                 return _Column(column, cells, cells, faults)
-        except CellError:
+        except UnreadableError:
             pass
         return _Column(column, cells, each(cells, read, faults), faults)
 
@@ -299,9 +299,11 @@ def _problems(block: Block, columns: dict[str, _Column]) -> dict[int, Problem]:
 def _table_series(cell: object) -> str:
     name = text_of(cell)
     if not name:
-        raise CellError("names no series; fill it in on every row")
+        raise UnreadableError("names no series; fill it in on every row")
     if _UNDECODED.search(name):
-        raise CellError("has bytes that are not UTF-8; correct them, or name the encoding with --charset")
+        raise UnreadableError(
+            "has bytes that are not UTF-8; correct them, or name the encoding with --charset"
+        )
     return name
 
 

@@ -24,9 +24,9 @@ from streamfilter.tables.header import (
     folded,
     listing,
 )
-from streamfilter.tables.numbers import is_number
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.tables.source import Block, Cursor, Source
+from streamfilter.text.numbers import is_number
 
 BLOCK_ROWS = 4096
 _UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")

@@ -113,7 +113,7 @@ class Decoder:
         exog = np.empty((len(rows), len(self._schema.exog)))
         for column, name in enumerate(self._schema.exog):
             given = self._parser.column(rows, name)
-            if bool in set(map(type, given)):
+            if not {bool, str}.isdisjoint(map(type, given)):
                 given = list(map(cells.regressor, given))
             exog[:, column] = cells.number_column(given, name, 1, problems)[:, 0]
         refuse_missing_regressors(y, exog, self._schema.exog, problems)

@@ -3,8 +3,7 @@
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -14,27 +13,29 @@ from streamfilter.engine.decode.messages import ABSENT
 from streamfilter.engine.layout import Floats
 from streamfilter.engine.outcome import INVALID_VALUE
 from streamfilter.errors import InputError, Problem, Problems
+from streamfilter.text import AmbiguousError, UnreadableError
+from streamfilter.text.numbers import flag_as_number, read_number, read_value
 
-_MISSING_TEXT = frozenset({"", "na", "n/a", "null"})
 _ROUNDING = 1e-10  # relative slack for a covariance that was computed by the sender
 
 
 def number(cell: Any, name: str) -> float:
     """A finite number, or NaN for a missing one. Text that spells a number counts as that number."""
-    if cell is None or cell is ABSENT:
-        return math.nan
-    if isinstance(cell, str):
-        if cell.strip().lower() in _MISSING_TEXT:
-            return math.nan
-        readable = "_" not in cell
-    else:
-        readable = isinstance(cell, float | int | Real | Decimal) and not isinstance(cell, bool)
     try:
-        if readable and not math.isinf(value := float(cell)):
-            return value
-    except (ValueError, OverflowError):
-        pass
-    raise InputError(f"{name!r} is {show(cell)}: send a finite number, or null if it is missing")
+        value = None if cell is ABSENT else read_number(cell)
+    except UnreadableError as error:
+        cause = f", which {error.cause}" if isinstance(error, AmbiguousError) else ""
+        cure = "send a finite number, or null if it is missing"
+        raise InputError(f"{name!r} is {show(cell)}{cause}: {cure}") from None
+    return math.nan if value is None else value
+
+
+def _as_list(cell: Any) -> Any:
+    """The list that a text such as "[1.5, 2.5]" spells. Any other cell stays as it is."""
+    if isinstance(cell, str) and "[" in cell:
+        with suppress(UnreadableError):
+            return read_value(cell)
+    return cell
 
 
 def show(cell: Any) -> str:
@@ -75,6 +76,7 @@ def _vector(cell: Any, name: str, width: int) -> list[float]:
         return [cell]
     if cell is None or cell is ABSENT:
         return [math.nan] * width
+    cell = _as_list(cell)
     items = cell if _is_list(cell) else [cell]
     if len(items) == width:
         return [number(item, name) for item in items]
@@ -100,6 +102,7 @@ def noise_cov(cell: Any, size: int) -> Floats:
 
     A missing variance gives NaN entries, which stand for the model's own.
     """
+    cell = _as_list(cell)
     if _is_list(cell) and len(cell) > 0 and _is_list(cell[0]):
         cov = matrix(cell, "obs_var", size, size)
         unit = cov / (np.abs(cov).max() or 1.0)
@@ -117,7 +120,7 @@ def noise_cov(cell: Any, size: int) -> Floats:
 
 def regressor(cell: Any) -> Any:
     """A flag such as `holiday` is a regressor of 0 or 1."""
-    return float(cell) if isinstance(cell, bool | np.bool_) else cell
+    return float(cell) if isinstance(cell, bool | np.bool_) else flag_as_number(cell)
 
 
 def future_exog(cell: Any, names: Sequence[str], horizon: int) -> Floats:

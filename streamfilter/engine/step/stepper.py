@@ -18,7 +18,7 @@ from streamfilter.engine.step.batch import step_batch
 from streamfilter.errors import Problem, Problems
 from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
-from streamfilter.model.clock.period import SECOND
+from streamfilter.text.durations import SECOND
 
 
 class Arrivals(NamedTuple):

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfilter.errors import InputError
-from streamfilter.model.clock.period import DAY, HOUR, SECOND, YEAR, Period, parse_period
 from streamfilter.model.clock.times import (
     DATE,
     EARLIEST,
@@ -37,6 +36,7 @@ from streamfilter.model.clock.times import (
     zone_offsets,
 )
 from streamfilter.text import quoted, suggestion
+from streamfilter.text.durations import DAY, HOUR, SECOND, YEAR, Period, parse_period
 
 Span = TypeVar("Span", int, Ints)
 

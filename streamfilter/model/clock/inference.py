@@ -9,7 +9,6 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock
-from streamfilter.model.clock.period import DAY, HOUR, MINUTE, MONTH, SECOND, Period, parse_period
 from streamfilter.model.clock.times import (
     NANOSECONDS,
     OFFSET,
@@ -24,6 +23,7 @@ from streamfilter.model.clock.times import (
     to_datetime,
     zone_offsets,
 )
+from streamfilter.text.durations import DAY, HOUR, MINUTE, MONTH, SECOND, Period, parse_period
 
 _ROUND_DURATIONS = np.array(
     [count * scale for scale in (1, 10, 100, 1000, 10_000, 100_000) for count in (1, 2, 5)]

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.errors import InputError
-from streamfilter.model.clock.period import DAY, MINUTE, SECOND, Period
-from streamfilter.text import quoted
+from streamfilter.text import AmbiguousError, UnreadableError, quoted
+from streamfilter.text.dates import read_date
+from streamfilter.text.durations import DAY, MINUTE, SECOND, Period
+from streamfilter.text.numbers import read_time_number
 
 Ints = NDArray[np.int64]
 Times = Sequence[object] | NDArray[Any]
@@ -29,7 +31,6 @@ MAX_STEP = 2**61
 # How a time was written: as a local date and time, as a date alone, with a UTC offset, or as an instant.
 LOCAL, DATE, OFFSET, INSTANT = range(4)
 
-NUMBER = re.compile(r"[+-]?(?:[0-9]{1,30}\.?[0-9]{0,30}|\.[0-9]{1,30})(?:[eE][+-]?[0-9]{1,3})?")
 YEAR_MONTH = re.compile(r"([0-9]{4})[-M]([0-9]{1,2})")
 YEAR_QUARTER = re.compile(r"([0-9]{4})[- ]?[Qq]([1-4])")
 _PLAIN_ISO = re.compile(
@@ -87,10 +88,10 @@ def zone_offsets(zone: tzinfo, micros: Ints, *, local: bool, fold: int = 0) -> I
 def as_number(value: object) -> int | float | None:
     """A number, also when it was sent as a string."""
     if isinstance(value, str):
-        text = value.strip()
-        if not NUMBER.fullmatch(text):
+        try:
+            return read_time_number(value.strip())
+        except UnreadableError:
             return None
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
     if isinstance(value, bool | np.timedelta64):
         return None
     if isinstance(value, int | np.integer):
@@ -203,9 +204,10 @@ class TimeReader:
             try:
                 parts.append(_read_moment(time))
                 positions.append(position)
-            except (ValueError, OverflowError, TypeError):
+            except (ValueError, OverflowError, TypeError) as error:
+                cause = f": it {error.cause}" if isinstance(error, AmbiguousError) else ""
                 moments.errors[position] = (
-                    f"cannot read time {quoted(time)}; write ISO 8601, such as 2026-03-01 or "
+                    f"cannot read time {quoted(time)}{cause}; write ISO 8601, such as 2026-03-01 or "
                     "2026-03-01T14:30:00Z, or an epoch number"
                 )
         if parts:
@@ -279,7 +281,7 @@ def _read_moment(time: object) -> tuple[int, int, int]:
         try:
             moment = datetime.fromisoformat(time)
         except ValueError:
-            return _read_moment(_read_loosely(time.strip()))
+            return _read_moment(read_date(time))
         if len(time) <= 10:
             return (moment - EPOCH) // MICROSECOND, DATE, 0
     elif isinstance(time, datetime):
@@ -301,20 +303,3 @@ def _read_moment(time: object) -> tuple[int, int, int]:
         return int((moment - EPOCH) // MICROSECOND), LOCAL, 0
     shift = offset // MICROSECOND if offset else 0
     return int((moment - _EPOCH_UTC) // MICROSECOND) + shift, OFFSET, shift
-
-
-def _read_loosely(text: str) -> date:
-    """The ISO 8601 forms that `datetime` lacks, and their usual near misses."""
-    if match := YEAR_MONTH.fullmatch(text):
-        return date(int(match[1]), int(match[2]), 1)
-    if match := YEAR_QUARTER.fullmatch(text):
-        return date(int(match[1]), 3 * int(match[2]) - 2, 1)
-    text = re.sub(r" ?(Z|UTC|GMT)$", "+00:00", text[:64].upper().replace("/", "-", 2))
-    if len(text) <= 10:
-        return date.fromisoformat(text)
-    if (
-        text[11:16] == "24:00"
-        and (midnight := datetime.fromisoformat(f"{text[:11]}00{text[13:]}")).second == 0
-    ):
-        return midnight + timedelta(days=1)
-    return datetime.fromisoformat(text)

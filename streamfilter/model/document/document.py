@@ -15,12 +15,12 @@ from streamfilter.atomic import atomic_write
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
-from streamfilter.model.clock.period import SECOND
 from streamfilter.model.document.parts import Columns, End, clock_from_keys, is_number, require_text
 from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
 from streamfilter.model.document.syntax import parse_file, parse_json
 from streamfilter.model.model import Model
 from streamfilter.text import quoted, suggestion
+from streamfilter.text.durations import SECOND
 
 FORMAT = 1
 

@@ -10,7 +10,7 @@ import msgspec
 
 from streamfilter.errors import InputError
 from streamfilter.limits import MAX_NESTING
-from streamfilter.text import decode_text
+from streamfilter.text.encodings import decode_text
 
 MAX_DOCUMENT_BYTES = 64 * 1024 * 1024
 

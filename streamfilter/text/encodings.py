@@ -1,7 +1,6 @@
-"""Bytes to text, for files as editors and spreadsheets save them, and wording shared by error messages."""
+"""Bytes to text, for files as editors and spreadsheets save them."""
 
 import codecs
-import difflib
 from collections.abc import Iterable
 
 from streamfilter.errors import InputError
@@ -53,24 +52,6 @@ def decode_text(data: bytes, encoding: str | None = None, expected: Iterable[str
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} is not {codec} text; mend it, and save the file as UTF-8") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The cure for a wrong name: the closest choice, or else all of them."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(word[:100].strip().casefold(), by_folded, n=1, cutoff=0.7)
-    if close:
-        return f"did you mean {by_folded[close[0]]!r}?"
-    return "use one of " + ", ".join(by_folded.values())
-
-
-def quoted(value: object, width: int = 60) -> str:
-    """A user's value, short enough for a one-line message."""
-    try:
-        text = repr(value)
-    except (ValueError, RecursionError):
-        return "a huge value"
-    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def _attempt(head: bytes, codec: str) -> str | None:

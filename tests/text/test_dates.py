@@ -1,7 +1,7 @@
 import pytest
 
-from streamfilter.tables.dates import parse_date
-from streamfilter.tables.numbers import CellError
+from streamfilter.text import UnreadableError
+from streamfilter.text.dates import parse_date
 
 
 @pytest.mark.parametrize(
@@ -31,5 +31,5 @@ def test_spellings_of_a_time_become_iso_8601(text, expected):
     "text", ["30/02/2026", "3 March", "03/04", "10:15", "1/3/2026 10:00 CST", "1/3/2026 25:00"]
 )
 def test_nothing_that_a_time_lacks_is_made_up(text):
-    with pytest.raises(CellError):
+    with pytest.raises(UnreadableError):
         parse_date(text, "dmy")

@@ -1,4 +1,8 @@
-"""Numbers as people write them."""
+"""Numbers as people write them, and their words for a missing one.
+
+`mark` is the decimal mark: "." or ",", None in a file that does not show which, or ALONE for a value with no
+file around it. Alone, a point is a decimal mark, and so is a comma that cannot part thousands.
+"""
 
 import json
 import math
@@ -6,8 +10,12 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
+from numbers import Real
 from typing import Any
 
+from streamfilter.text import AmbiguousError, UnreadableError
+
+ALONE = "alone"
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none"}
     | {"nil", "missing", "\\n", "-", "--", "---", "–", "—", ".", "..", "...", "…", ":", "?"}
@@ -23,10 +31,8 @@ _SPELLING = {
 }
 _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _PLAIN_TYPES = {int, float, type(None)}
-
-
-class CellError(ValueError):
-    """A cell that cannot be read. The message continues a sentence that starts with the cell."""
+_DIGITS = re.compile(r"[+-]?\d{1,19}(\.\d+)?")
+_NOT_FINITE = "is not a finite number; correct it, or leave it empty if it is missing"
 
 
 def _unsigned(text: str) -> tuple[int, str]:
@@ -63,50 +69,70 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, int | float | Decimal | list)
 
 
-def parse_number(text: str, mark: str | None) -> float | None:
-    """`mark` is the decimal mark, or None when the file does not show which it is."""
-    if is_missing(text):
-        return None
-    sign, digits = _unsigned(text)
-    marks = possible_marks(text)
-    if not marks:
-        if text.startswith("="):
-            raise CellError("is a formula with no saved result; open the file in a spreadsheet and save it")
-        raise CellError("is not a finite number; correct it, or leave it empty if it is missing")
-    if mark is None:
-        if len(marks) == 2 and ("," in digits or "." in digits):
-            raise CellError("has a decimal mark or a thousands mark; say which with --decimal point or comma")
-        mark = marks[0]
-    if mark not in marks:
-        raise CellError(f"does not fit the column's decimal mark '{mark}'; correct it or set --decimal")
-    return sign * float(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(",", "."))
-
-
-def read_number(cell: object, mark: str | None) -> Any:
-    """A finite number, None, or a list of them."""
+def read_number(cell: object, mark: str | None = ALONE) -> float | None:
+    """A finite number, or None for a missing one."""
     if isinstance(cell, str):
-        cell = read_structure(cell) if cell.lstrip().startswith("[") else parse_number(cell, mark)
-    if cell is None:
+        number = _parse(cell, mark)
+    elif cell is None:
         return None
-    if isinstance(cell, list):
-        if any(isinstance(item, list) and any(isinstance(x, list) for x in item) for item in cell):
-            raise CellError("is nested too deeply to be a value")
-        return [read_number(item, mark) for item in cell]
-    if isinstance(cell, bool) or not isinstance(cell, int | float | Decimal):
-        raise CellError("is not a number")
-    try:
-        number = float(cell)
-    except OverflowError:
-        number = math.inf
+    elif isinstance(cell, bool) or not isinstance(cell, float | int | Real | Decimal):
+        raise UnreadableError("is not a number")
+    else:
+        try:
+            number = float(cell)
+        except (OverflowError, ValueError):
+            number = math.inf
     if math.isinf(number):
-        raise CellError("is not a finite number; correct it, or leave it empty if it is missing")
+        raise UnreadableError(_NOT_FINITE)
     return None if math.isnan(number) else number
 
 
-def read_regressor(cell: object, mark: str | None) -> Any:
-    """A flag such as `holiday` counts as 0 or 1."""
-    flag = _FLAGS.get(str(cell).strip().lower()) if isinstance(cell, str | bool) else None
-    return read_number(cell, mark) if flag is None else flag
+def _parse(text: str, mark: str | None) -> float:
+    if "_" not in text and (mark in (ALONE, ".") or "." not in text):  # float() takes 1_000
+        try:
+            return float(text)
+        except ValueError:
+            pass
+    if is_missing(text):
+        return math.nan
+    marks = possible_marks(text)
+    if not marks:
+        formula = "is a formula with no saved result; open the file in a spreadsheet and save it"
+        raise UnreadableError(formula if text.startswith("=") else _NOT_FINITE)
+    sign, digits = _unsigned(text)
+    if mark is None or mark == ALONE:
+        if len(marks) == 2 and ("," in digits or (mark is None and "." in digits)):
+            raise AmbiguousError(
+                "has a decimal mark or a thousands mark; say which with --decimal point or comma"
+            )
+        mark = marks[0]
+    if mark not in marks:
+        raise UnreadableError(f"does not fit the column's decimal mark '{mark}'; correct it or set --decimal")
+    return sign * float(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(",", "."))
+
+
+def read_time_number(text: str, mark: str | None = ALONE) -> int | float | None:
+    """A step or epoch time, in which a whole number keeps all its digits. None if the text is no number."""
+    digits = _DIGITS.fullmatch(text)
+    if digits and not digits[1]:
+        return int(text)
+    return read_number(text, mark) if digits or possible_marks(text) else None
+
+
+def read_value(cell: object, mark: str | None = ALONE) -> Any:
+    """As `read_number`, but a list or matrix of them too, also one that is written as text."""
+    if isinstance(cell, str) and cell.lstrip().startswith("["):
+        cell = read_structure(cell)
+    if not isinstance(cell, list):
+        return read_number(cell, mark)
+    if any(isinstance(item, list) and any(isinstance(x, list) for x in item) for item in cell):
+        raise UnreadableError("is nested too deeply to be a value")
+    return [read_value(item, mark) for item in cell]
+
+
+def flag_as_number(cell: object) -> Any:
+    """In a regressor such as `holiday`, true, yes, false and no are 1 and 0. Other cells stay as they are."""
+    return _FLAGS.get(str(cell).strip().lower(), cell) if isinstance(cell, str | bool) else cell
 
 
 def read_structure(text: str) -> Any:
@@ -114,7 +140,7 @@ def read_structure(text: str) -> Any:
     try:
         return json.loads(re.sub(r"\b(?:nan|None|NA)\b", "null", text))
     except (ValueError, RecursionError):
-        raise CellError("is not valid JSON; write a list as [1.5, 2.5]") from None
+        raise UnreadableError("is not valid JSON; write a list as [1.5, 2.5]") from None
 
 
 def plain_numbers(cells: Sequence[Any], mark: str | None) -> Sequence[Any] | None:

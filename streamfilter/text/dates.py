@@ -1,4 +1,8 @@
-"""Dates and times as people write them, turned into ISO 8601."""
+"""Dates and times as people write them, turned into ISO 8601.
+
+`order` says whether day, month or year comes first in a date of three numbers. Without one, such a date is
+read only if it can mean a single day.
+"""
 
 import re
 import unicodedata
@@ -6,7 +10,7 @@ from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 
-from streamfilter.tables.numbers import CellError
+from streamfilter.text import AmbiguousError, UnreadableError
 
 ORDERS = ("dmy", "mdy", "ymd")
 LAST_SHORT_YEAR = 2040  # two-digit years stand for 1941 to 2040
@@ -36,20 +40,41 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
+_END_OF_DAY = re.compile(r"(?<![\d:+-])24:00(?!:(?!00)|[:0\s]*[ap])", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_NO_DAY = "is not a day of the calendar; correct it or set --date-format"
 _UNKNOWN = "is not a date or a number; write it as 2026-03-31, or give its pattern with --date-format"
 
 
-class AmbiguousDateError(CellError):
-    """Day and month could be either way round."""
+def parse_date(text: str, order: str | None = None) -> str:
+    """The text as an ISO 8601 date, with its time of day and offset if it has them."""
+    text, day_ended = _END_OF_DAY.subn("00:00", text.strip(), 1)
+    try:
+        iso = _from_usual_form(text, order)
+    except UnreadableError as error:
+        try:
+            iso = _from_near_iso(text)
+        except ValueError:
+            raise error from None
+    if day_ended and iso[:10] == str(date.max):
+        raise UnreadableError(_NO_DAY)
+    return f"{date.fromisoformat(iso[:10]) + timedelta(days=1)}{iso[10:]}" if day_ended else iso
 
 
-def parse_date(text: str, order: str | None) -> str:
-    """`order` says whether day, month or year comes first in a date of three numbers."""
+def read_date(text: str) -> date:
+    """A `date`, or a `datetime` if the text has a time of day. Raises ValueError if it is neither."""
+    try:
+        return date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
+    except ValueError:
+        iso = parse_date(text)
+    return date.fromisoformat(iso) if len(iso) <= 10 else datetime.fromisoformat(iso)
+
+
+def _from_usual_form(text: str, order: str | None) -> str:
     text = unicodedata.normalize("NFKC", text).strip()
     if len(text) > 100:
-        raise CellError(_UNKNOWN)
-    if re.match(r"\d{8}T|\d{4}-\d\d-\d\dT\d\d$", text):
+        raise UnreadableError(_UNKNOWN)
+    if re.match(r"\d{8}T|\d{4}-\d\d-\d\d[T ]\d\d$", text):
         with suppress(ValueError):
             return datetime.fromisoformat(text).isoformat()
     clock = _CLOCK.search(text)
@@ -57,13 +82,24 @@ def parse_date(text: str, order: str | None) -> str:
     return day + _time_of_day(clock) if clock else day
 
 
-def possible_orders(text: str) -> tuple[str, ...] | None:
-    """The orders under which a date of three numbers exists; None when order plays no part."""
+def _from_near_iso(text: str) -> str:
+    """The rarer forms of ISO 8601, also with slashes or a named UTC. A code or an id may look like one."""
+    text = re.sub(r" ?(Z|UTC|GMT)$", "+00:00", text[:64].upper().replace("/", "-", 2))
+    if re.fullmatch(r"\d{4}", text):
+        text += "-01-01"
+    return (date if len(text) <= 10 else datetime).fromisoformat(text).isoformat()
+
+
+def possible_orders(text: str) -> dict[str, date]:
+    """The day that a date of three numbers means under each order in which it exists, if order counts."""
     numbers = _THREE_NUMBERS.match(text.strip())
     if not numbers or len(numbers[1]) > 2:
-        return None
-    orders = ORDERS if len(numbers[4]) <= 2 and numbers[2] == "-" else ORDERS[:2]
-    return tuple(order for order in orders if _exists(numbers[0], order))
+        return {}
+    days = {}
+    for order in ORDERS if len(numbers[4]) <= 2 and numbers[2] == "-" else ORDERS[:2]:
+        with suppress(UnreadableError):
+            days[order] = _day(numbers[0], order)
+    return days
 
 
 def has_short_year(text: str) -> bool:
@@ -71,15 +107,17 @@ def has_short_year(text: str) -> bool:
 
 
 def is_date(cell: object) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, date)
-    return any(_exists(cell, order) for order in ORDERS)
+    """Whether the cell is evidence of a column of dates."""
+    for order in ORDERS if isinstance(cell, str) else ():
+        with suppress(UnreadableError):
+            return bool(_from_usual_form(str(cell), order))
+    return isinstance(cell, date)
 
 
 def from_serial(number: float) -> str:
     """A spreadsheet's count of days, to the nearest second."""
     if not 61 <= number < 2_958_466:
-        raise CellError("is not a spreadsheet date; correct it or set --date-format")
+        raise UnreadableError("is not a spreadsheet date; correct it or set --date-format")
     moment = datetime(1899, 12, 30) + timedelta(seconds=round(number * 86400))
     return moment.date().isoformat() if number == int(number) else moment.isoformat()
 
@@ -88,26 +126,18 @@ def from_pattern(text: str, pattern: str) -> str:
     try:
         moment = datetime.strptime(text.strip(), pattern)
     except (ValueError, re.error):
-        raise CellError(f"does not fit --date-format {pattern}") from None
+        raise UnreadableError(f"does not fit --date-format {pattern}") from None
     return moment.isoformat() if re.search("%[HIXcz]", pattern) else moment.date().isoformat()
-
-
-def _exists(text: str, order: str) -> bool:
-    try:
-        parse_date(text, order)
-    except CellError:
-        return False
-    return True
 
 
 def _time_of_day(clock: re.Match[str]) -> str:
     if clock["zone"]:
-        raise CellError(
+        raise UnreadableError(
             f"names the zone {clock['zone']}, which is not unique; write an offset such as +01:00"
         )
     hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
     if hour > (12 if clock["half"] else 23) or minute > 59 or second > 59:
-        raise CellError("is not a time of day; correct it")
+        raise UnreadableError("is not a time of day; correct it")
     if clock["half"]:
         hour = hour % 12 + (12 if clock["half"].lower() == "p" else 0)
     text = f"T{hour:02}:{minute:02}:{second:02}" + (f".{clock['fraction']}" if clock["fraction"] else "")
@@ -123,29 +153,35 @@ def _day(text: str, order: str | None) -> date:
     text = _WEEKDAY.sub("", text)
     try:
         if numbers := _THREE_NUMBERS.fullmatch(text):
-            return _ordered(numbers[1], numbers[3], numbers[4], order)
+            return _ordered(numbers, order)
         return _period_start(text) or _with_month_name(text)
-    except CellError:
+    except UnreadableError:
         raise
     except (ValueError, OverflowError):
-        raise CellError("is not a day of the calendar; correct it or set --date-format") from None
+        raise UnreadableError(_NO_DAY) from None
 
 
 def _year(digits: str) -> int:
     if len(digits) == 4:
         return int(digits)
     if len(digits) != 2:
-        raise CellError(_UNKNOWN)
+        raise UnreadableError(_UNKNOWN)
     return LAST_SHORT_YEAR - (LAST_SHORT_YEAR - int(digits)) % 100
 
 
-def _ordered(first: str, second: str, third: str, order: str | None) -> date:
+def _ordered(numbers: re.Match[str], order: str | None) -> date:
+    first, second, third = numbers.group(1, 3, 4)
     if len(first) == 4 or order == "ymd":
         return date(_year(first), int(second), int(third))
     if order is None:
-        raise AmbiguousDateError(
-            "may have the day or the month first; say which with --date-format dmy or mdy"
-        )
+        days = set(possible_orders(numbers[0]).values())
+        if len(days) > 1:
+            raise AmbiguousError(
+                "may have the day or the month first; say which with --date-format dmy or mdy"
+            )
+        if not days:
+            raise UnreadableError(_NO_DAY)
+        return days.pop()
     day, month = (first, second) if order == "dmy" else (second, first)
     return date(_year(third), int(month), int(day))
 
@@ -171,17 +207,17 @@ def _with_month_name(text: str) -> date:
     ]
     numbers = re.findall(r"\d+", text)
     if len(words) != 1 or len(words[0]) < 3 or len(numbers) not in (1, 2):
-        raise CellError(_UNKNOWN)
+        raise UnreadableError(_UNKNOWN)
     months = [
         number
         for number, names in enumerate(_MONTH_NAMES, 1)
         if any(name.startswith(words[0]) for name in names.split())
     ]
     if len(months) != 1:
-        raise CellError(_UNKNOWN)
+        raise UnreadableError(_UNKNOWN)
     if len(numbers) == 2:
         year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
         return date(_year(year), months[0], int(day))
     if len(numbers[0]) < 4 and (text[0].isdigit() or "-" not in text):  # Excel writes a month as Mar-26
-        raise CellError("has no year; add it, or give the pattern with --date-format")
+        raise UnreadableError("has no year; add it, or give the pattern with --date-format")
     return date(_year(numbers[0]), months[0], 1)

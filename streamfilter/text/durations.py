@@ -1,4 +1,4 @@
-"""The length of one step: a fixed duration, or a count of calendar days, business days or months."""
+"""Durations such as 15min or 1mo: as the period of a model, and as the seconds of an option."""
 
 import re
 from fractions import Fraction
@@ -32,10 +32,12 @@ _SPELLINGS: tuple[tuple[str, Unit, int], ...] = (
 )
 _UNITS = {name: (unit, size) for names, unit, size in _SPELLINGS for name in names.split()}
 _LENGTHS = {"step": 1, "continuous": 1, "us": 1, "d": DAY, "b": DAY * 7 // 5, "mo": MONTH}
-_FORM = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?)?([a-zµ]+)")
+_FORM = re.compile(r"(\d{1,15}(?:\.\d{1,99})?)?([a-zµ]*)")
 
 
 class Period(NamedTuple):
+    """One step: a fixed duration, or a count of calendar days, business days or months."""
+
     unit: Unit
     size: int = 1
 
@@ -67,23 +69,39 @@ class Period(NamedTuple):
         )
 
 
+def _count_and_name(text: object) -> tuple[str, str]:
+    """Each is empty if it is left out; both are if the text is no duration."""
+    match = _FORM.fullmatch("".join(text.lower().split())) if isinstance(text, str) else None
+    return (match[1] or "", match[2]) if match else ("", "")
+
+
+def parse_seconds(text: str) -> float:
+    """The length of a duration. A bare number is seconds, `m` is minutes, and a month has its mean length."""
+    count, name = _count_and_name(text)
+    if count and "M" not in text:  # 1M is a month to many programs
+        name = {"": "s", "m": "min"}.get(name, name)
+    if name not in _UNITS or _UNITS[name][0] == "b" or not float(count or 1):
+        raise InputError(f"{quoted(text)} is no duration: write it as 30s, 15min, 12h or 7d")
+    return float(Fraction(count or 1) * Period(*_UNITS[name]).length / SECOND)
+
+
 def parse_period(text: object) -> Period:
+    """A model's period. Months are as likely as minutes here, so a unit is needed and `m` is not one."""
     if text is None:
         return Period("step")
-    compact = "".join(text.lower().split()) if isinstance(text, str) else ""
-    if compact == "continuous":
+    written, name = _count_and_name(text)
+    if name == "continuous" and not written:
         return Period("continuous")
-    match = _FORM.fullmatch(compact)
-    if match and match[2] == "m":
-        many = match[1] or 1
+    if name == "m":
+        many = written or 1
         raise InputError(f"period {text!r} is ambiguous; write {many}min for minutes or {many}mo for months")
-    if not match or match[2] not in _UNITS:
+    if name not in _UNITS:
         raise InputError(
             f"cannot read period {quoted(text)}; write one like 10ms, 15min, 1h, 1d, 1b (business day), "
             '1w, 1mo, 1q or 1y, or "continuous"'
         )
-    unit, size = _UNITS[match[2]]
-    count = Fraction(match[1] or 1) * size
+    unit, size = _UNITS[name]
+    count = Fraction(written or 1) * size
     if count < 1 or count.denominator != 1:
         raise InputError(f"period {text!r} is not a positive whole number of its unit; use a smaller unit")
     period = Period(unit, int(count))
