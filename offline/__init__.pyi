@@ -4,6 +4,8 @@ from .estimation.fleet import Fits as Fits
 from .estimation.fleet import fit_many as fit_many
 from .estimation.options import Optimizer as Optimizer
 from .estimation.pooled import fit_pooled as fit_pooled
+from .estimation.residuals import Diagnostics as Diagnostics
+from .estimation.residuals import diagnostics as diagnostics
 from .estimation.result import Fit as Fit
 from .estimation.result import PooledFit as PooledFit
 from .estimation.selection import Choice as Choice
@@ -18,8 +20,6 @@ from .report.backtest import Backtest as Backtest
 from .report.backtest import backtest as backtest
 from .report.page import write_report as write_report
 from .report.subject import Subject as Subject
-from .residuals import Diagnostics as Diagnostics
-from .residuals import diagnostics as diagnostics
 from .scenarios import scenario_quantiles as scenario_quantiles
 from .scenarios import scenario_table as scenario_table
 from .scenarios import simulate as simulate

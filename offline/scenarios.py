@@ -7,10 +7,10 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.forecasting import forecast
-from streamfilter.kalman.inputs import discrete_system, regressors, starting_state
+from streamfilter.kalman.inputs import discrete_system, refuse_infinities, regressors, starting_state
 from streamfilter.kernels.layout import PRIMED, SYSTEM, Array
-from streamfilter.model.arrays import numbers, whole_number
-from streamfilter.model.labels import frame, value_names
+from streamfilter.model.arrays import numbers, random_generator, whole_number
+from streamfilter.model.labels import frame_by_value
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
@@ -27,15 +27,6 @@ def _root(cov: Array) -> Array:
     factor = np.zeros((len(used), len(cov)))
     factor[:, used] = symmetric * deviations[used]
     return factor
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"seed must be a whole number, 0 or more, or a NumPy generator, not {seed!r}"
-        ) from None
 
 
 def _require_known(model: Model, state: State, exog: Array) -> None:
@@ -58,10 +49,9 @@ def simulate(
     steps, scenarios = whole_number(steps, "steps", 0), whole_number(scenarios, "scenarios", 1)
     state = starting_state(model, state, steps)
     future = regressors(exog, steps, system.dims[2])
-    if np.isinf(future).any():
-        raise InputError("exog holds an infinity; use NaN for a missing value")
+    refuse_infinities(exog=future)
     _require_known(model, state, future)
-    random = _generator(seed)
+    random = random_generator(seed)
 
     def noise(root: Array) -> Array:
         return np.asarray(random.standard_normal((scenarios, len(root))) @ root)
@@ -111,10 +101,4 @@ def scenario_table(
         f"q{level:g}": part for level, part in zip(_probabilities(probabilities), quantiles, strict=True)
     }
     labels, first = (None, 0) if state is None else (state.labels, state.period)
-    names = value_names(labels, quantiles.shape[2])
-    columns = {
-        part if len(names) == 1 else f"{name}_{part}": array[:, i]
-        for i, name in enumerate(names)
-        for part, array in parts.items()
-    }
-    return frame(labels, first, columns)
+    return frame_by_value(labels, first, parts)

@@ -19,7 +19,7 @@ _MATRIX_OF = {"initial_cov": "cov", "cov0": "cov"}
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ParameterBlock:
     """A covariance matrix or a lag polynomial. `slots` holds the place of each unknown, or -1."""
 
     kind: str
@@ -44,7 +44,7 @@ def _covariance_matrix(model: Model, group: str) -> Array:
     return matrix if matrix.ndim == 2 else matrix[np.isnan(matrix).sum(axis=(1, 2)).argmax()]
 
 
-def _block(model: Model, group: str, limited: Array) -> Block | None:
+def _block(model: Model, group: str, limited: Array) -> ParameterBlock | None:
     members = [(each, value) for each, value in zip(model.family.parameters, model.values, strict=True)]
     members = [(each, value) for each, value in members if each.group == group]
     kind = "covariance" if is_second_moment(members[0][0]) else members[0][0].kind
@@ -61,13 +61,13 @@ def _block(model: Model, group: str, limited: Array) -> Block | None:
         slots[each.index] = slots[each.index[::-1]] = names.index(each.name) if np.isnan(value) else -1
     bounded = bool(limited[slots[slots >= 0]].any())
     if kind != "covariance":
-        return None if bounded else Block(kind, slots, known, joint=bool((slots >= 0).all()))
+        return None if bounded else ParameterBlock(kind, slots, known, joint=bool((slots >= 0).all()))
     if not known[~np.eye(len(known), dtype=bool)].any():
         return None
-    return Block(kind, slots, known, joint=not bounded)
+    return ParameterBlock(kind, slots, known, joint=not bounded)
 
 
-def _factor(block: Block, x: Array, units: Array, given: Array | None = None) -> Array:
+def _factor(block: ParameterBlock, x: Array, units: Array, given: Array | None = None) -> Array:
     """The Cholesky factor: a known entry fixes its element, an unknown one has a coordinate.
 
     With `given` matrices it is their factor instead, and their coordinates are written to x.
@@ -107,7 +107,7 @@ def _partial_autocorrelations(coefficients: Array) -> Array:
     return partial
 
 
-def _is_valid(block: Block, values: Array) -> Array:
+def _is_valid(block: ParameterBlock, values: Array) -> Array:
     filled = block.filled(values)
     if block.kind != "covariance":
         partial = _partial_autocorrelations(filled if block.kind == "ar" else -filled)
@@ -201,20 +201,20 @@ class Coordinates:
             nearest[:, block.slots[block.slots >= 0]] = 0.0
         return nearest
 
-    def parameters_on_boundary(self, x: Array, settled: Array) -> Array:
+    def parameters_on_boundary(self, x: Array, snapped: Array) -> Array:
         """From the coordinates that are on a boundary to the parameters that are.
 
         A variance of zero takes its row with it. Any other singular matrix, or a polynomial with a unit
         root, is on the boundary as a whole.
         """
-        marks = settled.copy()
+        marks = snapped.copy()
         for block in (block for block in self.blocks if block.joint):
             free = block.slots >= 0
             if block.kind == "covariance":
-                pivots = settled[:, block.slots.diagonal()] & free.diagonal()
+                pivots = snapped[:, block.slots.diagonal()] & free.diagonal()
                 empty = pivots & ~np.tril(np.where(free, x[:, block.slots], block.known)).any(axis=2)
                 whole = np.asarray((pivots & ~empty).any(axis=1))[:, None, None]
                 marks[:, block.slots[free]] = (whole | empty[:, :, None] | empty[:, None, :])[:, free]
             else:
-                marks[:, block.slots] = settled[:, block.slots].any(axis=1, keepdims=True)
+                marks[:, block.slots] = snapped[:, block.slots].any(axis=1, keepdims=True)
         return marks

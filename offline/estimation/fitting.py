@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from offline.estimation.options import Optimizer, Options, read_start, with_fixed
+from offline.estimation.options import FitOptions, Optimizer, read_start, with_fixed
 from offline.estimation.result import Fit
 from offline.estimation.search import maximise
-from offline.estimation.series import Sample, Series, as_series, require_model
+from offline.estimation.series import Sample, Series, as_series
 from offline.estimation.surface import Surface, role
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
+from streamfilter.kalman.inputs import require_model
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
@@ -35,7 +36,7 @@ def without_unused_noise(model: Model, samples: Sequence[Sample]) -> Model:
 
 
 def fit_alike(
-    model: Model, samples: Sequence[Sample], starts: Sequence[Any], options: Options
+    model: Model, samples: Sequence[Sample], starts: Sequence[Any], options: FitOptions
 ) -> list[Fit | InputError]:
     """A fit for each of some samples that share their matrices and their starting state."""
     model = without_unused_noise(model, samples)
@@ -56,7 +57,7 @@ def fit_alike(
     ]
 
 
-def fit_series(model: Model, series: Series, options: Options) -> Fit:
+def fit_series(model: Model, series: Series, options: FitOptions) -> Fit:
     model, options = with_fixed(model, options)
     (outcome,) = fit_alike(model, [Sample(model, series, options.presample)], [None], options)
     if isinstance(outcome, InputError):
@@ -95,7 +96,7 @@ def fit(
     tolerance: a start ends when it expects to gain less log-likelihood than this.
     errors: "opg", "hessian" or "sandwich". verbose: "quiet", "progress" or "log", on stderr.
     """
-    settings = Options(
+    settings = FitOptions(
         start,
         bounds,
         seed,

@@ -7,15 +7,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from offline.estimation.fitting import fit_alike
-from offline.estimation.options import Options, with_fixed
+from offline.estimation.options import FitOptions, with_fixed
 from offline.estimation.parallel import run_all, worker_count
 from offline.estimation.progress import progress_bar
 from offline.estimation.result import Fit
 from offline.estimation.selection import choose
-from offline.estimation.series import Sample, Series, named_series, reason, require_model
+from offline.estimation.series import Sample, Series, named_series, reason
 from offline.estimation.surface import is_linear
 from offline.estimation.sweep import compile_sweep
 from streamfilter.errors import InputError
+from streamfilter.kalman.inputs import require_model
 from streamfilter.model.model import Model
 
 #: Series searched in lockstep: enough to share the interpreter's work, few enough to keep the bar moving.
@@ -45,7 +46,7 @@ class _Done(NamedTuple):
     choice: str | None = None
 
 
-def _fit_together(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+def _fit_together(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
     try:
         samples = [Sample(model, job.series, options.presample) for job in jobs]
         outcomes = fit_alike(model, samples, [job.start for job in jobs], options)
@@ -60,7 +61,7 @@ def _fit_together(model: Model, options: Options, jobs: Sequence[_Job]) -> list[
     ]
 
 
-def _fit_batch(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+def _fit_batch(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
     together, done = [], []
     for job in jobs:
         if job.series.is_plain and is_linear(model) and model.obs_dim == 1:
@@ -70,7 +71,7 @@ def _fit_batch(model: Model, options: Options, jobs: Sequence[_Job]) -> list[_Do
     return done + (_fit_together(model, options, together) if together else [])
 
 
-def _choose_batch(season: Any, holdout: float, options: Options, jobs: Sequence[_Job]) -> list[_Done]:
+def _choose_batch(season: Any, holdout: float, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
     done = []
     for job in jobs:
         try:
@@ -108,7 +109,7 @@ def fit_many(
     progress: a bar on stderr; by default only on a terminal. starts_from: id to that series' `start`.
     Other options are those of `fit`.
     """
-    settings = Options.of(options)
+    settings = FitOptions.of(options)
     shown = True if progress is None and settings.verbose != "quiet" else progress
     settings, series, count = replace(settings, verbose="quiet"), named_series(data), worker_count(workers)
     work: Callable[[Sequence[_Job]], list[_Done]]

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from offline.estimation.coordinates import ROOT_MARGIN, Coordinates
-from offline.estimation.options import Options, read_bounds
+from offline.estimation.options import FitOptions, read_bounds
 from offline.estimation.series import Sample
-from offline.estimation.starts import Guesser, Spread
+from offline.estimation.starts import DataSpread, Guesser
 from offline.estimation.surface import Surface, flat, role
 from streamfilter.kernels.layout import Array
 from streamfilter.model.model import Model
@@ -24,7 +24,7 @@ class Sums(Protocol):
         ...
 
 
-def _limits(model: Model, options: Options, periods: int) -> tuple[Array, Array, Array]:
+def _limits(model: Model, options: FitOptions, periods: int) -> tuple[Array, Array, Array]:
     """Lower and upper limits, and which of them are the user's."""
     low, high = read_bounds(model, options.bounds)
     natural = read_bounds(model, None)
@@ -47,14 +47,18 @@ class Objective:
     """
 
     def __init__(
-        self, surfaces: Sequence[Surface], sums: Sums, problems: Sequence[Sequence[Sample]], options: Options
+        self,
+        surfaces: Sequence[Surface],
+        sums: Sums,
+        problems: Sequence[Sequence[Sample]],
+        options: FitOptions,
     ) -> None:
         self.surface, self.sums, self.problems = surfaces[0], sums, problems
         periods = max(len(sample.y) for samples in problems for sample in samples)
         low, high, limited = _limits(self.surface.model, options, periods)
         self.coordinates = Coordinates(self.surface.model, low, high, limited)
         self.guesser = Guesser(self.surface, low, high)
-        self.spreads = [Spread.of(samples) for samples in problems]
+        self.spreads = [DataSpread.of(samples) for samples in problems]
         self.scales = [
             self.guesser.scales(each[0], spread) for each, spread in zip(problems, self.spreads, strict=True)
         ]
@@ -102,23 +106,23 @@ class Objective:
             x = self.rescaled(x, self.sums_at(which, x))
         return self.coordinates.values(x, self.units[which])
 
-    def settle_on_boundaries(self, which: Array, x: Array, cost: Array) -> Array:
+    def snap_to_boundaries(self, which: Array, x: Array, cost: Array) -> Array:
         """Move each coordinate of x onto a boundary that it has as good as reached. Marks the parameters."""
         nearest = self.coordinates.nearest_boundary(x, self.units[which])
         allowed = cost + np.maximum(BOUNDARY_COST, 10 * self.noise[which])
-        settled = np.zeros(x.shape, dtype=bool)
+        snapped = np.zeros(x.shape, dtype=bool)
         rows, columns = np.nonzero((abs(x - nearest) < 0.03) & ~self.pinned[which])
         trials = x[rows]
         trials[np.arange(len(rows)), columns] = nearest[rows, columns]
-        settled[rows, columns] = self.cost(which[rows], trials) <= allowed[rows]
+        snapped[rows, columns] = self.cost(which[rows], trials) <= allowed[rows]
         # Two variances that can stand in for each other may each be dropped, but not both.
-        while len(rows := np.flatnonzero(settled.sum(axis=1) > 1)):
-            rows = rows[self.cost(which[rows], np.where(settled, nearest, x)[rows]) > allowed[rows]]
+        while len(rows := np.flatnonzero(snapped.sum(axis=1) > 1)):
+            rows = rows[self.cost(which[rows], np.where(snapped, nearest, x)[rows]) > allowed[rows]]
             if len(rows) == 0:
                 break
-            settled[rows, np.where(settled, abs(x - nearest), -1)[rows].argmax(axis=1)] = False
-        x[settled] = nearest[settled]
-        return np.asarray(self.coordinates.parameters_on_boundary(x, settled) | self.pinned[which])
+            snapped[rows, np.where(snapped, abs(x - nearest), -1)[rows].argmax(axis=1)] = False
+        x[snapped] = nearest[snapped]
+        return np.asarray(self.coordinates.parameters_on_boundary(x, snapped) | self.pinned[which])
 
     def with_positive_scales(self, values: Array) -> Array:
         """A column of shock loadings means the same with its sign changed: make it start positive."""

@@ -12,7 +12,7 @@ from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import METHODS
 from streamfilter.kalman.protocol import Filter
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import numbers, whole_number
+from streamfilter.model.arrays import numbers, require_choice, whole_number
 from streamfilter.model.model import Model
 
 ERRORS = ("opg", "hessian", "sandwich")
@@ -27,13 +27,8 @@ class Optimizer(Protocol):
         ...
 
 
-def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-
-
 @dataclass(frozen=True, eq=False)
-class Options:
+class FitOptions:
     """The keywords of `fit`."""
 
     start: Any = None
@@ -68,7 +63,7 @@ class Options:
             raise InputError("fixed must be a map from a parameter's name to its value")
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+    def of(cls, keywords: Mapping[str, Any]) -> "FitOptions":
         names = [field.name for field in fields(cls)]
         for name in keywords.keys() - names:
             raise InputError(f"there is no option {name!r}; there are: {', '.join(names)}")
@@ -116,7 +111,7 @@ def read_bounds(model: Model, bounds: Any) -> tuple[Array, Array]:
     return limits[:, 0], limits[:, 1]
 
 
-def with_fixed(model: Model, options: Options) -> tuple[Model, Options]:
+def with_fixed(model: Model, options: FitOptions) -> tuple[Model, FitOptions]:
     """The model with `fixed`, and any parameter whose bounds meet, set; `start` and `bounds` by name."""
     names, (low, high) = model.param_names, read_bounds(model, options.bounds)
     starts = dict(zip(names, read_start(model, options.start).tolist(), strict=True))

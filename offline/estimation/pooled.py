@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from offline.estimation.fitting import without_unused_noise
-from offline.estimation.options import Options, read_start, with_fixed
+from offline.estimation.options import FitOptions, read_start, with_fixed
 from offline.estimation.parallel import worker_count
 from offline.estimation.result import PooledFit
 from offline.estimation.search import maximise
-from offline.estimation.series import Sample, Series, named_series, reason, require_model
-from offline.estimation.starts import Spread
+from offline.estimation.series import Sample, Series, named_series, reason
+from offline.estimation.starts import DataSpread
 from offline.estimation.surface import Surface, is_linear
 from streamfilter.errors import InputError
+from streamfilter.kalman.inputs import require_model
 from streamfilter.kernels.layout import Array
 from streamfilter.model.model import Model
 
@@ -32,7 +33,7 @@ def usable_samples(
             sample = Sample(model, each, presample)
             if sample.periods == 0:
                 raise InputError("it has no observed value")
-            Spread.of([sample])  # Refuses values of an absurd size.
+            DataSpread.of([sample])  # Refuses values of an absurd size.
             samples[name] = sample
         except InputError as error:
             failures[name] = reason(error)
@@ -50,7 +51,9 @@ def _shares(model: Model, samples: list[Sample]) -> list[list[Sample]]:
     return [plain[first::count] for first in range(min(count, len(plain)))] + [[sample] for sample in alone]
 
 
-def pool(model: Model, series: Mapping[Hashable, Series], options: Options, workers: int) -> PooledFit:
+def fit_shared(
+    model: Model, series: Mapping[Hashable, Series], options: FitOptions, workers: int
+) -> PooledFit:
     model, options = with_fixed(model, options)
     samples, failures = usable_samples(model, series, options.presample)
     members = list(samples.values())
@@ -76,4 +79,4 @@ def fit_pooled(
 
     `data` is as in `fit_many`, and the other options are those of `fit`.
     """
-    return pool(require_model(model), named_series(data), Options.of(options), worker_count(workers))
+    return fit_shared(require_model(model), named_series(data), FitOptions.of(options), worker_count(workers))

@@ -1,38 +1,52 @@
 """What an estimator returns."""
 
 import math
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from offline.estimation.lbfgs import CONVERGED, STALLED
-from offline.estimation.options import ERRORS, Options, require_choice
+from offline.estimation.options import ERRORS, FitOptions
+from offline.estimation.residuals import Diagnostics, diagnose, number
 from offline.estimation.search import Maximum
 from offline.estimation.series import Sample
-from offline.estimation.summary import summarise
 from offline.estimation.surface import INFEASIBLE, Affine
 from offline.estimation.uncertainty import covariance
 from streamfilter.errors import InputError
 from streamfilter.kalman.forecasting import Forecast, forecast
 from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import require_choice
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
+from streamfilter.terminal import text_table
 
-if TYPE_CHECKING:
-    from offline.residuals import Diagnostics
+MOST_STATES_SHOWN = 16
+_ERROR_NAMES = {"opg": "outer product of gradients", "hessian": "Hessian", "sandwich": "sandwich"}
 
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def _state_table(names: Sequence[str], state: State) -> str:
+    rows = [
+        [name, number(mean), number(std)]
+        for name, mean, std in zip(names, state.mean, state.std, strict=True)
+    ]
+    if len(rows) > MOST_STATES_SHOWN:
+        # Regression coefficients come last, and are of more interest than the middle of a season.
+        rows[8:-4] = [[f"({len(rows) - 12} more)", "", ""]]
+    return text_table([["final state", "mean", "std. dev."], *rows])
+
+
 class Estimates:
     """Estimated parameters and their statistics. What needs the filter again is computed on first use."""
 
     def __init__(
-        self, unfitted: Model, maximum: Maximum, samples: Sequence[Sample], options: Options
+        self, unfitted: Model, maximum: Maximum, samples: Sequence[Sample], options: FitOptions
     ) -> None:
         self._unfitted, self._maximum, self._samples = unfitted, maximum, samples
         self._method, self._errors = options.method, options.errors
@@ -158,8 +172,34 @@ class Estimates:
             "stderr": {name: _finite(error) for name, error in self.stderr.items()},
         }
 
+    def _parameter_table(self) -> str:
+        rows = [["parameter", "estimate", "std. error", "t", "p"]]
+        errors, t, p = self.stderr, self.tvalues, self.pvalues
+        for name, value in self.params.items():
+            figures = number(value), number(errors[name]), number(t[name], ".3f"), number(p[name], ".4f")
+            rows.append([name, *figures])
+        for name, value in self.model.params.items():
+            if name not in self.params:
+                rows.append([name, number(value), "fixed", "", ""])
+        return text_table(rows) + f"\nStandard errors: {_ERROR_NAMES[self._errors]}." * bool(self.params)
+
     def summary(self) -> str:
-        return summarise(self, self._errors, len(self._samples), None)
+        facts = [
+            *([] if isinstance(self, Fit) else [["Series", str(len(self._samples))]]),
+            ["Periods observed", str(self.nobs)],
+            ["Log-likelihood", f"{self.loglik:.4f}"],
+            ["AIC", f"{self.aic:.3f}"],
+            ["BIC", f"{self.bic:.3f}"],
+            ["Converged", "yes" if self.converged else "NO"],
+        ]
+        parts = [text_table(facts)]
+        if self.model.params:
+            parts.append(self._parameter_table())
+        if isinstance(self, Fit):
+            parts.append(_state_table(self.model.state_names, self.state))
+        if warnings := self.warnings:
+            parts.append("\n".join(textwrap.fill(sentence, 100) for sentence in warnings))
+        return "\n\n".join(parts)
 
     def __repr__(self) -> str:
         facts = f"loglik={self.loglik:.4f}, params={self.params}, converged={self.converged}"
@@ -170,7 +210,7 @@ class Fit(Estimates):
     """A model fitted to one series."""
 
     def __init__(
-        self, unfitted: Model, maximum: Maximum, sample: Sample, options: Options, affine: Affine | None
+        self, unfitted: Model, maximum: Maximum, sample: Sample, options: FitOptions, affine: Affine | None
     ) -> None:
         super().__init__(unfitted, maximum, [sample], options)
         self._affine = affine
@@ -203,14 +243,9 @@ class Fit(Estimates):
             raise InputError("a continuous model forecasts at given times; pass those since the last reading")
         return forecast(self.model.observed_at(steps, since=0.0), self.state.at(0), np.size(steps), exog)
 
-    def diagnostics(self, lags: int | None = None) -> "Diagnostics":
+    def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """The three tests on the standardised residuals."""
-        from offline.residuals import diagnose
-
         return diagnose(self._samples[0], self.model, self._method, lags)
-
-    def summary(self) -> str:
-        return summarise(self, self._errors, 1, self.state)
 
 
 class PooledFit(Estimates):
@@ -221,7 +256,7 @@ class PooledFit(Estimates):
         unfitted: Model,
         maximum: Maximum,
         samples: Mapping[Hashable, Sample],
-        options: Options,
+        options: FitOptions,
         failures: dict[Hashable, str],
     ) -> None:
         super().__init__(unfitted, maximum, list(samples.values()), options)

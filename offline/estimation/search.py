@@ -9,7 +9,7 @@ import numpy as np
 
 from offline.estimation.lbfgs import CONVERGED, MERGED, RUNNING, STALLED, Descent
 from offline.estimation.objective import Objective, Sums
-from offline.estimation.options import Optimizer, Options
+from offline.estimation.options import FitOptions, Optimizer
 from offline.estimation.progress import Reporter
 from offline.estimation.series import Sample
 from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw
@@ -51,7 +51,7 @@ class _Ends(NamedTuple):
 
 
 class _Search:
-    def __init__(self, objective: Objective, options: Options) -> None:
+    def __init__(self, objective: Objective, options: FitOptions) -> None:
         self._objective, self._options = objective, options
         self._shocks, linear = objective.guesser.shocks, objective.surface.linear
         on_boundary = min(int(self._shocks.sum()), BOUNDARY_STARTS)
@@ -172,7 +172,7 @@ class _Search:
         # Among starts that ended level with the best, one that converged speaks for them.
         winners = (ends.cost + 1e-7 * (ends.status != CONVERGED)).argmin(axis=1)
         best, costs, status, iterations, walled = (each[rows, winners] for each in ends)
-        at_boundary = objective.settle_on_boundaries(which, best, costs) | walled
+        at_boundary = objective.snap_to_boundaries(which, best, costs) | walled
         values = objective.values(which, best)
         logliks = objective.sums(which, values, exact=True)[:, 0]
         return [
@@ -226,7 +226,7 @@ def maximise(
     sums: Sums,
     problems: Sequence[Sequence[Sample]],
     given: Array,
-    options: Options,
+    options: FitOptions,
 ) -> list[Maximum | InputError]:
     """One outcome per problem; see `Objective`. `given` has a row of start values for each, or NaN."""
     if not surfaces[0].parameters:

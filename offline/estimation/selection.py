@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from offline.estimation.fitting import fit_series
-from offline.estimation.options import Options
+from offline.estimation.options import FitOptions
 from offline.estimation.parallel import worker_count
-from offline.estimation.pooled import pool, usable_samples
-from offline.estimation.series import Sample, Series, as_series, named_series, reason, require_model
+from offline.estimation.pooled import fit_shared, usable_samples
+from offline.estimation.series import Sample, Series, as_series, named_series, reason
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
+from streamfilter.kalman.inputs import require_model
 from streamfilter.model.arrays import numbers
 from streamfilter.model.families.structural import structural
 from streamfilter.model.model import Model
@@ -80,7 +81,7 @@ class _Contest:
     """Fits candidates to the early part of each series and scores them on the rest."""
 
     def __init__(
-        self, series: Mapping[Hashable, Series], pooled: bool, holdout: float, options: Options
+        self, series: Mapping[Hashable, Series], pooled: bool, holdout: float, options: FitOptions
     ) -> None:
         self._series, self._pooled, self._holdout, self._options = series, pooled, holdout, options
         self.models: dict[str, Model] = {}
@@ -88,9 +89,9 @@ class _Contest:
         self.scores: dict[str, float] = {}
         self.skipped: dict[str, str] = {}
 
-    def _fit(self, model: Model, series: Mapping[Hashable, Series], options: Options) -> Any:
+    def _fit(self, model: Model, series: Mapping[Hashable, Series], options: FitOptions) -> Any:
         if self._pooled:
-            return pool(model, series, options, worker_count(None))
+            return fit_shared(model, series, options, worker_count(None))
         return fit_series(model, next(iter(series.values())), options)
 
     def _samples(self, model: Model) -> dict[Hashable, Sample]:
@@ -174,7 +175,7 @@ def _enter_built_ins(contest: _Contest, example: Series, season: Any) -> None:
         )
 
 
-def choose(data: Any, season: Any, candidates: Any, holdout: float, options: Options) -> Choice:
+def choose(data: Any, season: Any, candidates: Any, holdout: float, options: FitOptions) -> Choice:
     pooled = isinstance(data, Mapping)
     series = named_series(data if pooled else {"y": data})
     if not series:
@@ -208,4 +209,4 @@ def choose_model(
     if isinstance(y, Mapping) and (exog is not None or times is not None):
         raise InputError("with many series, give each its own exog and times in a Series")
     data = y if isinstance(y, Mapping) else as_series(y, exog=exog, times=times)
-    return choose(data, season, candidates, holdout, Options.of(options))
+    return choose(data, season, candidates, holdout, FitOptions.of(options))

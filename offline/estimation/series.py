@@ -1,7 +1,7 @@
 """One series with all that belongs to it, and the model as that series sees it."""
 
 import operator
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +9,16 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.filtering import Method, filter, update
-from streamfilter.kalman.inputs import observations, regressors
+from streamfilter.kalman.inputs import observations, refuse_infinities, regressors, require_model
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import numbers, whole_number
+from streamfilter.model.arrays import whole_number
 from streamfilter.model.families.continuous import elapsed_times
-from streamfilter.model.families.custom import custom_spec
-from streamfilter.model.family import AXES, Family, Matrices
+from streamfilter.model.families.readings import ReadingsFamily, own_designs, own_variances
+from streamfilter.model.family import Family
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
-from streamfilter.model.system import varying_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,67 +74,6 @@ def reason(error: Exception) -> str:
     return text if isinstance(error, InputError | NumericalError) else f"{type(error).__name__}: {text}"
 
 
-def require_model(model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(f"the first argument must be a Model, not {type(model).__name__}")
-    return model
-
-
-class ReadingsFamily(Family):
-    """Another family from period `first` on, with the noise and design that readings bring along."""
-
-    def __init__(self, base: Family, first: int, variances: Array, designs: Array | None) -> None:
-        self._base, self._first, self._variances, self._designs = base, first, variances, designs
-        self.dims, self.parameters = base.dims, base.parameters
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        return self._base.state_names
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self._base.components
-
-    def build(self, values: Array) -> Matrices:
-        matrices = self._base.build(values)
-        rows = self._first + np.arange(len(self._variances))
-        if matrices.starts is not None:
-            rows = np.searchsorted(matrices.starts, rows, side="right") - 1
-        elif (length := varying_length(matrices)) is not None and length <= rows[-1]:
-            raise InputError(f"the time-varying matrices cover {length} periods, the data {rows[-1] + 1}")
-        arrays = {name: getattr(matrices, name) for name in AXES}
-        arrays |= {name: array[rows] for name, array in arrays.items() if array.ndim > AXES[name]}
-        shared = np.isnan(self._variances)
-        own = np.nan_to_num(self._variances)[:, :, None] * np.eye(self.dims[1])
-        arrays["obs_cov"] = arrays["obs_cov"] * (shared[:, :, None] & shared[:, None, :]) + own
-        if self._designs is not None:
-            arrays["design"] = np.where(np.isnan(self._designs), arrays["design"], self._designs)
-        return replace(matrices, **arrays, starts=None)
-
-    def spec(self, values: Array) -> dict[str, Any]:
-        return custom_spec(self.build(values))
-
-
-def _own_variances(obs_var: Any, n: int, p: int) -> Array:
-    variances = np.full(n, np.nan) if obs_var is None else numbers(obs_var, "obs_var")
-    if variances.shape not in ((n,), (n, 1), (n, p)):
-        raise InputError(f"obs_var has shape {variances.shape}; it needs ({n},) or ({n}, {p})")
-    if (variances < 0).any() or np.isinf(variances).any():
-        raise InputError("obs_var must be finite and not negative, or NaN for the model's own")
-    return np.broadcast_to(variances.reshape(n, -1), (n, p))
-
-
-def _own_designs(design: Any, n: int, p: int, m: int) -> Array | None:
-    if design is None:
-        return None
-    designs = numbers(design, "design")
-    if designs.shape != (n, p, m) and (p, designs.shape) != (1, (n, m)):
-        raise InputError(f"design has shape {designs.shape}; it needs ({n}, {p}, {m}): a matrix per reading")
-    if np.isinf(designs).any():
-        raise InputError("design holds an infinity; use NaN for the model's own entry")
-    return designs.reshape(n, p, m)
-
-
 def _mean_interval(times: Any) -> float:
     intervals = elapsed_times(times)[1:]
     return float(intervals.mean()) if intervals.any() else 1.0
@@ -149,10 +87,7 @@ class Sample:
         self.y = observations(series.y, p).copy()
         n = len(self.y)
         self.exog = regressors(series.exog, n, k)
-        for name, array in (("y", self.y), ("exog", self.exog)):
-            if np.isinf(array).any():
-                row = np.isinf(array).any(axis=1).argmax()
-                raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
+        refuse_infinities(y=self.y, exog=self.exog)
         self.presample = whole_number(presample, "presample", 0, n)
         self.state = series.state
         if self.state is not None and not isinstance(self.state, State):
@@ -167,9 +102,9 @@ class Sample:
         #: Each value's typical noise variance, where every reading brings its own.
         self.own_noise: Array | None = None
         if n and (series.obs_var is not None or series.design is not None):
-            variances = _own_variances(series.obs_var, n, p)
+            variances = own_variances(series.obs_var, n, p)
             first = 0 if model.continuous else self.first_period
-            self.family = ReadingsFamily(self.family, first, variances, _own_designs(series.design, n, p, m))
+            self.family = ReadingsFamily(self.family, first, variances, own_designs(series.design, n, p, m))
             if self.seen.any(axis=0).all() and not np.isnan(variances[self.seen]).any():
                 self.own_noise = np.nanmean(np.where(self.seen, variances, np.nan), axis=0)
         if self.state is not None and self.family is not model.family:

@@ -24,7 +24,7 @@ _LOADINGS = ("design", "C", "selection")
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class DataSpread:
     """For each observed value: its mean, its largest size, and a rough variance of its innovations."""
 
     mean: Array
@@ -42,7 +42,7 @@ class Spread:
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")
-    def of(cls, samples: Sequence[Sample]) -> "Spread":
+    def of(cls, samples: Sequence[Sample]) -> "DataSpread":
         columns = []
         for i in range(samples[0].y.shape[1]):
             each = [_column_spread(sample.y[sample.seen[:, i], i]) for sample in samples[:200]]
@@ -170,7 +170,7 @@ class Guesser:
             self._reaches = impact, decades
         return self._reaches
 
-    def scales(self, sample: Sample, spread: Spread) -> Scale:
+    def scales(self, sample: Sample, spread: DataSpread) -> Scale:
         impact, decades = self._reach_all(sample)
         units = np.where(impact > 0, spread.variance / impact, np.inf).min(axis=1)
         units[np.isinf(units)] = spread.variance.mean()
@@ -189,7 +189,7 @@ class Guesser:
         first = typical * 10 ** (-0.3 * (decades - 1) * self._powers)
         return Scale(sample, units, typical, self._inside(first), decades, self._pinned(impact, spread))
 
-    def _pinned(self, impact: Array, spread: Spread) -> Array:
+    def _pinned(self, impact: Array, spread: DataSpread) -> Array:
         """The shocks of a constant series among others. The likelihood would chase them to zero for ever."""
         pinned: Any = np.zeros(len(impact), dtype=bool)
         if self.diffuse_states and spread.constant.any() and spread.noisy.any():
@@ -204,7 +204,7 @@ class Guesser:
         same = (i for i, other in enumerate(self._parameters) if other.group == own.group)
         return [i for i in same if self._kinds[i] == "variance" and self._parameters[i].index[0] in own.index]
 
-    def _guess_other(self, j: int, spread: Spread, units: Array) -> tuple[float, float]:
+    def _guess_other(self, j: int, spread: DataSpread, units: Array) -> tuple[float, float]:
         parameter, deviations = self._parameters[j], np.sqrt(spread.variance)
         if parameter.kind == "covariance":
             pair = np.sqrt(units[self._variances_of(j)])
@@ -266,7 +266,7 @@ def _reach(T: Array, design: Array, W: Array, H: Array) -> tuple[Array, float]:
     return first, 1.3 + min(float(np.log10(growth)), 6.0)
 
 
-def _regression(sample: Sample, spread: Spread, differenced: bool) -> tuple[Array, Array]:
+def _regression(sample: Sample, spread: DataSpread, differenced: bool) -> tuple[Array, Array]:
     """Least-squares coefficients (k, p), and their units. Under a trend, of the changes."""
     coefficients, units = np.zeros((2, sample.exog.shape[1], sample.y.shape[1]))
     for i, seen in enumerate(sample.seen.T):

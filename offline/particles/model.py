@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from offline.smoothing.algebra import root
-from offline.smoothing.problem import Problem
+from offline.smoothing.problem import SmoothingProblem
 from streamfilter.errors import InputError
-from streamfilter.kalman.inputs import observations
+from streamfilter.kalman.inputs import observations, refuse_infinities
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import checked_covariance, numbers
 from streamfilter.model.model import Model
@@ -77,7 +77,7 @@ def _covariance(value: Any, name: str) -> Array:
     return checked_covariance(cov, name)
 
 
-class Period(NamedTuple):
+class PeriodModel(NamedTuple):
     """One period's model. `errors` and `obs_cov` cover only the values that were seen.
 
     Tempering asks for `errors(summary(previous), shocks)`, y less the measurement, again and again, so
@@ -135,7 +135,7 @@ def _rows(values: Any, shape: tuple[int, int], name: str) -> Array:
     return array.reshape(shape)
 
 
-class NonlinearSource:
+class NonlinearProblem:
     """A `NonlinearModel` and its data, from `first` on."""
 
     def __init__(self, model: NonlinearModel, y: Any, state: State | None, exog: Any, first: int) -> None:
@@ -144,9 +144,7 @@ class NonlinearSource:
                 "a NonlinearModel takes no exog; give it timed=True and look regressors up by period"
             )
         self.y, self.state_names = observations(y, len(model.obs_cov)), model.state_names
-        if np.isinf(self.y).any():
-            row = np.isinf(self.y).any(axis=1).argmax()
-            raise InputError(f"y is infinite in row {row}; use NaN for a missing value")
+        refuse_infinities(y=self.y)
         self._model, self._first, self._initial = model, first, state or model.initial
         self._shocks, self._factor = _read_shocks(model.shocks)
 
@@ -165,7 +163,7 @@ class NonlinearSource:
             raise InputError("initial must be a State, a distribution, or finite rows of states to draw from")
         return rows if len(rows) == count else rows[generator.integers(len(rows), size=count)]
 
-    def period(self, row: int) -> Period:
+    def period(self, row: int) -> PeriodModel:
         model, factor, y = self._model, self._factor, self.y[row]
         seen = np.flatnonzero(~np.isnan(y))
         time = (self._first + row,) if model.timed else ()
@@ -185,14 +183,14 @@ class NonlinearSource:
             difference: Array = y[seen] - measured.take(seen, axis=1) + spoilt
             return difference
 
-        return Period(transition, np.asarray, errors, self._shocks, model.obs_cov[np.ix_(seen, seen)])
+        return PeriodModel(transition, np.asarray, errors, self._shocks, model.obs_cov[np.ix_(seen, seen)])
 
 
-class LinearSource:
+class LinearProblem:
     """A `Model` and its data, with regimes, time variation and regressors."""
 
     def __init__(self, model: Model, y: Any, state: State | None, exog: Any) -> None:
-        self._problem = Problem(model, y, state, exog, 0)
+        self._problem = SmoothingProblem(model, y, state, exog, 0)
         self.y, self.state_names = self._problem.y, model.state_names
         if (state or model.initial_state).diffuse:
             raise InputError(
@@ -208,13 +206,13 @@ class LinearSource:
         drawn: Array = mean + generator.standard_normal((count, len(mean))) @ factor.T
         return drawn
 
-    def period(self, row: int) -> Period:
+    def period(self, row: int) -> PeriodModel:
         c, T, R, Q_root, d, Z, H_root, y, seen = (
             part[0] for part in self._problem.periods(slice(row, row + 1))
         )
         pushes, Z, H_root = (R @ Q_root).T.copy(), Z[seen], H_root[seen]
         centered, effects = (y - d)[seen] - Z @ c, pushes @ Z.T
-        return Period(
+        return PeriodModel(
             transition=lambda states, shocks: states @ T.T + shocks @ pushes + c,
             summary=lambda states: centered - states @ (Z @ T).T,
             errors=lambda summary, shocks: summary - shocks @ effects,

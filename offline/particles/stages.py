@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline.particles.model import Period, draw, is_discrete, log_density
+from offline.particles.model import PeriodModel, draw, is_discrete, log_density
 from offline.particles.weights import RESAMPLERS, next_exponent, weigh
 from offline.smoothing.algebra import root
 from streamfilter.errors import InputError, NumericalError
@@ -16,7 +16,7 @@ from streamfilter.kernels.layout import Array
 CHUNK = 4096
 
 
-class Settings(NamedTuple):
+class Tempering(NamedTuple):
     r_star: float
     schedule: tuple[float, ...] | None
     max_stages: int
@@ -35,7 +35,7 @@ class Cloud(NamedTuple):
     misfits: Array
 
 
-class Outcome(NamedTuple):
+class PeriodResult(NamedTuple):
     states: Array
     loglik: float
     exponents: list[float]
@@ -45,7 +45,9 @@ class Outcome(NamedTuple):
 
 
 class Stages:
-    def __init__(self, period: Period, row: int, settings: Settings, generator: np.random.Generator) -> None:
+    def __init__(
+        self, period: PeriodModel, row: int, settings: Tempering, generator: np.random.Generator
+    ) -> None:
         self._period, self._row, self._settings, self._generator = period, row, settings, generator
         self._observed = len(period.obs_cov) > 0
         try:
@@ -114,16 +116,16 @@ class Stages:
                 f"no particle has a finite state and measurement in row {self._row}; check the model"
             )
 
-    def _coast(self, previous: Array, shocks: Array, scale: float) -> Outcome:
+    def _coast(self, previous: Array, shocks: Array, scale: float) -> PeriodResult:
         """A period with nothing seen only moves the particles, and drops any that become impossible."""
         states = self._in_chunks(self._period.transition, previous, shocks)
         alive = np.asarray(np.isfinite(states).all(axis=1))
         self._check_alive(alive)
         if not alive.all():
             states = states[RESAMPLERS[self._settings.resampling](alive / alive.sum(), self._generator)]
-        return Outcome(states, math.log(alive.mean()), [1.0], math.nan, float(alive.sum()), scale)
+        return PeriodResult(states, math.log(alive.mean()), [1.0], math.nan, float(alive.sum()), scale)
 
-    def run(self, previous: Array, scale: float) -> Outcome:
+    def run(self, previous: Array, scale: float) -> PeriodResult:
         period, settings, count = self._period, self._settings, len(previous)
         shocks = draw(period.shocks, count, self._generator)
         if not self._observed:
@@ -143,7 +145,7 @@ class Stages:
                 scale = _adapted(scale, rates[-1], settings.target_acceptance)
         states = self._in_chunks(period.transition, previous.take(cloud.ancestors, axis=0), cloud.shocks)
         acceptance = sum(rates) / len(rates) if rates else math.nan
-        return Outcome(states, loglik, exponents[1:], acceptance, effective, scale)
+        return PeriodResult(states, loglik, exponents[1:], acceptance, effective, scale)
 
 
 def _adapted(scale: float, acceptance: float, target: float | None) -> float:

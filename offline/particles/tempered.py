@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from offline.particles.model import LinearSource, NonlinearModel, NonlinearSource
+from offline.particles.model import LinearProblem, NonlinearModel, NonlinearProblem
 from offline.particles.results import ParticleFiltered, Particles
-from offline.particles.stages import Settings, Stages, cloud_moments
+from offline.particles.stages import Stages, Tempering, cloud_moments
 from offline.particles.weights import RESAMPLERS
 from streamfilter.errors import InputError
 from streamfilter.kalman.results import Moments
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import frozen, numbers, whole_number
+from streamfilter.model.arrays import frozen, numbers, require_choice, whole_number
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
-Source = LinearSource | NonlinearSource
+Problem = LinearProblem | NonlinearProblem
 
 
 def _between(value: Any, name: str, low: float, high: float = math.inf) -> float:
@@ -62,11 +62,11 @@ def _cloud(state: Particles) -> Array:
     return values
 
 
-def _source(model: Model | NonlinearModel, y: Any, state: Particles | State | None, exog: Any) -> Source:
+def _problem(model: Model | NonlinearModel, y: Any, state: Particles | State | None, exog: Any) -> Problem:
     if not isinstance(state, Particles | State | None):
         raise InputError(f"state must be a State or an earlier result's `.state`, not {type(state).__name__}")
     if isinstance(model, NonlinearModel):
-        return NonlinearSource(
+        return NonlinearProblem(
             model, y, state if isinstance(state, State) else None, exog, state.period if state else 0
         )
     if not isinstance(model, Model):
@@ -76,20 +76,20 @@ def _source(model: Model | NonlinearModel, y: Any, state: Particles | State | No
     if isinstance(state, Particles):
         m = _cloud(state).shape[1]
         state = State(np.zeros(m), np.zeros((m, m)), state.period)
-    return LinearSource(model, y, state, exog)
+    return LinearProblem(model, y, state, exog)
 
 
 def _filter(
-    source: Source, start: Particles, settings: Settings, first: int, labels: Labels | None
+    problem: Problem, start: Particles, settings: Tempering, first: int, labels: Labels | None
 ) -> ParticleFiltered:
     assert start.entropy is not None and start.scale is not None
-    values, scale, (n, m) = start.values, start.scale, (len(source.y), start.values.shape[1])
-    names = tuple(source.state_names or (f"x{i}" for i in range(m)))
+    values, scale, (n, m) = start.values, start.scale, (len(problem.y), start.values.shape[1])
+    names = tuple(problem.state_names or (f"x{i}" for i in range(m)))
     if len(names) != m:
         raise InputError(f"state_names has {len(names)} names and the state {m} entries; they must agree")
     means, covs, figures, exponents = np.empty((n, m)), np.empty((n, m, m)), np.empty((3, n)), []
     for row in range(n):
-        stages = Stages(source.period(row), row, settings, _generator(start.entropy, start.period + row))
+        stages = Stages(problem.period(row), row, settings, _generator(start.entropy, start.period + row))
         outcome = stages.run(values, scale)
         values, scale = outcome.states, outcome.scale
         means[row], covs[row] = cloud_moments(values)
@@ -134,20 +134,19 @@ def tempered_particle_filter(
     threads (None: one per core) evaluate the model; the numbers do not depend on how many.
     Going on from an earlier result's `state` keeps its particles, scale and random stream.
     """
-    if not isinstance(resampling, str) or resampling not in RESAMPLERS:
-        raise InputError(f"resampling must be one of {', '.join(RESAMPLERS)}, not {resampling!r}")
+    require_choice(resampling, "resampling", RESAMPLERS)
     threads = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers", 1)
-    source, entropy = _source(model, y, state, exog), _entropy(seed, state)
-    scale, first = _between(scale, "scale", 0), whole_number(presample, "presample", 0, len(source.y))
+    problem, entropy = _problem(model, y, state, exog), _entropy(seed, state)
+    scale, first = _between(scale, "scale", 0), whole_number(presample, "presample", 0, len(problem.y))
     if isinstance(state, Particles):
         start = Particles(_cloud(state), state.period, state.scale or scale, entropy)
     else:
-        values = source.start(whole_number(particles, "particles", 2), _generator(entropy))
+        values = problem.start(whole_number(particles, "particles", 2), _generator(entropy))
         start = Particles(values, state.period if state else 0, scale, entropy)
     if target_acceptance is not None:
         _between(target_acceptance, "target_acceptance", 0, 1)
     with ThreadPoolExecutor(threads) as pool:
-        settings = Settings(
+        settings = Tempering(
             r_star=_between(r_star, "r_star", 1),
             schedule=None if schedule is None else _schedule(schedule),
             max_stages=whole_number(max_stages, "max_stages", 1),
@@ -157,5 +156,5 @@ def tempered_particle_filter(
             map=pool.map if threads > 1 else map,
         )
         earlier = state.labels if isinstance(state, State) else None
-        labels = Labels.of(y, len(source.y), start.period, earlier=earlier)
-        return _filter(source, start, settings, first, labels)
+        labels = Labels.of(y, len(problem.y), start.period, earlier=earlier)
+        return _filter(problem, start, settings, first, labels)

@@ -10,6 +10,7 @@ import numpy as np
 from offline.commands.common import subject_of
 from offline.commands.template import usual_seasons
 from offline.data.series import History
+from offline.estimation.residuals import diagnostics
 from offline.estimation.result import Fit
 from offline.estimation.selection import choose_model
 from offline.estimation.series import Sample, Series
@@ -20,7 +21,6 @@ from offline.refit.replay import Replay, replay
 from offline.refit.spool import Backlog
 from offline.refit.stretch import FEWEST_HELD_OUT, Stretch, find_outliers, find_stretch, without
 from offline.refit.verdict import Decision, Verdict
-from offline.residuals import diagnostics
 from streamfilter.engine.state.rows import shape_of
 from streamfilter.errors import InputError
 from streamfilter.kafka.models import prepare

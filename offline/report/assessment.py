@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from offline.estimation.residuals import FEWEST_RESIDUALS, Diagnostics, diagnostics
 from offline.report.backtest import Backtest, backtest, first_origin, naive_season
 from offline.report.subject import Subject
-from offline.residuals import FEWEST_RESIDUALS, Diagnostics, diagnostics
 from streamfilter.errors import InputError
 
 HOLDOUT = 0.25

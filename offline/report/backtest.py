@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from offline.estimation.fitting import fit
-from offline.estimation.series import require_model
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import filter, update
 from streamfilter.kalman.forecasting import forecast, interval_width
-from streamfilter.kalman.inputs import observations, regressors
+from streamfilter.kalman.inputs import observations, regressors, require_model
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import whole_number
-from streamfilter.model.labels import frame
+from streamfilter.model.labels import frame_by_value
 from streamfilter.model.model import Model
 
 
@@ -91,13 +90,8 @@ class Backtest:
 
     def to_frame(self) -> Any:
         """A pandas table of the scores, by periods ahead."""
-        p = self.actual.shape[2]
-        columns = {
-            name if p == 1 else f"y{i}_{name}": getattr(self, name)[:, i]
-            for i in range(p)
-            for name in ("count", "mae", "mase", "naive_mase", "coverage")
-        }
-        return frame(None, 1, columns).rename_axis("ahead")
+        scores = {name: getattr(self, name) for name in ("count", "mae", "mase", "naive_mase", "coverage")}
+        return frame_by_value(None, 1, scores).rename_axis("ahead")
 
     def __repr__(self) -> str:
         scores = f"mase={self.mase[0].round(3)}, coverage={self.coverage[0].round(3)} one period ahead"

@@ -11,7 +11,7 @@ from offline.report.assessment import Assessment, run_backtest
 from offline.report.backtest import Backtest
 from offline.report.chart import Axis, Chart, axis_around, number_axis
 from offline.report.timeline import Timeline
-from offline.smoothing.problem import Problem
+from offline.smoothing.problem import SmoothingProblem
 from offline.smoothing.results import Band, Smoothed
 from offline.smoothing.smoother import smooth
 from streamfilter.kalman.filtering import filter, update
@@ -26,7 +26,7 @@ CROWDED = 400
 MOST_STATES = 6
 
 
-class Score(NamedTuple):
+class HorizonScore(NamedTuple):
     ahead: int
     forecasts: int
     mae: float
@@ -64,7 +64,7 @@ class Figures:
         subject = self.subject
         run = filter(subject.model, subject.values, exog=subject.inputs, keep="filtered.mean")
         problem, signal = (
-            Problem(subject.model, subject.values, None, subject.inputs, 0),
+            SmoothingProblem(subject.model, subject.values, None, subject.inputs, 0),
             np.empty_like(self._y),
         )
         for start in range(0, self.n, 256):
@@ -192,13 +192,13 @@ class Figures:
         horizon = max(min(self.horizon, self.n // 12), 1)
         return run_backtest(self.subject, self.assessment.level, horizon, MOST_ORIGINS)
 
-    def scores(self, i: int) -> Iterator[Score]:
+    def scores(self, i: int) -> Iterator[HorizonScore]:
         """One period ahead, and up to four longer horizons."""
         assert self.assessment.one_step is not None
         for ahead in np.unique(np.geomspace(1, self._further.mean.shape[1], 5).round().astype(int)).tolist():
             test = self.assessment.one_step if ahead == 1 else self._further
             figures = (test.mae, test.mase, test.naive_mase, test.coverage)
-            yield Score(
+            yield HorizonScore(
                 ahead, int(test.count[ahead - 1, i]), *(float(each[ahead - 1, i]) for each in figures)
             )
 

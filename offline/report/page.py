@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from offline.report import fleet as fleets
 from offline.report.assessment import SIGNIFICANT, Assessment, Grade, assess
 from offline.report.figures import Figures
+from offline.report.overview import MOST_DETAILED, FleetOverview, sparkline
 from offline.report.subject import Subject
 from streamfilter.atomic import atomic_write
 from streamfilter.errors import InputError, NumericalError
@@ -103,7 +103,7 @@ def _environment() -> jinja2.Environment:
         "Grade": Grade,
         "estimates": _estimates,
         "shown_values": _shown_values,
-        "sparkline": fleets.sparkline,
+        "sparkline": sparkline,
         "most_parameters": MOST_PARAMETERS,
         "significant": SIGNIFICANT,
     }
@@ -111,12 +111,12 @@ def _environment() -> jinja2.Environment:
 
 
 def _fleet_page(subjects: Iterable[Subject], failures: Mapping[Any, str], title: str, level: float) -> str:
-    environment, fleet = _environment(), fleets.Fleet(level)
+    environment, fleet = _environment(), FleetOverview(level)
     for subject in subjects:
         fleet.add(subject)
     fleet.failures += [(str(name), str(why)) for name, why in failures.items()]
     worst, body, details = fleet.worst(), environment.get_template("series.html"), []
-    for assessment in worst[: fleets.MOST_DETAILED]:
+    for assessment in worst[:MOST_DETAILED]:
         try:
             figures = Figures(assessment, detail=200)
             details.append(body.render(figures=figures, most_values=MOST_VALUES_IN_FLEET))

@@ -14,26 +14,26 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from offline.smoothing.algebra import run_covariances, run_means, square
-from offline.smoothing.forward import Block, Fold, Forward, Gains, check_possible
+from offline.smoothing.forward import Fold, Forward, Gains, PeriodBlock, check_possible
 from streamfilter.kernels.layout import Array
 
 
-class Steps(NamedTuple):
+class BackwardSteps(NamedTuple):
     step: Array
     drive: Array
     noise: Array
     loadings: Array
 
 
-class Recursion(Protocol):
+class BackwardRecursion(Protocol):
     #: Whether it needs the forward pass's rotations.
     rotations: bool
     #: The variance of each entry of u after the last period.
     last_variance: float
 
-    def steps(self, gains: Gains) -> Steps: ...
+    def steps(self, gains: Gains) -> BackwardSteps: ...
 
-    def spread(self, gains: Gains, steps: Steps) -> Array:
+    def spread(self, gains: Gains, steps: BackwardSteps) -> Array:
         """What each period adds to the covariance of (u, η)."""
 
     def unfold(self, fold: Fold) -> tuple[Array, Array]:
@@ -53,14 +53,14 @@ class Koopman:
     rotations = False
     last_variance = 0.0
 
-    def steps(self, gains: Gains) -> Steps:
+    def steps(self, gains: Gains) -> BackwardSteps:
         periods = gains.periods
         design = (gains.whiten * (gains.deviations > 0)[:, :, None]) @ periods.Z
         moves = np.concatenate([periods.T, periods.R @ square(periods.Q_root)], axis=2)
         seen = design @ moves
-        return Steps((moves - gains.gain @ seen).mT, seen.mT, seen.mT[:, :, :0], square(gains.roots))
+        return BackwardSteps((moves - gains.gain @ seen).mT, seen.mT, seen.mT[:, :, :0], square(gains.roots))
 
-    def spread(self, gains: Gains, steps: Steps) -> Array:
+    def spread(self, gains: Gains, steps: BackwardSteps) -> Array:
         spread, m = -square(steps.drive), gains.roots.shape[1]
         spread[:, m:, m:] += square(gains.periods.Q_root)
         return spread
@@ -83,13 +83,13 @@ class Hamilton:
     rotations = True
     last_variance = 1.0
 
-    def steps(self, gains: Gains) -> Steps:
+    def steps(self, gains: Gains) -> BackwardSteps:
         m, p = gains.gain.shape[1:]
         both = np.concatenate([gains.rotation, gains.leftover], axis=2)
         both[:, m:] = gains.periods.Q_root @ both[:, m:]
-        return Steps(both[:, :, p : p + m], both[:, :, :p], both[:, :, p + m :], gains.roots)
+        return BackwardSteps(both[:, :, p : p + m], both[:, :, :p], both[:, :, p + m :], gains.roots)
 
-    def spread(self, gains: Gains, steps: Steps) -> Array:
+    def spread(self, gains: Gains, steps: BackwardSteps) -> Array:
         return square(steps.noise)
 
     def unfold(self, fold: Fold) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class Hamilton:
         return gains.roots[:, :, :0]
 
 
-class Spread(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """The state's covariance is base base' + loadings middle loadings'."""
 
     base: Array
@@ -109,14 +109,14 @@ class Spread(NamedTuple):
     shock_cov: Array
 
 
-class Piece(NamedTuple):
+class SmoothedBlock(NamedTuple):
     """One block's results. `states` and `shocks` have a column per draw."""
 
-    block: Block
+    block: PeriodBlock
     gains: Gains
     states: Array
     shocks: Array
-    spread: Spread | None
+    spread: FactoredCovariance | None
 
 
 class Backward:
@@ -125,7 +125,7 @@ class Backward:
     def __init__(
         self,
         forward: Forward,
-        recursion: Recursion,
+        recursion: BackwardRecursion,
         covariances: bool = False,
         generator: np.random.Generator | None = None,
         draws: int = 1,
@@ -135,7 +135,7 @@ class Backward:
         self._u = generator.standard_normal((m, draws)) if generator else np.zeros((m, forward.columns))
         self._cov = recursion.last_variance * np.eye(m) if covariances else None
 
-    def __iter__(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[SmoothedBlock]:
         fold = self._forward.fold
         for count in range(len(self._forward.blocks), 0, -1):
             if fold and fold.blocks == count:
@@ -152,7 +152,7 @@ class Backward:
         drawn: Array = noise @ self._generator.standard_normal(shape)
         return drawn
 
-    def _piece(self, block: Block) -> Piece:
+    def _piece(self, block: PeriodBlock) -> SmoothedBlock:
         forward, m, size = self._forward, self._forward.problem.m, len(self._u)
         gains, columns = forward.gains(block), forward.columns
         means, innovations = forward.filter(block, gains)
@@ -172,12 +172,12 @@ class Backward:
         states = means[1:, :, :columns] + loadings @ u[1:]
         shocks = whole[:, m:] @ u[1:] + inputs[:, m:]
         if self._cov is None:
-            return Piece(block, gains, states, shocks, None)
+            return SmoothedBlock(block, gains, states, shocks, None)
 
         added, widening = self._recursion.spread(gains, steps), np.zeros_like(step)
         widening[:, :m, :m] = added[::-1, :m, :m]
         covs = run_covariances(self._cov, step, widening)[::-1]
         self._cov = covs[0]
         shock_cov = whole[:, m:] @ covs[1:] @ whole[:, m:].mT + added[:, m:, m:]
-        spread = Spread(self._recursion.base(gains), loadings, covs[1:], shock_cov)
-        return Piece(block, gains, states, shocks, spread)
+        spread = FactoredCovariance(self._recursion.base(gains), loadings, covs[1:], shock_cov)
+        return SmoothedBlock(block, gains, states, shocks, spread)

@@ -14,7 +14,7 @@ import numpy as np
 from offline.smoothing import diffuse
 from offline.smoothing.algebra import row_squares, run_means
 from offline.smoothing.kernels import TINY, factor_periods
-from offline.smoothing.problem import Periods, Problem
+from offline.smoothing.problem import Periods, SmoothingProblem
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
 
@@ -82,7 +82,7 @@ def _gains(periods: Periods, first_root: Array, rotations: bool) -> Gains:
 
 
 @dataclass
-class Block:
+class PeriodBlock:
     """Consecutive periods and the filter's state before them.
 
     `means` has a column per draw and then, until δ is folded in, one for each of its standard normals.
@@ -108,13 +108,15 @@ class Fold(NamedTuple):
 
 
 class Forward:
-    def __init__(self, problem: Problem, rotations: bool, draws: int = 1, noise: Perturbation | None = None):
+    def __init__(
+        self, problem: SmoothingProblem, rotations: bool, draws: int = 1, noise: Perturbation | None = None
+    ):
         self.problem, self._rotations, self._noise = problem, rotations, noise
         self.columns = draws if noise else 1
         width = 2 * problem.m + problem.r + problem.p
         self._longest = min(max(BLOCK_SIZE // (width * (2 * width + draws)), 8), 8192)
         self._room = KEPT_SIZE
-        self.blocks: list[Block] = []
+        self.blocks: list[PeriodBlock] = []
         start = problem.start
         means = start.mean[:, None] + (start.root @ noise.start if noise else 0.0)
         self._root, self._means, self._done = start.root, np.hstack([means, start.loadings]), 0
@@ -122,10 +124,10 @@ class Forward:
         while self._done < problem.n:
             self._advance(problem.n)
 
-    def gains(self, block: Block) -> Gains:
+    def gains(self, block: PeriodBlock) -> Gains:
         return block.gains or _gains(self.problem.periods(block.span), block.root, self._rotations)
 
-    def filter(self, block: Block, gains: Gains) -> tuple[Array, Array]:
+    def filter(self, block: PeriodBlock, gains: Gains) -> tuple[Array, Array]:
         """The means before the block and after each period, and the standardised innovations."""
         periods, count = gains.periods, self.columns
         pushes = np.zeros((len(periods.T), *block.means.shape))
@@ -141,7 +143,7 @@ class Forward:
 
     def _advance(self, stop: int) -> tuple[Gains, Array, Array]:
         span = slice(self._done, min(stop, self._done + self._longest))
-        block = Block(span, self._root, self._means, np.zeros((self.problem.m, 0)), None)
+        block = PeriodBlock(span, self._root, self._means, np.zeros((self.problem.m, 0)), None)
         gains = self.gains(block)
         means, innovations = self.filter(block, gains)
         if not (np.isfinite(means[-1]).all() and np.isfinite(gains.roots[-1]).all()):
@@ -185,7 +187,7 @@ class Forward:
         return Fold(len(self.blocks), loadings, rotation)
 
 
-def _tries(problem: Problem) -> Iterator[int]:
+def _tries(problem: SmoothingProblem) -> Iterator[int]:
     """Where to try folding δ in, counting only periods with data."""
     ends = np.flatnonzero(~np.isnan(problem.y).all(axis=1)) + 1
     count = max(2 * problem.start.loadings.shape[1] // problem.p, 2)
@@ -198,7 +200,7 @@ def _tries(problem: Problem) -> Iterator[int]:
 class _Evidence:
     """What the start and the innovations so far say about δ."""
 
-    def __init__(self, problem: Problem, columns: int, noise: Perturbation | None) -> None:
+    def __init__(self, problem: SmoothingProblem, columns: int, noise: Perturbation | None) -> None:
         start, self._columns, self._design = problem.start, columns, problem.largest_design()
         exact = start.deviations == 0
         units = np.where(exact, 1.0, start.deviations)[:, None]
@@ -233,7 +235,7 @@ class _Evidence:
         return bool(((added <= limit) | (self._latest == 0)).all())
 
 
-def check_possible(block: Block, gains: Gains, means: Array, innovations: Array) -> None:
+def check_possible(block: PeriodBlock, gains: Gains, means: Array, innovations: Array) -> None:
     """Refuse data that contradict a value of zero variance: nothing can be conditioned on them."""
     periods = gains.periods
     exact = periods.seen & (gains.deviations == 0)

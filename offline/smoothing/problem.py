@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline.smoothing.algebra import root
-from streamfilter.kalman.inputs import prepare
+from streamfilter.kalman.inputs import prepare, refuse_infinities
 from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, UNRESOLVED, Array
 from streamfilter.model.arrays import whole_number
 from streamfilter.model.model import Model
@@ -42,12 +42,10 @@ def _of_rows(matrix: Array, rows: Array) -> Array:
     return matrix[rows] if matrix.ndim == 3 else np.repeat(matrix[None], len(rows), axis=0)
 
 
-class Problem:
+class SmoothingProblem:
     def __init__(self, model: Model, y: Any, state: State | None, exog: Any, presample: int) -> None:
         call = prepare(model, y, state, exog)
-        infinite = np.isinf(call.y).any(axis=1) | np.isinf(call.exog).any(axis=1)
-        if infinite.any():
-            call.fail(int(infinite.argmax()))
+        refuse_infinities(y=call.y, exog=call.exog)
         self.model, self.y, self.exog, self.labels = model, call.y, call.exog, call.labels
         self.period, self.presample = call.period, whole_number(presample, "presample", 0, len(call.y))
         self.n, (self.m, self.p, _) = len(call.y), call.dims

@@ -6,24 +6,17 @@ import numpy as np
 
 from offline.smoothing.backward import Backward, Hamilton, Koopman
 from offline.smoothing.forward import Forward, Perturbation
-from offline.smoothing.problem import Problem
+from offline.smoothing.problem import SmoothingProblem
 from offline.smoothing.results import Draws
 from streamfilter.errors import InputError
-from streamfilter.model.arrays import whole_number
+from streamfilter.model.arrays import random_generator, require_choice, whole_number
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
 SAMPLERS = ("durbin_koopman", "carter_kohn")
 
 
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number, 0 or more, or a Generator, not {seed!r}") from None
-
-
-def _perturbation(problem: Problem, draws: int, generator: np.random.Generator) -> Perturbation:
+def _perturbation(problem: SmoothingProblem, draws: int, generator: np.random.Generator) -> Perturbation:
     """Durbin and Koopman (2002) add a simulated path to the smoothed mean of y less its simulated data.
 
     Adding the simulated shocks to the intercepts instead gives the same draw, and never forms the
@@ -60,10 +53,9 @@ def sample_states(
     Carter and Kohn (1994) draw the last state, then each earlier one given the next: Hamilton's
     recursion with its noise left in.
     """
-    if method not in SAMPLERS:
-        raise InputError(f"method must be one of {', '.join(SAMPLERS)}, not {method!r}")
-    draws, generator = whole_number(draws, "draws", 1), _generator(seed)
-    problem = Problem(model, y, state, exog, presample)
+    require_choice(method, "method", SAMPLERS)
+    draws, generator = whole_number(draws, "draws", 1), random_generator(seed)
+    problem = SmoothingProblem(model, y, state, exog, presample)
     states, shocks = np.empty((draws, problem.n, problem.m)), np.empty((draws, problem.n, problem.r))
     backwards = method == "carter_kohn"
     noise = _perturbation(problem, draws, generator) if draw and not backwards else None

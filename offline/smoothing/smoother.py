@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 
 from offline.smoothing.algebra import row_squares, run_means, square
-from offline.smoothing.backward import Backward, Hamilton, Koopman, Piece, Recursion, Spread
+from offline.smoothing.backward import (
+    Backward,
+    BackwardRecursion,
+    FactoredCovariance,
+    Hamilton,
+    Koopman,
+    SmoothedBlock,
+)
 from offline.smoothing.forward import Forward
-from offline.smoothing.problem import Periods, Problem
+from offline.smoothing.problem import Periods, SmoothingProblem
 from offline.smoothing.results import Band, Smoothed
-from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
+from streamfilter.model.arrays import require_choice
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
-SMOOTHERS: dict[str, Recursion] = {"koopman": Koopman(), "hamilton": Hamilton()}
+SMOOTHERS: dict[str, BackwardRecursion] = {"koopman": Koopman(), "hamilton": Hamilton()}
 #: A quantity that moves with an undetermined direction by less than this share of its terms is determined.
 UNMOVED = 1e-7
 
@@ -23,7 +30,7 @@ class _Reader:
     """Linear functions of one block's states. Projecting before squaring keeps a sum such as the signal
     accurate when its parts are hardly determined."""
 
-    def __init__(self, piece: Piece, spread: Spread) -> None:
+    def __init__(self, piece: SmoothedBlock, spread: FactoredCovariance) -> None:
         self._states, self._spread = piece.states, spread
         T = piece.gains.periods.T
         free = run_means(piece.block.undetermined, T, np.zeros(()))
@@ -65,7 +72,7 @@ def _filled(reader: _Reader, periods: Periods) -> Band:
 
 
 class _Collector:
-    def __init__(self, problem: Problem, keep_cov: bool) -> None:
+    def __init__(self, problem: SmoothingProblem, keep_cov: bool) -> None:
         self._problem = problem
         n, m, p, r = problem.n, problem.m, problem.p, problem.r
         names = [*problem.model.components, *["regression"] * bool(problem.model.exog_dim)]
@@ -75,7 +82,7 @@ class _Collector:
         }
         self._covs = (np.empty((n, m, m)), np.empty((n, r, r))) if keep_cov else None
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SmoothedBlock) -> None:
         assert piece.spread is not None
         problem, span, periods = self._problem, piece.block.span, piece.gains.periods
         reader = _Reader(piece, piece.spread)
@@ -125,9 +132,8 @@ def smooth(
     The first `presample` periods are used but left out of the result. Without `keep_cov` the result has
     standard deviations but no covariance matrices, and a long series needs far less memory.
     """
-    if not isinstance(method, str) or method not in SMOOTHERS:
-        raise InputError(f"method must be one of {', '.join(SMOOTHERS)}, not {method!r}")
-    problem, recursion = Problem(model, y, state, exog, presample), SMOOTHERS[method]
+    require_choice(method, "method", SMOOTHERS)
+    problem, recursion = SmoothingProblem(model, y, state, exog, presample), SMOOTHERS[method]
     collector = _Collector(problem, keep_cov)
     with np.errstate(over="ignore", invalid="ignore"):
         for piece in Backward(Forward(problem, recursion.rotations), recursion, covariances=True):

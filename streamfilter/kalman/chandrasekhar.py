@@ -11,18 +11,18 @@ from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, TOLERAN
 from streamfilter.kernels.recording import History
 
 #: Fewer periods than this do not repay factorising the first change of P.
-SHORTEST_STRETCH = 8
+SHORTEST_RUN = 8
 #: An eigenvalue of that change, as a share of P, below which it is rounding error.
 NEGLIGIBLE = 2.0**-44
 
 
-def _stretches(call: Call) -> Iterator[tuple[int, int, int]]:
+def _complete_runs(call: Call) -> Iterator[tuple[int, int, int]]:
     """First row, end and row of matrices of each long run of complete periods under the same matrices."""
     complete = np.isfinite(call.y).all(axis=1) & np.isfinite(call.exog).all(axis=1)
     rows = np.searchsorted(call.starts, call.period + np.arange(len(call.y)), side="right") - 1
     labels = np.where(complete, rows, -1)
     edges = np.flatnonzero(np.diff(labels, prepend=-2, append=-2))
-    for i in np.flatnonzero(np.diff(edges) >= SHORTEST_STRETCH):
+    for i in np.flatnonzero(np.diff(edges) >= SHORTEST_RUN):
         if labels[edges[i]] >= 0:
             yield int(edges[i]), int(edges[i + 1]), int(labels[edges[i]])
 
@@ -93,7 +93,7 @@ def record_chandrasekhar(call: Call, history: History) -> int:
     design_varies = (SYSTEM.view(call.rows[0], "G", call.dims) >= 0).any()
     applies = call.y.dtype == np.float64 and not (design_varies or call.work[TOLERANCE])
     done = taken = 0
-    for start, stop, index in _stretches(call) if applies else ():
+    for start, stop, index in _complete_runs(call) if applies else ():
         if done < start:
             record(call, history, done, start)
         done, stride = start, 1
@@ -101,7 +101,7 @@ def record_chandrasekhar(call: Call, history: History) -> int:
             record(call, history, done, min(done + stride, stop))
             done, stride = min(done + stride, stop), 1 + (done - start) // 4
         with np.errstate(all="ignore"):
-            if stop - done >= SHORTEST_STRETCH and _run(call, history, done, stop, call.rows[index]):
+            if stop - done >= SHORTEST_RUN and _run(call, history, done, stop, call.rows[index]):
                 done, taken = stop, taken + stop - done
     if done < len(call.y):
         record(call, history, done)

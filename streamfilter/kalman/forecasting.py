@@ -11,7 +11,7 @@ from streamfilter.kalman.inputs import discrete_system, prepare
 from streamfilter.kalman.recording import empty_history, record
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import REAL, whole_number
-from streamfilter.model.labels import Labels, frame, value_names
+from streamfilter.model.labels import Labels, frame_by_value
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
@@ -73,14 +73,8 @@ class Forecast:
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table, whose index continues that of the data."""
         lower, upper = self.interval(level)
-        names = value_names(self.labels, self.mean.shape[1])
         parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
-        columns = {
-            part if len(names) == 1 else f"{name}_{part}": array[:, i]
-            for i, name in enumerate(names)
-            for part, array in parts.items()
-        }
-        return frame(self.labels, self.first_period, columns)
+        return frame_by_value(self.labels, self.first_period, parts)
 
 
 def forecast(model: Model, state: State | None, steps: int, exog: Any = None) -> Forecast:

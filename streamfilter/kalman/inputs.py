@@ -48,10 +48,21 @@ def regressors(exog: Any, n: int, k: int) -> Array:
     return array
 
 
-def discrete_system(model: Model) -> System:
+def refuse_infinities(**arrays: Array) -> None:
+    for name, array in arrays.items():
+        if np.isinf(array).any():
+            row = np.isinf(array).any(axis=1).argmax()
+            raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
+
+
+def require_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a Model, not {type(model).__name__}")
-    if model.family.continuous:
+    return model
+
+
+def discrete_system(model: Model) -> System:
+    if require_model(model).family.continuous:
         raise InputError("a continuous model needs the times of its readings; use model.observed_at(times)")
     return model.system
 
@@ -92,9 +103,7 @@ class Call(NamedTuple):
 
     def fail(self, row: int) -> NoReturn:
         """Say why a loop stopped at this row of y."""
-        for name, array in (("y", self.y), ("exog", self.exog)):
-            if np.isinf(array[row]).any():
-                raise InputError(f"{name} is infinite in row {row}; use NaN for a missing value")
+        refuse_infinities(y=self.y[: row + 1], exog=self.exog[: row + 1])
         raise NumericalError(
             f"the filter overflowed by row {max(row, 0)}; rescale the data, or check the transition"
         )

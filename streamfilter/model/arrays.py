@@ -1,5 +1,6 @@
-"""Users' numbers, as checked arrays."""
+"""Users' arguments, checked: arrays, counts, choices and seeds."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -117,3 +118,15 @@ def whole_number(value: Any, name: str, least: int, most: int | None = None) -> 
     if most is not None and value > most:
         raise InputError(f"{name} is {value}; the most is {most}")
     return int(value)
+
+
+def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def random_generator(seed: Any) -> "np.random.Generator":
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number, 0 or more, or a Generator, not {seed!r}") from None

@@ -112,5 +112,20 @@ class Family(ABC):
         return {parameter.name: value for parameter, value in pairs if not math.isnan(value)}
 
 
+class DerivedFamily(Family):
+    """A family with the states of `base`, and unless it says otherwise its sizes and parameters."""
+
+    def __init__(self, base: Family) -> None:
+        self.base, self.dims, self.parameters = base, base.dims, base.parameters
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.base.state_names
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return self.base.components
+
+
 def indexed(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]"

@@ -107,6 +107,17 @@ def value_names(labels: Labels | None, count: int) -> tuple[str, ...]:
     return ("y",) if count == 1 else tuple(f"y{i}" for i in range(count))
 
 
+def frame_by_value(labels: Labels | None, first: int, parts: Mapping[str, Array]) -> Any:
+    """A `frame` of (n, p) arrays. With several values, each column's name starts with its value's."""
+    names = value_names(labels, next(iter(parts.values())).shape[1])
+    columns = {
+        part if len(names) == 1 else f"{name}_{part}": array[:, i]
+        for i, name in enumerate(names)
+        for part, array in parts.items()
+    }
+    return frame(labels, first, columns)
+
+
 def frame(labels: Labels | None, first: int, columns: Mapping[str, Array | Sequence[Any]]) -> Any:
     """A pandas table of periods from `first` on: dated where the data were, else numbered."""
     try:

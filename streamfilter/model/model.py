@@ -15,6 +15,7 @@ from streamfilter.model.families.continuous import SampledFamily
 from streamfilter.model.families.custom import CustomFamily
 from streamfilter.model.family import Family, Matrices, Parameter
 from streamfilter.model.initial import write_initial
+from streamfilter.model.saving import save_spec
 from streamfilter.model.state import State
 from streamfilter.model.system import System, pack
 
@@ -212,9 +213,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model document, which `load`, `streamfilter run` and `streamfilter publish` read."""
-        from streamfilter.model.document.storage import save
-
-        save(self, path)
+        save_spec(path, self.to_spec(), self.exog_dim, self.continuous)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):

@@ -1,34 +1,67 @@
 """The model document: a model with everything a host needs to run it on a stream."""
 
-import hashlib
 import json
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from pathlib import Path
+from numbers import Real
 from typing import Any, Self
 
-import msgspec
-
-from streamfilter.atomic import atomic_write
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
-from streamfilter.model.document.parts import Columns, End, clock_from_keys, is_number, require_text
+from streamfilter.model.columns import Columns, require_table, require_text
 from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
-from streamfilter.model.document.syntax import parse_file, parse_json
+from streamfilter.model.document.syntax import parse_json
 from streamfilter.model.model import Model
+from streamfilter.model.saving import (
+    CLOCK_KEYS,
+    DEFAULT_NAME,
+    EVERY_SERIES,
+    FORMAT,
+    document_keys,
+    encode,
+    version_of,
+)
+from streamfilter.model.state import State
 from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
-FORMAT = 1
-
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
 _SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold")
-_OWN_KEYS = ("format", "version", "name", "series", "columns", *_CLOCK_KEYS, *_SETTINGS, "fit", "end")
+_OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
+
+
+def _is_number(value: object) -> bool:
+    return type(value) in (int, float) or (isinstance(value, Real) and not isinstance(value, bool))
+
+
+@dataclass(frozen=True)
+class End:
+    """The state of one series after the last period of the history that was fitted."""
+
+    series: str
+    tick: int
+    state: State
+
+    def __post_init__(self) -> None:
+        require_text("end.series", self.series, MAX_KEY_BYTES)
+        if not (_is_number(self.tick) and abs(self.tick) < 2**62 and self.tick % 1 == 0):
+            raise InputError(f"end.tick is {quoted(self.tick)}; fit the model again, or remove the key 'end'")
+        object.__setattr__(self, "tick", int(self.tick))
+
+    def to_dict(self, clock: Clock) -> dict[str, Any]:
+        """`time` is there for people; programs read `tick`."""
+        time = clock.label(self.tick)
+        return {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
+
+    @classmethod
+    def from_dict(cls, table: object) -> Self:
+        keys = require_table("end", table, ("series", "tick", "time", "state"))
+        if not isinstance(keys.get("state"), Mapping):
+            raise InputError("end has no state; fit the model again, or remove the key 'end'")
+        return cls(keys.get("series", ""), keys.get("tick", ""), State.from_dict(keys["state"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +72,8 @@ class Document:
     """
 
     model: Model
-    name: str = "model"
-    series: str = "*"
+    name: str = DEFAULT_NAME
+    series: str = EVERY_SERIES
     columns: Columns = field(default_factory=Columns)
     clock: Clock = field(default_factory=Clock)
     transform: str | None = None
@@ -65,15 +98,8 @@ class Document:
     @cached_property
     def version(self) -> str:
         """A hash of what decides the numbers in a result: not name, series or the fit's statistics."""
-        content = {
-            "model": self.model.to_spec(),
-            "columns": self.columns.to_dict(),
-            "clock": self.clock.identity,
-            "end": self.end and [self.end.series, self.end.tick, self.end.state.to_dict()],
-            **self._settings(),
-        }
-        # MessagePack has one spelling for each float; JSON has many.
-        return hashlib.sha256(msgspec.msgpack.encode(content, order="sorted")).hexdigest()[:12]
+        end = self.end and [self.end.series, self.end.tick, self.end.state.to_dict()]
+        return version_of(self.model.to_spec(), self.columns, self.clock, end=end, **self._settings())
 
     @property
     def gap_limit(self) -> int:
@@ -92,13 +118,8 @@ class Document:
         return replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
-        keys: dict[str, Any] = {"format": FORMAT, "version": self.version}
-        keys |= {"name": self.name, "series": self.series, **self.model.to_spec()}
-        for key in _CLOCK_KEYS:
-            if getattr(self.clock, key) != getattr(Clock, key):
-                keys[key] = getattr(self.clock, key)
-        keys |= self._settings()
-        keys["columns"] = self.columns.to_dict()
+        spec, settings = self.model.to_spec(), self._settings()
+        keys = document_keys(self.version, spec, self.columns, self.clock, self.name, self.series, **settings)
         if self.fit is not None:
             keys["fit"] = self.fit
         if self.end is not None:
@@ -107,7 +128,7 @@ class Document:
 
     def to_json(self) -> bytes:
         """One line of JSON."""
-        return msgspec.json.encode(self.to_dict(), enc_hook=lambda array: array.tolist())
+        return encode(self.to_dict())
 
     @classmethod
     def from_json(cls, data: bytes | str) -> Self:
@@ -123,7 +144,7 @@ class Document:
         _check_format(keys.get("format", FORMAT))
         _check_keys(keys)
         columns = Columns.from_dict(keys.get("columns"))
-        clock = clock_from_keys(*map(keys.get, _CLOCK_KEYS))
+        clock = _read_clock(keys)
         settings = {
             key: keys[key] for key in ("name", "series", "fit", *_SETTINGS) if keys.get(key) is not None
         }
@@ -149,18 +170,18 @@ class Document:
     def _check_settings(self) -> None:
         if self.transform not in (None, "log"):
             raise InputError(f'unknown transform {quoted(self.transform)}; use "log" or leave it out')
-        if not (is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
+        if not (_is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
             raise InputError(
                 f"lateness is {quoted(self.lateness)}; give a count of periods from 0 to {MAX_LATENESS}"
             )
         self._set("lateness", int(self.lateness))
         if (gap := self.max_gap) is not None:
-            if not (is_number(gap) and 0 <= gap < 2**63 and (self.clock.continuous or gap % 1 == 0)):
+            if not (_is_number(gap) and 0 <= gap < 2**63 and (self.clock.continuous or gap % 1 == 0)):
                 unit = "seconds" if self.clock.continuous else "whole periods"
                 raise InputError(f"max_gap is {quoted(gap)}; give a number of {unit}, such as 1000")
             self._set("max_gap", float(gap) if gap % 1 else int(gap))
         if (threshold := self.outlier_threshold) is not None:
-            if not (is_number(threshold) and 0 <= threshold < 1):
+            if not (_is_number(threshold) and 0 <= threshold < 1):
                 raise InputError(
                     f"outlier_threshold is {quoted(threshold)}; give a probability, such as 0.001"
                 )
@@ -179,15 +200,15 @@ class Document:
             self._set("clock", replace(self.clock, period="continuous"))
 
     def _agree_on_columns(self) -> None:
-        columns, model = self.columns, self.model
+        model = self.model
+        columns = self.columns.with_regressors(model.exog_dim)
+        self._set("columns", columns)
         if len(columns.values) not in (1, model.obs_dim):
             raise InputError(
                 f"the model observes {model.obs_dim} value(s) but {len(columns.values)} value columns are "
                 "named; name one for each, or a single column that holds a list"
             )
-        if model.exog_dim and not columns.exog:
-            self._set("columns", replace(columns, exog=tuple(f"x{n + 1}" for n in range(model.exog_dim))))
-        elif len(columns.exog) != model.exog_dim:
+        if len(columns.exog) != model.exog_dim:
             raise InputError(
                 f"the model has {model.exog_dim} regressor(s) but {len(columns.exog)} exog columns are "
                 "named; name one for each"
@@ -195,7 +216,7 @@ class Document:
 
 
 def _check_format(number: Any) -> None:
-    if not is_number(number) or not number >= 1:
+    if not _is_number(number) or not number >= 1:
         raise InputError(f"format is {quoted(number)}, which no release writes; set format = {FORMAT}")
     if number > FORMAT:
         raise FormatTooNewError(
@@ -213,8 +234,18 @@ def _check_keys(keys: Mapping[str, Any]) -> None:
     # In TOML, a setting added at the end of the file lands in the last table.
     for table in ("columns", "params"):
         for key in keys[table] if isinstance(keys.get(table), dict) else ():
-            if key in (*_CLOCK_KEYS, *_SETTINGS, "name", "kind", "season"):
+            if key in (*CLOCK_KEYS, *_SETTINGS, "name", "kind", "season"):
                 raise InputError(f"{key!r} is inside [{table}]; move it above the first table")
+
+
+def _read_clock(keys: Mapping[str, Any]) -> Clock:
+    given = {key: keys[key] for key in CLOCK_KEYS if keys.get(key) is not None}
+    hashable = not any(isinstance(value, list | dict) for value in given.values())
+    return _shared_clock(**given) if hashable else Clock(**given)
+
+
+#: The documents of a fleet share one clock.
+_shared_clock = lru_cache(maxsize=4096, typed=True)(Clock)
 
 
 def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
@@ -242,29 +273,3 @@ def default_series(documents: Sequence[Document]) -> str | None:
     if len(documents) == 1 and not first.is_pattern:
         return first.series
     return first.name if all(document.name == first.name for document in documents) else None
-
-
-def read_documents(path: str | os.PathLike[str]) -> list[Document]:
-    """The documents in a TOML, JSON or JSON Lines file."""
-    documents = []
-    place = ""
-    try:
-        for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
-            documents.append(Document.from_dict(keys))
-            place = ""
-    except InputError as error:
-        raise type(error)(f"{path}{place}: {error}") from None
-    return documents
-
-
-def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
-    """One document as indented JSON; several, or any under the suffix .jsonl, as JSON Lines.
-
-    The file is replaced in one step, so that a reader never sees half of it.
-    """
-    target = Path(path)
-    lines = [document.to_json() for document in documents]
-    if len(lines) == 1 and target.suffix.lower() not in (".jsonl", ".ndjson"):
-        lines = [msgspec.json.format(lines[0])]
-    with atomic_write(target) as file:
-        file.writelines(line + b"\n" for line in lines)

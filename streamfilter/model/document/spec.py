@@ -1,8 +1,7 @@
 """From the model's keys of a document to a model. `Model.to_spec` is the inverse."""
 
-import difflib
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ from streamfilter.model.families.matlab import ssm
 from streamfilter.model.families.regimes import Regimes
 from streamfilter.model.families.structural import structural
 from streamfilter.model.model import Model
+from streamfilter.text import suggestion
 
 
 def _regimes(regimes: Any) -> Model:
@@ -50,14 +50,8 @@ _KINDS: dict[str, tuple[Callable[..., Model], frozenset[str], frozenset[str]]] =
     "ssm": (ssm, *_keywords(ssm)),
     "regimes": (_regimes, *_keywords(_regimes)),
 }
-KINDS = tuple(_KINDS)
 #: Every key that some kind of model takes.
 SPEC_KEYS = frozenset({"kind", "params"}).union(*(keys for _, keys, _ in _KINDS.values()))
-
-
-def _suggestion(word: object, choices: Collection[str]) -> str:
-    close = difflib.get_close_matches(str(word), choices, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(sorted(choices))}"
 
 
 def model_from_spec(spec: Mapping[str, Any]) -> Model:
@@ -65,12 +59,12 @@ def model_from_spec(spec: Mapping[str, Any]) -> Model:
     kind, params = keys.pop("kind", None), keys.pop("params", {})
     if not isinstance(kind, str) or kind not in _KINDS:
         problem = "the model has no `kind`" if kind is None else f"there is no kind of model {kind!r}"
-        raise InputError(f"{problem}; {_suggestion(kind, KINDS)}")
+        raise InputError(f"{problem}; {suggestion(str(kind), sorted(_KINDS))}")
     builder, allowed, required = _KINDS[kind]
     continuous = False if "continuous" in allowed else keys.pop("continuous", False)
     for key in keys:
         if key not in allowed:
-            raise InputError(f"a {kind} model has no key {key!r}; {_suggestion(key, allowed)}")
+            raise InputError(f"a {kind} model has no key {key!r}; {suggestion(str(key), sorted(allowed))}")
     if absent := sorted(key for key in required if keys.get(key) is None):
         raise InputError(f"a {kind} model needs {', '.join(absent)}")
     if not isinstance(params, Mapping):

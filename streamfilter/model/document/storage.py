@@ -1,14 +1,31 @@
-"""`Model.save` and `load`: a bare model in a model document."""
+"""Files of model documents."""
 
 import os
+from collections.abc import Iterable
+from pathlib import Path
 
 from streamfilter.errors import InputError
-from streamfilter.model.document.document import Document, read_documents, write_documents
+from streamfilter.model.document.document import Document
+from streamfilter.model.document.syntax import parse_file
 from streamfilter.model.model import Model
+from streamfilter.model.saving import write_encoded
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    write_documents(path, [Document(model)])
+def read_documents(path: str | os.PathLike[str]) -> list[Document]:
+    """The documents in a TOML, JSON or JSON Lines file."""
+    documents = []
+    place = ""
+    try:
+        for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
+            documents.append(Document.from_dict(keys))
+            place = ""
+    except InputError as error:
+        raise type(error)(f"{path}{place}: {error}") from None
+    return documents
+
+
+def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
+    write_encoded(path, [document.to_json() for document in documents])
 
 
 def load(path: str | os.PathLike[str], series: str | None = None) -> Model:

@@ -18,7 +18,7 @@ Dynamics = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class StateBlock:
     """Some states. `shocks` names the variance of each shock; `parameters` are those of `dynamics`."""
 
     states: Sequence[str]
@@ -48,18 +48,18 @@ def _rotation(angle: float) -> Array:
     return np.array([[cosine, sine], [-sine, cosine]])
 
 
-def level(continuous: bool) -> Block:
+def level(continuous: bool) -> StateBlock:
     dynamics = _fixed(np.array([[0.0 if continuous else 1.0]]), 1)
-    return Block(["level"], [1], ["level_var"], dynamics, components={"level": [1]})
+    return StateBlock(["level"], [1], ["level_var"], dynamics, components={"level": [1]})
 
 
 def _damped_trend(values: Array) -> tuple[Array, Array]:
     return np.array([[1.0, 1.0], [0.0, values[0]]]), np.eye(2)
 
 
-def trend(damped: bool, continuous: bool) -> Block:
+def trend(damped: bool, continuous: bool) -> StateBlock:
     undamped = np.array([[0.0, 1.0], [0.0, 0.0]]) + (0.0 if continuous else np.eye(2))
-    return Block(
+    return StateBlock(
         states=["level", "slope"],
         design=[1, 0],
         shocks=["level_var", "slope_var"],
@@ -70,16 +70,16 @@ def trend(damped: bool, continuous: bool) -> Block:
     )
 
 
-def dummy_season(name: str, period: int) -> Block:
+def dummy_season(name: str, period: int) -> StateBlock:
     """The effects of one whole period sum to a shock."""
     transition = np.eye(period - 1, k=-1)
     transition[0] = -1.0
     design = [1.0] + [0.0] * (period - 2)
     states = [name] + [f"{name}_lag{lag}" for lag in range(1, period - 1)]
-    return Block(states, design, [f"{name}_var"], _fixed(transition, 1), components={name: design})
+    return StateBlock(states, design, [f"{name}_var"], _fixed(transition, 1), components={name: design})
 
 
-def trigonometric_season(name: str, period: float, harmonics: Sequence[int]) -> Block:
+def trigonometric_season(name: str, period: float, harmonics: Sequence[int]) -> StateBlock:
     """One rotating pair of states per harmonic; the one at frequency π needs only one state."""
     states: list[str] = []
     design: list[float] = []
@@ -91,7 +91,7 @@ def trigonometric_season(name: str, period: float, harmonics: Sequence[int]) -> 
         states += [f"{name}_cos{harmonic}", f"{name}_sin{harmonic}"][:size]
         design += [1.0, 0.0][:size]
     m = len(states)
-    return Block(
+    return StateBlock(
         states, design, [f"{name}_var"] * m, _fixed(transition[:m, :m], m), components={name: design}
     )
 
@@ -100,10 +100,10 @@ def _cycle(values: Array) -> tuple[Array, Array]:
     return _rotation(values[0]) * (values[1] if len(values) > 1 else 1.0), np.eye(2)
 
 
-def cycle(damped: bool) -> Block:
+def cycle(damped: bool) -> StateBlock:
     parameters = [_scalar("cycle_frequency", "frequency"), _scalar("cycle_damping", "damping")][: 1 + damped]
     states, shocks = ["cycle", "cycle_aux"], ["cycle_var"] * 2
-    return Block(states, [1, 0], shocks, _cycle, parameters, {"cycle": [1, 0]}, diffuse=not damped)
+    return StateBlock(states, [1, 0], shocks, _cycle, parameters, {"cycle": [1, 0]}, diffuse=not damped)
 
 
 def _arma(ar_order: int, size: int, values: Array) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ def _arma(ar_order: int, size: int, values: Array) -> tuple[Array, Array]:
     return transition, selection
 
 
-def arma(ar_order: int, ma_order: int) -> Block:
+def arma(ar_order: int, ma_order: int) -> StateBlock:
     """Durbin and Koopman (2012), section 3.4."""
     size = max(ar_order, ma_order + 1)
     parameters = [Parameter(f"ar{lag + 1}", "ar", "ar", (lag,)) for lag in range(ar_order)]
@@ -121,11 +121,11 @@ def arma(ar_order: int, ma_order: int) -> Block:
     design = [1.0] + [0.0] * (size - 1)
     states = ["arma"] + [f"arma_aux{i}" for i in range(1, size)]
     dynamics = partial(_arma, ar_order, size)
-    return Block(states, design, ["arma_var"], dynamics, parameters, {"arma": design}, diffuse=False)
+    return StateBlock(states, design, ["arma_var"], dynamics, parameters, {"arma": design}, diffuse=False)
 
 
-def regression(count: int, drifting: bool, continuous: bool) -> Block:
+def regression(count: int, drifting: bool, continuous: bool) -> StateBlock:
     """Coefficients as states. The regressors take the place of their zeros in the design."""
     shocks = [f"exog{i}_var" for i in range(count)] if drifting else []
     dynamics = _fixed(np.eye(count) * (not continuous), len(shocks))
-    return Block([f"exog{i}" for i in range(count)], [0.0] * count, shocks, dynamics)
+    return StateBlock([f"exog{i}" for i in range(count)], [0.0] * count, shocks, dynamics)

@@ -1,6 +1,5 @@
 """A continuous model seen at given times, which is a discrete model that varies over time."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
@@ -12,7 +11,8 @@ from streamfilter.kernels.gaps import discretise_each
 from streamfilter.kernels.layout import SYSTEM, WORK, Array
 from streamfilter.model.arrays import numbers
 from streamfilter.model.families.custom import custom_spec
-from streamfilter.model.family import Family, Initial, Matrices
+from streamfilter.model.families.readings import own_variances, with_own_noise
+from streamfilter.model.family import DerivedFamily, Family, Initial, Matrices
 from streamfilter.model.initial import first_prediction
 from streamfilter.model.system import pack
 
@@ -65,70 +65,42 @@ def elapsed_times(times: Any, since: Any = None) -> Array:
     return intervals
 
 
-def _reading_variances(obs_var: Any, n: int, p: int) -> Array:
-    if obs_var is None:
-        return np.full((n, p), np.nan)
-    variances = numbers(obs_var, "obs_var")
-    if variances.shape not in ((n,), (n, 1), (n, p)):
-        raise InputError(
-            f"obs_var has shape {variances.shape}; give one number, or {p}, for each of {n} readings"
-        )
-    if (variances < 0).any() or np.isinf(variances).any():
-        raise InputError("obs_var must be finite and not negative, or NaN for the model's own")
-    return np.broadcast_to(variances.reshape(n, -1), (n, p))
-
-
-class SampledFamily(Family):
+class SampledFamily(DerivedFamily):
     """`kept` lists the base family's parameters that still matter."""
 
     def __init__(self, base: Family, times: Any, obs_var: Any, since: Any) -> None:
         if not base.continuous:
             raise InputError("only a continuous model takes times; build it with continuous=True or `drift`")
-        self._base, self.dims = base, base.dims
+        super().__init__(base)
         self._intervals = elapsed_times(times, since)
-        self._variances = _reading_variances(obs_var, len(self._intervals), base.dims[1])
+        self._variances = own_variances(obs_var, len(self._intervals), base.dims[1])
         # Where every reading brings its own noise, the data say nothing about the model's.
         unused = () if np.isnan(self._variances).any() else ("obs_var", "obs_cov")
         self.kept = [i for i, parameter in enumerate(base.parameters) if parameter.group not in unused]
         self.parameters = tuple(base.parameters[i] for i in self.kept)
 
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        return self._base.state_names
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self._base.components
-
     def build(self, values: Array) -> Matrices:
         if np.isnan(values).any():
             raise InputError("a model at given times has matrices only once all its parameters are set")
         dims = self.dims
-        all_values = np.zeros(len(self._base.parameters))
+        all_values = np.zeros(len(self.base.parameters))
         all_values[self.kept] = values
-        rates = self._base.build(all_values)
+        rates = self.base.build(all_values)
         row = pack(rates, dims, continuous=True).rows[0]
         rows = np.zeros((len(self._intervals), len(row)))
         discretise_each(row, self._intervals, rows, np.zeros(WORK.size(dims)), dims)
         c, T, W = (SYSTEM.view(row, name, dims) for name in "cTW")
         mean, cov, diffuse = first_prediction(rates.initial, c, T, W, continuous=True)
+        shared = np.isnan(self._variances).all()
         return replace(
             rates,
             state_intercept=SYSTEM.view(rows, "c", dims),
             transition=SYSTEM.view(rows, "T", dims),
             selection=np.eye(dims[0]),
             state_cov=SYSTEM.view(rows, "W", dims),
-            obs_cov=self._noise(rates.obs_cov),
+            obs_cov=rates.obs_cov if shared else with_own_noise(rates.obs_cov, self._variances),
             initial=Initial(mean=mean, cov=cov, diffuse=diffuse, at_first=True),
         )
-
-    def _noise(self, shared: Array) -> Array:
-        default = np.isnan(self._variances)
-        if default.all():
-            return shared
-        own = np.nan_to_num(self._variances)[:, :, None] * np.eye(self.dims[1])
-        noise: Array = shared * (default[:, :, None] & default[:, None, :]) + own
-        return noise
 
     def spec(self, values: Array) -> dict[str, Any]:
         return custom_spec(self.build(values))

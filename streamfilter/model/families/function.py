@@ -8,11 +8,11 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import numbers
-from streamfilter.model.family import Family, Matrices, Parameter
+from streamfilter.model.family import DerivedFamily, Matrices, Parameter
 from streamfilter.model.model import Model
 
 
-class FunctionFamily(Family):
+class FunctionFamily(DerivedFamily):
     def __init__(
         self, function: Callable[[Any], Model], start: Mapping[str, float] | Sequence[float]
     ) -> None:
@@ -22,29 +22,22 @@ class FunctionFamily(Family):
         values = numbers(list(start.values()) if isinstance(start, Mapping) else start, "start")
         if values.ndim != 1 or not np.isfinite(values).all():
             raise InputError("start must give one finite number per parameter, as a map or a list")
-        names = list(start) if isinstance(start, Mapping) else [f"p{i}" for i in range(len(values))]
-        pairs = zip(names, values.tolist(), strict=True)
+        self._names = list(start) if isinstance(start, Mapping) else [f"p{i}" for i in range(len(values))]
+        super().__init__(self._model(values).family)
+        pairs = zip(self._names, values.tolist(), strict=True)
         self.parameters = tuple(Parameter(name, "real", name, start=value) for name, value in pairs)
-        self._example = self._model(values).family
-        self.dims, self.continuous = self._example.dims, self._example.continuous
+        self.continuous = self.base.continuous
 
     def _model(self, values: Array) -> Model:
         if np.isnan(values).any():
             raise InputError("a model from a function has matrices, and can be saved, only once it is fitted")
-        model = self._function(self.known(values) if self._by_name else values.copy())
+        named = zip(self._names, values.tolist(), strict=True)
+        model = self._function(dict(named) if self._by_name else values.copy())
         if not isinstance(model, Model):
             raise InputError(f"the function must return a Model, not {type(model).__name__}")
         if model.param_names:
             raise InputError(f"the function's model still has unknowns: {', '.join(model.param_names)}")
         return model
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        return self._example.state_names
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self._example.components
 
     def build(self, values: Array) -> Matrices:
         model = self._model(values)

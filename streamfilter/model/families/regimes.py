@@ -1,6 +1,6 @@
 """Models that take turns on a schedule."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, cast
@@ -10,14 +10,15 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import padded, whole_number
-from streamfilter.model.family import AXES, Family, Matrices
+from streamfilter.model.family import AXES, DerivedFamily, Family, Matrices
 from streamfilter.model.model import Model
 from streamfilter.model.system import varying_length
 
 
-class RegimeFamily(Family):
+class RegimeFamily(DerivedFamily):
     def __init__(self, starts: Sequence[int], families: Sequence[Family]) -> None:
-        self.starts, self.families, self.dims = tuple(starts), tuple(families), families[0].dims
+        super().__init__(families[0])
+        self.starts, self.families = tuple(starts), tuple(families)
         for number, family in enumerate(families):
             if family.dims != self.dims:
                 raise InputError(
@@ -37,14 +38,6 @@ class RegimeFamily(Family):
     def split(self, values: Array) -> list[tuple[Family, Array]]:
         stops = np.cumsum([len(family.parameters) for family in self.families])
         return list(zip(self.families, np.split(values, stops[:-1]), strict=True))
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        return self.families[0].state_names
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self.families[0].components
 
     def build(self, values: Array) -> Matrices:
         each = [family.build(own) for family, own in self.split(values)]

@@ -10,9 +10,9 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import frozen, whole_number
+from streamfilter.model.arrays import frozen, require_choice, whole_number
 from streamfilter.model.families import components
-from streamfilter.model.families.components import Block
+from streamfilter.model.families.components import StateBlock
 from streamfilter.model.family import Family, Initial, Matrices, Parameter, indexed
 from streamfilter.model.model import Model
 
@@ -40,7 +40,7 @@ class Structure:
     dim: int = 1
     continuous: bool = False
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[StateBlock]:
         blocks = []
         if self.trend == "level":
             blocks.append(components.level(self.continuous))
@@ -55,7 +55,7 @@ class Structure:
             blocks.append(components.regression(self.exog, self.exog_drift, self.continuous))
         return blocks
 
-    def _seasons(self) -> list[Block]:
+    def _seasons(self) -> list[StateBlock]:
         """A frequency that two seasons share goes to the first, or the data could never tell them apart."""
         blocks = []
         taken: set[float] = set()
@@ -254,8 +254,7 @@ def structural(
     exog: regressors whose coefficients are states, constant unless `exog_drift`.
     fixed_exog: further regressors, whose coefficients are parameters.
     """
-    if trend not in TRENDS:
-        raise InputError(f"trend must be one of {', '.join(TRENDS)}, not {trend!r}")
+    require_choice(trend, "trend", TRENDS)
     orders = tuple(whole_number(order, "an ARMA order", 0, 400) for order in _listed(arma))
     if len(orders) not in (0, 2):
         raise InputError("arma takes two orders: autoregressive, then moving average")

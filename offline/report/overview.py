@@ -25,7 +25,7 @@ class Failure(NamedTuple):
     names: list[str]
 
 
-class Fleet:
+class FleetOverview:
     def __init__(self, level: float) -> None:
         self.level = level
         self.failures: list[tuple[str, str]] = []

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from offline.estimation.series import Sample, as_series
-from offline.estimation.summary import number
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kernels.layout import Array
@@ -22,11 +20,15 @@ DEFAULT_LAGS = 20
 FEWEST_RESIDUALS = 3
 
 
-class Verdict(NamedTuple):
+class ResidualTest(NamedTuple):
     """Floats for one observed value; for several, arrays with an entry for each."""
 
     statistic: Any
     pvalue: Any
+
+
+def number(value: float, form: str = ".6g") -> str:
+    return "-" if math.isnan(value) else format(value, form)
 
 
 def _jarque_bera(residuals: Array) -> tuple[float, float]:
@@ -37,6 +39,8 @@ def _jarque_bera(residuals: Array) -> tuple[float, float]:
 
 
 def _ljung_box(residuals: Array, lags: int) -> tuple[float, float]:
+    from scipy import special  # Slow to load, and a fit does not need it.
+
     n, centered = len(residuals), residuals - residuals.mean()
     steps = np.arange(1, min(lags, n - 1) + 1)
     correlations = np.array([centered[step:] @ centered[:-step] for step in steps]) / (centered @ centered)
@@ -45,6 +49,8 @@ def _ljung_box(residuals: Array, lags: int) -> tuple[float, float]:
 
 
 def _variance_ratio(residuals: Array) -> tuple[float, float]:
+    from scipy import special
+
     third = len(residuals) // 3
     ratio = np.sum(residuals[-third:] ** 2) / np.sum(residuals[:third] ** 2)
     return ratio, 2 * min(special.fdtr(third, third, ratio), special.fdtrc(third, third, ratio))
@@ -54,9 +60,9 @@ def _variance_ratio(residuals: Array) -> tuple[float, float]:
 class Diagnostics:
     """A small p-value speaks against the model. `residuals` (n, p) is NaN where missing or diffuse."""
 
-    jarque_bera: Verdict
-    ljung_box: Verdict
-    homoscedasticity: Verdict
+    jarque_bera: ResidualTest
+    ljung_box: ResidualTest
+    homoscedasticity: ResidualTest
     lags: int
     residuals: Array
     _sample: Sample
@@ -102,7 +108,7 @@ def diagnose(sample: Sample, model: Model, method: Method, lags: int | None) -> 
             if len(column) >= FEWEST_RESIDUALS:
                 result[:] = _jarque_bera(column), _ljung_box(column, lags), _variance_ratio(column)
     tests = results[0].tolist() if len(columns) == 1 else results.transpose(1, 2, 0)
-    normality, independence, constancy = (Verdict(*test) for test in tests)
+    normality, independence, constancy = (ResidualTest(*test) for test in tests)
     return Diagnostics(normality, independence, constancy, lags, residuals, sample)
 
 

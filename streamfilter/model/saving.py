@@ -1,0 +1,51 @@
+"""Writing model documents. It knows a model by its spec alone, so that `Model` can save itself."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from streamfilter.atomic import atomic_write
+from streamfilter.model.clock.clock import Clock
+from streamfilter.model.columns import Columns
+
+FORMAT = 1
+DEFAULT_NAME, EVERY_SERIES = "model", "*"
+CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
+
+Keys = dict[str, Any]
+
+
+def version_of(spec: Keys, columns: Columns, clock: Clock, end: Any = None, **settings: Any) -> str:
+    content = {"model": spec, "columns": columns.to_dict(), "clock": clock.identity, "end": end, **settings}
+    # MessagePack has one spelling for each float; JSON has many.
+    return hashlib.sha256(msgspec.msgpack.encode(content, order="sorted")).hexdigest()[:12]
+
+
+def document_keys(
+    version: str, spec: Keys, columns: Columns, clock: Clock, name: str, series: str, **settings: Any
+) -> Keys:
+    keys = {"format": FORMAT, "version": version, "name": name, "series": series, **spec}
+    keys |= {key: getattr(clock, key) for key in CLOCK_KEYS if getattr(clock, key) != getattr(Clock, key)}
+    return keys | settings | {"columns": columns.to_dict()}
+
+
+def encode(keys: Keys) -> bytes:
+    return msgspec.json.encode(keys, enc_hook=lambda array: array.tolist())
+
+
+def write_encoded(path: str | os.PathLike[str], lines: list[bytes]) -> None:
+    target = Path(path)
+    if len(lines) == 1 and target.suffix.lower() not in (".jsonl", ".ndjson"):
+        lines = [msgspec.json.format(lines[0])]
+    with atomic_write(target) as file:
+        file.writelines(line + b"\n" for line in lines)
+
+
+def save_spec(path: str | os.PathLike[str], spec: Keys, regressors: int, continuous: bool) -> None:
+    """Write the document that has this model and the default of every other key."""
+    columns, clock = Columns().with_regressors(regressors), Clock("continuous" if continuous else None)
+    keys = document_keys(version_of(spec, columns, clock), spec, columns, clock, DEFAULT_NAME, EVERY_SERIES)
+    write_encoded(path, [encode(keys)])
