@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 import msgspec
-from aiokafka.client import AIOKafkaClient
 
+from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.models import ModelStore, ParsedCatalog, Publication, report_problem, split_key
@@ -67,7 +67,7 @@ class Mirror:
         self._position = 0
         database.executescript(_SCHEMA)
 
-    async def _catch_up(self, client: AIOKafkaClient) -> None:
+    async def _catch_up(self, client: Client) -> None:
         topic = self._app.models
         await count_partitions(client, topic)
         reader = PartitionReader(client, topic, 0, max(self._position, await first_offset(client, topic, 0)))

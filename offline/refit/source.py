@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
-from aiokafka.client import AIOKafkaClient
-
 from offline.refit.spool import Spool
 from streamfilter.engine import message_series
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.reader import PartitionReader, first_offset, offset_at, read_to_end
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import App, count_partitions, partition_counts
-from streamfilter.kafka.worker.state import POSITION_KEY, Position
+from streamfilter.kafka.state import POSITION_KEY, Position
+from streamfilter.kafka.topics import App, count_partitions
 
 
 async def chosen_partitions(connection: Connection, app: App, wanted: Sequence[int] | None) -> Sequence[int]:
@@ -45,7 +44,7 @@ async def read_partition(
     return spool.finish()
 
 
-async def _read_states(client: AIOKafkaClient, app: App, partition: int, spool: Spool) -> None:
+async def _read_states(client: Client, app: App, partition: int, spool: Spool) -> None:
     if partition >= (await partition_counts(client, [app.state])).get(app.state, 0):
         return
     reader = PartitionReader(client, app.state, partition, await first_offset(client, app.state, partition))

@@ -16,12 +16,12 @@ from streamfilter.errors import InputError, NumericalError
 
 COMMANDS = {
     "run": "streamfilter.cli.run:run",
-    "publish": "streamfilter.cli.publish:publish",
+    "publish": "streamfilter.cli.models:publish",
     "worker": "streamfilter.cli.worker:worker",
     "send": "streamfilter.cli.send:send",
-    "tail": "streamfilter.cli.tail:tail",
+    "tail": "streamfilter.cli.inspection:tail",
     "models": "streamfilter.cli.models:models",
-    "state": "streamfilter.cli.state:state",
+    "state": "streamfilter.cli.inspection:state",
 }
 
 

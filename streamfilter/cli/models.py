@@ -1,24 +1,57 @@
-"""`streamfilter models`."""
+"""`streamfilter publish` and `streamfilter models`."""
 
 from __future__ import annotations
 
 import json
 import time
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamfilter.cli.connecting import Duration, kafka_options
+from streamfilter.cli.connecting import Duration, kafka_options, sizing_options
 from streamfilter.cli.options import option
-from streamfilter.terminal import printable, text_table
+from streamfilter.terminal import note, printable, text_table
 
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
     from streamfilter.kafka.models import ModelStore
-    from streamfilter.kafka.topics import App
+    from streamfilter.kafka.topics import App, Sizing
 
 _COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem")
+
+
+@click.command()
+@click.argument("files", metavar="MODEL...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@kafka_options
+@sizing_options
+@option("--keep", type=click.IntRange(1), default=5, help="Versions to keep of each of these series.")
+def publish(files: tuple[Path, ...], connection: Connection, app: App, sizing: Sizing, keep: int) -> None:
+    """Put models in force for an application's workers.
+
+    MODEL is a document, or a JSON Lines file of many. All are published or none, and running workers
+    switch to them between two messages. Missing topics are created.
+    """
+    from streamfilter.kafka.failures import run
+    from streamfilter.kafka.models import open_models, prepare
+    from streamfilter.kafka.topics import create_missing
+    from streamfilter.model.document import read_documents
+
+    publication = prepare(document for file in files for document in read_documents(file))
+
+    async def work() -> None:
+        async with connection.client() as client:
+            await create_missing(client, app, sizing, need_input=False)
+        async with open_models(connection, app) as store:
+            await store.publish(publication, keep)
+
+    run(work())
+    what = f"{len(publication):,} models"
+    if len(publication) == 1:
+        [(series, (version, _))] = publication.items()
+        what = f"version {version} for series {series!r}"
+    note(f"published {what} to {app.models}")
 
 
 @click.command()
@@ -62,14 +95,14 @@ def models(
         async with open_models(connection, app) as store:
             chosen = select(store, series, None if within is None else int((time.time() - within) * 1000))
             if not chosen:
-                click.echo(f"no {'such ' if within else ''}models in {app.models}", err=True)
+                note(f"no {'such ' if within else ''}models in {app.models}")
             elif rollback:
                 for name, version in (await roll_back(store, chosen, to)).items():
                     now = f"back at version {version}" if version else "back on a wider pattern's model"
-                    click.echo(f"{printable(name)}: {now}", err=True)
+                    note(f"{printable(name)}: {now}")
             elif remove:
                 await store.switch(withdrawn=chosen)
-                click.echo(f"removed the models of {len(chosen):,} series or patterns", err=True)
+                note(f"removed the models of {len(chosen):,} series or patterns")
             elif export:
                 await _export(store, chosen)
             else:

@@ -1,34 +1,41 @@
 """How to reach a cluster: addresses, TLS and SASL."""
 
-import asyncio
 import re
 import ssl
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from aiokafka.client import AIOKafkaClient
-from aiokafka.conn import collect_hosts, create_conn
-from aiokafka.errors import KafkaConnectionError
-from aiokafka.protocol.metadata import MetadataRequest
-
 from streamfilter.errors import InputError
-from streamfilter.kafka.client.internals import close_client
-from streamfilter.kafka.failures import TROUBLE, describe, refusal
-
-REQUEST_SECONDS = 10
-# The longest that a step may go without progress, retries included.
-PATIENCE_SECONDS = 30
+from streamfilter.kafka.client.cluster import REQUEST_SECONDS, Client, open_client
 
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?")
 
 
 @dataclass(frozen=True)
 class Connection:
-    """Any TLS file turns TLS on, and a user name turns SASL on."""
+    """The address of a cluster, and the credentials for it. Making one does not connect.
+
+    Args:
+        bootstrap_server: `HOST:PORT`, or several with commas between.
+        tls: Use TLS and trust the system's authorities. `tls_ca` and `tls_cert` also turn TLS on.
+        tls_ca: A PEM file of the authorities to trust instead.
+        tls_cert: The client's certificate as a PEM file, for mutual TLS.
+        tls_key: Its private key, if that is a separate file.
+        tls_key_password: The password of an encrypted key.
+        sasl_mechanism: `PLAIN`, `SCRAM-SHA-256` or `SCRAM-SHA-512`.
+        sasl_username: Turns SASL on.
+        sasl_password: That user's password.
+
+    Raises:
+        InputError: An address is malformed, or half of a pair of credentials is missing.
+
+    Example:
+        >>> Connection("kafka-1:9092, kafka-2:9092").addresses
+        ['kafka-1:9092', 'kafka-2:9092']
+    """
 
     bootstrap_server: str
     tls: bool = False
@@ -56,10 +63,18 @@ class Connection:
 
     @property
     def addresses(self) -> list[str]:
+        """Each `HOST:PORT` of `bootstrap_server`."""
         return [address.strip() for address in self.bootstrap_server.split(",")]
 
     def settings(self, **others: Any) -> dict[str, Any]:
-        """Keywords for any of aiokafka's clients."""
+        """Keywords for any of aiokafka's clients.
+
+        Args:
+            **others: Keywords to add, or to replace.
+
+        Raises:
+            InputError: A TLS file cannot be loaded.
+        """
         return {
             "bootstrap_servers": self.addresses,
             "client_id": "streamfilter",
@@ -68,40 +83,16 @@ class Connection:
             **others,
         }
 
-    @asynccontextmanager
-    async def client(self) -> AsyncIterator[AIOKafkaClient]:
-        """A client with connections of its own. Reading a missing topic can make a broker create it."""
-        client = AIOKafkaClient(**self.settings())
-        try:
-            try:
-                await client.bootstrap()
-            except KafkaConnectionError:
-                raise await self._why_unreachable() from None
-            yield client
-        finally:
-            await close_client(client)
+    def client(self) -> AbstractAsyncContextManager[Client]:
+        """An aiokafka client with connections of its own, for `async with`.
 
-    async def _why_unreachable(self) -> Exception:
-        """aiokafka only logs why it could not connect, so connect once more and look."""
-        reason = "the connection failed"
-        for host, port, _ in collect_hosts(self.addresses):
-            try:
-                async with asyncio.timeout(REQUEST_SECONDS / 2):
-                    link = await create_conn(host, port, **self._security)
-                    try:
-                        await link.send(MetadataRequest([]))
-                    finally:
-                        link.close()
-            except TROUBLE as error:
-                if refused := refusal(error):
-                    return refused
-                reason = describe(error)
-            except EOFError:
-                reason = "the broker closed the connection"
-        return ConnectionError(
-            f"cannot reach Kafka at {self.bootstrap_server} ({reason}): check the address, "
-            "and whether that listener wants --tls, --tls-cert or --sasl-username"
-        )
+        Reading a missing topic with it can make a broker create that topic.
+
+        Raises:
+            InputError: The broker refuses the credentials, or its certificate is not trusted.
+            ConnectionError: No broker can be reached.
+        """
+        return open_client(self.settings())
 
     @cached_property
     def _security(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 # What a broker or a network in trouble can raise. TimeoutError is an OSError.
-TROUBLE = (errors.KafkaError, OSError)
+BROKER_ERRORS = (errors.KafkaError, OSError)
 
 _GRANT = "grant the ACLs listed in docs/security.md"
 _CURES: dict[type[BaseException], str] = {
@@ -48,7 +48,14 @@ _CURES: dict[type[BaseException], str] = {
 }
 
 
-def causes(error: BaseException | None) -> Iterator[BaseException]:
+class TopicUnfitError(errors.KafkaError):  # type: ignore[misc]
+    """A topic is missing or takes only small records. A running worker waits until that is mended."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
     """The error and what led to it: aiokafka wraps many of them."""
     while error is not None:
         yield error
@@ -57,7 +64,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def refusal(error: BaseException) -> InputError | None:
     """The error as a message with a cure, if trying again cannot help."""
-    for cause in causes(error):
+    for cause in _causes(error):
         if isinstance(cause, InputError):
             return cause
         if cure := _CURES.get(type(cause)):
@@ -68,11 +75,16 @@ def refusal(error: BaseException) -> InputError | None:
     return None
 
 
+def is_fenced(error: BaseException) -> bool:
+    """Whether another writer has taken over the transactional id."""
+    return any(isinstance(c, errors.ProducerFenced | errors.InvalidProducerEpoch) for c in _causes(error))
+
+
 def describe(error: BaseException) -> str:
     """One line on what went wrong."""
     if isinstance(error, TimeoutError):
         return str(error) or "the broker did not answer in time"
-    *_, root = causes(error)
+    *_, root = _causes(error)
     return str(error) if type(error) is ConnectionError else str(root) or type(root).__name__
 
 
@@ -91,7 +103,7 @@ class Backoff:
         """Raise a refusal, or log the error and pause."""
         if refused := refusal(error):
             raise refused from None
-        unexpected = None if isinstance(error, TROUBLE) else error
+        unexpected = None if isinstance(error, BROKER_ERRORS) else error
         log.warning("%s: %s; trying again", doing, describe(error), exc_info=unexpected)
         await asyncio.sleep(self._seconds * random.uniform(0.5, 1))
         self._seconds = min(2 * self._seconds, self.LONGEST)
@@ -99,12 +111,23 @@ class Backoff:
 
 def _on_stray_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     # A failed producer sets its error on futures that nobody waits for any more.
-    if not isinstance(context.get("exception"), TROUBLE):
+    if not isinstance(context.get("exception"), BROKER_ERRORS):
         loop.default_exception_handler(context)
 
 
 def run(work: Coroutine[Any, Any, Result]) -> Result:
-    """`asyncio.run`, with Kafka's errors turned into InputError or ConnectionError, each one line."""
+    """Run a coroutine of this package as `asyncio.run` would, but with errors of one line.
+
+    Args:
+        work: The coroutine, such as `current_models(connection, app)`.
+
+    Returns:
+        What the coroutine returns.
+
+    Raises:
+        InputError: Trying again cannot help, as with a wrong password. The message names the cure.
+        ConnectionError: The cluster cannot be reached, or a request failed or timed out.
+    """
     # Without a handler, Python would print each of the client's own retries.
     logging.getLogger("aiokafka").addHandler(logging.NullHandler())
     try:

@@ -12,14 +12,13 @@ from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from aiokafka.client import AIOKafkaClient
-
 from streamfilter.engine import Catalog
 from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
-from streamfilter.kafka.client.writer import open_writer, pack, room
+from streamfilter.kafka.client.writer import open_writer, pack
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import App, check_models_topic, count_partitions, describe_topics
+from streamfilter.kafka.topics import App, check_models_topic, count_partitions
 from streamfilter.model.document import Document
 
 log = logging.getLogger(__name__)
@@ -91,7 +90,7 @@ class ParsedCatalog(Catalog):
 class ModelStore:
     """An index of the topic, and the catalog of the documents in force."""
 
-    def __init__(self, connection: Connection, app: App, client: AIOKafkaClient, first: int) -> None:
+    def __init__(self, connection: Connection, app: App, client: Client, first: int) -> None:
         self._connection = connection
         self._app = app
         self._client = client
@@ -206,17 +205,17 @@ class ModelStore:
         """One transaction, so that no worker ever sees half of a fleet."""
         if not records:
             return
-        name = self._app.models
-        topic = (await describe_topics(self._client, [name]))[name]
-        check_models_topic(topic)
+        name, topic = self._app.models, await check_models_topic(self._client, self._app)
         for key, text in records.items():
-            if (size := len(key) + len(text or b"")) > room(topic):
+            if (size := len(key) + len(text or b"")) > topic.max_record_bytes:
                 raise InputError(
                     f"a document of {size} bytes does not fit {name}: raise its max.message.bytes"
                 )
         write = pack(topic, 0, list(records), list(records.values()), compression="lz4")
         transactional_id = f"{self._app.name}:publish:{uuid.uuid4().hex}"
-        async with open_writer(self._connection, [name], transactional_id, _PUBLISH_SECONDS) as writer:
+        async with open_writer(
+            self._connection.settings(), [name], transactional_id, _PUBLISH_SECONDS
+        ) as writer:
             await writer.commit([write])
         # The commit is acknowledged before readers can see it. Return once the workers can.
         await self.read()
@@ -253,7 +252,21 @@ async def open_models(connection: Connection, app: App) -> AsyncIterator[ModelSt
 
 
 async def current_models(connection: Connection, app: App, only: Iterable[str] | None = None) -> Catalog:
-    """The documents that a worker would use, for all series or `only` for some."""
+    """Read the models that the application's workers use. Call it through `failures.run`.
+
+    Args:
+        connection: The cluster.
+        app: The application.
+        only: Series ids. Only documents that could serve these are parsed. By default all are.
+
+    Returns:
+        A catalog, in which `match(series)` gives the document in force. Broken versions are logged
+        and passed over.
+
+    Raises:
+        InputError: The application has no models topic.
+        FormatTooNewError: A later release published one of the models.
+    """
     catalog = ParsedCatalog()
     async with open_models(connection, app) as store:
         await store.load(catalog, report_problem, only)

@@ -1,33 +1,32 @@
 """An application's five topics: their names, their creation, and what they must be like."""
 
-import asyncio
-import logging
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
-from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest, DescribeConfigsRequest
-from aiokafka.protocol.metadata import MetadataRequest
-
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.cluster import (
+    FOREVER,
+    Client,
+    Topic,
+    add_partitions,
+    create_topics,
+    describe_topics,
+    partition_counts,
+)
 from streamfilter.kafka.client.reader import end_offset
-from streamfilter.kafka.connection import PATIENCE_SECONDS, REQUEST_SECONDS
+from streamfilter.kafka.failures import TopicUnfitError
 
-log = logging.getLogger(__name__)
-
-DEFAULT_PARTITIONS = 4
+# The headers of a dead letter: the beginning of those that say why and whence, and the mark of a cut one.
+ERROR_HEADER = "__streams.errors."
+TRUNCATED_HEADER = "streamfilter.truncated"
 SMALLEST_LIMIT = 4096  # of max.message.bytes: a shortened dead letter fits in this
-_TOPIC_RESOURCE = 2
-_FOREVER = 2**63 - 1
 _NAME = re.compile(r"[a-zA-Z0-9._-]+")
 
 # Results and dead letters keep the input's timestamp, whatever the input topic let in.
 _OUTPUT = {
     "cleanup.policy": "delete",
     "max.message.bytes": 2 << 20,
-    "message.timestamp.after.max.ms": _FOREVER,
+    "message.timestamp.after.max.ms": FOREVER,
 }
 # The newest segment is never compacted, and a restore reads all of it: so keep segments small.
 _COMPACTED = {
@@ -38,16 +37,22 @@ _COMPACTED = {
 }
 
 
-class TopicUnfitError(errors.KafkaError):  # type: ignore[misc]
-    """A topic is missing or takes only small records. A running worker waits until that is mended."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
-
-
 @dataclass(frozen=True)
 class App:
-    """The names that belong to one application. `name` is also its consumer group."""
+    """The names of one application's topics: `input`, `results`, `dead_letters`, `state` and `models`.
+
+    Args:
+        name: Begins each topic's name, and is the workers' consumer group.
+        input_topic: The topic of observations, if that is not `NAME.observations`.
+
+    Raises:
+        InputError: Kafka would refuse a name, or the input is one of the application's other topics.
+
+    Example:
+        >>> app = App("plant", input_topic="sensors")
+        >>> app.input, app.dead_letters
+        ('sensors', 'plant.dead-letters')
+    """
 
     name: str
     input_topic: str | None = None
@@ -81,14 +86,16 @@ class App:
 
     @property
     def outputs(self) -> tuple[str, str, str]:
+        """The topics that a worker writes: results, dead letters and state."""
         return self.results, self.dead_letters, self.state
 
     @property
     def topics(self) -> tuple[str, ...]:
+        """All five."""
         return self.input, *self.outputs, self.models
 
     def transactional_id(self, partition: int) -> str:
-        """The same for every owner of the partition, so that each fences the one before."""
+        """The id that every owner of this input partition uses, so that each fences the one before."""
         return f"{self.name}:{self.input}:{partition}"
 
 
@@ -96,28 +103,8 @@ class App:
 class Sizing:
     """For topics that have to be created. Without a replication factor, the broker's default applies."""
 
-    partitions: int = DEFAULT_PARTITIONS
+    partitions: int = 4
     replication_factor: int | None = None
-
-
-@dataclass(frozen=True)
-class Topic:
-    """A topic as the broker describes it."""
-
-    name: str
-    partitions: int
-    config: dict[str, str]
-
-    @property
-    def max_bytes(self) -> int:
-        return int(self.config["max.message.bytes"])
-
-    def timestamp_window(self, now_ms: int) -> tuple[int, int]:
-        """The timestamps that the broker is sure to take during the next transaction."""
-        before = int(self.config.get("message.timestamp.before.max.ms", _FOREVER))
-        after = int(self.config.get("message.timestamp.after.max.ms", _FOREVER))
-        leeway = 60_000  # for the difference between clocks, and the time until the write
-        return max(now_ms - max(before - leeway, 0), 0), now_ms + max(after - leeway, 0)
 
 
 def output_places(app: App, topics: dict[str, Topic], partition: int) -> dict[str, int]:
@@ -125,20 +112,7 @@ def output_places(app: App, topics: dict[str, Topic], partition: int) -> dict[st
     return {name: partition % topics[name].partitions for name in app.outputs}
 
 
-async def partition_counts(client: AIOKafkaClient, names: Iterable[str]) -> dict[str, int]:
-    """Of the topics that exist. Never makes the broker create one."""
-    request = MetadataRequest(list(names), allow_auto_topic_creation=False)
-    reply = await client.send(client.get_random_node(), request)
-    counts = {}
-    for code, name, _, partitions in reply.topics:
-        if code == 0:
-            counts[name] = len(partitions)
-        elif code != errors.UnknownTopicOrPartitionError.errno:
-            raise errors.for_code(code)(name)
-    return counts
-
-
-async def count_partitions(client: AIOKafkaClient, name: str) -> int:
+async def count_partitions(client: Client, name: str) -> int:
     """Of a topic that a command cannot do without."""
     counts = await partition_counts(client, [name])
     if name not in counts:
@@ -146,26 +120,12 @@ async def count_partitions(client: AIOKafkaClient, name: str) -> int:
     return counts[name]
 
 
-async def describe_topics(client: AIOKafkaClient, names: Iterable[str]) -> dict[str, Topic]:
-    wanted = list(names)
-    counts = await partition_counts(client, wanted)
-    if missing := [name for name in wanted if name not in counts]:
-        raise TopicUnfitError(f"topic {missing[0]} is missing: a worker creates it when it starts")
-    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None) for name in wanted], False)
-    reply = await client.send(client.get_random_node(), request)
-    topics = {}
-    for code, _, _, name, entries in reply.resources:
-        if code:
-            raise errors.for_code(code)(name)
-        topics[name] = Topic(name, counts[name], {entry[0]: entry[1] for entry in entries})
-    return topics
-
-
-async def create_missing(client: AIOKafkaClient, app: App, sizing: Sizing, *, need_input: bool) -> None:
+async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input: bool) -> None:
     """Without `need_input`, an application that exists is not given an input: it may read another topic."""
     counts = await partition_counts(client, app.topics)
     if app.input not in counts and (need_input or app.state not in counts):
-        await _create(client, {app.input: (counts.get(app.state, sizing.partitions), {})}, sizing)
+        partitions = counts.get(app.state, sizing.partitions)
+        await create_topics(client, {app.input: (partitions, {})}, sizing.replication_factor)
         counts = await partition_counts(client, app.topics)
     partitions = counts.get(app.input) or counts.get(app.state) or sizing.partitions
     wanted = {
@@ -175,44 +135,10 @@ async def create_missing(client: AIOKafkaClient, app: App, sizing: Sizing, *, ne
         app.models: (1, _COMPACTED),
     }
     if missing := {name: layout for name, layout in wanted.items() if name not in counts}:
-        await _create(client, missing, sizing)
+        await create_topics(client, missing, sizing.replication_factor)
 
 
-async def _create(
-    client: AIOKafkaClient, layouts: dict[str, tuple[int, dict[str, object]]], sizing: Sizing
-) -> None:
-    topics: list[tuple[object, ...]] = [
-        (name, partitions, sizing.replication_factor or -1, [], [(k, str(v)) for k, v in config.items()])
-        for name, (partitions, config) in layouts.items()
-    ]
-    request = CreateTopicsRequest(topics, REQUEST_SECONDS * 1000, False)
-    for name, code, reason in (await client.send(client.get_random_node(), request)).topic_errors:
-        error = errors.for_code(code)
-        if code == 0:
-            log.info("created topic %s with %d partitions", name, layouts[name][0])
-        elif error.retriable:
-            raise error(name)
-        elif error is not errors.TopicAlreadyExistsError:
-            raise InputError(
-                f"cannot create topic {name} ({reason or error.__name__}): "
-                "mend that, or create the topic as docs/kafka.md describes"
-            )
-    await _until_known(client, dict.fromkeys(layouts, 1))
-
-
-async def _until_known(client: AIOKafkaClient, partitions: dict[str, int]) -> None:
-    """Brokers learn of a change one by one."""
-    request = MetadataRequest(list(partitions), allow_auto_topic_creation=False)
-    async with asyncio.timeout(PATIENCE_SECONDS):
-        for broker in client.cluster.brokers():
-            while await client.ready(broker.nodeId):
-                reply = await client.send(broker.nodeId, request)
-                if all(len(found) >= partitions[name] for _, name, _, found in reply.topics):
-                    break
-                await asyncio.sleep(0.05)
-
-
-async def widen_unused(client: AIOKafkaClient, app: App) -> None:
+async def widen_unused(client: Client, app: App) -> None:
     """Give the outputs of an application that has never run as many partitions as its input."""
     counts = await partition_counts(client, app.topics)
     narrow = {name: counts[app.input] for name in app.outputs if counts[name] < counts[app.input]}
@@ -222,17 +148,10 @@ async def widen_unused(client: AIOKafkaClient, app: App) -> None:
         for partition in range(counts[name]):
             if await end_offset(client, name, partition):
                 return
-    changes = [(name, (partitions, None)) for name, partitions in narrow.items()]
-    request = CreatePartitionsRequest(changes, REQUEST_SECONDS * 1000, False)
-    reply = await client.send(client.get_random_node(), request)
-    # Another worker may have been quicker. After any other error, the check names the cure.
-    widened = (0, errors.InvalidPartitionsError.errno)
-    await _until_known(
-        client, {name: narrow[name] for name, code, _ in reply.topic_errors if code in widened}
-    )
+    await add_partitions(client, narrow)
 
 
-def require_compacted(topic: Topic) -> None:
+def _require_compacted(topic: Topic) -> None:
     if (policy := topic.config["cleanup.policy"]) != "compact":
         raise InputError(
             f"topic {topic.name} has cleanup.policy={policy}, so retention would delete records "
@@ -240,13 +159,18 @@ def require_compacted(topic: Topic) -> None:
         )
 
 
-def check_models_topic(topic: Topic) -> None:
-    require_compacted(topic)
+async def check_models_topic(client: Client, app: App) -> Topic:
+    return _require_one_order((await describe_topics(client, [app.models]))[app.models])
+
+
+def _require_one_order(topic: Topic) -> Topic:
+    _require_compacted(topic)
     if topic.partitions != 1:
         raise InputError(
             f"topic {topic.name} has {topic.partitions} partitions, but versions need one order: "
             "delete it and publish the models again"
         )
+    return topic
 
 
 def repartitioned(app: App, now: int, before: int) -> InputError:
@@ -256,12 +180,12 @@ def repartitioned(app: App, now: int, before: int) -> InputError:
     )
 
 
-async def check_for_worker(client: AIOKafkaClient, app: App) -> dict[str, Topic]:
+async def check_for_worker(client: Client, app: App) -> dict[str, Topic]:
     """Describe the topics that a worker writes, and refuse any on which it cannot keep its guarantee."""
     topics = await describe_topics(client, app.topics)
     partitions, state, results = topics[app.input].partitions, topics[app.state], topics[app.results]
-    require_compacted(state)
-    check_models_topic(topics[app.models])
+    _require_compacted(state)
+    _require_one_order(topics[app.models])
     if state.partitions < partitions:
         raise repartitioned(app, partitions, state.partitions)
     if results.partitions < partitions:

@@ -14,12 +14,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from streamfilter.engine import CODES, STATUSES, Health
-from streamfilter.monitor.health import ProcessHealth
 
 PREFIX = "streamfilter_"
 MODEL_LABELS = 50
 OTHER_MODELS = "other"
 RECENT_READINGS = 1000
+STUCK_SECONDS = 120
 _COMMIT_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _LATENCY_BUCKETS = (*_COMMIT_BUCKETS, 30, 60, 300, 1800, 3600)
 
@@ -42,23 +42,34 @@ class PartitionGauges:
     restore_remaining: int = 0
 
 
+class ProcessHealth:
+    """What the probes answer. The event loop writes it, and the HTTP threads read it."""
+
+    def __init__(self) -> None:
+        self.obstacle: str | None = "starting"  # why the process is not ready
+        self._reported_at = time.monotonic()
+
+    def report(self, obstacle: str | None) -> None:
+        self.obstacle = obstacle
+        self._reported_at = time.monotonic()
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the event loop has stood still for so long that only a restart can help."""
+        return time.monotonic() - self._reported_at > STUCK_SECONDS
+
+
 class _ModelFit:
     """Totals, and sums that fade with each further reading."""
 
     def __init__(self) -> None:
-        self.total = self.recent = (0.0, 0.0, 0.0, 0.0)  # the fields of Health
+        self.total = self.recent = np.zeros(len(Health._fields))
 
     def add(self, health: Health) -> None:
         # One impossible reading must not leave the sums infinite for ever.
         if health.count and all(map(math.isfinite, health)):
-            fade = math.exp(-health.count / RECENT_READINGS)
-            self.total = _add(self.total, 1.0, health)
-            self.recent = _add(self.recent, fade, health)
-
-
-def _add(sums: tuple[float, ...], weight: float, new: Health) -> tuple[float, float, float, float]:
-    count, loglik, nis, degrees = (weight * old + more for old, more in zip(sums, new, strict=True))
-    return count, loglik, nis, degrees
+            self.total = self.total + health
+            self.recent = self.recent * math.exp(-health.count / RECENT_READINGS) + health
 
 
 class Metrics(Collector):
@@ -148,16 +159,11 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         ready = self.health.obstacle is None
         yield GaugeMetricFamily(PREFIX + "ready", "1 while /readyz answers 200.", ready)
+        edges = [*(str(float(edge)) for edge in _LATENCY_BUCKETS), "+Inf"]
         yield HistogramMetricFamily(
             PREFIX + "end_to_end_latency_seconds",
             "From an input record's timestamp to the commit of its result or dead letter.",
-            list(
-                zip(
-                    [*map(str, map(float, _LATENCY_BUCKETS)), "+Inf"],
-                    self._latency_counts.cumsum(),
-                    strict=True,
-                )
-            ),
+            list(zip(edges, self._latency_counts.cumsum(), strict=True)),
             self._latency_sum,
         )
         yield from self._collect_partitions()

@@ -1,7 +1,7 @@
 import pytest
 
 from streamfilter.errors import InputError
-from streamfilter.monitor import health, server
+from streamfilter.monitor import server
 from streamfilter.monitor.metrics import Metrics
 from streamfilter.monitor.server import parse_address, serve
 from tests.kafka.processes import http_get
@@ -16,7 +16,7 @@ def test_probes_and_metrics_share_a_port(monkeypatch):
         assert http_get(port, "/readyz?verbose") == (200, "ok\n")
         assert "streamfilter_ready 1.0" in http_get(port, "/metrics")[1]
         assert http_get(port, "/")[0] == 404
-        monkeypatch.setattr(health, "STUCK_SECONDS", -1)
+        monkeypatch.setattr("streamfilter.monitor.metrics.STUCK_SECONDS", -1)
         assert http_get(port, "/livez") == http_get(port, "/readyz") == (503, "the event loop is stuck\n")
 
 

@@ -28,7 +28,7 @@ class CommitUnansweredError(KafkaError):  # type: ignore[misc]
     """The request to commit got no reply. The transaction may or may not have committed."""
 
 
-class _CarefulSender(sender.Sender):  # type: ignore[misc]
+class _PatchedSender(sender.Sender):  # type: ignore[misc]
     """Never repeats an unanswered commit, and remembers its tasks so that they can be ended."""
 
     tasks: set[asyncio.Task[Any]]
@@ -61,9 +61,9 @@ class _CarefulSender(sender.Sender):  # type: ignore[misc]
             task.add_done_callback(self.tasks.discard)
 
 
-def make_careful(producer: AIOKafkaProducer) -> None:
+def patch_sender(producer: AIOKafkaProducer) -> None:
     """Call before the producer starts. Its transactions must not be empty."""
-    producer._sender.__class__ = _CarefulSender
+    producer._sender.__class__ = _PatchedSender
     producer._sender.tasks = set()
 
 
@@ -87,7 +87,7 @@ def transaction_error(producer: AIOKafkaProducer) -> BaseException | None:
 
 
 async def drop_producer(producer: AIOKafkaProducer) -> None:
-    """End a careful producer now. `stop()` would wait for undelivered batches for ever."""
+    """End a patched producer now. `stop()` would wait for undelivered batches for ever."""
     producer._closed = True
     try:
         await _end([producer._sender.sender_task, *producer._sender.tasks])

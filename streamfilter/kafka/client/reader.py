@@ -7,19 +7,21 @@ builds a Python object per record. This reader uses the same client and record p
 import asyncio
 import struct
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass, replace
 from itertools import chain, dropwhile, islice
 from typing import Any, Protocol
 
 from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
-from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.control_record import ABORT_MARKER, COMMIT_MARKER, ControlRecord
 from aiokafka.record.memory_records import MemoryRecords
 
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client
 from streamfilter.kafka.client.internals import records_with_mended_headers
-from streamfilter.kafka.connection import PATIENCE_SECONDS
 from streamfilter.kafka.failures import describe, refusal
+
+OffsetOutOfRangeError: type[Exception] = errors.OffsetOutOfRangeError
 
 FETCH_BYTES = 1 << 20
 _INFLATED_BYTES = 8 << 20  # a fetch of compressed batches can stand for gigabytes
@@ -43,7 +45,7 @@ class Record(Protocol):
     def headers(self) -> list[tuple[str, bytes | None]]: ...
 
 
-async def _ask_leader(client: AIOKafkaClient, topic: str, partition: int, request: Any) -> tuple[Any, ...]:
+async def _ask_leader(client: Client, topic: str, partition: int, request: Any) -> tuple[Any, ...]:
     """The partition's part of the reply, after its error code. Rides out a change of leader."""
     trouble: Exception = TimeoutError()
     pause = 0.0  # the first failure is usually just a topic that the client has not looked up yet
@@ -61,7 +63,7 @@ async def _ask_leader(client: AIOKafkaClient, topic: str, partition: int, reques
                         raise errors.for_code(code)(topic)
                     return tuple(answer)
                 except errors.KafkaError as error:
-                    if refusal(error) or isinstance(error, errors.OffsetOutOfRangeError):
+                    if refusal(error) or isinstance(error, OffsetOutOfRangeError):
                         raise
                     trouble = error
                 await asyncio.sleep(pause)
@@ -72,7 +74,7 @@ async def _ask_leader(client: AIOKafkaClient, topic: str, partition: int, reques
         raise TimeoutError(f"cannot read {topic}-{partition}: {describe(trouble)}") from None
 
 
-async def offset_at(client: AIOKafkaClient, topic: str, partition: int, timestamp_ms: int) -> int:
+async def offset_at(client: Client, topic: str, partition: int, timestamp_ms: int) -> int:
     """The first offset with this timestamp or a later one, or the end if there is none."""
     request = OffsetRequest(-1, _UNCOMMITTED, [(topic, [(partition, timestamp_ms)])])
     _, offset = await _ask_leader(client, topic, partition, request)
@@ -81,23 +83,23 @@ async def offset_at(client: AIOKafkaClient, topic: str, partition: int, timestam
     return int(offset)
 
 
-async def first_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+async def first_offset(client: Client, topic: str, partition: int) -> int:
     return await offset_at(client, topic, partition, _EARLIEST)
 
 
-async def end_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+async def end_offset(client: Client, topic: str, partition: int) -> int:
     """Past every record written so far, open transactions included."""
     return await offset_at(client, topic, partition, _LATEST)
 
 
-async def stable_offset(client: AIOKafkaClient, topic: str, partition: int) -> int:
+async def stable_offset(client: Client, topic: str, partition: int) -> int:
     """Where the first open transaction began, or the end if there is none."""
     request = OffsetRequest(-1, _COMMITTED, [(topic, [(partition, _LATEST)])])
     return int((await _ask_leader(client, topic, partition, request))[1])
 
 
 async def stored_batches(
-    client: AIOKafkaClient, topic: str, partition: int, start: int, end: int
+    client: Client, topic: str, partition: int, start: int, end: int
 ) -> AsyncIterator[Any]:
     """The batches as the broker holds them: markers, aborted and open transactions too."""
     while start < end:
@@ -112,10 +114,44 @@ async def stored_batches(
             yield batch
 
 
+@dataclass(frozen=True)
+class LastWrite:
+    """A producer's last batch in a partition."""
+
+    epoch: int
+    next_sequence: int
+    value: bytes | None  # of the key that was asked for, if the batch has it
+    committed: bool | None = None  # None while no marker follows
+
+
+async def last_write(
+    client: Client, topic: str, partition: int, producer_id: int, key: bytes, floor: int, only_committed: bool
+) -> LastWrite | None:
+    """Searches back from the end, in growing steps, no further than the offset `floor`."""
+    start = end = await end_offset(client, topic, partition)
+    found = None
+    while found is None and start > floor:
+        write = None
+        start = max(end - 8 * (end - start) - 2, floor)
+        async for batch in stored_batches(client, topic, partition, start, end):
+            if batch.producer_id != producer_id:
+                continue
+            if not batch.is_control_batch:
+                value = next((record.value for record in batch if record.key == key), None)
+                sequence = batch.base_sequence + batch.last_offset_delta + 1
+                write = LastWrite(batch.producer_epoch, sequence, value)
+            elif write is not None and write.committed is None:
+                markers = [ControlRecord.parse(marker.key) for marker in batch]
+                write = replace(write, committed=COMMIT_MARKER in markers)
+            if write is not None and (write.committed or not only_committed):
+                found = write
+    return found
+
+
 class PartitionReader:
     """`fetch`, then `take` until nothing is left. Holds one fetch at a time, whatever the backlog."""
 
-    def __init__(self, client: AIOKafkaClient, topic: str, partition: int, position: int) -> None:
+    def __init__(self, client: Client, topic: str, partition: int, position: int) -> None:
         self._client = client
         self.topic = topic
         self.partition = partition
@@ -233,7 +269,7 @@ class PartitionReader:
 
 
 async def read_to_end(
-    client: AIOKafkaClient, topic: str, partition: int, start: int | None = None
+    client: Client, topic: str, partition: int, start: int | None = None
 ) -> AsyncIterator[list[Record]]:
     """Every committed record from `start` (default: the first) to the present end, in bounded lists."""
     end = await end_offset(client, topic, partition)

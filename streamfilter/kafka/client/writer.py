@@ -5,19 +5,19 @@ import time
 from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import repeat, zip_longest
 from typing import TypeAlias
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
+from aiokafka.partitioner import murmur2
 from aiokafka.producer.message_accumulator import BatchBuilder
 
 from streamfilter.kafka.client import internals
-from streamfilter.kafka.connection import PATIENCE_SECONDS, Connection
-from streamfilter.kafka.topics import Topic
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Settings, Topic
 
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
-_BATCH_BYTES = 2 << 20
 
 Batch: TypeAlias = BatchBuilder | internals.ReadyBatch
 Headers = list[tuple[str, bytes | None]]
@@ -27,14 +27,10 @@ def now_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-def room(topic: Topic) -> int:
-    """The bytes of key, value and headers that one record of the topic may have."""
-    # The rest is for the framing, and for a codec that makes its input larger.
-    return topic.max_bytes - topic.max_bytes // 128 - 256
-
-
-def batch_bytes(topic: Topic) -> int:
-    return min(room(topic), _BATCH_BYTES)
+@lru_cache(maxsize=1 << 17)
+def partition_of(key: bytes, partitions: int) -> int:
+    """Where Java's producer would put the key."""
+    return int(murmur2(key) & 0x7FFFFFFF) % partitions
 
 
 @dataclass(frozen=True)
@@ -57,12 +53,12 @@ def pack(
     compression: str = "none",
     transactional: bool = True,
 ) -> Write:
-    """Records in as few batches as the topic allows. The caller sees to it that each has `room`."""
+    """Records in as few batches as the topic allows. The caller sees to it that each record fits."""
     batches: list[BatchBuilder] = []
     start = 0
     while start < len(keys):
         batches.append(
-            BatchBuilder(batch_bytes(topic), CODECS[compression], is_transactional=int(transactional))
+            BatchBuilder(topic.max_batch_bytes, CODECS[compression], is_transactional=int(transactional))
         )
         start += internals.fill(
             batches[-1],
@@ -128,19 +124,20 @@ class Writer:
 
 @asynccontextmanager
 async def open_writer(
-    connection: Connection,
+    settings: Settings,
     topics: Iterable[str],
     transactional_id: str | None = None,
     seconds: float = PATIENCE_SECONDS,
 ) -> AsyncIterator[Writer]:
     """Entering fences every earlier writer with this id, and ends the transaction it left open."""
     producer = AIOKafkaProducer(
-        **connection.settings(retry_backoff_ms=50),
+        **settings,
+        retry_backoff_ms=50,
         enable_idempotence=True,
         transactional_id=transactional_id,
         transaction_timeout_ms=int(seconds * 1000),
     )
-    internals.make_careful(producer)
+    internals.patch_sender(producer)
     try:
         names = list(topics)
         producer.client.set_topics(names)

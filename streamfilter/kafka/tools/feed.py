@@ -5,21 +5,13 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from functools import lru_cache
 
-from aiokafka.partitioner import murmur2
-
-from streamfilter.kafka.client.writer import Writer, open_writer, pack, room
+from streamfilter.kafka.client.cluster import Topic, describe_topics
+from streamfilter.kafka.client.writer import Writer, open_writer, pack, partition_of
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import App, Topic, describe_topics
+from streamfilter.kafka.topics import App
 
 _PACED_SENDS_PER_SECOND = 50
-
-
-@lru_cache(maxsize=1 << 17)
-def partition_of(key: bytes, partitions: int) -> int:
-    """Where Java's producer would put the key."""
-    return int(murmur2(key) & 0x7FFFFFFF) % partitions
 
 
 class Feed:
@@ -30,7 +22,7 @@ class Feed:
         self._topic = topic
         self._rate = rate
         self._due = time.monotonic()
-        self.room = room(topic)  # for the key and value of a message
+        self.room = topic.max_record_bytes  # for the key and value of a message
         self.sent = 0
 
     async def send(self, messages: Sequence[tuple[bytes, bytes]]) -> None:
@@ -61,5 +53,5 @@ async def open_feed(connection: Connection, app: App, rate: float | None = None)
     """`rate` is in messages per second."""
     async with connection.client() as client:
         topic = (await describe_topics(client, [app.input]))[app.input]
-    async with open_writer(connection, [app.input]) as writer:
+    async with open_writer(connection.settings(), [app.input]) as writer:
         yield Feed(writer, topic, rate)

@@ -4,12 +4,13 @@ import asyncio
 from dataclasses import dataclass
 
 from streamfilter.errors import InputError
-from streamfilter.kafka.client.writer import open_writer, pack
-from streamfilter.kafka.connection import PATIENCE_SECONDS, Connection
-from streamfilter.kafka.failures import TROUBLE, Backoff
-from streamfilter.kafka.topics import App, count_partitions, describe_topics, output_places
-from streamfilter.kafka.worker.repair import Repair
-from streamfilter.kafka.worker.state import look_up
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, describe_topics
+from streamfilter.kafka.client.writer import pack
+from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import BROKER_ERRORS, Backoff
+from streamfilter.kafka.fencing import take_over
+from streamfilter.kafka.state import look_up
+from streamfilter.kafka.topics import App, count_partitions
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ async def reset_series(connection: Connection, stored: StoredSeries) -> None:
         topics = await describe_topics(client, app.outputs)
         while True:
             try:
-                async with open_writer(connection, app.outputs, app.transactional_id(partition)) as writer:
-                    await Repair(client, writer, app, output_places(app, topics, partition)).run()
-                    return await writer.commit([pack(topics[app.state], partition, [stored.key], [None])])
-            except TROUBLE as error:
+                async with take_over(connection, client, app, topics, partition) as owner:
+                    return await owner.writer.commit(
+                        [pack(topics[app.state], partition, [stored.key], [None])]
+                    )
+            except BROKER_ERRORS as error:
                 await backoff.after(error, "resetting the series")

@@ -9,8 +9,7 @@ import msgspec
 
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import count_partitions
-from streamfilter.kafka.worker.output import ERROR_HEADER, TRUNCATED_HEADER
+from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, count_partitions
 
 _SLICE = 4096
 _UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)

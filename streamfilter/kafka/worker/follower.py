@@ -8,7 +8,7 @@ from streamfilter.kafka.client.reader import first_offset
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import Backoff
 from streamfilter.kafka.models import ModelStore, Version, report_problem
-from streamfilter.kafka.topics import App, check_models_topic, describe_topics
+from streamfilter.kafka.topics import App, check_models_topic
 from streamfilter.monitor.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class ModelFollower:
     async def _follow(self, backoff: Backoff) -> None:
         topic = self._app.models
         async with self._connection.client() as client:
-            check_models_topic((await describe_topics(client, [topic]))[topic])
+            await check_models_topic(client, self._app)
             store = ModelStore(self._connection, self._app, client, await first_offset(client, topic, 0))
             await store.read()
             # Start from nothing: removals may have been missed while the topic was out of reach.
@@ -50,7 +50,7 @@ class ModelFollower:
                 self.catalog.remove(series)
             while True:
                 await store.load(self.catalog, self._on_problem)
-                self._take_stock(store)
+                self._on_loaded(store)
                 backoff.reset()
                 while not store.reader.lag:
                     await store.reader.fetch(wait_seconds=5)
@@ -64,7 +64,7 @@ class ModelFollower:
         self._metrics.model_errors.inc()
         report_problem(version)
 
-    def _take_stock(self, store: ModelStore) -> None:
+    def _on_loaded(self, store: ModelStore) -> None:
         self._metrics.set_models([(name, version) for _, name, version in self.catalog.versions()])
         if not store.in_force:
             log.info("waiting for a model: publish one with `streamfilter publish`")

@@ -10,14 +10,14 @@ from streamfilter.engine import Engine, Health, Outcome
 from streamfilter.engine.layout import Ints
 from streamfilter.engine.outcome import TOO_LARGE
 from streamfilter.kafka.client.batches import plain_batches
+from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.reader import Record
-from streamfilter.kafka.client.writer import Batch, Headers, Write, Writer, batch_bytes, now_ms, pack, room
-from streamfilter.kafka.topics import App, Topic, TopicUnfitError, output_places
-from streamfilter.kafka.worker.state import POSITION_KEY, Position
+from streamfilter.kafka.client.writer import Batch, Headers, Write, Writer, now_ms, pack
+from streamfilter.kafka.failures import TopicUnfitError
+from streamfilter.kafka.state import POSITION_KEY, Position
+from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, output_places
 from streamfilter.limits import MAX_KEY_BYTES
 
-ERROR_HEADER = "__streams.errors."
-TRUNCATED_HEADER = "streamfilter.truncated"
 _MESSAGE_BYTES = 1000
 _HEADER_FRAMING = 10
 _PACK_BYTES = 1 << 20  # results are packed once there are so many: as objects they take more memory
@@ -64,7 +64,7 @@ class Output:
         sizes = list(map(len, values))
         self.size += (size := sum(sizes))
         self._unpacked_bytes += size
-        largest = room(self._results)
+        largest = self._results.max_record_bytes
         if max(sizes) + MAX_KEY_BYTES > largest:
             unfit = {i: n for i, k, n in zip(sources, keys, sizes, strict=True) if len(k) + n > largest}
             for index, size in unfit.items():
@@ -97,7 +97,7 @@ class Output:
     ) -> Write:
         place = self._places[topic.name]
         if headers is None and self._compression == "none":
-            return Write(topic.name, place, plain_batches(keys, values, timestamps, batch_bytes(topic)))
+            return Write(topic.name, place, plain_batches(keys, values, timestamps, topic.max_batch_bytes))
         return pack(topic, place, keys, values, timestamps.tolist(), headers, compression=self._compression)
 
     def _reject(self, record: Record, timestamp: int, code: str, message: str) -> None:
@@ -109,7 +109,7 @@ class Output:
             "offset": record.offset,
         }
         added: Headers = [(ERROR_HEADER + name, str(fact).encode()) for name, fact in facts.items()]
-        key, value, headers = _shorten(record, added, room(self._dead_letters))
+        key, value, headers = _shorten(record, added, self._dead_letters.max_record_bytes)
         self._letters.append((key, value, timestamp, headers))
         self.size += _size(key, value, headers)
         self.reasons[code] += 1
@@ -118,7 +118,7 @@ class Output:
         """Takes the engine's changed states: each is written once, however often it changed."""
         keys, states = engine.changes()
         largest = max(map(len, filter(None, states)), default=0)
-        if largest + MAX_KEY_BYTES > room(self._state):
+        if largest + MAX_KEY_BYTES > self._state.max_record_bytes:
             raise TopicUnfitError(
                 f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"
             )

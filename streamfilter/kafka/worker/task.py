@@ -8,22 +8,21 @@ from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
 
-from streamfilter.engine import Engine
+from streamfilter.engine import Engine, Options
 from streamfilter.errors import InputError
-from streamfilter.kafka.client.reader import PartitionReader, end_offset, first_offset
-from streamfilter.kafka.client.writer import Writer, now_ms, open_writer
-from streamfilter.kafka.failures import Backoff, causes
-from streamfilter.kafka.topics import Topic, check_for_worker, output_places
+from streamfilter.kafka.client.cluster import Client, Topic
+from streamfilter.kafka.client.membership import Membership
+from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, end_offset, first_offset
+from streamfilter.kafka.client.writer import Writer, now_ms
+from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import Backoff, is_fenced
+from streamfilter.kafka.fencing import take_over
+from streamfilter.kafka.state import Position, look_up, restore
+from streamfilter.kafka.topics import App, Sizing, check_for_worker
 from streamfilter.kafka.worker.follower import ModelFollower
-from streamfilter.kafka.worker.membership import Membership
 from streamfilter.kafka.worker.output import Output
 from streamfilter.kafka.worker.process import release_free_memory
-from streamfilter.kafka.worker.repair import Repair
-from streamfilter.kafka.worker.settings import WorkerSettings
-from streamfilter.kafka.worker.state import Position, look_up, restore
 from streamfilter.monitor.metrics import Metrics, PartitionGauges, Phase
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,22 @@ MARKER_SECONDS = 5
 
 
 @dataclass(frozen=True)
-class Shared:
+class WorkerSettings:
+    """What an operator chooses about a worker."""
+
+    connection: Connection
+    app: App
+    options: Options = field(default_factory=Options)
+    sizing: Sizing = field(default_factory=Sizing)
+    session_seconds: float = 10
+    transaction_seconds: float = 10
+    series_ttl_seconds: float | None = None
+    skip_lost_input: bool = False
+    compression: str = "none"
+
+
+@dataclass(frozen=True)
+class WorkerContext:
     """What the tasks of one worker have in common."""
 
     settings: WorkerSettings
@@ -54,64 +68,60 @@ class Shared:
 class PartitionTask:
     """Every error has one way out: forget all that is in memory, fence, restore, and go on from there."""
 
-    def __init__(self, shared: Shared, partition: int) -> None:
-        self._shared = shared
+    def __init__(self, context: WorkerContext, partition: int) -> None:
+        self._context = context
         self._partition = partition
         self._backoff = Backoff()
-        self._tenure: Tenure | None = None
+        self._session: PartitionSession | None = None
         self.job = asyncio.create_task(self._run())
 
     def stop(self) -> None:
         """End after the transaction in hand, or at once if there is none."""
-        if self._tenure is not None:
-            self._tenure.stopping = True  # also when cancelling: a client that is closing swallows that
-        if self._tenure is None or not self._tenure.committing:
+        if self._session is not None:
+            self._session.stopping = True  # also when cancelling: a client that is closing swallows that
+        if self._session is None or not self._session.committing:
             self.job.cancel()
 
     async def _run(self) -> None:
-        gauges = self._shared.metrics.partition(self._partition)
+        gauges = self._context.metrics.partition(self._partition)
         try:
             while True:
-                self._tenure = Tenure(self._shared, self._partition, gauges, self._backoff)
+                self._session = PartitionSession(self._context, self._partition, gauges, self._backoff)
                 try:
-                    with closing(self._tenure):
-                        return await self._tenure.serve()
+                    with closing(self._session):
+                        return await self._session.serve()
                 except Exception as error:
-                    if self._tenure.stopping:
+                    if self._session.stopping:
                         return
-                    self._tenure = None
+                    self._session = None
                     gauges.phase = Phase.RECOVERING
-                    self._shared.metrics.recoveries.labels(_cause(error)).inc()
+                    cause = "timeout" if isinstance(error, TimeoutError) else "error"
+                    self._context.metrics.recoveries.labels("fenced" if is_fenced(error) else cause).inc()
                     await self._backoff.after(error, f"partition {self._partition}")
         finally:
-            self._tenure = None
-            self._shared.metrics.forget(gauges)
+            self._session = None
+            self._context.metrics.forget(gauges)
 
 
-def _cause(error: Exception) -> str:
-    fenced = (errors.ProducerFenced, errors.InvalidProducerEpoch)
-    if any(isinstance(cause, fenced) for cause in causes(error)):
-        return "fenced"
-    return "timeout" if isinstance(error, TimeoutError) else "error"
-
-
-class Tenure:
+class PartitionSession:
     """One producer, with the states and the input position that belong to it. None outlives the others."""
 
-    _client: AIOKafkaClient
+    _client: Client
     _topics: dict[str, Topic]
     _writer: Writer
     _reader: PartitionReader
     _committed: Position
 
-    def __init__(self, shared: Shared, partition: int, gauges: PartitionGauges, backoff: Backoff) -> None:
-        self._shared = shared
-        self._settings = shared.settings
-        self._app = shared.settings.app
+    def __init__(
+        self, context: WorkerContext, partition: int, gauges: PartitionGauges, backoff: Backoff
+    ) -> None:
+        self._context = context
+        self._settings = context.settings
+        self._app = context.settings.app
         self._partition = partition
         self._gauges = gauges
         self._backoff = backoff
-        self._engine = Engine(shared.models.catalog, shared.settings.options)
+        self._engine = Engine(context.models.catalog, context.settings.options)
         self._batch_bytes = FIRST_BATCH_BYTES
         self._had_backlog = False
         self._stream_time_ms = 0
@@ -124,22 +134,18 @@ class Tenure:
         app, connection = self._app, self._settings.connection
         async with connection.client() as self._client:
             self._topics = await check_for_worker(self._client, app)
-            await self._shared.membership.until_confirmed(self._partition)
-            transactional_id, seconds = (
-                app.transactional_id(self._partition),
-                self._settings.transaction_seconds,
-            )
-            async with open_writer(connection, app.outputs, transactional_id, seconds) as self._writer:
-                repair = Repair(
-                    self._client, self._writer, app, output_places(app, self._topics, self._partition)
-                )
-                await repair.run()
+            await self._context.membership.until_confirmed(self._partition)
+            seconds = self._settings.transaction_seconds
+            async with take_over(
+                connection, self._client, app, self._topics, self._partition, seconds
+            ) as owner:
+                self._writer = owner.writer
                 await self._restore()
                 while not self.stopping:
                     await self._step()
                     if time.monotonic() > self._marker_check:
                         self._marker_check = math.inf
-                        if unmarked := await repair.unmarked():
+                        if unmarked := await owner.unmarked():
                             raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
 
     def close(self) -> None:
@@ -147,9 +153,9 @@ class Tenure:
         del self._engine
 
     async def _restore(self) -> None:
-        app, metrics, began = self._app, self._shared.metrics, time.monotonic()
+        app, metrics, began = self._app, self._context.metrics, time.monotonic()
         self._gauges.phase = Phase.RESTORING
-        async with self._shared.restores:
+        async with self._context.restores:
             stored = await restore(self._client, app, self._partition, self._engine, self._on_progress)
         partitions = self._topics[app.input].partitions
         # A partition without a position may have been added after the others began.
@@ -161,7 +167,7 @@ class Tenure:
         self._reader = PartitionReader(self._client, app.input, self._partition, offset)
         if not stored:
             await self._commit(self._new_output())
-        self._shared.membership.progress[self._partition] = offset
+        self._context.membership.progress[self._partition] = offset
         metrics.restores.inc()
         self._gauges.series = len(self._engine)
         log.info(
@@ -171,29 +177,29 @@ class Tenure:
         )
 
     def _on_progress(self, read: int, remaining: int) -> None:
-        self._shared.metrics.restored_records.inc(read)
+        self._context.metrics.restored_records.inc(read)
         self._gauges.restore_remaining = remaining
 
     async def _step(self) -> None:
-        if not self._shared.models.usable.is_set():
+        if not self._context.models.usable.is_set():
             await self._wait_for_models()
         self._gauges.phase = Phase.RUNNING
         try:
             await self._reader.fetch()
-        except errors.OffsetOutOfRangeError:
+        except OffsetOutOfRangeError:
             await self._skip_lost_input()
         self._gauges.lag = self._reader.lag
         if self._had_backlog and not self._reader.fetched_bytes:
             self._had_backlog = False
             release_free_memory()
         large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
-        async with self._shared.large_batches if large else nullcontext():
+        async with self._context.large_batches if large else nullcontext():
             output = await self._filter()
             self._had_backlog |= output.size > LARGEST_BATCH_BYTES
             expired = self._expire()
             if expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
-                self._shared.metrics.series_expired.inc(expired)
+                self._context.metrics.series_expired.inc(expired)
                 self._backoff.reset()
 
     async def _wait_for_models(self) -> None:
@@ -201,14 +207,14 @@ class Tenure:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(1):
-                    await self._shared.models.usable.wait()
+                    await self._context.models.usable.wait()
                     return
             end = await end_offset(self._client, self._app.input, self._partition)
             self._gauges.lag = end - self._reader.position
 
     async def _filter(self) -> Output:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
-        output, models = self._new_output(), self._shared.models
+        output, models = self._new_output(), self._context.models
         deadline = time.monotonic() + BATCH_SECONDS
         while models.usable.is_set() and (records := self._reader.take(models.slice_size)):
             output.filter(self._engine, records)
@@ -237,13 +243,13 @@ class Tenure:
         seconds = time.monotonic() - began
         self._committed = position
         self._marker_check = time.monotonic() + MARKER_SECONDS
-        self._shared.membership.progress[self._partition] = position.offset
+        self._context.membership.progress[self._partition] = position.offset
         # Start small and grow, or a slow link could time out on the same large batch for ever.
         factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5
         self._batch_bytes = int(min(max(self._batch_bytes * factor, FIRST_BATCH_BYTES), LARGEST_BATCH_BYTES))
         self._gauges.lag, self._gauges.series = self._reader.lag, len(self._engine)
         timestamps = np.concatenate([np.empty(0, np.int64), *output.input_timestamps])
-        self._shared.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
+        self._context.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
 
     def _expire(self) -> int:
         ttl = self._settings.series_ttl_seconds
@@ -268,6 +274,6 @@ class Tenure:
         if not self._settings.skip_lost_input:
             raise InputError(f"{loss}; pass --skip-lost-input to go on from offset {first}")
         log.warning("%s; going on from offset %d", loss, first, extra={"partition": self._partition})
-        self._shared.metrics.lost_records.inc(max(first - position, 0))
+        self._context.metrics.lost_records.inc(max(first - position, 0))
         self._reader = PartitionReader(self._client, topic, self._partition, first)
         await self._reader.fetch(wait_seconds=0)

@@ -5,12 +5,11 @@ import logging
 from typing import Any
 
 from streamfilter.errors import InputError
-from streamfilter.kafka.failures import Backoff
-from streamfilter.kafka.topics import TopicUnfitError, check_for_worker, create_missing, widen_unused
+from streamfilter.kafka.client.membership import Membership
+from streamfilter.kafka.failures import Backoff, TopicUnfitError
+from streamfilter.kafka.topics import check_for_worker, create_missing, widen_unused
 from streamfilter.kafka.worker.follower import ModelFollower
-from streamfilter.kafka.worker.membership import Membership
-from streamfilter.kafka.worker.settings import WorkerSettings
-from streamfilter.kafka.worker.task import PartitionTask, Shared
+from streamfilter.kafka.worker.task import PartitionTask, WorkerContext, WorkerSettings
 from streamfilter.monitor.metrics import Metrics, Phase
 
 log = logging.getLogger(__name__)
@@ -26,8 +25,10 @@ class Worker:
         self._metrics = metrics
         connection, app = settings.connection, settings.app
         self._models = ModelFollower(connection, app, settings.options, metrics)
-        self._membership = Membership(connection, app, settings.session_seconds, self._on_assigned)
-        self._shared = Shared(settings, self._models, self._membership, metrics)
+        self._membership = Membership(
+            connection.settings(), app.name, app.input, settings.session_seconds, self._on_assigned
+        )
+        self._context = WorkerContext(settings, self._models, self._membership, metrics)
         self._tasks: dict[int, PartitionTask] = {}
         self._jobs: set[asyncio.Task[Any]] = set()  # of those tasks, and of tasks that are still ending
         self._ending = asyncio.Event()
@@ -88,7 +89,7 @@ class Worker:
         for partition in self._tasks.keys() - partitions:
             self._tasks.pop(partition).stop()
         for partition in partitions - self._tasks.keys():
-            task = self._tasks[partition] = PartitionTask(self._shared, partition)
+            task = self._tasks[partition] = PartitionTask(self._context, partition)
             self._jobs.add(task.job)
             task.job.add_done_callback(self._on_done)
 

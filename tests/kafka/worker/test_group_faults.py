@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from streamfilter.kafka.client.internals import is_current_member
+from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.failures import run
-from streamfilter.kafka.worker.membership import Membership
 from tests.kafka.compaction import (
     EAGER_COMPACTION,
     abandon_transaction,
@@ -44,7 +44,7 @@ def shares(workers):
     return sorted(len(worker.partitions()) for worker in workers)
 
 
-def settle(workers, wanted):
+def wait_for_shares(workers, wanted):
     def settled():
         return all(worker.get("/readyz")[0] == 200 for worker in workers) and shares(workers) == wanted
 
@@ -58,12 +58,12 @@ def test_workers_join_and_leave_under_load_and_may_outnumber_the_partitions(pipe
     with pipeline.load():
         workers[0].working()
         workers += [pipeline.start(), pipeline.start()]
-        settle(workers, [0, 1, 1])
+        wait_for_shares(workers, [0, 1, 1])
         for wanted in ([1, 1], [2]):
             leaver = next(worker for worker in workers if worker.partitions())
             leaver.working().terminate()
             workers.remove(leaver)
-            settle(workers, wanted)
+            wait_for_shares(workers, wanted)
         workers[0].working()
     pipeline.check()
 
@@ -74,12 +74,12 @@ def test_a_partition_that_comes_straight_back_is_not_restored(pipeline):
     with pipeline.load():
         first.working()
         second = pipeline.start(*patient)
-        settle([first, second], [2, 2])
+        wait_for_shares([first, second], [2, 2])
         second.working()
         assert first.metric("rebalances_total") >= 2
         assert first.metric("restores_total") == 4
         second.terminate()
-        settle([first], [4])
+        wait_for_shares([first], [4])
     pipeline.check()
     wait_for(lambda: first.metric("partitions", phase="running") == 4, "the two restores")
     assert first.metric("restores_total") == 6
@@ -110,7 +110,8 @@ def test_ownership_is_confirmed_by_the_coordinator_and_not_from_memory(pipeline)
 
     async def confirmations():
         assigned = asyncio.Event()
-        member = Membership(pipeline.connection, pipeline.app, 30, lambda _: assigned.set())
+        app, settings = pipeline.app, pipeline.connection.settings()
+        member = Membership(settings, app.name, app.input, 30, lambda _: assigned.set())
         taking_part = asyncio.create_task(member.run())
         await assigned.wait()
         await member.until_confirmed(0)

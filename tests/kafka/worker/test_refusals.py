@@ -6,8 +6,8 @@ import pytest
 from confluent_kafka import TopicPartition
 
 from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kafka.state import POSITION_KEY
 from streamfilter.kafka.topics import App
-from streamfilter.kafka.worker.state import POSITION_KEY
 from tests.kafka.judge import SECONDS
 from tests.kafka.processes import START_SECONDS, wait_for
 

@@ -9,9 +9,8 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from streamfilter.kafka.client import internals
-from streamfilter.kafka.connection import PATIENCE_SECONDS, REQUEST_SECONDS, Connection
-from streamfilter.kafka.failures import TROUBLE, Backoff
-from streamfilter.kafka.topics import App
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, REQUEST_SECONDS, Settings
+from streamfilter.kafka.failures import BROKER_ERRORS, Backoff
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -22,13 +21,15 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def __init__(
         self,
-        connection: Connection,
-        app: App,
+        settings: Settings,
+        group: str,
+        topic: str,
         session_seconds: float,
         on_assigned: Callable[[set[int]], None],
     ) -> None:
-        self._connection = connection
-        self._app = app
+        self._settings = settings
+        self._group = group
+        self._topic = topic
         self._session_seconds = session_seconds
         self._beat_seconds = min(session_seconds / 4, 1)
         self._on_assigned = on_assigned
@@ -79,8 +80,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _take_part(self) -> None:
         session_ms = int(self._session_seconds * 1000)
         self._consumer = consumer = AIOKafkaConsumer(
-            **self._connection.settings(request_timeout_ms=session_ms + REQUEST_SECONDS * 1000),
-            group_id=self._app.name,
+            **self._settings | {"request_timeout_ms": session_ms + REQUEST_SECONDS * 1000},
+            group_id=self._group,
             enable_auto_commit=False,
             partition_assignment_strategy=[self._assignor],
             session_timeout_ms=session_ms,
@@ -88,7 +89,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             metadata_max_age_ms=5000,  # so that added partitions are noticed
             consumer_timeout_ms=5000,
         )
-        consumer.subscribe([self._app.input], listener=self)
+        consumer.subscribe([self._topic], listener=self)
         jobs = [asyncio.create_task(self._poll(consumer)), asyncio.create_task(self._watch())]
         try:
             done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
@@ -104,11 +105,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         owned = {number: at for number, at in self.progress.items() if number in (self._assignment or ())}
         if not owned:
             return
-        with suppress(*TROUBLE):  # the next beat tries again
+        with suppress(*BROKER_ERRORS):  # the next beat tries again
             async with asyncio.timeout(internals.CLOSE_SECONDS):
-                await self._consumer.commit(
-                    {TopicPartition(self._app.input, n): at for n, at in owned.items()}
-                )
+                await self._consumer.commit({TopicPartition(self._topic, n): at for n, at in owned.items()})
             self.progress = {number: at for number, at in self.progress.items() if owned.get(number) != at}
 
     @staticmethod

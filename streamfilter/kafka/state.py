@@ -4,10 +4,9 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from aiokafka.client import AIOKafkaClient
-
 from streamfilter.engine import Engine
 from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import PartitionReader, end_offset, first_offset, read_to_end
 from streamfilter.kafka.topics import App, repartitioned
 
@@ -56,7 +55,7 @@ class Position:
 
 
 async def restore(
-    client: AIOKafkaClient, app: App, partition: int, engine: Engine, progress: Callable[[int, int], None]
+    client: Client, app: App, partition: int, engine: Engine, progress: Callable[[int, int], None]
 ) -> Position | None:
     """Load the partition's states. The caller has already fenced the last owner, so the end stands still.
 
@@ -97,7 +96,7 @@ def _load(engine: Engine, states: dict[bytes, bytes | None], unreadable: dict[by
 
 
 async def look_up(
-    client: AIOKafkaClient, app: App, partition: int, key: bytes = POSITION_KEY
+    client: Client, app: App, partition: int, key: bytes = POSITION_KEY
 ) -> tuple[bytes | None, Position | None]:
     """The committed record of one key in a partition, and the partition's position."""
     found: dict[bytes | None, bytes | None] = {}

@@ -3,7 +3,7 @@
 import random
 
 from streamfilter.errors import InputError
-from streamfilter.kafka.worker.state import POSITION_KEY, Position
+from streamfilter.kafka.state import POSITION_KEY, Position
 
 # As the first release wrote it. Every later one must read it.
 FORMAT_1 = (
