@@ -23,6 +23,6 @@ def demo(folder: Path) -> None:
     click.echo("A first run compiles the kernels, which takes a while; later runs do not.", err=True)
     # On a first run, another core compiles the engine while this one compiles the fit.
     with subprocess.Popen([sys.executable, "-P", "-c", _WARM_UP], stderr=subprocess.DEVNULL) as compiling:
-        from offline.demo.story import tell
+        from offline.demo.co2 import run_demo
 
-        tell(folder, click.echo, compiling.wait)
+        run_demo(folder, click.echo, compiling.wait)

@@ -155,7 +155,6 @@ class _Fitter:
 
         self._histories, self._document, self._request = fleet.histories, document, request
         self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-        self._search: dict[str, Any] = {"seed": request.seed, "starts": request.starts}
         # The candidates of `--model auto`: those asked for, else the calendar's that the data show twice.
         longest = max(len(history.y) for history in fleet.histories.values())
         usual = [season for season in usual_seasons(document.clock) if 2 * season <= longest]
@@ -170,7 +169,7 @@ class _Fitter:
         return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
 
     def each(self) -> _Outcome:
-        auto, options = self._request.kind == "auto", self._search | {"workers": self._request.workers}
+        auto, options = self._request.kind == "auto", self._search(workers=self._request.workers)
         if auto:
             fits = offline.fit_many("auto", self._data, season=self._seasons, **options)
         else:
@@ -197,9 +196,12 @@ class _Fitter:
             {name: found for name in self._data if name not in failures}, [fitted], summary, failures
         )
 
+    def _search(self, **more: Any) -> dict[str, Any]:
+        return {"seed": self._request.seed, "starts": self._request.starts, **more}
+
     def _estimate(self, estimator: Callable[..., Any], data: Any) -> tuple[Any, str]:
         """One fit and its summary, which under `--model auto` begins with the ranking."""
-        options = self._search | {"verbose": self._request.verbose}
+        options = self._search(verbose=self._request.verbose)
         if self._request.kind != "auto":
             found = estimator(self._document.model, data, **options)
             return found, found.summary()

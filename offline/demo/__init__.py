@@ -1,1 +1,1 @@
-"""The demo: fit the early Mauna Loa CO2 record, then stream the rest."""
+"""The demo, and the data that it ships."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import click
@@ -17,7 +17,7 @@ from streamfilter.terminal import note
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
     from streamfilter.kafka.topics import App, Sizing
-    from streamfilter.tables import Batch, ReadOptions, Table
+    from streamfilter.tables import ReadOptions, Table
 
 _PROBLEMS_SHOWN = 10
 
@@ -54,11 +54,11 @@ def send(
             await create_missing(client, app, sizing, need_input=True)
         documents = list((await current_models(connection, app)).documents())
         wanted = Wanted.of(documents) if documents else Wanted.everything()
-        key_of = _keying(wanted.series, series or (default_series(documents) if documents else None))
+        default = series or (default_series(documents) if documents else None)
         with open_table(data, reading, wanted, note=note) as table:
             async with open_feed(connection, app, rate) as feed:
                 try:
-                    for messages in _messages(table, key_of, feed.room):
+                    for messages in _messages(table, wanted.series or "", default, feed.room):
                         await feed.send(messages)
                 except BaseException:
                     if feed.sent:
@@ -74,18 +74,8 @@ def send(
         signal.signal(signal.SIGINT, before)
 
 
-def _keying(column: str | None, default: str | None) -> Callable[[Batch, int], bytes | None]:
-    def key_of(batch: Batch, index: int) -> bytes | None:
-        series = batch.rows[index].get(column or "")
-        if series is None or series == "":
-            series = default
-        return None if series is None else os.fsencode(str(series))
-
-    return key_of
-
-
 def _messages(
-    table: Table, key_of: Callable[[Batch, int], bytes | None], room: int
+    table: Table, column: str, default: str | None, room: int
 ) -> Iterator[list[tuple[bytes, bytes]]]:
     """A row that cannot be read is sent as it stands, so that it ends among the dead letters."""
     import msgspec
@@ -96,7 +86,10 @@ def _messages(
         messages: list[tuple[bytes, bytes]] = []
         for index, message in enumerate(batch.messages):
             where = f"{table.name}, line {batch.lines[index]}"
-            key, value = key_of(batch, index), message if isinstance(message, bytes) else encode(message)
+            own = batch.rows[index].get(column)
+            series = default if own is None or own == "" else own
+            key = None if series is None else os.fsencode(str(series))
+            value = message if isinstance(message, bytes) else encode(message)
             if problem := batch.problems.get(index):
                 key = key or b""
                 problems += 1

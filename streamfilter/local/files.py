@@ -1,11 +1,47 @@
-"""Recognising a file again."""
+"""The files of a run, and recognising one again."""
 
 import hashlib
+from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 
+from streamfilter.errors import InputError
 from streamfilter.local.store import Mark
 
 _SAMPLE = 8192
+
+
+@dataclass(frozen=True)
+class Files:
+    """The files of a run.
+
+    Args:
+        data: The rows, as CSV, TSV, JSON Lines, Parquet or xlsx. By default, standard input.
+        state: An SQLite file, with which the next run goes on where this one stops.
+        output: For the results, in the format of its extension. By default, standard output.
+        dead_letters: For the rows that are rejected, with the reason.
+        model: The file that the documents came from. It is only kept from being overwritten.
+
+    Raises:
+        InputError: Two of them are the same file.
+    """
+
+    data: Path | None = None
+    state: Path | None = None
+    output: Path | None = None
+    dead_letters: Path | None = None
+    model: Path | None = None
+
+    def __post_init__(self) -> None:
+        named = [(role, path) for role, path in vars(self).items() if not is_stream(path)]
+        if self.data is None and (redirected := Path("/dev/stdin")).is_file():
+            named.append(("standard input", redirected))
+        for (role, path), (other_role, other) in combinations(named, 2):
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                roles = f"{role} and {other_role}".replace("_", " ")
+                raise InputError(f"{path} is named as both {roles}; give each a file of its own")
 
 
 def stamp(path: Path, size: int | None = None) -> Mark:

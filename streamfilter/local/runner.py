@@ -5,12 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from itertools import combinations
-from pathlib import Path
 
 from streamfilter.engine import Catalog, Engine, Options, Rejection
 from streamfilter.errors import InputError
-from streamfilter.local.files import is_stream
+from streamfilter.local.files import Files
 from streamfilter.local.inputs import Input
 from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
 from streamfilter.local.outputs import Output, check_output, open_output
@@ -28,31 +26,15 @@ _SHOWN_REJECTIONS = 5
 Fetch = Callable[[Iterator[Batch]], Batch | None]
 
 
-@dataclass(frozen=True)
-class Files:
-    """Without `data` rows come from stdin, and without `output` results go to stdout."""
-
-    data: Path | None = None
-    state: Path | None = None
-    output: Path | None = None
-    dead_letters: Path | None = None
-    model: Path | None = None
-
-    def __post_init__(self) -> None:
-        named = [(role, path) for role, path in vars(self).items() if not is_stream(path)]
-        if self.data is None and (redirected := Path("/dev/stdin")).is_file():
-            named.append(("standard input", redirected))
-        for (role, path), (other_role, other) in combinations(named, 2):
-            if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
-            ):
-                roles = f"{role} and {other_role}".replace("_", " ")
-                raise InputError(f"{path} is named as both {roles}; give each a file of its own")
-
-
 @dataclass
 class Summary:
-    """What this run has done. `rejections` counts by code."""
+    """What one run has done, without the work of earlier runs.
+
+    Attributes:
+        results: How many results it wrote.
+        rejections: How many rows it rejected, by dead-letter code.
+        live: Whether the rows came from a pipe, and were answered as they arrived.
+    """
 
     results: int = 0
     rejections: Counter[str] = field(default_factory=Counter)
@@ -67,7 +49,34 @@ def run(
     note: Note = lambda message: None,
     fetch: Fetch = lambda batches: next(batches, None),
 ) -> Summary:
-    """Filter to the end of the input, or until `fetch`, which waits for each batch, gives None."""
+    r"""Filter a file or a pipe to its end, as `streamfilter run` does.
+
+    Args:
+        documents: The models, with every parameter known.
+        files: Where the rows come from, and where the results and the state go.
+        options: The recursion, and what a result holds. Its `encoding` is not used.
+        reading: How to read the data. By default that is found from the file.
+        note: Is told of each guess that is made, and of rejected rows that go to no file.
+        fetch: Takes the next batch from the iterator that it is given. None ends the run, with all saved.
+
+    Returns:
+        The counts of this run's results and rejections.
+
+    Raises:
+        InputError: A model or file cannot be used, or another run holds the state file.
+        FormatTooNewError: A later release wrote the state file.
+
+    Example:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import streamfilter as sf
+        >>> model = Document(sf.local_level().with_params([1.0, 0.5]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     files = Files(data=Path(folder, "in.csv"), output=Path(folder, "out.jsonl"))
+        ...     _ = files.data.write_text("t,y\n0,1.5\n1,1.7\n2,oops\n")
+        ...     run([model], files)
+        Summary(results=2, rejections=Counter({'bad_value': 1}), live=False)
+    """
     options = replace(options or Options(), encoding="json")
     engine = Engine(Catalog(documents), options, default_series(documents))
     for path in (files.output, files.dead_letters):  # before opening either, which may empty it
@@ -78,7 +87,7 @@ def run(
             engine.restore(keys, records)
         source = Input(files.data, reading or ReadOptions(), Wanted.of(documents), store, note)
         stack.enter_context(source.table)
-        if not len(engine) and _follows_history_blindly(documents, source):
+        if not len(engine) and _may_repeat_fitted_rows(documents, source):
             note(f"{source.table.name} has no times, so its rows count as coming after the fitted history")
         results = open_output(files.output, ResultLayout(documents, options), store, source.live, note, stack)
         letters = None
@@ -88,7 +97,7 @@ def run(
         return runner.run(source.batches(_batch_rows(documents, options)), fetch)
 
 
-def _follows_history_blindly(documents: Sequence[Document], source: Input) -> bool:
+def _may_repeat_fitted_rows(documents: Sequence[Document], source: Input) -> bool:
     """Without times, the very file that a model was fitted to looks like new data."""
     if source.live or not source.table.columns:
         return False
@@ -135,7 +144,7 @@ class _Runner:
 
     def _take(self, batch: Batch) -> None:
         if self._undo_is_stale and len(batch):
-            self._settle_undo()
+            self._resolve_unfinished_line()
         unfinished = batch.position is None and not self._source.live and self._store.path is not None
         if unfinished:
             self._commit()
@@ -147,7 +156,7 @@ class _Runner:
         if unfinished or self._source.live or held > COMMIT_BYTES or time.monotonic() > self._next_commit:
             self._commit(undoable=unfinished)
 
-    def _settle_undo(self) -> None:
+    def _resolve_unfinished_line(self) -> None:
         """Before any new row: take back the last run's unfinished line if it has grown, else let it stand."""
         self._undo_is_stale = False
         lengths = self._store.mark("undo", self._source.earlier_name)

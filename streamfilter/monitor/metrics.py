@@ -68,8 +68,8 @@ class _ModelFit:
     def add(self, health: Health) -> None:
         # One impossible reading must not leave the sums infinite for ever.
         if health.count and all(map(math.isfinite, health)):
-            self.total = self.total + health
-            self.recent = self.recent * math.exp(-health.count / RECENT_READINGS) + health
+            self.total = self.total + np.array(health)
+            self.recent = self.recent * math.exp(-health.count / RECENT_READINGS) + np.array(health)
 
 
 class Metrics(Collector):

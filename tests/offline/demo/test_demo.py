@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from statsmodels.datasets import co2
 
 import streamfilter as sf
-from offline.demo.story import read_record
+from offline.demo.co2 import read_record
 from streamfilter.cli.main import program
 
 
