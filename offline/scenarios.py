@@ -41,9 +41,26 @@ def _require_known(model: Model, state: State, exog: Array) -> None:
 def simulate(
     model: Model, state: State | None, steps: int, scenarios: int, exog: Any = None, seed: Any = None
 ) -> Array:
-    """(scenarios, steps, p) paths of y after `state`, whose own uncertainty is drawn too.
+    """Draw future paths of y, with the uncertainty of the state but not of the parameters.
 
-    A model with regressors needs their future values. With no state, paths begin at the model's start.
+    Args:
+        scenarios: How many paths.
+        seed: A whole number or a NumPy `Generator`; by default the paths differ each time.
+
+    `model`, `state`, `steps` and `exog` are as in `streamfilter.forecast`.
+
+    Returns:
+        (scenarios, steps, p).
+
+    Raises:
+        InputError: As in `forecast`, or the paths depend on a state that is still diffuse.
+        NumericalError: The paths overflowed.
+
+    Example:
+        >>> model = sf.local_level().with_params({"obs_var": 2.0, "level_var": 1.0})
+        >>> paths = offline.simulate(model, sf.State(10.0, 1.0), 3, scenarios=10_000, seed=0)
+        >>> paths.var(axis=0)[:, 0].round()  # 1 + 1 a period + 2
+        array([4., 5., 6.])
     """
     system = discrete_system(model)
     steps, scenarios = whole_number(steps, "steps", 0), whole_number(scenarios, "scenarios", 1)
@@ -83,7 +100,7 @@ def _probabilities(probabilities: Any) -> Array:
 
 
 def scenario_quantiles(paths: Any, probabilities: Sequence[float] = DEFAULT_PROBABILITIES) -> Array:
-    """(probabilities, steps, p): each step's quantiles over the scenarios."""
+    """(len(probabilities), steps, p) quantiles of `paths` (scenarios, steps, p), over the scenarios."""
     array = numbers(paths, "paths")
     if array.ndim != 3 or len(array) == 0:
         raise InputError(f"paths has shape {array.shape}; it needs (scenarios, steps, p), as simulate gives")
@@ -94,7 +111,10 @@ def scenario_quantiles(paths: Any, probabilities: Sequence[float] = DEFAULT_PROB
 def scenario_table(
     paths: Any, state: State | None = None, probabilities: Sequence[float] = DEFAULT_PROBABILITIES
 ) -> Any:
-    """A pandas table of each step's mean and quantiles, dated on from the data that led to `state`."""
+    """A pandas table of each step's mean and quantiles of `paths` at `probabilities`.
+
+    Its index continues that of the data that led to `state`.
+    """
     quantiles = scenario_quantiles(paths, probabilities)
     parts = {"mean": np.mean(paths, axis=0)}
     parts |= {

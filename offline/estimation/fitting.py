@@ -87,14 +87,35 @@ def fit(
     errors: str = "opg",
     verbose: str = "quiet",
 ) -> Fit:
-    """Estimate the model's unknowns by maximum likelihood, with L-BFGS from several seeded starts.
+    """Estimate a model's unknowns by maximum likelihood, with L-BFGS from several seeded starts.
 
-    start, fixed: a map from name to value. bounds: a map from name to (low, high), with None for no
-    limit. Start and bounds may also be lists in the order of `model.param_names`.
-    times, obs_var, design, state: see `Series`, which `y` may be.
-    starts: how many; the first is `start`, the second aims at variances of zero.
-    tolerance: a start ends when it expects to gain less log-likelihood than this.
-    errors: "opg", "hessian" or "sandwich". verbose: "quiet", "progress" or "log", on stderr.
+    Args:
+        model: The model with its unknowns.
+        y: (n, p), or a `Series`.
+        start: Values to search from: a map for some unknowns, or a list in the order of `param_names`.
+        bounds: A map from name to (low, high), with None for no limit, or a list of such pairs.
+        seed: What the other starts are drawn from; None for new ones each time.
+        fixed: A map from name to a value that is not to be estimated.
+        starts: How many; by default it depends on the unknowns. The first is `start`.
+        tolerance: A start ends when it expects to gain less log-likelihood than this.
+        max_iterations: For each start.
+        optimizer: Your own, in place of L-BFGS.
+        errors: The standard errors: "opg" (outer product of gradients), "hessian" or "sandwich".
+        verbose: "quiet", "progress" (a bar) or "log" (a line per iteration), on stderr.
+
+    `exog`, `times`, `obs_var`, `design` and `state` are as in `Series`, and `presample` and `method`
+    as in `streamfilter.filter`.
+
+    Returns:
+        The best fit found, also if the search did not converge: read its `warnings`.
+
+    Raises:
+        InputError: There is too little data, or an argument does not suit the model.
+
+    Example:
+        >>> found = offline.fit(sf.local_level(), [1, 2, 3, 4, 5], fixed={"level_var": 0})
+        >>> round(found.params["obs_var"], 4)  # around a constant level, the sample variance
+        2.5
     """
     settings = FitOptions(
         start,

@@ -25,12 +25,16 @@ SMALLEST_BATCH_PERIODS = 10_000
 
 
 class Fits(dict[Hashable, Fit]):
-    """Series id to its fit, in the order of the data. `failures` has the other ids, each with its reason."""
+    """A dict from series id to its `Fit`, in the order of the data.
+
+    Attributes:
+        failures: Each other id, with the reason why it has no fit.
+        choices: Under "auto", each id with the name of the structure that it got.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.failures: dict[Hashable, str] = {}
-        #: Under "auto", the name of the structure that each series got.
         self.choices: dict[Hashable, str] = {}
 
 
@@ -102,12 +106,21 @@ def fit_many(
     holdout: float = 0.25,
     **options: Any,
 ) -> Fits:
-    """Fit the model to each series on its own, on all cores. A series that fails does not stop the others.
+    """Fit a model to each series on its own. A series that fails does not stop the others.
 
-    data: a map from id to y or to a `Series`, or a pandas table with a column per series.
-    model: "auto" gives each series the structure that `choose_model` picks with `season` and `holdout`.
-    progress: a bar on stderr; by default only on a terminal. starts_from: id to that series' `start`.
-    Other options are those of `fit`.
+    Args:
+        model: A model, or "auto" for the one that `choose_model` picks with `season` and `holdout`.
+        data: A map from id to y (n, p) or to a `Series`, or a pandas table with a column per series.
+        workers: How many threads or processes; by default one per core. Results do not depend on it.
+        progress: Whether to show a bar on stderr; by default only on a terminal.
+        starts_from: A map from id to that series' `start`.
+        **options: Those of `fit`, but for what a `Series` holds.
+
+    Returns:
+        The fits, and the reason for each failure.
+
+    Raises:
+        InputError: An argument that all series share is wrong.
     """
     settings = FitOptions.of(options)
     shown = True if progress is None and settings.verbose != "quiet" else progress

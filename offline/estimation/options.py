@@ -20,11 +20,13 @@ VERBOSITY = ("quiet", "progress", "log")
 
 
 class Optimizer(Protocol):
-    """A user's own optimiser, such as `scipy.optimize.minimize`. It is called once per start."""
+    """Your own optimiser, such as `scipy.optimize.minimize`, called as `optimizer(function, start)`.
 
-    def __call__(self, function: Callable[[Array], float], start: Array, /) -> Any:
-        """Minimise over all real vectors. Returns the best one, or a result that holds it as `.x`."""
-        ...
+    It minimises `function` over all real vectors from `start`, and returns the best vector or a result
+    that holds it as `.x`. Bounds are built into the coordinates. It is called once per start.
+    """
+
+    def __call__(self, function: Callable[[Array], float], start: Array, /) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)

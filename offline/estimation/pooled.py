@@ -75,8 +75,14 @@ def fit_shared(
 def fit_pooled(
     model: Model, data: Mapping[Any, Any], *, workers: int | None = None, **options: Any
 ) -> PooledFit:
-    """Maximise the sum of the series' log-likelihoods. Each series has its own state.
+    """Estimate one set of parameters from many series, each with its own state.
 
-    `data` is as in `fit_many`, and the other options are those of `fit`.
+    `model` is as in `fit`, and `data`, `workers` and `options` as in `fit_many`.
+
+    Returns:
+        The maximum of the summed log-likelihoods, and why any series was left out.
+
+    Raises:
+        InputError: No series is usable, or together they are too little data.
     """
     return fit_shared(require_model(model), named_series(data), FitOptions.of(options), worker_count(workers))

@@ -21,7 +21,7 @@ FEWEST_RESIDUALS = 3
 
 
 class ResidualTest(NamedTuple):
-    """Floats for one observed value; for several, arrays with an entry for each."""
+    """A test's `statistic` and `pvalue`: floats for one observed value, (p,) arrays for several."""
 
     statistic: Any
     pvalue: Any
@@ -58,7 +58,15 @@ def _variance_ratio(residuals: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """A small p-value speaks against the model. `residuals` (n, p) is NaN where missing or diffuse."""
+    """Three tests of the standardised residuals. A small p-value speaks against the model.
+
+    Attributes:
+        jarque_bera: Are they normal?
+        ljung_box: Are they uncorrelated?
+        homoscedasticity: Is their variance constant? Squares of the last third over the first; two-sided.
+        lags: Those of Ljung-Box, and its degrees of freedom.
+        residuals: (n, p); NaN where missing or diffuse.
+    """
 
     jarque_bera: ResidualTest
     ljung_box: ResidualTest
@@ -74,6 +82,7 @@ class Diagnostics:
         return frame(labels, first, dict(zip(names, self.residuals.T, strict=True)))
 
     def summary(self) -> str:
+        """The tests as a text table."""
         names = value_names(self._sample.labels, self.residuals.shape[1])
         tests = {
             "Normality (Jarque-Bera)": self.jarque_bera,
@@ -125,9 +134,19 @@ def diagnostics(
     presample: int = 0,
     method: Method = "standard",
 ) -> Diagnostics:
-    """Jarque-Bera, Ljung-Box and the variance ratio, on the residuals that are neither missing nor diffuse.
+    """Test whether a model's one-step errors are independent and normal, with a constant variance.
 
-    Ljung-Box takes 20 lags by default, with as many degrees of freedom.
+    Args:
+        lags: For Ljung-Box; by default 20, or as many as the data allow.
+
+    `model` has every parameter set. `y`, `exog`, `state`, `times`, `obs_var`, `design`, `presample`
+    and `method` are as in `fit`.
+
+    Returns:
+        The tests, on the residuals that are neither missing nor diffuse.
+
+    Raises:
+        InputError: There are fewer than 3 such residuals, or no more than `lags`.
     """
     series = as_series(y, exog=exog, times=times, obs_var=obs_var, design=design, state=state)
     return diagnose(Sample(model, series, presample), model, method, lags)

@@ -43,7 +43,7 @@ def _state_table(names: Sequence[str], state: State) -> str:
 
 
 class Estimates:
-    """Estimated parameters and their statistics. What needs the filter again is computed on first use."""
+    """Estimated parameters and their statistics: what `Fit` and `PooledFit` share."""
 
     def __init__(
         self, unfitted: Model, maximum: Maximum, samples: Sequence[Sample], options: FitOptions
@@ -51,14 +51,11 @@ class Estimates:
         self._unfitted, self._maximum, self._samples = unfitted, maximum, samples
         self._method, self._errors = options.method, options.errors
         self._covariances: dict[str, Array] = {}
-        #: The model that was given, with every parameter set.
         self.model = self._model_at(maximum.values)
-        #: The parameters that were estimated, in the model's order.
         self.params: dict[str, float] = self._named(maximum.values)
         self.loglik = maximum.loglik
         self.converged = maximum.status == CONVERGED
         self.iterations = maximum.iterations
-        #: The log-likelihood at which each start ended, or joined a better one.
         self.start_logliks = maximum.ends
 
     def _model_at(self, values: Array) -> Model:
@@ -76,10 +73,12 @@ class Estimates:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. It counts the estimated parameters, and not the diffuse states."""
         return 2 * len(self.params) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, for the estimated parameters and `nobs`."""
         return len(self.params) * math.log(max(self.nobs, 1)) - 2 * self.loglik
 
     @property
@@ -99,7 +98,7 @@ class Estimates:
         return terms if np.isfinite(terms).all() else None
 
     def cov_params(self, errors: str | None = None) -> Array:
-        """The covariance of the estimates by "opg", "hessian" or "sandwich"; by default as in `fit`."""
+        """The covariance matrix of `params`. `errors` is as in `fit`, and by default what was given there."""
         kind = self._errors if errors is None else errors
         require_choice(kind, "errors", ERRORS)
         if kind not in self._covariances:
@@ -110,20 +109,22 @@ class Estimates:
         return self._covariances[kind].copy()
 
     def standard_errors(self, errors: str | None = None) -> dict[str, float]:
-        """NaN for a parameter on a boundary, where the normal approximation fails."""
+        """By name, from `cov_params(errors)`. NaN on a boundary, or where the data do not determine it."""
         return self._named(np.sqrt(self.cov_params(errors).diagonal()))
 
     @property
     def stderr(self) -> dict[str, float]:
+        """The `standard_errors` of the kind that was given to `fit`."""
         return self.standard_errors()
 
     @property
     def tvalues(self) -> dict[str, float]:
+        """Each estimate over its standard error, by name."""
         return {name: self.params[name] / error for name, error in self.stderr.items()}
 
     @property
     def pvalues(self) -> dict[str, float]:
-        """Two-sided, against the normal distribution."""
+        """Of the `tvalues`: two-sided, against the normal distribution."""
         return {name: math.erfc(abs(t) / math.sqrt(2)) for name, t in self.tvalues.items()}
 
     def _boundaries(self) -> str:
@@ -184,6 +185,7 @@ class Estimates:
         return text_table(rows) + f"\nStandard errors: {_ERROR_NAMES[self._errors]}." * bool(self.params)
 
     def summary(self) -> str:
+        """The statistics, the estimates, the final state of a single series and the warnings, as text."""
         facts = [
             *([] if isinstance(self, Fit) else [["Series", str(len(self._samples))]]),
             ["Periods observed", str(self.nobs)],
@@ -207,7 +209,16 @@ class Estimates:
 
 
 class Fit(Estimates):
-    """A model fitted to one series."""
+    """A model fitted to one series. What needs the filter again is computed on first use.
+
+    Attributes:
+        model: The model that was given, with every parameter set.
+        params: The estimates by name, in the model's order.
+        loglik: The exact diffuse log-likelihood.
+        converged: Whether the search reached a maximum.
+        iterations: Those of the winning start.
+        start_logliks: The log-likelihood at which each start ended, or joined a better one.
+    """
 
     def __init__(
         self, unfitted: Model, maximum: Maximum, sample: Sample, options: FitOptions, affine: Affine | None
@@ -228,6 +239,7 @@ class Fit(Estimates):
 
     @property
     def warnings(self) -> list[str]:
+        """Whatever a user should know before trusting the estimates or the state, one sentence each."""
         sentences = super().warnings
         if self.state.diffuse:
             pairs = zip(self.model.state_names, self.state.std, strict=True)
@@ -236,7 +248,10 @@ class Fit(Estimates):
         return sentences
 
     def forecast(self, steps: int, exog: Any = None) -> Forecast:
-        """The periods after the data. A continuous model takes their times, counted from the last reading."""
+        """The `steps` periods after the data, with their regressors `exog` (steps, k).
+
+        For a continuous model, `steps` is a list of times, counted from the last reading.
+        """
         if not self.model.continuous:
             return forecast(self.model, self.state, steps, exog)
         if np.ndim(steps) != 1:
@@ -244,12 +259,16 @@ class Fit(Estimates):
         return forecast(self.model.observed_at(steps, since=0.0), self.state.at(0), np.size(steps), exog)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
-        """The three tests on the standardised residuals."""
+        """The tests of `offline.diagnostics` on this fit's residuals, with `lags` for Ljung-Box."""
         return diagnose(self._samples[0], self.model, self._method, lags)
 
 
 class PooledFit(Estimates):
-    """One model for many series. `failures` says which were left out, and why."""
+    """One model for many series, with the attributes of `Fit`.
+
+    Attributes:
+        failures: Each id that was left out, with the reason.
+    """
 
     def __init__(
         self,

@@ -26,9 +26,14 @@ TRIAL_STARTS = 3
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The winner: its `model` with unknowns, and its `fit` to all the data.
+    """The winner among the candidates of `choose_model`.
 
-    `scores` has each candidate's mean held-out log-likelihood per value; `skipped` why others have none.
+    Attributes:
+        name: Such as "trend + season 7".
+        model: Its model, with unknowns.
+        fit: Its `Fit` to all the data; for many series, a `PooledFit`.
+        scores: Each candidate's mean held-out log-likelihood per value.
+        skipped: Each candidate without a score, with the reason.
     """
 
     name: str
@@ -38,6 +43,7 @@ class Choice:
     skipped: dict[str, str]
 
     def summary(self) -> str:
+        """The candidates from best to worst, as text."""
         rows = [["structure", "held-out log-likelihood per value", ""]]
         for name, score in sorted(self.scores.items(), key=lambda item: -item[1]):
             rows.append([name, f"{score:.4f}", "chosen" * (name == self.name)])
@@ -68,9 +74,12 @@ def _held_out(model: Model, sample: Sample, split: int, method: Method) -> tuple
 
 
 def held_out_loglik(model: Model, y: Any, holdout: float = 0.25, exog: Any = None) -> float:
-    """The mean log-likelihood per value of one-step predictions over the last `holdout` of the data.
+    """The mean log-likelihood per value of one-step predictions over the end of the data.
 
-    `holdout` is a number of periods with a value, or a share of them. The filter runs over all of y.
+    `model`, `y` and `exog` are as in `streamfilter.filter`, and `holdout` as in `choose_model`.
+
+    Raises:
+        InputError: There is too little data for the holdout, or the state is still diffuse in it.
     """
     sample = Sample(model, as_series(y, exog=exog))
     total, count = _held_out(model, sample, _split(sample, holdout), "standard")
@@ -201,10 +210,24 @@ def choose_model(
     holdout: float = 0.25,
     **options: Any,
 ) -> Choice:
-    """Fit each candidate without the last `holdout` of the data, and pick the one that predicts it best.
+    """Fit each candidate without the end of the data, and pick the one that predicts the end best.
 
-    y: one series, or a map of many that are to share one pooled model.
-    season: the periods that the built-in candidates try. Other options are those of `fit`.
+    The candidate with the fewest parameters within 2 of the best total log-likelihood wins.
+
+    Args:
+        y: (n, p) or a `Series`; or a map of many, which are to share one pooled model.
+        season: The length, or lengths, that the built-in candidates try.
+        candidates: A map from name to model, in place of the built-in ones.
+        holdout: How many of the periods that have a value are held out: a count, or a share below 1.
+        **options: As in `fit_many`.
+
+    `exog` and `times` are as in `Series`, for a single series.
+
+    Returns:
+        The winner, fitted again to all the data, and every score.
+
+    Raises:
+        InputError: No candidate could be scored.
     """
     if isinstance(y, Mapping) and (exog is not None or times is not None):
         raise InputError("with many series, give each its own exog and times in a Series")

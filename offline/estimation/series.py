@@ -23,11 +23,16 @@ from streamfilter.model.state import State
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Data for estimation. All but `y` is optional.
+    """One series with all that belongs to it. It is checked when it meets a model.
 
-    times: when each reading was taken, for a continuous model.
-    obs_var (n,) or (n, p), design (n, p, m): a reading's own noise and matrix; NaN stands for the model's.
-    state: where filtering starts. since: the time of that state, for a continuous model.
+    Args:
+        y: (n, p) values; NaN is missing.
+        exog: (n, k) regressors.
+        times: (n,): when each reading was taken, for a continuous model.
+        obs_var: (n,) or (n, p): each reading's own noise variance; NaN stands for the model's.
+        design: (n, p, m): each reading's own design matrix; NaN stands for the model's entry.
+        state: Where filtering starts; by default at the model's start.
+        since: The time of that state, for a continuous model.
     """
 
     y: Any

@@ -93,12 +93,20 @@ class PeriodModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NonlinearModel:
-    """x[t] = transition(x[t-1], shock) and y[t] = measurement(x[t]) + N(0, obs_cov).
+    """x[t] = transition(x[t-1], shock) and y[t] = measurement(x[t]) + N(0, obs_cov), for N particles.
 
-    The functions take a row per particle and return one. `shocks` is a covariance for normal shocks, a
-    distribution with `rvs` and `logpdf` such as SciPy's, or a list of independent ones. `initial`, for
-    the period before the first, is a `State`, a distribution, or rows to draw from. With `timed`, each
-    function also gets the period, counted from 0, as its last argument.
+    Args:
+        transition: From states (N, m) and shocks (N, r) to states (N, m), with no randomness of its own.
+        measurement: From states (N, m) to (N, p).
+        shocks: The (r, r) covariance of normal shocks; a distribution with `rvs` and, unless it is
+            discrete, `logpdf`, such as SciPy's; or a list of independent ones.
+        obs_cov: (p, p), positive definite, or one variance.
+        initial: For the period before the first: a `State`, a distribution, or (any, m) rows to draw from.
+        timed: Whether each function also takes the period, counted from 0, as its last argument.
+        state_names: A name for each state; by default x0, x1, ...
+
+    Raises:
+        InputError: A function is not callable, or `shocks` or `obs_cov` is none of the above.
     """
 
     transition: Callable[..., Any]

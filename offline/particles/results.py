@@ -24,20 +24,29 @@ class Particles:
 
     @property
     def mean(self) -> Array:
+        """(m,)."""
         mean: Array = np.mean(self.values, axis=0)
         return mean
 
     @property
     def cov(self) -> Array:
+        """(m, m)."""
         return np.atleast_2d(np.cov(self.values, rowvar=False, bias=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ParticleFiltered:
-    """One row per period after the presample, and the particles after the last as `state`.
+    """A row for each of the n periods after the presample.
 
-    `exponents` has each period's tempering schedule. `acceptance` is the share of accepted mutations,
-    NaN where there were none, and `effective_size` the fewest effective particles of any stage.
+    Attributes:
+        loglik: (n,) estimates of each period's log-likelihood.
+        filtered: The moments of the particles.
+        exponents: Each period's tempering schedule.
+        acceptance: (n,) shares of accepted mutations; NaN where there were none.
+        effective_size: (n,): the fewest effective particles of any stage.
+        state: The particles after the last period.
+        state_names: A name for each state.
+        labels: The pandas index and column names of the data, if they had any.
     """
 
     loglik: Array
@@ -51,10 +60,12 @@ class ParticleFiltered:
 
     @property
     def stages(self) -> Array:
+        """(n,): how many stages each period took."""
         return np.array([len(schedule) for schedule in self.exponents], dtype=int)
 
     @property
     def particles(self) -> Array:
+        """(particles, m): the values of `state`."""
         return self.state.values
 
     def to_frame(self) -> Any:

@@ -126,13 +126,31 @@ def tempered_particle_filter(
     target_acceptance: float | None = 0.4,
     workers: int | None = 1,
 ) -> ParticleFiltered:
-    """Filter y, shrinking an inflated measurement noise to its true size in stages.
+    """Filter with particles, shrinking an inflated noise to its true size in stages.
 
-    Each stage goes as far as keeps the weights' inefficiency at `r_star`, or follows `schedule`;
-    `[1]` is the bootstrap filter. The shocks then take `mh_steps` Metropolis-Hastings steps of
-    `scale` times their spread, which adapts to `target_acceptance` unless that is None. `workers`
-    threads (None: one per core) evaluate the model; the numbers do not depend on how many.
-    Going on from an earlier result's `state` keeps its particles, scale and random stream.
+    Args:
+        model: A `NonlinearModel`, or a `Model` with noise on every value and no diffuse start.
+        particles: How many.
+        r_star: Each stage goes as far as keeps the weights' inefficiency, mean(w²) / mean(w)², at this.
+        seed: A whole number or a NumPy `Generator`.
+        state: A `State` to draw from, or an earlier result's, which keeps its particles, scale and
+            (without `seed`) random stream.
+        schedule: Fixed exponents that rise to 1, in place of `r_star`. `[1]` is the bootstrap filter.
+        max_stages: The adaptive stage that goes all the way, whatever its weights.
+        resampling: "systematic" or "multinomial".
+        mh_steps: Metropolis-Hastings steps of the shocks in each stage.
+        scale: The first size of those steps, in units of the shocks' spread.
+        target_acceptance: The rate that the size adapts to; None holds it fixed.
+        workers: Threads that evaluate the model; None is one per core. Results do not depend on it.
+
+    `y`, `presample` and, for a `Model`, `exog` are as in `streamfilter.filter`.
+
+    Returns:
+        Each period's moments and log-likelihood, and the last particles.
+
+    Raises:
+        InputError: An argument is out of range, the start is diffuse or the noise is singular.
+        NumericalError: No particle has a finite state and measurement.
     """
     require_choice(resampling, "resampling", RESAMPLERS)
     threads = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers", 1)

@@ -32,8 +32,15 @@ def _mean_where(values: Array, counted: Array) -> Array:
 class Backtest:
     """Forecasts (origins, horizon, p), of which `[i, h]` is for row `origins[i] + h`, and their scores.
 
-    A score is (horizon, p), and NaN where nothing could be scored. `scale` (p,) is the mean absolute
-    error of the seasonal naive forecast, one period ahead, before the first origin.
+    A score is (horizon, p), and NaN where nothing could be scored.
+
+    Attributes:
+        model: The model that made the forecasts, with every parameter set.
+        origins: The first row of each forecast.
+        actual: The values that came; NaN past the data.
+        mean: The model's forecasts, between `lower` and `upper` with probability `level`.
+        naive: The latest value at the same place in a `season`.
+        scale: (p,) mean absolute error of `naive`, one period ahead, before the first origin.
     """
 
     model: Model
@@ -55,15 +62,18 @@ class Backtest:
 
     @property
     def count(self) -> Array:
+        """How many forecasts each score rests on."""
         count: Array = self.scored.sum(axis=0)
         return count
 
     @property
     def mae(self) -> Array:
+        """The mean absolute error."""
         return _mean_where(abs(self.actual - self.mean), self.scored)
 
     @property
     def naive_mae(self) -> Array:
+        """That of the naive forecast on the same periods."""
         return _mean_where(abs(self.actual - self.naive), self.scored)
 
     @property
@@ -78,6 +88,7 @@ class Backtest:
 
     @property
     def inside(self) -> Array:
+        """True where the value lay within its interval."""
         # An interval of no width must not miss a value by rounding error.
         slack = 1e-12 * abs(self.actual)
         inside: Array = (self.lower - slack <= self.actual) & (self.actual <= self.upper + slack)
@@ -153,12 +164,29 @@ def backtest(
     level: float = 0.95,
     log: bool = False,
 ) -> Backtest:
-    """Forecast `horizon` periods from each of the last `holdout` periods (a count or a share).
+    """Forecast from each of the last periods, from what had been seen by then, and score the forecasts.
 
-    Unknown parameters are estimated on the periods before those; given ones are used as they are.
-    Regressors count as known in advance. `origins` thins the forecasts to that many, evenly spread.
-    `season` is that of the naive forecast, by default the model's. With `log`, y holds logarithms and
-    the forecasts are scored in the data's own units.
+    Args:
+        model: Its unknowns are estimated on the periods before the holdout.
+        y: (n, p).
+        exog: (n, k) regressors, which count as known in advance.
+        horizon: How many periods each forecast reaches.
+        holdout: How many last periods are forecast: a count, or a share below 1.
+        origins: Make only this many forecasts, evenly spread.
+        season: That of the naive forecast; by default the model's longest that the data allow, or 1.
+        level: The probability of the intervals.
+        log: Whether y holds logarithms, to be scored in the data's own units.
+
+    Returns:
+        The forecasts and their scores.
+
+    Raises:
+        InputError: The holdout leaves too little data.
+
+    Example:
+        >>> walk = sf.local_level().with_params({"obs_var": 0.0, "level_var": 1.0})
+        >>> offline.backtest(walk, [1, 2, 4, 7], holdout=2).mae  # it says 2, then 4
+        array([[2.5]])
     """
     values, width = observations(y, require_model(model).obs_dim), interval_width(level)
     n, horizon = len(values), whole_number(horizon, "horizon", 1)

@@ -145,8 +145,15 @@ def write_report(
 ) -> None:
     """Write one HTML file that needs nothing else: a page on one series, or an overview of many.
 
-    `subjects` is read once, and may be a generator. `failures` maps each series that could not be
-    fitted to the reason, and is read after them. `level` is that of every interval.
+    Args:
+        path: The file, which is replaced in one step.
+        subjects: One or many. They are read once, so a generator will do.
+        title: The page's heading.
+        failures: A map from each series that has no fit to the reason. It is read after `subjects`.
+        level: The probability of every interval.
+
+    Raises:
+        InputError: The file cannot be written, or the only subject's data do not suit its model.
     """
     interval_width(level)
     remaining = map(_checked, subjects if isinstance(subjects, Iterable) else [subjects])

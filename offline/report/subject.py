@@ -17,12 +17,19 @@ from streamfilter.model.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """One series and its model, which has every parameter set.
+    """One series of a report.
 
-    y: as fitted, so already logged when `log` says to show it in its own units.
-    fit: gives the standard errors and fit statistics.
-    times: a label for each row, or a function from any row, past the end too, to its label. By default,
-    the pandas index of y.
+    Args:
+        name: The series' id.
+        model: A discrete model with every parameter set.
+        y: (n, p), as fitted.
+        exog: (n, k) regressors.
+        fit: Gives the standard errors and the fit's statistics.
+        times: A label for each row, or a function from any row, past the end too, to its label.
+            By default the pandas index of y.
+        value_names: A name for each value; by default the pandas columns of y.
+        log: Whether y holds logarithms, to be shown in the data's own units.
+        exog_names: A name for each regressor, unless `exog` has pandas columns.
     """
 
     name: str
@@ -37,26 +44,31 @@ class Subject:
 
     @cached_property
     def values(self) -> Array:
+        """`y` as an (n, p) array."""
         return observations(self.y, discrete_system(self.model).dims[1])
 
     @cached_property
     def inputs(self) -> Array:
+        """`exog` as an (n, k) array."""
         return regressors(self.exog, len(self.values), self.model.exog_dim)
 
     @cached_property
     def labels(self) -> Labels | None:
+        """The pandas index and column names of `y`, if it has any."""
         return Labels.of(self.y, len(self.values))
 
     @property
     def names(self) -> tuple[str, ...]:
+        """A name for each observed value."""
         p = self.model.obs_dim
         return tuple(self.value_names) if len(self.value_names) == p else value_names(self.labels, p)
 
     @property
     def seasons(self) -> tuple[float, ...]:
+        """The lengths of a built-in model's seasons."""
         return seasons_of(self.fit.model if self.fit else self.model)
 
     def shown(self, values: Array) -> Array:
-        """In the data's own units."""
+        """`values` in the data's own units."""
         with np.errstate(over="ignore"):
             return np.exp(values) if self.log else values

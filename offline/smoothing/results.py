@@ -11,22 +11,31 @@ from streamfilter.model.labels import Labels, frame, value_names
 
 
 class Band(NamedTuple):
-    """Means and standard deviations, a row per period. A deviation is infinite where the data say nothing."""
+    """A `mean` and a `std`, each (n, p). The `std` is infinite where the data say nothing."""
 
     mean: Array
     std: Array
 
     def interval(self, level: float = 0.95) -> Interval:
+        """The bounds, each (n, p), that hold the quantity with probability `level`."""
         half = interval_width(level) * self.std
         return Interval(self.mean - half, self.mean + half)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Smoothed:
-    """Everything given all the data, a row per period after the presample.
+    """Each of the n periods after the presample, given all the data.
 
-    `shocks[t]` moved the state into period t. `signal` is y without its noise, and `filled` is y with
-    its gaps estimated, noise included. Those two and each of the `components` have a column per value.
+    Attributes:
+        mean: (n, m), of the state.
+        std: (n, m); infinite for a state that the data do not determine.
+        shocks: (n, r): the mean of the shock that moved the state into each period.
+        signal: y without its noise.
+        filled: y where it was seen; elsewhere its estimate, with the noise in `std`.
+        components: By name, those that the model has, such as "level", "season" and "regression".
+        state_names: A name for each state.
+        first_period: The period of the first row, counted from 0.
+        labels: The pandas index and column names of the data, if they had any.
     """
 
     mean: Array
@@ -47,19 +56,20 @@ class Smoothed:
 
     @property
     def cov(self) -> Array:
-        """(n, m, m), with an infinite variance for a state that the data do not determine."""
+        """(n, m, m), of the state. An `InputError` without `keep_cov`."""
         return self._kept()[0]
 
     @property
     def shock_cov(self) -> Array:
+        """(n, r, r), of the shocks. An `InputError` without `keep_cov`."""
         return self._kept()[1]
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The bounds of the states, each (n, m)."""
+        """The bounds, each (n, m), that hold a state with probability `level`."""
         return Band(self.mean, self.std).interval(level)
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas table under the data's index: filled values, signal and components, with their bounds.
+        """A pandas table under the data's index: filled values, signal and components, bounded at `level`.
 
         A model without named components gives its states instead.
         """
@@ -91,7 +101,10 @@ class Smoothed:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draws:
-    """Whole paths given the data: `states` (draws, n, m) and the `shocks` (draws, n, r) that led to them."""
+    """Whole paths given the data: `states` (draws, n, m) and the `shocks` (draws, n, r) that led to them.
+
+    `state_names`, `first_period` and `labels` are as in `Smoothed`.
+    """
 
     states: Array
     shocks: Array
@@ -100,7 +113,7 @@ class Draws:
     labels: Labels | None
 
     def to_frame(self, state: str | int = 0) -> Any:
-        """A pandas table of one state under the data's index, with a column per draw."""
+        """A pandas table of one `state`, by name or number, under the data's index: a column per draw."""
         names = self.state_names
         if state not in (*names, *range(len(names))):
             raise InputError(f"the model has no state {state!r}; it has: {', '.join(names)}")

@@ -48,10 +48,22 @@ def sample_states(
     presample: int = 0,
     draw: bool = True,
 ) -> Draws:
-    """Independent draws by "durbin_koopman" or "carter_kohn". With `draw=False`, each is the mean.
+    """Draw whole paths of the states and shocks, given the data.
 
-    Carter and Kohn (1994) draw the last state, then each earlier one given the next: Hamilton's
-    recursion with its noise left in.
+    Args:
+        draws: How many independent paths.
+        method: "durbin_koopman" (2002) corrects a simulated path. "carter_kohn" (1994) draws the last
+            state, then each earlier one given the next.
+        seed: A whole number or a NumPy `Generator`; by default the paths differ each time.
+        draw: If false, each path is the smoothed mean.
+
+    `model`, `y`, `state`, `exog` and `presample` are as in `streamfilter.filter`.
+
+    Returns:
+        The paths.
+
+    Raises:
+        InputError: As in `smooth`, or the data do not determine a diffuse state.
     """
     require_choice(method, "method", SAMPLERS)
     draws, generator = whole_number(draws, "draws", 1), random_generator(seed)

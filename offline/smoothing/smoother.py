@@ -127,10 +127,25 @@ def smooth(
     *,
     keep_cov: bool = True,
 ) -> Smoothed:
-    """States, shocks, components and missing values given all of y, by "koopman" or "hamilton".
+    """Estimate every period's state, shock, components and missing values from all the data.
 
-    The first `presample` periods are used but left out of the result. Without `keep_cov` the result has
-    standard deviations but no covariance matrices, and a long series needs far less memory.
+    Args:
+        method: "koopman", or "hamilton", which is slower but never subtracts one covariance from another.
+        keep_cov: Whether to keep covariance matrices beside the standard deviations. They take n·m² numbers.
+
+    `model`, `y`, `state`, `exog` and `presample` are as in `streamfilter.filter`.
+
+    Returns:
+        The means and their uncertainty.
+
+    Raises:
+        InputError: As in `filter`, or the data contradict a variance of zero.
+        NumericalError: The smoother overflowed.
+
+    Example:
+        >>> model = sf.local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
+        >>> offline.smooth(model, [1.0, np.nan, 3.0]).filled.mean[:, 0]
+        array([1., 2., 3.])
     """
     require_choice(method, "method", SMOOTHERS)
     problem, recursion = SmoothingProblem(model, y, state, exog, presample), SMOOTHERS[method]

@@ -81,7 +81,21 @@ def update(
     tolerance: float = 0.0,
     dtype: Any = None,
 ) -> Update:
-    """Take in one or more periods, after skipping `gap` periods at a cost of O(log gap)."""
+    """Take in one or more periods, and keep only the last state.
+
+    Args:
+        gap: How many periods without data come before `y`. They cost O(log gap).
+
+    `model`, `y`, `state`, `exog`, `method`, `tolerance`, `dtype` and the errors are as in `filter`.
+
+    Returns:
+        The new state, and each period's log-likelihood.
+
+    Example:
+        >>> model = sf.local_level().with_params({"obs_var": 2.0, "level_var": 1.0})
+        >>> sf.update(model, 14.0, sf.State(10.0, 1.0)).state  # prediction and reading weigh the same
+        State(mean=[12.], std=[1.], period=1)
+    """
     if gap:
         state = _skip(model, state, gap, _name(method))
     call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
@@ -101,10 +115,32 @@ def filter(
     tolerance: float = 0.0,
     dtype: Any = None,
 ) -> Filtered:
-    """Filter y and keep each period's moments, or those named in `keep`.
+    """Run the Kalman filter over n periods, and keep each period's moments.
 
-    The first `presample` periods are filtered but left out of the result. A value whose forecast
-    variance is at most `tolerance` counts as known in advance. `dtype` may be float32.
+    Args:
+        model: A discrete model with every parameter set.
+        y: (n, p) array, list or pandas object. A flat one is n periods if p is 1, else one period.
+            NaN is missing, value by value.
+        state: The state to go on from; by default the model's start.
+        exog: (n, k) regressors. A NaN makes its period missing.
+        method: "standard", "square_root", "univariate", "chandrasekhar", or a `Filter`.
+        presample: How many first periods are filtered but left out of the result.
+        keep: Which histories, by default all: "predicted" and "filtered", or just their ".mean" or
+            ".cov"; "innovations"; "innovation_cov"; "standardized".
+        tolerance: A value whose forecast variance is at most this counts as known in advance.
+        dtype: float64, the default, or float32.
+
+    Returns:
+        The histories, and the state after the last period.
+
+    Raises:
+        InputError: The model has unknowns, a shape or a pandas label does not fit, or a value is infinite.
+        NumericalError: The filter overflowed.
+
+    Example:
+        >>> model = sf.local_level().with_params({"obs_var": 1.0, "level_var": 0.0})
+        >>> sf.filter(model, [2.0, 4.0, np.nan, 9.0]).filtered.mean[:, 0]  # the running mean
+        array([2., 3., 3., 5.])
     """
     call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
     first = _presample(presample, call)
@@ -123,7 +159,11 @@ def loglik(
     tolerance: float = 0.0,
     dtype: Any = None,
 ) -> float:
-    """The exact diffuse log-likelihood of the periods after the presample."""
+    """The exact diffuse log-likelihood of the periods after the presample, with −½ log 2π for each value.
+
+    `model`, `y`, `state`, `exog`, `method`, `presample`, `tolerance`, `dtype` and the errors are as
+    in `filter`.
+    """
     call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
     first = _presample(presample, call)
     return float(np.add.reduce(_terms(call, method)[first:], dtype=float))

@@ -17,6 +17,8 @@ from streamfilter.model.state import State
 
 
 class Interval(NamedTuple):
+    """The `lower` and `upper` bounds, each in the shape of the mean."""
+
     lower: Array
     upper: Array
 
@@ -35,7 +37,15 @@ def interval_width(level: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """`mean` (steps, p) and `cov` (steps, p, p) of y. A variance is infinite while the state is diffuse."""
+    """The normal distribution of y in each period ahead.
+
+    Attributes:
+        mean: (steps, p).
+        cov: (steps, p, p). A variance is infinite if it depends on a state that is still diffuse.
+        state_mean: (steps, m).
+        first_period: The period of the first step, counted from 0.
+        labels: The pandas index and column names of the data, if they had any.
+    """
 
     mean: Array
     cov: Array
@@ -45,24 +55,27 @@ class Forecast:
 
     @property
     def var(self) -> Array:
+        """(steps, p) variances."""
         return np.diagonal(self.cov, axis1=1, axis2=2)
 
     @property
     def std(self) -> Array:
+        """(steps, p) standard deviations."""
         deviations: Array = np.sqrt(self.var)
         return deviations
 
     def quantile(self, probability: float) -> Array:
+        """(steps, p): what each value stays below with this `probability`, between 0 and 1."""
         z = normal_quantile(probability)
         return self.mean + z * self.std if z else self.mean.copy()
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The lower and upper bounds, each (steps, p)."""
+        """The bounds, each (steps, p), that hold a value with probability `level`."""
         half = interval_width(level) * self.std
         return Interval(self.mean - half, self.mean + half)
 
     def distribution(self, step: int | None = None) -> Any:
-        """A frozen SciPy distribution: of each value by itself, or of one step's (from 0) values jointly."""
+        """A frozen SciPy distribution: of each value by itself, or jointly of those of `step` (from 0)."""
         from scipy import stats
 
         if step is None:
@@ -71,14 +84,33 @@ class Forecast:
         return stats.multivariate_normal(self.mean[step], self.cov[step], allow_singular=True)
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas table, whose index continues that of the data."""
+        """A pandas table of mean, std and the bounds at `level`, whose index continues that of the data."""
         lower, upper = self.interval(level)
         parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         return frame_by_value(self.labels, self.first_period, parts)
 
 
 def forecast(model: Model, state: State | None, steps: int, exog: Any = None) -> Forecast:
-    """The next `steps` periods after `state`. A model with regressors needs their future values."""
+    """Predict the periods after a state.
+
+    Args:
+        model: A discrete model with every parameter set.
+        state: Such as a result's `.state`. None is the model's start.
+        steps: How many periods.
+        exog: (steps, k) future regressors, if the model has any.
+
+    Returns:
+        Each period's distribution, given the parameters.
+
+    Raises:
+        InputError: As in `filter`, or time-varying matrices end too soon.
+        NumericalError: The forecast overflowed.
+
+    Example:
+        >>> model = sf.local_level().with_params({"obs_var": 2.0, "level_var": 1.0})
+        >>> sf.forecast(model, sf.State(10.0, 1.0), 3).var[:, 0]  # 1 + 1 a period + 2
+        array([4., 5., 6.])
+    """
     unseen = np.full((whole_number(steps, "steps", 0), discrete_system(model).dims[1]), np.nan)
     method = "square_root" if isinstance(state, State) and state.factor is not None else "standard"
     call = prepare(model, unseen, state, exog, method)

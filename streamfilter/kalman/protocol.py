@@ -16,9 +16,16 @@ from streamfilter.model.state import State, state_vector
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """One period's matrices, with regressors applied and missing values' rows left out.
+    """One period's matrices for a `Filter`, with a row for each of the q values that are not missing.
 
-    `state_cov` is that of the whole state: selection · state_cov · selection'.
+    Attributes:
+        index: The period, counted from 0.
+        state_intercept: (m,).
+        transition: (m, m).
+        state_cov: (m, m), of the whole state: selection · state_cov · selection'.
+        obs_intercept: (q,), with the regressors' effect.
+        design: (q, m), with regressors whose coefficients are states.
+        obs_cov: (q, q).
     """
 
     index: int
@@ -32,10 +39,14 @@ class Period:
 
 @runtime_checkable
 class Filter(Protocol):
-    """Pass one as `method`. The built-in filter takes the diffuse periods and hands over after them."""
+    """Your own filter, to pass as `method`. The built-in one takes the diffuse periods, then hands over."""
 
     def step(self, period: Period, mean: Array, cov: Array, y: Array) -> tuple[Any, Any, float]:
-        """Predict, then update on y (perhaps empty). Returns the filtered mean, cov and log-likelihood."""
+        """Predict from `mean` (m,) and `cov` (m, m) by `period`, then update on `y` (q,), perhaps empty.
+
+        Returns:
+            The filtered mean and covariance, and the period's log-likelihood.
+        """
         ...
 
 

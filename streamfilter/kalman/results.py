@@ -13,7 +13,7 @@ from streamfilter.model.state import State
 
 
 class Update(NamedTuple):
-    """The state after the last period, and each period's log-likelihood (n,)."""
+    """The `state` after the last period, and each period's log-likelihood as `loglik` (n,)."""
 
     state: State
     loglik: Array
@@ -27,7 +27,7 @@ def _kept(array: Array, periods: int, name: str) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Moments:
-    """Means (n, m) and covariances (n, m, m). In diffuse periods `cov` is the finite part."""
+    """The distribution of the state in each of n periods."""
 
     _name: str
     _periods: int
@@ -36,21 +36,29 @@ class Moments:
 
     @property
     def mean(self) -> Array:
+        """(n, m)."""
         return _kept(self._mean, self._periods, f"{self._name}.mean")
 
     @property
     def cov(self) -> Array:
+        """(n, m, m). In diffuse periods, the finite part."""
         return _kept(self._cov, self._periods, f"{self._name}.cov")
 
     @property
     def std(self) -> Array:
+        """(n, m) roots of the diagonal of `cov`."""
         deviations: Array = np.sqrt(np.maximum(np.diagonal(self.cov, axis1=1, axis2=2), 0))
         return deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered:
-    """One row per period after the presample, and the `state` after the last."""
+    """A row for each of the n periods after the presample. A history not kept raises `InputError`.
+
+    Attributes:
+        state: The state after the last period.
+        state_names: A name for each of the m states.
+    """
 
     state: State
     state_names: tuple[str, ...]
@@ -59,6 +67,7 @@ class Filtered:
 
     @property
     def loglik(self) -> Array:
+        """(n,): each period's log-likelihood; 0 where all is missing."""
         return self._history.loglik
 
     @property

@@ -32,7 +32,17 @@ def require_table(name: str, table: object, keys: tuple[str, ...]) -> Mapping[st
 
 @dataclass(frozen=True)
 class Columns:
-    """The names of a message's fields. A name may be a dotted path into a nested message."""
+    """The names of a message's fields. A name may be a dotted path into a nested message.
+
+    Args:
+        time: The reading's time.
+        values: The p observed values, or one field that holds them as a list.
+        exog: The k regressors.
+        series: The series id, where a message has no key.
+
+    Raises:
+        InputError: A name is empty, too long or given twice.
+    """
 
     time: str = "t"
     values: tuple[str, ...] = ("y",)
@@ -59,6 +69,7 @@ class Columns:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The document's table `columns`."""
         return {
             "time": self.time,
             "values": list(self.values),
@@ -68,4 +79,5 @@ class Columns:
 
     @classmethod
     def from_dict(cls, table: object) -> Self:
+        """The inverse of `to_dict`. What `table` leaves out keeps its default."""
         return cls() if table is None else cls(**require_table("columns", table, _COLUMN_KEYS))

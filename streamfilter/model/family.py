@@ -21,9 +21,14 @@ _RANGES: dict[str, tuple[float, float]] = {
 class Parameter:
     """One number that can be estimated.
 
-    `group` names the matrix or polynomial it belongs to, and `index` its place there. A `scale`
-    multiplies a standard normal shock. W and H are affine in a `variance` or `covariance`.
-    `shape` is that of the group, where not all its entries are parameters.
+    Attributes:
+        name: As `Model.with_params` takes it.
+        kind: A "scale" multiplies a standard normal shock. The covariances of the state's shocks and
+            of the noise are affine in a "variance" or "covariance".
+        group: The matrix or polynomial that it belongs to.
+        index: Its place in the group.
+        start: The value to search from, where the model gives one.
+        shape: That of the group, where not all its entries are parameters.
     """
 
     name: str
@@ -35,6 +40,7 @@ class Parameter:
 
     @property
     def range(self) -> tuple[float, float]:
+        """The least and the greatest valid value."""
         return _RANGES.get(self.kind, (-math.inf, math.inf))
 
 

@@ -21,18 +21,40 @@ from streamfilter.model.system import System, pack
 
 
 def _matrix(name: str) -> property:
-    return property(lambda model: frozen(getattr(model.matrices, name).view()))
+    doc = f"The model's `{name}`, read-only, with NaN for unknowns."
+    return property(lambda model: frozen(getattr(model.matrices, name).view()), doc=doc)
 
 
 class Model:
-    """An immutable model. NaN entries are unknown parameters.
+    """An immutable linear Gaussian model with m states, r shocks, p observed values and k regressors.
 
         x[t] = state_intercept + transition x[t-1] + selection η[t]       η ~ N(0, state_cov)
         y[t] = obs_intercept + design x[t] + exog[t] exog_coef + ε[t]     ε ~ N(0, obs_cov)
 
-    A matrix with one more leading axis varies over time. With `drift` in place of `transition`, time is
-    continuous: dx = (state_intercept + drift x) dt + selection dη, and `state_cov` is per unit of time.
-    `exog_states` names, for each regressor, the state that is its coefficient.
+    NaN marks an unknown parameter. A matrix with one more leading axis has an entry per period.
+
+    Args:
+        design: (p, m).
+        transition: (m, m). Give either this or `drift`.
+        selection: (m, r); by default the identity.
+        state_cov: (r, r).
+        obs_cov: (p, p).
+        obs_intercept: (p,); by default zero.
+        state_intercept: (m,); by default zero.
+        exog_coef: (k, p); by default there are no regressors.
+        initial: "diffuse", "stationary", or "auto": diffuse for the states that have no stationary
+            distribution. Or a map of the `mean` (m,) and `cov` (m, m) of the period before the first;
+            in it, `"at": "first"` means the first period itself, and `diffuse` (m,) marks diffuse states.
+        drift: (m, m), for continuous time: dx = (state_intercept + drift x) dt + selection dη, with
+            `state_cov` per unit of time. The attribute `transition` then holds it.
+        exog_states: (k, p): the state that is each regressor's coefficient, or -1 for none.
+
+    Raises:
+        InputError: The shapes disagree, or a covariance is not symmetric and positive semidefinite.
+
+    Example:
+        >>> sf.Model(design=1, transition=np.nan, state_cov=np.nan, obs_cov=0.5).param_names
+        ['transition[0,0]', 'state_cov[0,0]']
     """
 
     family: Family
@@ -62,7 +84,7 @@ class Model:
 
     @classmethod
     def of(cls, family: Family, values: Array | None = None) -> Self:
-        """The member of a family with these values, unchecked: one per parameter, NaN where unknown."""
+        """The member of `family` with `values`, unchecked: one per parameter, NaN where unknown."""
         model = object.__new__(cls)
         model._set(family, values)
         return model
@@ -81,26 +103,32 @@ class Model:
 
     @property
     def initial(self) -> Any:
+        """The start, as the argument `initial` gives it."""
         return write_initial(self.matrices.initial)
 
     @property
     def state_dim(self) -> int:
+        """m, the number of states."""
         return self.family.dims[0]
 
     @property
     def obs_dim(self) -> int:
+        """p, the number of values observed in a period."""
         return self.family.dims[1]
 
     @property
     def exog_dim(self) -> int:
+        """k, the number of regressors."""
         return self.family.dims[2]
 
     @property
     def continuous(self) -> bool:
+        """Whether time is continuous."""
         return self.family.continuous
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """A name for each state, such as "level" or "x0"."""
         return self.family.state_names
 
     @property
@@ -125,9 +153,14 @@ class Model:
         return self.family.known(self.values)
 
     def with_params(self, params: Any) -> Self:
-        """A copy with values: a vector for all unknowns, or a map for any parameters.
+        """A copy with parameters set.
 
-        In a map, a group such as `obs_var` of a multivariate model takes its whole matrix.
+        Args:
+            params: A vector in the order of `param_names`, or a map from any parameter's name to its
+                value. In a map, a group such as `obs_var` of a multivariate model takes its whole matrix.
+
+        Raises:
+            InputError: A name is unknown, or a value is out of range or of the wrong shape.
         """
         values = self.values.copy()
         if hasattr(params, "keys"):
@@ -174,27 +207,34 @@ class Model:
         values[slots] = array[tuple(places.T)]
 
     def without_params(self, names: Iterable[str] | str | None = None) -> Self:
-        """A copy in which these parameters, or all, are unknown again."""
+        """A copy in which the parameters in `names`, by default all, are unknown again."""
         if names is None:
             return self.of(self.family)
         return self.with_params(dict.fromkeys([names] if isinstance(names, str) else names, math.nan))
 
     def observed_at(self, times: Any, obs_var: Any = None, since: float | None = None) -> "Model":
-        """A continuous model as seen at these times: time-varying, with the same parameters.
+        """This continuous model as a discrete one with a period per reading, and the same parameters.
 
-        `obs_var` gives each reading its own noise variance (NaN: the model's). `since` is the time of
-        the state to go on from; pass that state as `state.at(0)`.
+        Args:
+            times: (n,) numbers, dates or durations, in order. Dates and durations count in seconds.
+            obs_var: (n,) or (n, p): each reading's own noise variance; NaN stands for the model's.
+                Without any NaN, the model's noise is no parameter of the result.
+            since: The time of the state to go on from. Pass that state as `state.at(0)`.
+
+        Raises:
+            InputError: The model is not continuous, or the times go backwards.
         """
         family = SampledFamily(self.family, times, obs_var, since)
         return Model.of(family, self.values[family.kept])
 
     @cached_property
     def matrices(self) -> Matrices:
+        """All the matrices and the start, as one record."""
         return self.family.build(self.values)
 
     @cached_property
     def system(self) -> System:
-        """The model as the kernels take it."""
+        """The model as the kernels take it. An `InputError` while a parameter is unknown."""
         if np.isnan(self.values).any():
             raise InputError(
                 f"the model has unknown parameters: {', '.join(self.param_names)}; "
@@ -212,7 +252,7 @@ class Model:
         return self.family.spec(self.values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a model document, which `load`, `streamfilter run` and `streamfilter publish` read."""
+        """Write to `path` a model document with default settings, for `load` and the commands to read."""
         save_spec(path, self.to_spec(), self.exog_dim, self.continuous)
 
     def __eq__(self, other: object) -> bool:

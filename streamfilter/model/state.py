@@ -46,10 +46,18 @@ def _mean(value: Any) -> Array:
 
 
 class State:
-    """An immutable N(mean, cov), after `period` periods. The next step predicts from it, then updates.
+    """The immutable distribution N(mean, cov) of the state. The next period predicts from it, then updates.
 
     A state from the filter also carries its diffuse part and its square-root factor, so that
     filtering on from it gives the bits of an unbroken run.
+
+    Args:
+        mean: (m,).
+        cov: (m, m).
+        period: How many periods have been seen.
+
+    Raises:
+        InputError: A number is not finite, or `cov` is no covariance matrix of that size.
     """
 
     __slots__ = ("_dim", "_labels", "_period", "_vector")
@@ -64,7 +72,7 @@ class State:
 
     @classmethod
     def from_vector(cls, vector: Array, dim: int, period: int = 0, labels: Labels | None = None) -> "State":
-        """Take over a whole state vector of the kernels, unchecked."""
+        """Take over the kernels' `vector` of `dim` states, unchecked, with its `period` and `labels`."""
         state = object.__new__(cls)
         state._vector, state._dim, state._period, state._labels = vector, dim, period, labels
         return state
@@ -90,6 +98,7 @@ class State:
 
     @property
     def dim(self) -> int:
+        """m, the number of states."""
         return self._dim
 
     @property
@@ -99,15 +108,17 @@ class State:
 
     @property
     def labels(self) -> Labels | None:
+        """The pandas index and column names of the data that led here, if they had any."""
         return self._labels
 
     @property
     def mean(self) -> Array:
+        """(m,), read-only."""
         return self._moment("mean") if self._vector[RESOLVED] else self._part("a")
 
     @property
     def cov(self) -> Array:
-        """The covariance; while the state is `diffuse`, its finite part."""
+        """(m, m), read-only. While the state is `diffuse`, the finite part."""
         return self._moment("cov") if self._vector[RESOLVED] or self._vector[FACTORED] else self._part("P")
 
     @property
@@ -117,23 +128,23 @@ class State:
 
     @property
     def diffuse_cov(self) -> Array:
-        """P∞: the covariance is `cov` plus this times infinity."""
+        """(m, m) P∞: the covariance is `cov` plus this times infinity."""
         first = int(self._vector[RESOLVED])
         loadings = self._part("A")[first : first + int(self._vector[UNRESOLVED])]
         return frozen(loadings.T @ loadings)
 
     @property
     def std(self) -> Array:
-        """Standard deviations, infinite for states that are still diffuse."""
+        """(m,) standard deviations, infinite for states that are still diffuse."""
         return np.where(np.diag(self.diffuse_cov) > 0, np.inf, np.sqrt(np.maximum(np.diag(self.cov), 0)))
 
     @property
     def factor(self) -> Array | None:
-        """The upper triangular U of cov = U'U that the square-root method carries, once past the start."""
+        """(m, m) upper triangular U with cov = U'U, under "square_root" and past the start; else None."""
         return self._part("P") if self._vector[FACTORED] and not self._vector[RESOLVED] else None
 
     def at(self, period: int) -> "State":
-        """The same distribution, counted as following `period` periods."""
+        """The same distribution, counted as following `period` periods, and without labels."""
         return State.from_vector(self._vector, self._dim, whole_number(period, "period", 0, 2**62))
 
     def to_dict(self) -> dict[str, Any]:
@@ -153,6 +164,7 @@ class State:
 
     @classmethod
     def from_dict(cls, data: Any) -> "State":
+        """The state that `to_dict` gave as `data`. An `InputError` if it is damaged."""
         if not isinstance(data, Mapping) or "mean" not in data or ("cov" in data) == ("factor" in data):
             raise InputError("a stored state is a map with `mean` and one of `cov` and `factor`")
         mean = _mean(data["mean"])

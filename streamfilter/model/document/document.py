@@ -39,7 +39,7 @@ def _is_number(value: object) -> bool:
 
 @dataclass(frozen=True)
 class End:
-    """The state of one series after the last period of the history that was fitted."""
+    """The `state` of one `series` after the last period that was fitted, which is `tick` on the clock."""
 
     series: str
     tick: int
@@ -52,12 +52,13 @@ class End:
         object.__setattr__(self, "tick", int(self.tick))
 
     def to_dict(self, clock: Clock) -> dict[str, Any]:
-        """`time` is there for people; programs read `tick`."""
+        """The document's table `end`. Programs read its `tick`; `clock` spells its `time` for people."""
         time = clock.label(self.tick)
         return {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
 
     @classmethod
     def from_dict(cls, table: object) -> Self:
+        """The inverse of `to_dict`. An `InputError` if `table` is damaged."""
         keys = require_table("end", table, ("series", "tick", "time", "state"))
         if not isinstance(keys.get("state"), Mapping):
             raise InputError("end has no state; fit the model again, or remove the key 'end'")
@@ -66,9 +67,29 @@ class End:
 
 @dataclass(frozen=True, eq=False)
 class Document:
-    """A spec is a document whose model still has unknown parameters.
+    """A model with all that a host needs to run it on a stream. With unknown parameters, it is a spec.
 
-    `max_gap` is in periods, or in seconds under continuous time; None leaves it to the clock.
+    Args:
+        model: The model. Under a continuous `clock`, a built-in one is made continuous.
+        name: Shown in results and metrics.
+        series: The id, or the glob pattern, of the series that it serves.
+        columns: Where a message has its time, values and regressors.
+        clock: The grid of the times.
+        transform: "log" to filter the logarithms of the values.
+        max_gap: The longest gap that is believed, in periods, or in seconds under continuous time.
+            None leaves it to the clock.
+        lateness: How many past periods a late or corrected reading may change.
+        outlier_threshold: A reading with a smaller p-value does not move the state.
+        fit: The statistics of the fit.
+        end: Where the fitted history ended.
+
+    Raises:
+        InputError: A setting is out of range, or the columns, clock or end do not suit the model.
+
+    Example:
+        >>> from streamfilter.model.document import Document
+        >>> Document.from_dict({"kind": "local_level", "params": {"obs_var": 4}}).model.param_names
+        ['level_var']
     """
 
     model: Model
@@ -115,9 +136,11 @@ class Document:
         return not fitted_to_it and any(character in self.series for character in "*?[")
 
     def replace(self, **changes: Any) -> Self:
+        """A copy with `changes` to its arguments, checked again."""
         return replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
+        """The document's keys, as plain data."""
         spec, settings = self.model.to_spec(), self._settings()
         keys = document_keys(self.version, spec, self.columns, self.clock, self.name, self.series, **settings)
         if self.fit is not None:
@@ -132,11 +155,17 @@ class Document:
 
     @classmethod
     def from_json(cls, data: bytes | str) -> Self:
+        """As `from_dict`, from the JSON text `data`."""
         return cls.from_dict(parse_json(data))
 
     @classmethod
     def from_dict(cls, keys: object) -> Self:
-        """The stored `version` is not trusted: a document edited by hand gets a new one."""
+        """The document with these `keys`. Its `version` is computed again, so an edit gives a new one.
+
+        Raises:
+            FormatTooNewError: A later release wrote it.
+            InputError: A key is unknown or its value is wrong.
+        """
         if not isinstance(keys, Mapping):
             raise InputError(
                 f'a model document is a map such as {{"kind": "local_level"}}, not {quoted(keys)}'
@@ -268,7 +297,7 @@ def _unfitted(structure: str) -> Model:
 
 
 def default_series(documents: Sequence[Document]) -> str | None:
-    """The series of a row that names none: the model's name, or the one series that the model is for."""
+    """The series of a row that names none: the one id that `documents` serve, their one name, or None."""
     first = documents[0]
     if len(documents) == 1 and not first.is_pattern:
         return first.series

@@ -12,7 +12,12 @@ from streamfilter.model.saving import write_encoded
 
 
 def read_documents(path: str | os.PathLike[str]) -> list[Document]:
-    """The documents in a TOML, JSON or JSON Lines file."""
+    """The documents in the TOML, JSON or JSON Lines file at `path`, in their order.
+
+    Raises:
+        InputError: As `Document.from_dict`, or the syntax is wrong. The message names the place.
+        OSError: The file cannot be read.
+    """
     documents = []
     place = ""
     try:
@@ -25,13 +30,28 @@ def read_documents(path: str | os.PathLike[str]) -> list[Document]:
 
 
 def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
+    """Replace the file at `path` in one step, so that a reader never sees half of it.
+
+    One of `documents` alone is indented JSON; several, or any under .jsonl or .ndjson, are JSON Lines.
+    """
     write_encoded(path, [document.to_json() for document in documents])
 
 
 def load(path: str | os.PathLike[str], series: str | None = None) -> Model:
-    """The model in a document or spec. `series` picks one from a file of many.
+    """The model in a document or spec. Under `transform = "log"` it is a model of the logarithms.
 
-    Under `transform = "log"` it is a model of the logarithms.
+    Args:
+        path: A TOML, JSON or JSON Lines file.
+        series: In a file of many, the document whose `series` is exactly this.
+
+    Raises:
+        InputError: The file holds no valid document, several and no `series` is given, or none for it.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> sf.local_level().with_params([2.0, 1.0]).save("model.json")
+        >>> sf.load("model.json").params
+        {'obs_var': 2.0, 'level_var': 1.0}
     """
     documents = read_documents(path)
     if series is None and len(documents) > 1:

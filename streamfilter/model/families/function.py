@@ -51,5 +51,16 @@ class FunctionFamily(DerivedFamily):
 
 
 def from_function(function: Callable[[Any], Model], start: Mapping[str, float] | Sequence[float]) -> Model:
-    """A model whose unknowns are the argument of `function`, which gets them in the form of `start`."""
+    """A model whose unknowns are the argument of a function.
+
+    Args:
+        function: From parameters, as a dict or an array, to a `Model` of one size without unknowns.
+        start: The values to search from: a map if `function` takes a dict, else a list, named p0, p1, ...
+
+    Returns:
+        The model. Once its parameters are set, it is saved as the model that the function returns.
+
+    Raises:
+        InputError: A start is not finite, or the function returns no such model.
+    """
     return Model.of(FunctionFamily(function, start))

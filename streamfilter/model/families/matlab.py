@@ -101,11 +101,26 @@ def ssm(
     *,
     diffuse: Any = None,
 ) -> Model:
-    """x[t] = A x[t-1] + B u[t] and y[t] = C x[t] + exog[t] beta + D e[t], with standard normal u and e.
+    """A model in MATLAB's form, with standard normal u and e.
 
-    Unknowns (NaN) are ordered column-wise through A, B, C, D, mean0, cov0 and beta. `mean0` and `cov0`
-    describe the period before the first; without them the start is "auto". A state starts diffuse
-    where `diffuse` marks it or its variance in `cov0` is infinite.
+        x[t] = A x[t-1] + B u[t]
+        y[t] = C x[t] + exog[t] beta + D e[t]
+
+    Args:
+        A: (m, m). A, B, C, D and beta vary over time if they have one more leading axis.
+        B: (m, r). A flat list is one column, and so one shock.
+        C: (p, m).
+        D: (p, any); by default there is no noise. A flat list is one column.
+        mean0: (m,), in the period before the first.
+        cov0: (m, m), in that period. An infinite variance is diffuse. Left out, the start is "auto".
+        beta: (k, p); by default there are no regressors.
+        diffuse: (m,) marks of the diffuse states, beside a finite `cov0`.
+
+    Returns:
+        The model. Its unknowns are the NaN entries, column by column, in the order of the arguments.
+
+    Raises:
+        InputError: The shapes disagree, or a diffuse state drives one that is not.
     """
     if cov0 is not None:
         cov0 = np.atleast_2d(numbers(cov0, "cov0"))

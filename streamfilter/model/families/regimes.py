@@ -62,10 +62,15 @@ class RegimeFamily(DerivedFamily):
 
 
 class Regimes(Model):
-    """Pairs of a first period, counted from 0, and the model that applies from then on.
+    """Models that take turns. The matrix attributes have one leading entry per regime.
 
-    A regime's matrices include the transition into its first period. The first regime gives the start.
-    The matrix attributes have one leading entry per regime.
+    Args:
+        regimes: Pairs of a first period, rising from 0, and the model that applies from then on,
+            the transition into that period included. The first model gives the start. Parameters
+            are named `regime0.obs_var` and so on.
+
+    Raises:
+        InputError: The models differ in size, are continuous or vary over time.
     """
 
     def __init__(self, regimes: Sequence[tuple[int, Model]]) -> None:
@@ -85,6 +90,7 @@ class Regimes(Model):
 
     @property
     def regimes(self) -> list[tuple[int, Model]]:
+        """The pairs of a first period and its model."""
         family = cast(RegimeFamily, self.family)
         return [
             (start, Model.of(*part))

@@ -247,12 +247,30 @@ def structural(
     fixed_exog: int = 0,
     continuous: bool = False,
 ) -> Model:
-    """A sum of components for `dim` series, with all parameters unknown.
+    """A sum of components plus noise.
 
-    season: one period or several. harmonics: per season, how many sine waves; 0 is a dummy season.
-    trend: "none", "level", "linear" or "damped". cycle: True or "damped". arma: the orders (p, q).
-    exog: regressors whose coefficients are states, constant unless `exog_drift`.
-    fixed_exog: further regressors, whose coefficients are parameters.
+    Args:
+        season: The length of a season in periods, 2 or more, or a list of them, shortest first.
+        exog: How many regressors have coefficients that are states, and so keep learning.
+        dim: p, the number of series. With several, each variance is a covariance matrix.
+        harmonics: For each season, how many sine waves; 0 gives a state per position. By default 0
+            for a whole length up to 60, and otherwise up to 10.
+        trend: "none", "level", "linear" (a level and a slope) or "damped" (the slope returns to zero).
+        cycle: True for a stochastic cycle, "damped" for a stationary one.
+        arma: The autoregressive and moving-average orders of ARMA errors.
+        exog_drift: Whether the coefficients of `exog` are random walks rather than constant.
+        fixed_exog: How many further regressors have coefficients that are parameters.
+        continuous: Whether time is continuous. That allows only a level or linear trend, and regressors.
+
+    Returns:
+        The model, with every parameter unknown.
+
+    Raises:
+        InputError: An argument is out of range, or there would be over 2,000 states or 100 series.
+
+    Example:
+        >>> sf.structural(12).param_names
+        ['obs_var', 'level_var', 'slope_var', 'season_var']
     """
     require_choice(trend, "trend", TRENDS)
     orders = tuple(whole_number(order, "an ARMA order", 0, 400) for order in _listed(arma))
@@ -279,13 +297,20 @@ def structural(
 
 
 def local_level(dim: int = 1, *, exog: int = 0, fixed_exog: int = 0, continuous: bool = False) -> Model:
-    """A random walk seen with noise."""
+    """A random walk seen with noise, with the unknowns `obs_var` and `level_var`.
+
+    `dim`, `exog`, `fixed_exog`, `continuous` and the errors are as in `structural`.
+    """
     return structural(None, exog, dim, trend="level", fixed_exog=fixed_exog, continuous=continuous)
 
 
 def linear_trend(
     dim: int = 1, *, damped: bool = False, exog: int = 0, fixed_exog: int = 0, continuous: bool = False
 ) -> Model:
-    """A level that moves by a slope, both random walks, seen with noise. A damped slope returns to zero."""
+    """A level that moves by a slope, seen with noise, with the unknowns `obs_var`, `level_var`, `slope_var`.
+
+    If `damped`, the share `slope_damping` of the slope lasts from one period to the next.
+    `dim`, `exog`, `fixed_exog`, `continuous` and the errors are as in `structural`.
+    """
     trend = "damped" if damped else "linear"
     return structural(None, exog, dim, trend=trend, fixed_exog=fixed_exog, continuous=continuous)

@@ -169,6 +169,13 @@ def test_a_bare_model_is_saved_and_loaded(tmp_path):
         assert load(tmp_path / "model.json") == model
 
 
+@pytest.mark.parametrize("model", [structural(7), local_level(2, exog=2), local_level(continuous=True)])
+def test_a_model_saves_itself_as_the_document_with_default_settings(tmp_path, model):
+    model.save(tmp_path / "saved.json")
+    write_documents(tmp_path / "written.json", [Document(model)])
+    assert (tmp_path / "saved.json").read_bytes() == (tmp_path / "written.json").read_bytes()
+
+
 def test_loading_from_a_fleet_takes_a_series(tmp_path):
     path = tmp_path / "fleet.jsonl"
     write_documents(path, [Document(LEVEL, series="a"), Document(local_level(2), series="b")])
