@@ -14,21 +14,21 @@ import streamfilter as sf
 from benchmarks import data
 from benchmarks.data import Floats
 from benchmarks.measuring import DisagreementError, Plan, require_same, seconds_per_call
-from benchmarks.report import Row, Rows, Table, against, duration, goal
+from benchmarks.report import Row, Rows, Table, duration, times
 from streamfilter.engine import Catalog, Engine, Options
 from streamfilter.model.document import Document
 
-TABLE = Table("Library", ("Work", "streamfilter", "Peer", "Its time", "Ratio", "Goal"))
+TABLE = Table("Library", ("Work", "streamfilter", "Peer", "Its time", "Ratio"))
 STRUCTURES = {"level": (False, 0), "trend": (True, 0), "season 12": (True, 12), "season 52": (True, 52)}
 # Two optimisers that stop on the same peak differ by about this much in log-likelihood.
 SAME_PEAK = 1e-6
 
 
-def _row(work: str, seconds: dict[str, float], target: float) -> Row:
+def _row(work: str, seconds: dict[str, float]) -> Row:
     """Against the fastest of the peers."""
     ours = seconds.pop("streamfilter")
     peer = min(seconds, key=seconds.__getitem__)
-    return (work, duration(ours), peer, duration(seconds[peer]), *against(seconds[peer] / ours, target))
+    return (work, duration(ours), peer, duration(seconds[peer]), times(seconds[peer] / ours))
 
 
 def _statsmodels(y: Floats, slope: bool, season: int) -> Any:
@@ -73,7 +73,7 @@ def loglik(plan: Plan) -> Rows:
             # The peers stop updating the covariance once it barely changes, which costs a few digits.
             require_same(f"log-likelihood of {name} in {peer}", ours(), call(), 1e-7)
         work = f"`sf.loglik`, {name}, {periods:,} points" + (f", {missing:.0%} missing" if missing else "")
-        yield _row(work, seconds_per_call({"streamfilter": ours, **peers}, plan), 3)
+        yield _row(work, seconds_per_call({"streamfilter": ours, **peers}, plan))
 
 
 class _SimdKalman:
@@ -120,7 +120,7 @@ def step(plan: Plan) -> Rows:
     seconds = seconds_per_call({"streamfilter": ours, **peers}, plan)
     for peer in peers:
         both = {name: seconds[name] for name in ("streamfilter", peer)}
-        yield _row(f"`Engine.step`, {count:,} trend series", both, 8)
+        yield _row(f"`Engine.step`, {count:,} trend series", both)
 
 
 def update(plan: Plan) -> Rows:
@@ -145,9 +145,7 @@ def update(plan: Plan) -> Rows:
         return peer.log_likelihood
 
     require_same("log-likelihoods in filterpy", [ours() for _ in y], [theirs() for _ in y])
-    yield _row(
-        "`sf.update`, two states", seconds_per_call({"streamfilter": ours, "filterpy": theirs}, plan), 10
-    )
+    yield _row("`sf.update`, two states", seconds_per_call({"streamfilter": ours, "filterpy": theirs}, plan))
 
 
 def fit_many(plan: Plan) -> Rows:
@@ -168,10 +166,10 @@ def fit_many(plan: Plan) -> Rows:
     require_same("our maxima, as ssfortran computes them", logliks, judged, 1e-7)
     gains = logliks - [fit.llf for fit in peer_fits]
     seconds = seconds_per_call({"streamfilter": ours, "ssfortran": theirs}, plan, time.perf_counter)
-    yield _row(f"`offline.fit_many`, {len(series):,} trend series of 500 points", seconds, 3)
+    yield _row(f"`offline.fit_many`, {len(series):,} trend series of 500 points", seconds)
     lower, higher = int((gains < -SAME_PEAK).sum()), int((gains > SAME_PEAK).sum())
     work = f"the same: series with the higher likelihood, by over {SAME_PEAK:g}"
-    yield (work, str(higher), "ssfortran", str(lower), "", goal("never lower", not lower))
+    yield (work, str(higher), "ssfortran", str(lower), "")
 
 
 def fit(plan: Plan) -> Rows:
@@ -187,4 +185,4 @@ def fit(plan: Plan) -> Rows:
         if fitted.loglik < theirs().llf - SAME_PEAK:
             raise DisagreementError("statsmodels found a higher likelihood for the airline data")
         seconds = seconds_per_call({"streamfilter": ours, "statsmodels": theirs}, plan)
-    yield _row("`offline.fit`, log airline", seconds, 5)
+    yield _row("`offline.fit`, log airline", seconds)

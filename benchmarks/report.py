@@ -57,14 +57,6 @@ def times(ratio: float) -> str:
     return f"{figure(ratio)}×"
 
 
-def goal(text: str, met: bool) -> str:
-    return f"{text}: {'met' if met else '**missed**'}"
-
-
-def against(ratio: float, target: float) -> Row:
-    return times(ratio), goal(f"{target:g}×", ratio >= target)
-
-
 def setting() -> str:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     machine = f"{_processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}"

@@ -19,15 +19,13 @@ from benchmarks.contenders import STREAMFILTER, Worker
 from benchmarks.measuring import DisagreementError, Plan, seconds_per_call
 from benchmarks.pipeline import local_broker
 from benchmarks.processes import Process
-from benchmarks.report import Row, Rows, Table, duration, figure, goal, megabytes, times
+from benchmarks.report import Row, Rows, Table, duration, figure, megabytes, times
 from benchmarks.service import speeds
 from benchmarks.workload import Workload
 from streamfilter.model.document import Document, write_documents
 from tests.support.broker import LocalCluster
 
 MILLION = 1_000_000
-MOST_BYTES = 500e6
-LONGEST_RESTORE_SECONDS = 20
 GROWTH = Table(
     "Ten times the work",
     ("Work", "CPU time", "At ten times", "Growth", "Peak memory", "At ten times", "Growth"),
@@ -73,19 +71,18 @@ def million(plan: Plan) -> Rows:
     tenth, whole = (Workload(plan.scaled(count, 100), plan.runs + 2) for count in (MILLION // 10, MILLION))
     diffuse = replace(whole, documents=[Document(data.with_variances(sf.linear_trend()))])
     cases = (f"{tenth.series:,} series", f"{whole.series:,}", "the same, from a diffuse start")
-    yield Table("Many series in one worker", ("", *cases, "Goal"))
+    yield Table("Many series in one worker", ("", *cases))
     with local_broker() as broker:
         held = [_hold_and_restore(broker, workload, plan) for workload in (tenth, whole, diffuse)]
         with contenders.kafka_streams(broker, whole) as streams:
             [peer] = speeds({streams: 1}, plan)
     rates, resting, peaks, seconds, records = zip(*held, strict=True)
-    yield ("messages per CPU-second", *map(figure, rates), "")
-    yield ("the same for Kafka Streams", "", figure(peer.per_cpu_second), "", "")
+    yield ("messages per CPU-second", *map(figure, rates))
+    yield ("the same for Kafka Streams", "", figure(peer.per_cpu_second), "")
     for name, sizes in (("resident memory after the backlogs", resting), ("at its peak", peaks)):
-        yield (name, *map(megabytes, sizes), goal(f"under {megabytes(MOST_BYTES)}", max(sizes) < MOST_BYTES))
-    verdict = goal(f"under {LONGEST_RESTORE_SECONDS} s", max(seconds) < LONGEST_RESTORE_SECONDS)
-    yield ("from launch until all are restored", *map(duration, seconds), verdict)
-    yield ("state records read for that", *map(figure, records), "")
+        yield (name, *map(megabytes, sizes))
+    yield ("from launch until all are restored", *map(duration, seconds))
+    yield ("state records read for that", *map(figure, records))
 
 
 def _write_csv(path: Path, workload: Workload) -> None:

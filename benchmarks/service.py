@@ -12,7 +12,7 @@ import streamfilter as sf
 from benchmarks import contenders, data
 from benchmarks.measuring import Plan
 from benchmarks.pipeline import Pipeline, local_broker
-from benchmarks.report import Row, Rows, Table, against, duration, figure, goal, times
+from benchmarks.report import Row, Rows, Table, duration, figure, times
 from benchmarks.workload import Workload
 from streamfilter.model.document import Document
 
@@ -63,7 +63,7 @@ def _mean_bytes(pipeline: Pipeline, topic: str) -> tuple[int, int]:
 
 def throughput(plan: Plan) -> Rows:
     workload = _trend_series(plan)
-    yield Table(f"One worker, {workload.series:,} trend series", ("Contender", *RATES, "Ratio", "Goal"))
+    yield Table(f"One worker, {workload.series:,} trend series", ("Contender", *RATES, "Ratio"))
     with local_broker() as broker, ExitStack() as running:
         ours = running.enter_context(contenders.streamfilter(broker, workload))
         ours.drain(2)
@@ -74,9 +74,9 @@ def throughput(plan: Plan) -> Rows:
         quix = running.enter_context(contenders.quix(broker, workload))
         streams.drain(PERIODS)  # the JVM needs longer to warm up
         speed, *peers = speeds({ours: PERIODS, streams: PERIODS, copy: PERIODS, quix: 2}, plan)
-    yield (ours.name, *speed.cells(), "", "")
-    for pipeline, peer, target in zip((streams, copy, quix), peers, (1.5, 0.7, 50), strict=True):
-        yield (pipeline.name, *peer.cells(), *against(speed.per_cpu_second / peer.per_cpu_second, target))
+    yield (ours.name, *speed.cells(), "")
+    for pipeline, peer in zip((streams, copy, quix), peers, strict=True):
+        yield (pipeline.name, *peer.cells(), times(speed.per_cpu_second / peer.per_cpu_second))
     yield Table("Record sizes", ("Record", "Key, bytes", "Value, bytes"))
     yield from ((kind, str(key), str(value)) for kind, (key, value) in sizes.items())
 
@@ -90,7 +90,7 @@ def _percentiles(pipeline: Pipeline, plan: Plan) -> data.Floats:
 def latency(plan: Plan) -> Rows:
     """Each contender has the machine to itself: even an idle one would disturb the others."""
     title = f"From send to a read_committed reader, at {RATE:,} messages a second"
-    yield Table(title, ("Contender", "Median", "99th percentile", "Goal"))
+    yield Table(title, ("Contender", "Median", "99th percentile"))
     workload = _trend_series(plan)
     with local_broker() as broker:
         with contenders.kafka_streams(broker, workload, 10) as eager:
@@ -101,10 +101,9 @@ def latency(plan: Plan) -> Rows:
             default_times = _percentiles(default, plan)
         with contenders.streamfilter(broker, workload) as ours:
             our_times = _percentiles(ours, plan)
-    yield (ours.name, *map(duration, our_times), "")
-    verdict = goal("no worse", all(our_times <= default_times))
-    yield (f"{default.name} (its default)", *map(duration, default_times), verdict)
-    yield (eager.name, *map(duration, eager_times), "")
+    yield (ours.name, *map(duration, our_times))
+    yield (f"{default.name} (its default)", *map(duration, default_times))
+    yield (eager.name, *map(duration, eager_times))
 
 
 def _unkind_cases(plain: Workload) -> Iterator[tuple[str, Workload]]:

@@ -10,7 +10,7 @@ from benchmarks import contenders
 from benchmarks.measuring import DisagreementError, Plan, require_same, seconds_per_call
 from benchmarks.pipeline import local_broker
 from benchmarks.processes import ROOT
-from benchmarks.report import against, duration, figure
+from benchmarks.report import duration, figure, times
 from benchmarks.workload import Workload
 from streamfilter.engine import Catalog, Engine
 from tests.support.broker import NoBrokerError
@@ -44,10 +44,10 @@ def test_times_are_medians_per_call():
     assert seconds_per_call({"call": call}, Plan(runs=3), lambda: now[0]) == {"call": 3}
 
 
-def test_figures_keep_three_digits_and_a_miss_is_marked():
+def test_figures_keep_three_digits():
     assert [figure(value) for value in (263_400, 99.96, 1.5, 0.7)] == ["263,000", "100", "1.50", "0.700"]
     assert [duration(seconds) for seconds in (12, 0.0243, 8.33e-6)] == ["12.0 s", "24.3 ms", "8.33 µs"]
-    assert against(2.999, 3) == ("3.00×", "3×: **missed**")
+    assert times(2.999) == "3.00×"
 
 
 @pytest.mark.parametrize("theirs", [[1.0, 2.001], [1.0, float("nan")], [1.0]])
