@@ -4,7 +4,7 @@ BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo demo-kafka test test-slow soak bench lint
+.PHONY: demo demo-kafka test test-slow soak bench lint docs docs-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/streamfilter demo
@@ -29,6 +29,13 @@ lint: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.development
+	$(BIN)/python -m docs.generate
+	$(BIN)/mkdocs build
+
+docs-check: $(VENV)/.development
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

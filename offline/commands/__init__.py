@@ -2,6 +2,7 @@
 
 COMMANDS = {
     "demo": "offline.commands.demo:demo",
+    "samples": "offline.commands.samples:samples",
     "fit": "offline.commands.fit:fit",
     "refit": "offline.commands.refit:refit",
     "smooth": "offline.commands.smooth:smooth",

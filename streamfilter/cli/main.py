@@ -52,7 +52,8 @@ class _LazyGroup(click.Group):
 def program() -> None:
     """Kalman filtering of many series, on Apache Kafka or on files.
 
-    Every option can also be set in the environment as STREAMFILTER_<OPTION>.
+    Every option can also be set in the environment as STREAMFILTER_<OPTION>. The exit code is 0 on
+    success, 2 for a wrong call or input, and 1 otherwise.
     """
 
 

@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 # What a broker or a network in trouble can raise. TimeoutError is an OSError.
 BROKER_ERRORS = (errors.KafkaError, OSError)
 
-_GRANT = "grant the ACLs listed in docs/security.md"
+_GRANT = "grant the ACLs listed in docs/guides/security.md"
 _CURES: dict[type[BaseException], str] = {
     errors.SaslAuthenticationFailed: (
         "the broker refused the SASL credentials: check --sasl-username, the password and --sasl-mechanism"

@@ -38,7 +38,8 @@ class Position:
                 return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), *written)
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise InputError(
-                f"topic {topic} holds a position that cannot be read: reprocess as docs/kafka.md describes"
+                f"topic {topic} holds a position that cannot be read: "
+                "reprocess as docs/guides/kafka.md describes"
             ) from None
         raise FormatTooNewError(
             f"topic {topic} was written by a later release (format {fields['format']}): upgrade streamfilter"

@@ -176,7 +176,7 @@ def _require_one_order(topic: Topic) -> Topic:
 def repartitioned(app: App, now: int, before: int) -> InputError:
     return InputError(
         f"topic {app.input} has {now} partitions but the state in {app.state} is laid out for {before}, "
-        f"so series would lose their state: start a new --app, or reprocess as docs/kafka.md describes"
+        f"so series would lose their state: start a new --app, or reprocess as docs/guides/kafka.md describes"
     )
 
 

@@ -87,7 +87,7 @@ def pipeline(cluster, app_name, tmp_path):
 
 
 def worker_grants(app):
-    """The table in docs/security.md."""
+    """The table in docs/guides/security.md."""
     return [
         *((TOPIC, topic, AclOperation.DESCRIBE_CONFIGS) for topic in app.topics),
         *((TOPIC, topic, READ) for topic in app.topics),
@@ -139,7 +139,7 @@ def test_a_missing_acl_is_named(cluster, keys, pipeline, withheld, named):
     allow(pipeline, grants)
     login = {"tls_ca": keys / "ca.crt", "sasl_username": "worker", "sasl_password": PASSWORD}
     pipeline.connection = Connection(cluster.address("SASL"), **login)
-    with pytest.raises(InputError, match=f"not authorized for {named}.*docs/security.md"):
+    with pytest.raises(InputError, match=f"not authorized for {named}.*docs/guides/security.md"):
         pipeline.refused()
 
 

@@ -1,4 +1,4 @@
-"""The stored form of a series. docs/messages.md describes it byte by byte.
+"""The stored form of a series. docs/reference/state.md describes it byte by byte.
 
 "SF" | format | length | shape, in msgpack | the row's head | its tail, if in use | a window, if any
 """

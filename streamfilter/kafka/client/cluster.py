@@ -142,7 +142,7 @@ async def create_topics(
         elif error is not errors.TopicAlreadyExistsError:
             raise InputError(
                 f"cannot create topic {name} ({reason or error.__name__}): "
-                "mend that, or create the topic as docs/kafka.md describes"
+                "mend that, or create the topic as docs/guides/kafka.md describes"
             )
     await _until_known(client, dict.fromkeys(layouts, 1))
 

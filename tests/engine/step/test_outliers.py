@@ -1,4 +1,4 @@
-"""The outlier gate on simulated spikes and shifts. Run with -s to see the figures in docs/streams.md."""
+"""The outlier gate on simulated spikes and shifts. -s prints the figures in docs/guides/streams.md."""
 
 import numpy as np
 import pytest
