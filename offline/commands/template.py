@@ -11,11 +11,11 @@ from offline.commands.common import report_failures
 from offline.data.records import Records, read_records
 from offline.data.series import Fleet, histories
 from streamfilter.errors import InputError
-from streamfilter.model.clock.clock import Clock, infer_clock
+from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
 from streamfilter.tables.formats import display_name, local_copy
-from streamfilter.tables.header import folded, listing, match
+from streamfilter.tables.header import find_column, folded, listing
 from streamfilter.tables.layout import EXTRAS, guess_time
 from streamfilter.tables.options import Note
 from streamfilter.terminal import note
@@ -149,7 +149,7 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, no
         raise InputError(f"{table.name} has no rows of data; check that it is the right file")
 
     def column(name: str | None) -> str | None:
-        return match(table.name, table.columns, name) if name else None
+        return find_column(table.name, table.columns, name) if name else None
 
     for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
         # A path may lead into a list, and a long table has its variables' names among its cells.

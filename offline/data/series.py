@@ -13,7 +13,7 @@ from offline.estimation.series import Series
 from streamfilter.engine.decode import values as cells
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.clock.clock import settle_repeats
+from streamfilter.model.clock.clock import resolve_repeated_hours
 from streamfilter.model.document import Document, End
 from streamfilter.tables.options import Note
 
@@ -184,7 +184,7 @@ def _ticks(records: Records, rows: list[int], document: Document, reasons: dict[
         return _counted(times, rows, document, reasons)
     ticks, errors, later = document.clock.read(times)
     if later:
-        settle_repeats(ticks, later)
+        resolve_repeated_hours(ticks, later)
     for position, error in errors.items():
         reasons.setdefault(rows[position], f"column '{document.columns.time}': {error}")
     return ticks

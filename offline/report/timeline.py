@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from dateutil.parser import isoparse
 from matplotlib import dates
 from matplotlib.ticker import MaxNLocator
 
@@ -16,6 +15,7 @@ from offline.report.chart import Axis, Tick
 from offline.report.subject import Subject
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
+from streamfilter.text.dates import read_date
 
 #: Labels are read for this many rows, and ticks placed between them.
 SAMPLES = 200
@@ -28,8 +28,9 @@ def _instant(label: Any) -> float:
     try:
         if hasattr(label, "to_timestamp"):
             label = label.to_timestamp()
-        moment = label if isinstance(label, datetime) else isoparse(str(label))
-        return float(dates.date2num(moment.replace(tzinfo=None)))  # type: ignore[no-untyped-call]
+        moment = label if isinstance(label, datetime) else read_date(str(label))
+        local = moment.replace(tzinfo=None) if isinstance(moment, datetime) else moment
+        return float(dates.date2num(local))  # type: ignore[no-untyped-call]
     except (ValueError, OverflowError):
         return np.nan
 

@@ -111,11 +111,11 @@ def choose_header(name: str, rows: Sequence[Row], names: Sequence[str], header_r
 
 
 def column_names(row: Row) -> list[str]:
-    """Columns with no name are called by their place; repeated names are kept, for `match` to refuse."""
+    """Columns with no name are called by their place; repeated names stay, for `find_column` to refuse."""
     return [text_of(cell) or f"column {place}" for place, cell in enumerate(row[: filled_width(row)], 1)]
 
 
-def match(file: str, columns: Sequence[str], name: str) -> str | None:
+def find_column(file: str, columns: Sequence[str], name: str) -> str | None:
     """The column spelled like `name`, else the one that differs only in case or spacing."""
     found = [column for column in columns if column == name]
     found = found or [column for column in columns if folded(column) == folded(name)]

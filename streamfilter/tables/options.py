@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
+
+from streamfilter.text.durations import parse_period
 
 if TYPE_CHECKING:
     from streamfilter.model.document import Document
@@ -108,4 +109,4 @@ class Wanted:
     @property
     def whole_days(self) -> bool:
         """Whether periods are so long that a small number cannot be an epoch time."""
-        return bool(self.periods) and all(re.search(r"\d ?(d|w|mo|q|y|b)", p or "") for p in self.periods)
+        return bool(self.periods) and all(parse_period(period).on_calendar for period in self.periods)

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
-from streamfilter.tables.conventions import Conventions
-from streamfilter.tables.formats import display_name, open_source
-from streamfilter.tables.header import match
-from streamfilter.tables.layout import column_kinds, plan
+from streamfilter.tables.columns import ColumnReader
+from streamfilter.tables.formats import display_name, open_file
+from streamfilter.tables.formats.base import Cursor, RawBlock
+from streamfilter.tables.header import find_column
+from streamfilter.tables.layout import column_kinds, find_layout
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.order import Keyed, Timeline, join_periods, sort_on_disk
 from streamfilter.tables.rows import Batch, RowReader
-from streamfilter.tables.source import Block, Cursor
+from streamfilter.tables.sorting import KeyedBatch, OrderTracker, join_periods, sort_on_disk
 
 POSITION_FORMAT = 1
 
@@ -47,24 +47,24 @@ class Table:
         self._resume = resume
         self._pinned: dict[str, Any] = dict(resume["pinned"]) if resume else {}
         with ExitStack() as stack:
-            source = open_source(path, name, options, wanted, self._pinned, note, stack)
-            self._source = stack.enter_context(closing(source))
-            self.live, self.columns = source.live, source.columns
-            if resume and not self.live and not source.holds(Cursor(*resume["checked"])):
+            file = open_file(path, name, options, wanted, self._pinned, note, stack)
+            self._file = stack.enter_context(closing(file))
+            self.live, self.columns = file.live, file.columns
+            if resume and not self.live and not file.is_unchanged_to(Cursor(*resume["checked"])):
                 raise TableChangedError(
                     f"{name} has changed in the part that was already read; "
                     "only add rows at its end, or start again with a new state file"
                 )
-            self._blocks = stack.enter_context(closing(source.blocks(source.start)))
+            self._blocks = stack.enter_context(closing(file.blocks(file.start)))
             # A pipe's layout is judged by its header alone where that is enough, so that nothing waits.
             self._peeked = [] if self.live and wanted.values and not options.wide else self._first_rows()
-            self._sample = self._peeked[-1] if self._peeked else Block([], [], source.start)
-            self._layout = plan(source, self._sample, wanted, options.wide, note)
-            conventions = Conventions(source, options, wanted, self._pinned, note)
-            self._reader = RowReader(source, self._layout, wanted, conventions, note)
+            self._sample = self._peeked[-1] if self._peeked else RawBlock([], [], file.start)
+            self._layout = find_layout(file, self._sample, wanted, options.wide, note)
+            self._columns = ColumnReader(file, self._layout, options, wanted, self._pinned, note)
+            self._reader = RowReader(file, self._layout, wanted, self._columns, note)
             self._stack = stack.pop_all()
 
-    def _first_rows(self) -> list[Block]:
+    def _first_rows(self) -> list[RawBlock]:
         blocks = []
         for block in self._blocks:
             blocks.append(block)
@@ -83,11 +83,11 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether the header, or one of the first messages, has this column."""
-        return bool(self._layout.spread) or match(self.name, self.columns, name) is not None
+        return bool(self._layout.spread) or find_column(self.name, self.columns, name) is not None
 
     def kinds(self) -> dict[str, str]:
         """What each column holds in the first rows: "date", "number", "text" or "empty"."""
-        return column_kinds(self._source, self._sample)
+        return column_kinds(self._file, self._sample)
 
     def batches(self, size: int = 4096) -> Iterator[Batch]:
         """At most `size` rows each. On a pipe, rows are handed over as soon as they arrive."""
@@ -96,10 +96,10 @@ class Table:
                 batch = self._reader.read(block)
                 yield from (batch.part(first, first + size) for first in range(0, len(batch), size))
             return
-        resume = self._resume or {"start": self._source.start, "skip": 0, "order": None}
+        resume = self._resume or {"start": self._file.start, "skip": 0, "order": None}
         start, skip, order = Cursor(*resume["start"]), resume["skip"], resume["order"]
-        if start.offset <= self._source.start.offset:  # the header may have been unfinished
-            start = self._source.start
+        if start.offset <= self._file.start.offset:  # the header may have been unfinished
+            start = self._file.start
         if order == "time":
             end = Cursor(*resume["checked"])
             yield from self._sorted(start, end, skip, size)
@@ -122,7 +122,7 @@ class Table:
         }
 
     def _as_written(self, start: Cursor, skip: int, size: int) -> Iterator[Batch]:
-        for block in self._source.blocks(start):
+        for block in self._file.blocks(start):
             batch = self._reader.read(block)
             for first in range(skip, len(batch) or 1, size):
                 part = batch.part(first, first + size)
@@ -139,25 +139,20 @@ class Table:
         """The end of the rows that have to be sorted, or None if the file's order stands."""
         order = self._options.order
         if self._layout.stacked:  # sorting brings the variables of a period together
-            return max((block.end for block in self._source.blocks(start)), default=start)
+            return max((block.end for block in self._file.blocks(start)), default=start)
         if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):
             return None
-        timeline, end = Timeline(self._wanted.timezone), start
-        for block in self._source.blocks(start):
+        tracker, end = OrderTracker(self._wanted.timezone), start
+        for block in self._file.blocks(start):
             # A half-written time would look like a step back, and a sorted row cannot be read again.
-            if block.unfinished and (not timeline.steps_back or self._reader.read(block).problems):
+            if block.unfinished and (not tracker.steps_back or self._reader.read(block).problems):
                 break
-            series, times = self._reader.order_of(block)
-            timeline.follow(series, times)
-            if not (block.unfinished and all(map(timeline.is_newest, series))):
+            series, times = self._columns.series_and_times(block)
+            tracker.follow(series, times)
+            if not (block.unfinished and all(map(tracker.is_newest, series))):
                 end = block.end
-        back = timeline.steps_back
-        if (
-            back
-            and order == "auto"
-            and self._source.self_describing
-            and (back < 3 or 4 * back <= timeline.steps)
-        ):
+        back = tracker.steps_back
+        if back and order == "auto" and self._file.holds_messages and (back < 3 or 4 * back <= tracker.steps):
             self._note(
                 f"{self.name}: messages are taken as they arrived, so some are late; --order time sorts them"
             )
@@ -165,20 +160,20 @@ class Table:
         return end if back else None
 
     def _sorted(self, start: Cursor, end: Cursor, skip: int, size: int) -> Iterator[Batch]:
-        timeline, time = Timeline(self._wanted.timezone), next(iter(self._layout.times))
+        tracker, time = OrderTracker(self._wanted.timezone), next(iter(self._layout.times))
         series = self._wanted.series or "series"
 
-        def keyed() -> Iterator[Keyed]:
-            for block in self._source.blocks(start, end.offset):
+        def keyed() -> Iterator[KeyedBatch]:
+            for block in self._file.blocks(start, end.offset):
                 batch = self._reader.read(block)
                 times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]
                 names = tracks = [row.get(series) for row in batch.rows]
                 if self._layout.stacked:  # each variable passes through a repeated hour on its own
                     tracks = [(row.get(series), *row) for row in batch.rows]
-                yield Keyed(timeline.follow(tracks, times), names, batch)
+                yield KeyedBatch(tracker.follow(tracks, times), names, batch)
 
         def reach() -> float:
-            return self._wanted.reach.seconds if timeline.dated else self._wanted.reach.number
+            return self._wanted.reach.seconds if tracker.dated else self._wanted.reach.number
 
         batches, done = sort_on_disk(keyed(), size, reach), 0
         if self._layout.stacked:

@@ -19,11 +19,12 @@ _CODE_PAGES = (
 )  # fmt: skip
 
 
-def detect_encoding(head: bytes, expected: Iterable[str] = ()) -> tuple[str, int]:
+def detect_encoding(head: bytes, expected: Iterable[str] = (), stray_share: float = 0.33) -> tuple[str, int]:
     """The codec of a file that starts with `head`, and the length of its byte-order mark.
 
     `head` may end in the middle of a character. A legacy code page is not marked in the file:
     the one in which a word of `expected` (such as a column name) appears wins, else the likeliest.
+    Text is UTF-8 while stray bytes are at most `stray_share` of its characters beyond ASCII.
     """
     for mark, codec in _MARKS:
         if head.startswith(mark):
@@ -36,18 +37,28 @@ def detect_encoding(head: bytes, expected: Iterable[str] = ()) -> tuple[str, int
     # A stray byte does not make UTF-8 a code page, in which every other accent would be misread.
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     strays = text.count("\ufffd") - head.count("\ufffd".encode())
-    if not strays or len(text) - len(text.encode("ascii", "ignore")) > 3 * strays:
+    if strays <= stray_share * (len(text) - len(text.encode("ascii", "ignore"))):
         return "utf-8", 0
     return _code_page(head, [word.casefold() for word in expected if not word.isascii()]), 0
 
 
-def decode_text(data: bytes, encoding: str | None = None, expected: Iterable[str] = ()) -> str:
+def named_encoding(charset: str, detected: str) -> str:
+    """The codec that a user names, with the byte order that was detected and without a mark of its own."""
+    try:
+        codec = codecs.lookup(charset).name
+        "a".encode(codec)
+    except LookupError:
+        raise InputError(f"--charset {charset} is unknown; try utf-8, utf-16, cp1252 or cp1251") from None
+    if codec in ("utf-16", "utf-32"):
+        return codec + ("-be" if detected.endswith("-be") else "-le")
+    return codec.removesuffix("-sig")
+
+
+def decode_text(data: bytes) -> str:
     """A whole file as text, without its byte-order mark and with every line ending as a newline."""
-    codec = encoding or detect_encoding(data, expected)[0]
+    codec = detect_encoding(data)[0]
     try:
         text = data.decode(codec)
-    except LookupError:
-        raise InputError(f"unknown encoding {codec!r}; use a name such as utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} is not {codec} text; mend it, and save the file as UTF-8") from None

@@ -7,7 +7,8 @@ import pyarrow.parquet
 import pytest
 
 from streamfilter.errors import FormatTooNewError
-from streamfilter.tables import TableChangedError, Wanted, lines, open_table
+from streamfilter.tables import TableChangedError, Wanted, open_table
+from streamfilter.tables.formats import lines
 from tests.tables.reading import column, faults, read, saved
 
 STEPS = Wanted()

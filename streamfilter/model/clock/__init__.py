@@ -1,5 +1,6 @@
-"""Periods, durations and times, and the grid that they lie on."""
+"""Times, and the grid that they lie on."""
 
-from streamfilter.model.clock.clock import Clock, infer_clock
+from streamfilter.model.clock.clock import Clock
+from streamfilter.model.clock.inference import infer_clock
 
 __all__ = ["Clock", "infer_clock"]

@@ -26,7 +26,7 @@ from streamfilter.model.clock.times import (
     YEAR_MONTH,
     YEAR_QUARTER,
     Ints,
-    Moments,
+    ParsedTimes,
     TimeReader,
     Times,
     calendar_number,
@@ -44,7 +44,7 @@ Span = TypeVar("Span", int, Ints)
 _SINCE_MONDAY = 3
 
 
-class Reading(NamedTuple):
+class Ticks(NamedTuple):
     """`later` has, for each local time that a clock change repeats, the tick of its second passing."""
 
     ticks: Ints
@@ -95,10 +95,10 @@ class Clock:
             return ()
         return (self.period, self.timezone, self.epoch_unit, int(self._reader.from_zero), *self._phase)
 
-    def read(self, times: Times) -> Reading:
+    def read(self, times: Times) -> Ticks:
         """The ticks of a batch, each time on its own. A position with an error has tick 0."""
         if self.period is None:
-            return Reading(*read_steps(times), {})
+            return Ticks(*read_steps(times), {})
         return self._place(self._reader.read(times))
 
     def ticks(self, times: Times) -> tuple[Ints, dict[int, str]]:
@@ -109,15 +109,15 @@ class Clock:
         """`ticks` for the rows of one series, whose order tells the passings of a repeated hour apart."""
         ticks, errors, later = self.read(times)
         if later:
-            settle_repeats(ticks, later)
+            resolve_repeated_hours(ticks, later)
         return ticks, errors
 
     def ticks_of_timestamps(self, milliseconds: ArrayLike) -> Ints:
         """Ticks of record timestamps. Under business days, a weekend counts as the Friday before."""
         micros = np.clip(np.asarray(milliseconds, np.int64), EARLIEST // 1000, LATEST // 1000) * 1000
-        moments = Moments(micros, np.full(len(micros), INSTANT), np.zeros_like(micros))
+        parsed = ParsedTimes(micros, np.full(len(micros), INSTANT), np.zeros_like(micros))
         if self.step.on_calendar:
-            return self._calendar_ticks(self._local(moments), moments.forms)[0]
+            return self._calendar_ticks(self._local(parsed), parsed.forms)[0]
         return self._fixed_ticks(micros)
 
     def elapsed(self, ticks: Span) -> Any:
@@ -166,10 +166,10 @@ class Clock:
             settings.append(f'timezone = "{self.timezone}"')
         return f"{words} ({', '.join(settings)})."
 
-    def local_times(self, times: Times) -> tuple[Ints, Moments]:
+    def local_times(self, times: Times) -> tuple[Ints, ParsedTimes]:
         """Microseconds on the grid's own clock: the wall clock for days and months, else UTC."""
-        moments = self._reader.read(times)
-        return (self._local(moments) if self.step.on_calendar else self._instants(moments)), moments
+        parsed = self._reader.read(times)
+        return (self._local(parsed) if self.step.on_calendar else self._instants(parsed)), parsed
 
     @cached_property
     def _origin_as_date(self) -> object:
@@ -187,7 +187,7 @@ class Clock:
         return TimeReader(self.step, self.epoch_unit, from_zero)
 
     @cached_property
-    def _start(self) -> Moments | None:
+    def _start(self) -> ParsedTimes | None:
         if self.origin is None:
             return None
         start = self._reader.read([self.origin])
@@ -225,25 +225,25 @@ class Clock:
             return (-12 * HOUR if ends_at_midnight else 0,)
         return time_of_day, self._day_index(np.array([day]))[0].item() % size
 
-    def _instants(self, moments: Moments, fold: int = 0) -> Ints:
-        instants = moments.micros - moments.offsets
-        if self.zone is not UTC and (naive := moments.forms <= DATE).any():
+    def _instants(self, parsed: ParsedTimes, fold: int = 0) -> Ints:
+        instants = parsed.micros - parsed.offsets
+        if self.zone is not UTC and (naive := parsed.forms <= DATE).any():
             instants[naive] -= zone_offsets(self.zone, instants[naive], local=True, fold=fold)
         return instants
 
-    def _local(self, moments: Moments) -> Ints:
+    def _local(self, parsed: ParsedTimes) -> Ints:
         """Without a timezone, a time's date is the one it was written with."""
-        local = moments.micros.copy()
-        if self.zone is not UTC and (absolute := moments.forms >= OFFSET).any():
-            instants = (moments.micros - moments.offsets)[absolute]
+        local = parsed.micros.copy()
+        if self.zone is not UTC and (absolute := parsed.forms >= OFFSET).any():
+            instants = (parsed.micros - parsed.offsets)[absolute]
             local[absolute] = instants + zone_offsets(self.zone, instants, local=False)
         return local
 
-    def _place(self, moments: Moments) -> Reading:
-        errors, later = moments.errors, {}
+    def _place(self, parsed: ParsedTimes) -> Ticks:
+        errors, later = parsed.errors, {}
         if self.step.on_calendar:
-            local = self._local(moments)
-            ticks, weekend = self._calendar_ticks(local, moments.forms)
+            local = self._local(parsed)
+            ticks, weekend = self._calendar_ticks(local, parsed.forms)
             for position in weekend.tolist():
                 errors.setdefault(
                     position,
@@ -251,13 +251,13 @@ class Clock:
                     'business days; leave the row out or use period = "1d"',
                 )
         else:
-            ticks = self._fixed_ticks(self._instants(moments))
+            ticks = self._fixed_ticks(self._instants(parsed))
             if self.zone is not UTC and self.step.length <= HOUR:
-                second = self._fixed_ticks(self._instants(moments, fold=1))
+                second = self._fixed_ticks(self._instants(parsed, fold=1))
                 later = {place: int(second[place]) for place in np.flatnonzero(second > ticks).tolist()}
         if errors:
             ticks[list(errors)] = 0
-        return Reading(ticks, errors, later)
+        return Ticks(ticks, errors, later)
 
     def _fixed_ticks(self, instants: Ints) -> Ints:
         if self.period is None or self.continuous:
@@ -335,7 +335,7 @@ class Clock:
         return max((10 if self.step.on_calendar else 1) * YEAR // self.step.length + 1, 100)
 
 
-def settle_repeats(ticks: Ints, later: dict[int, int]) -> None:
+def resolve_repeated_hours(ticks: Ints, later: dict[int, int]) -> None:
     """Move the rows of one series that are in the second passing of a repeated hour to their later tick."""
     order = np.sign(np.diff(ticks)).sum()
     newest: dict[int, int] = {}
@@ -354,19 +354,3 @@ def settle_repeats(ticks: Ints, later: dict[int, int]) -> None:
 def _nearest(values: Ints, size: int) -> Ints:
     """Halves round down, so that noon stays on its date."""
     return (values + (size - 1) // 2) // size
-
-
-def infer_clock(
-    times: Times,
-    period: str | None = None,
-    timezone: str = "UTC",
-    epoch_unit: str | None = None,
-    series: Times | None = None,
-) -> Clock:
-    """The clock that fits a time column: its origin, and its period and epoch unit unless given.
-
-    `series` has each row's series id, where the column holds several. `Clock.describe` says what was found.
-    """
-    from streamfilter.model.clock.inference import infer
-
-    return infer(times, period, timezone, epoch_unit, series)

@@ -32,7 +32,7 @@ _ROUND_DURATIONS = np.array(
 )
 
 
-class _Column(NamedTuple):
+class _DistinctTimes(NamedTuple):
     """The distinct readable times of each series, sorted by series and then by time."""
 
     times: Times
@@ -44,24 +44,48 @@ class _Column(NamedTuple):
         return steps
 
 
-def infer(
-    times: Times, period: str | None, timezone: str, epoch_unit: str | None, series: Times | None
+def infer_clock(
+    times: Times,
+    period: str | None = None,
+    timezone: str = "UTC",
+    epoch_unit: str | None = None,
+    series: Times | None = None,
 ) -> Clock:
+    """Find the clock that fits a column of times. `Clock.describe` says what was found.
+
+    Args:
+        times: (n,) dates or numbers, in any order. Those that cannot be read are passed over.
+        period: The period, if it is known. Else it is the coarsest grid that tells the times apart.
+        timezone: The zone of times that have no offset.
+        epoch_unit: The unit of numbers, if it is known.
+        series: (n,) each row's series id, where the column holds several.
+
+    Returns:
+        A clock with its origin at the first grid point, or one of step numbers.
+
+    Raises:
+        InputError: A setting is wrong, no time can be read, or the times lie on no grid.
+
+    Example:
+        >>> infer_clock(["1949-01", "1949-02", "1949-04", "1949-05"]).period
+        '1mo'
+    """
     numbers = _numbers(times)
     from_zero = None
-    if numbers is not None and len(numbers):
-        middle = float(np.median(numbers))
+    if len(numbers):
         epoch_unit = epoch_unit or likely_unit(float(np.quantile(np.abs(numbers), 0.9)))
         period = period or _calendar_period(numbers, timezone)
-        on_calendar = period is not None and parse_period(period).on_calendar
-        dates = on_calendar and _all_dates(numbers, parse_period(period))
-        if likely_unit(middle) is None and not dates:
+        step = parse_period(period)
+        if likely_unit(float(np.median(numbers))) is None and not (
+            step.on_calendar and _all_dates(numbers, step)
+        ):
             from_zero = 0
     plain = Clock(period or "continuous", timezone, epoch_unit or "s", from_zero)
     counted = period is None and from_zero is not None and _whole(numbers)
-    if period is None and (not len(times) or (counted and _looks_counted(numbers))):
+    consecutive = counted and (len(numbers) < 3 or np.diff(numbers).min() == 1)
+    if consecutive or (period is None and not len(times)):
         return Clock(None, timezone, plain.epoch_unit)
-    column = _column(plain, times, series)
+    column = _distinct_times(plain, times, series)
     if column is None:
         return plain
     if period is not None:
@@ -79,30 +103,24 @@ def infer(
     return found
 
 
-def _numbers(times: Times) -> np.ndarray | None:
-    """The column's finite numbers, unless most of it is something else."""
+def _numbers(times: Times) -> np.ndarray:
+    """The column's distinct finite numbers; none if most of it is something else."""
     numbers = number_array(times)
     if numbers is None:
         sample = [times[place] for place in range(0, len(times), len(times) // 100 + 1)]
         if sum(isinstance(time, str) and as_number(time) is None for time in sample) * 2 > len(sample):
-            return None
+            return np.empty(0)
         found = [number for number in map(as_number, times) if number is not None and abs(number) < 1e30]
-        if not found:
-            return None
         numbers = np.array(found, np.float64)
     distinct: np.ndarray = np.unique(numbers[np.isfinite(numbers)])
     return distinct
 
 
-def _whole(numbers: np.ndarray | None) -> bool:
-    return numbers is not None and bool((numbers == np.rint(numbers)).all())
+def _whole(numbers: np.ndarray) -> bool:
+    return bool((numbers == np.rint(numbers)).all())
 
 
-def _looks_counted(numbers: np.ndarray | None) -> bool:
-    return numbers is None or len(numbers) < 3 or bool(np.diff(numbers).min() == 1)
-
-
-def _beats_step_numbers(found: Clock, column: _Column) -> bool:
+def _beats_step_numbers(found: Clock, column: _DistinctTimes) -> bool:
     """Whole numbers with gaps are step numbers, unless they keep an exact stride, or a long one."""
     stride = found.step.length * 1000 / NANOSECONDS[found.epoch_unit]
     return stride >= 20 or (stride > 1 and not (column.steps(column.instants) % found.step.length).any())
@@ -128,17 +146,17 @@ def _calendar_period(numbers: np.ndarray, timezone: str) -> str | None:
         return f"{np.gcd.reduce(np.diff(Clock('1mo').ticks(numbers)[0]))}mo"
     if first >= 15_000_101 and last <= 22_001_231 and _all_dates(numbers, Period("d")):
         dates = [calendar_number(number, Period("d")) for number in numbers.tolist()]
-        return infer(dates, None, timezone, None, None).period
+        return infer_clock(dates, timezone=timezone).period
     return None
 
 
-def _column(plain: Clock, times: Times, series: Times | None) -> _Column | None:
-    instants, moments = plain.local_times(times)
+def _distinct_times(plain: Clock, times: Times, series: Times | None) -> _DistinctTimes | None:
+    instants, parsed = plain.local_times(times)
     readable = np.ones(len(times), bool)
-    readable[list(moments.errors)] = False
+    readable[list(parsed.errors)] = False
     if not readable.any():
-        if moments.errors:
-            raise InputError(moments.errors[min(moments.errors)])
+        if parsed.errors:
+            raise InputError(parsed.errors[min(parsed.errors)])
         return None
     groups = np.zeros(len(times), np.int64)
     if series is not None:
@@ -147,10 +165,12 @@ def _column(plain: Clock, times: Times, series: Times | None) -> _Column | None:
     order = np.flatnonzero(readable)
     order = order[np.lexsort((instants[order], groups[order]))]
     order = order[np.r_[True, (np.diff(instants[order]) != 0) | (np.diff(groups[order]) != 0)]]
-    return _Column([times[place] for place in order.tolist()], instants[order], np.diff(groups[order]) == 0)
+    return _DistinctTimes(
+        [times[place] for place in order.tolist()], instants[order], np.diff(groups[order]) == 0
+    )
 
 
-def _best_grid(plain: Clock, column: _Column) -> Clock | None:
+def _best_grid(plain: Clock, column: _DistinctTimes) -> Clock | None:
     """The coarsest grid that gives nearly every time a point of its own."""
     gaps = column.steps(column.instants)
     if not len(gaps):
@@ -206,7 +226,7 @@ def _periods_near(typical: float, gaps: Ints) -> Iterator[Period]:
         yield Period("us", max(round(mean), 1))
 
 
-def _faults(clock: Clock, column: _Column, gaps: Ints) -> int | None:
+def _faults(clock: Clock, column: _DistinctTimes, gaps: Ints) -> int | None:
     """How many false duplicates and gaps a grid gives, or None if the times do not lie on it."""
     ticks, errors = clock.ticks(column.times)
     steps = column.steps(ticks)
@@ -227,9 +247,9 @@ def _faults(clock: Clock, column: _Column, gaps: Ints) -> int | None:
     return clashes + int((error > 0.7).sum())
 
 
-def _anchored(clock: Clock, column: _Column) -> Clock:
+def _anchored(clock: Clock, column: _DistinctTimes) -> Clock:
     """The clock with the first grid point as its origin, spelled like the column."""
-    local, moments = clock.local_times(column.times)
+    local, parsed = clock.local_times(column.times)
     first = int(local.argmin())
     example = column.times[first]
     start = int(local[first])
@@ -257,7 +277,7 @@ def _anchored(clock: Clock, column: _Column) -> Clock:
         return replace(clock, origin=text.removesuffix("T00:00:00"))
     if clock.zone is not UTC:
         text = to_datetime(start).replace(tzinfo=UTC).astimezone(clock.zone).isoformat()
-    elif moments.forms[first] >= OFFSET:
+    elif parsed.forms[first] >= OFFSET:
         text += "Z"
     return replace(clock, origin=text)
 

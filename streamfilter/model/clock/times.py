@@ -42,7 +42,7 @@ _ZONE_STEP = 15 * MINUTE
 
 
 @dataclass
-class Moments:
+class ParsedTimes:
     """A batch of times. `micros` counts from 1970 on the clock that each was written in."""
 
     micros: Ints
@@ -163,34 +163,34 @@ class TimeReader:
     epoch_unit: str
     from_zero: bool = False
 
-    def read(self, times: Times) -> Moments:
+    def read(self, times: Times) -> ParsedTimes:
         count = len(times)
-        moments = Moments(np.zeros(count, np.int64), np.full(count, INSTANT), np.zeros(count, np.int64))
+        parsed = ParsedTimes(np.zeros(count, np.int64), np.full(count, INSTANT), np.zeros(count, np.int64))
         numbers = number_array(times)
         if numbers is not None:
-            self._read_numbers(numbers, np.arange(count), moments)
+            self._read_numbers(numbers, np.arange(count), parsed)
         elif set(map(type, times)) == {str}:
-            self._read_strings(times, moments)
+            self._read_strings(times, parsed)
         else:
-            self._read_each(times, moments)
-        return moments
+            self._read_each(times, parsed)
+        return parsed
 
-    def _read_strings(self, times: Times, moments: Moments) -> None:
+    def _read_strings(self, times: Times, parsed: ParsedTimes) -> None:
         # The series of a fleet share their times, so each spelling is read once.
         distinct = {time: place for place, time in enumerate(dict.fromkeys(times))}
         if len(distinct) == len(times):
-            if not _read_alike(times, moments):
-                self._read_each(times, moments)
+            if not _read_alike(times, parsed):
+                self._read_each(times, parsed)
             return
         once = self.read(list(distinct))
         places = np.fromiter(map(distinct.__getitem__, times), np.int64, len(times))
-        moments.micros, moments.forms = once.micros[places], once.forms[places]
-        moments.offsets = once.offsets[places]
+        parsed.micros, parsed.forms = once.micros[places], once.forms[places]
+        parsed.offsets = once.offsets[places]
         if once.errors:
             failed = np.flatnonzero(np.isin(places, list(once.errors))).tolist()
-            moments.errors = {position: once.errors[int(places[position])] for position in failed}
+            parsed.errors = {position: once.errors[int(places[position])] for position in failed}
 
-    def _read_each(self, times: Times, moments: Moments) -> None:
+    def _read_each(self, times: Times, parsed: ParsedTimes) -> None:
         positions, parts = [], []
         numbers: dict[type, dict[int, float]] = {int: {}, float: {}}
         for position, time in enumerate(times):
@@ -202,23 +202,23 @@ class TimeReader:
                 numbers[type(number)][position] = number
                 continue
             try:
-                parts.append(_read_moment(time))
+                parts.append(_read_date(time))
                 positions.append(position)
             except (ValueError, OverflowError, TypeError) as error:
                 cause = f": it {error.cause}" if isinstance(error, AmbiguousError) else ""
-                moments.errors[position] = (
+                parsed.errors[position] = (
                     f"cannot read time {quoted(time)}{cause}; write ISO 8601, such as 2026-03-01 or "
                     "2026-03-01T14:30:00Z, or an epoch number"
                 )
         if parts:
             columns = np.array(parts, np.int64).T
-            moments.micros[positions], moments.forms[positions], moments.offsets[positions] = columns
+            parsed.micros[positions], parsed.forms[positions], parsed.offsets[positions] = columns
         for kind, found in numbers.items():
             if found:
                 values = np.array(list(found.values()), np.int64 if kind is int else np.float64)
-                self._read_numbers(values, np.array(list(found)), moments)
+                self._read_numbers(values, np.array(list(found)), parsed)
 
-    def _read_numbers(self, numbers: NDArray[Any], positions: Ints, moments: Moments) -> None:
+    def _read_numbers(self, numbers: NDArray[Any], positions: Ints, parsed: ParsedTimes) -> None:
         size = NANOSECONDS[self.epoch_unit]
         with np.errstate(over="ignore", invalid="ignore"):
             seconds = numbers * (size / 1e9)
@@ -230,16 +230,16 @@ class TimeReader:
                         usable &= (numbers < 1e18 / larger) | (numbers > 4.1e18 / larger)
         kept = np.where(usable, numbers, 0)
         if kept.dtype == np.float64:
-            moments.micros[positions] = np.rint(kept * (size / 1000))
+            parsed.micros[positions] = np.rint(kept * (size / 1000))
         else:
-            moments.micros[positions] = kept * (size // 1000) if size > 1 else (kept + 500) // 1000
+            parsed.micros[positions] = kept * (size // 1000) if size > 1 else (kept + 500) // 1000
         for place in np.flatnonzero(~usable).tolist():
-            moments.errors[int(positions[place])] = self._wrong_number(numbers[place].item())
+            parsed.errors[int(positions[place])] = self._wrong_number(numbers[place].item())
         if self.period.on_calendar and not self.from_zero:
             for place in np.flatnonzero((numbers >= 1) & (numbers < 3e7)).tolist():
                 if day := calendar_number(numbers[place].item(), self.period):
                     position = positions[place]
-                    moments.micros[position], moments.forms[position], _ = _read_moment(day)
+                    parsed.micros[position], parsed.forms[position], _ = _read_date(day)
 
     def _wrong_number(self, number: float) -> str:
         unit = likely_unit(number)
@@ -253,7 +253,7 @@ class TimeReader:
         )
 
 
-def _read_alike(times: Times, moments: Moments) -> bool:
+def _read_alike(times: Times, parsed: ParsedTimes) -> bool:
     """Let NumPy parse ISO strings that differ only in the digits of their date and time, if these do."""
     first = str(times[0])
     match = _PLAIN_ISO.fullmatch(first)
@@ -266,22 +266,22 @@ def _read_alike(times: Times, moments: Moments) -> bool:
         if not ((characters == characters[0]) | (digits & digits[0])).all():
             return False
         micros = characters[:, :end].copy().view(f"S{end}")[:, 0].astype("datetime64[us]").astype(np.int64)
-        _, form, offset = _read_moment(first)
+        _, form, offset = _read_date(first)
     except ValueError:
         return False
     if micros.min() < EARLIEST:
         return False
-    moments.micros[:], moments.forms[:], moments.offsets[:] = micros, form, offset
+    parsed.micros[:], parsed.forms[:], parsed.offsets[:] = micros, form, offset
     return True
 
 
-def _read_moment(time: object) -> tuple[int, int, int]:
+def _read_date(time: object) -> tuple[int, int, int]:
     """Microseconds, form and UTC offset of anything but a number."""
     if isinstance(time, str):
         try:
             moment = datetime.fromisoformat(time)
         except ValueError:
-            return _read_moment(read_date(time))
+            return _read_date(read_date(time))
         if len(time) <= 10:
             return (moment - EPOCH) // MICROSECOND, DATE, 0
     elif isinstance(time, datetime):
@@ -290,7 +290,7 @@ def _read_moment(time: object) -> tuple[int, int, int]:
         return (time - EPOCH.date()).days * DAY, DATE, 0
     elif isinstance(time, np.datetime64):
         coarse = np.datetime_data(time.dtype)[0] in "YMWD"
-        return _read_moment(time.astype("datetime64[D]" if coarse else "datetime64[us]").item())
+        return _read_date(time.astype("datetime64[D]" if coarse else "datetime64[us]").item())
     elif hasattr(time, "to_unix_nano"):  # A msgpack timestamp.
         micros = (time.to_unix_nano() + 500) // 1000
         if not EARLIEST <= micros <= LATEST:

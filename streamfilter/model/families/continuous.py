@@ -1,5 +1,7 @@
 """A continuous model seen at given times, which is a discrete model that varies over time."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
@@ -15,6 +17,8 @@ from streamfilter.model.families.readings import own_variances, with_own_noise
 from streamfilter.model.family import DerivedFamily, Family, Initial, Matrices
 from streamfilter.model.initial import first_prediction
 from streamfilter.model.system import pack
+from streamfilter.text import UnreadableError
+from streamfilter.text.dates import read_date
 
 
 def _instant(value: Any) -> Any:
@@ -41,10 +45,18 @@ def _instants(times: Any) -> Array:
     return numbers(times, "times")
 
 
+def _written_date(text: str) -> Any:
+    """A date as a message may spell it, or in NumPy's own forms: with nanoseconds, or as "today"."""
+    with suppress(UnreadableError):
+        if not re.search(r"\.\d{7}", text):
+            return read_date(text)
+    return np.datetime64(text)
+
+
 def _origin(since: Any, instants: Array) -> Array:
     try:
         dated = isinstance(since, str) and instants.dtype.kind == "M"
-        origin = _instants([np.datetime64(since) if dated else since])
+        origin = _instants([_written_date(since) if dated else since])
         if origin.dtype.kind == instants.dtype.kind and origin.shape == (1,) and np.isfinite(origin[0]):
             return origin
     except ValueError:

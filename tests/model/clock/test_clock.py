@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamfilter.errors import InputError
-from streamfilter.model.clock.clock import Clock, infer_clock
+from streamfilter.model.clock import Clock, infer_clock
 
 PERIODS = [None, "continuous", "10ms", "15min", "1h", "1d", "3d", "1b", "1w", "1mo", "1q", "1y"]
 

@@ -1,16 +1,16 @@
 """Whole lines of text from a file or a pipe, with the byte offset and checksum of what was read."""
 
-import codecs
 import io
 import zlib
-from collections.abc import Iterable, Iterator
+from abc import abstractmethod
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from streamfilter.errors import InputError
+from streamfilter.tables.formats.base import Cursor, RawBlock, TableFile
 from streamfilter.tables.options import Note
-from streamfilter.tables.source import Cursor
-from streamfilter.text.encodings import detect_encoding
+from streamfilter.text.encodings import detect_encoding, named_encoding
 
 CHUNK_BYTES = 128 * 1024
 LONGEST_ROW_BYTES = 4 * 1024 * 1024
@@ -100,7 +100,7 @@ class TextInput:
         seen, mark = detect_encoding(head[:2000])
         self.charset: str | None = seen
         if not mark and charset is not None:
-            self.charset = _codec(charset, seen)
+            self.charset = named_encoding(charset, seen)
         elif not mark and not seen.startswith("utf-16"):
             self.charset = self._guess(expected, note)
         self.start = Cursor(mark, 0, zlib.crc32(head[:mark]))
@@ -124,7 +124,7 @@ class TextInput:
             reader.read()
             yield reader
 
-    def holds(self, cursor: Cursor) -> bool:
+    def is_unchanged_to(self, cursor: Cursor) -> bool:
         if self._path is None:
             return False
         checksum, left = 0, cursor.offset
@@ -155,23 +155,46 @@ class TextInput:
                     sample += b"".join(line for line in data.splitlines(True) if not line.isascii())
         if not sample:
             return None
-        # A few stray bytes spoil their own rows only; a last character may be half written.
-        text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
-        stray = text.count("\ufffd")
-        if 2 * stray <= len(text) - len(text.encode("ascii", "ignore")):
-            return "utf-8"
-        charset = detect_encoding(sample, expected)[0]
+        # A few stray bytes spoil their own rows only.
+        charset = detect_encoding(sample, expected, stray_share=1 / 2)[0]
+        if charset == "utf-8":
+            return charset
         example = sample.splitlines()[0].decode(charset, "replace")[:40]
         note(f"{self.name} is not UTF-8; as {charset} it reads {example!r}. If that is wrong, set --charset")
         return charset
 
 
-def _codec(charset: str, seen: str) -> str:
-    try:
-        codec = codecs.lookup(charset).name
-        "a".encode(codec)
-    except LookupError:
-        raise InputError(f"--charset {charset} is unknown; try utf-8, utf-16, cp1252 or cp1251") from None
-    if codec in ("utf-16", "utf-32"):
-        return codec + ("-be" if seen.endswith("-be") else "-le")
-    return codec.removesuffix("-sig")
+class LineFile(TableFile):
+    """A text format whose rows end at line ends, so that it may be a pipe, or grow."""
+
+    def __init__(self, text: TextInput) -> None:
+        self.name, self.live, self.charset, self._text = text.name, text.live, text.charset, text
+        self.start = text.start
+
+    @abstractmethod
+    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
+        """The rows in these lines, and how many lines they take. If `final`, they must take all."""
+
+    def _is_whole(self, line: str) -> bool:
+        """Whether the file's last line is known to be complete."""
+        return line[-1] in "\r\n"
+
+    def is_unchanged_to(self, cursor: Cursor) -> bool:
+        return self._text.is_unchanged_to(cursor)
+
+    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
+        with self._text.reader(start, stop) as reader:
+            while True:
+                lines = reader.lines()
+                open_end = reader.finished and bool(lines) and not self._is_whole(lines[-1])
+                block, used = self._block(lines[:-1] if open_end else lines, reader, final=False)
+                block.end, block.last = reader.consume(used), reader.finished
+                if used or block.last:
+                    yield block
+                if block.last:
+                    break
+                reader.read()
+            if rest := reader.lines():
+                block, used = self._block(rest, reader, final=True)
+                block.end, block.last, block.unfinished = reader.consume(used), True, True
+                yield block

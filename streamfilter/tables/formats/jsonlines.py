@@ -1,35 +1,40 @@
-"""JSON Lines: one message a line."""
+"""Messages as JSON: one a line, or all in one array."""
 
 import json
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import msgspec
 
 from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
+from streamfilter.tables.formats.base import CountedFile, RawBlock, TableFile
+from streamfilter.tables.formats.lines import LineFile, LineReader, TextInput
 from streamfilter.tables.header import HEAD_ROWS
-from streamfilter.tables.lines import TextInput
-from streamfilter.tables.sheets import CountedSource
-from streamfilter.tables.source import Block, Cursor, Source
 
 _decode = msgspec.json.Decoder(dict).decode
 
 
-def field_names(record: Mapping[str, Any], depth: int = 4) -> Iterator[str]:
+def _field_names(record: Mapping[str, Any], depth: int = 4) -> Iterator[str]:
     """Nested fields are named by their dotted path."""
     for name, value in record.items():
         if isinstance(value, dict) and depth and name != "future":
-            yield from (f"{name}.{inner}" for inner in field_names(value, depth - 1))
+            yield from (f"{name}.{inner}" for inner in _field_names(value, depth - 1))
         else:
             yield name
 
 
-def field_cells(records: list[dict[str, Any]], name: str) -> list[Any]:
-    if "." not in name:
-        return [record.get(name) for record in records]
-    path = name.split(".")
-    return [record[name] if name in record else _follow(record, path) for record in records]
+class _MessageFile(TableFile):
+    holds_messages = True
+
+    def _name_columns(self, records: list[dict[str, Any]]) -> None:
+        self.columns = list(dict.fromkeys(name for record in records for name in _field_names(record)))
+
+    def cells(self, block: RawBlock, column: str) -> list[Any]:
+        if "." not in column:
+            return [record.get(column) for record in block.records]
+        path = column.split(".")
+        return [record[column] if column in record else _follow(record, path) for record in block.records]
 
 
 def _follow(value: Any, path: list[str]) -> Any:
@@ -41,51 +46,24 @@ def _follow(value: Any, path: list[str]) -> Any:
     return value
 
 
-class JsonLinesSource(Source):
-    self_describing = True
-
+class JsonLinesFile(_MessageFile, LineFile):
     def __init__(self, text: TextInput) -> None:
-        self.name, self.live, self.charset, self._text = text.name, text.live, text.charset, text
-        self.start = text.start
+        super().__init__(text)
         with text.reader(text.start) as reader:
-            records = _block(reader.lines()[: 10 * HEAD_ROWS], 1).records
-        self.columns = list(dict.fromkeys(name for record in records for name in field_names(record)))
+            self._name_columns(_parse_lines(reader.lines()[: 10 * HEAD_ROWS], 1).records)
 
-    def holds(self, cursor: Cursor) -> bool:
-        return self._text.holds(cursor)
+    def _is_whole(self, line: str) -> bool:
+        """A closing brace shows that a line is whole, even with no line end after it."""
+        return super()._is_whole(line) or not _parse_lines([line], 1).broken
 
-    def cells(self, block: Block, column: str) -> list[Any]:
-        return field_cells(block.records, column)
-
-    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[Block, None, None]:
-        with self._text.reader(start, stop) as reader:
-            while True:
-                lines = reader.lines()
-                # A closing brace shows that a last line is whole, even with no line end after it.
-                unfinished = (
-                    reader.finished
-                    and bool(lines)
-                    and lines[-1][-1] not in "\r\n"
-                    and _block(lines[-1:], 1).broken
-                )
-                whole = lines[:-1] if unfinished else lines
-                block = _block(whole, reader.cursor.line + 1)
-                block.end, block.last = reader.consume(len(whole)), reader.finished
-                if whole or block.last:
-                    yield block
-                if block.last:
-                    break
-                reader.read()
-            if rest := reader.lines():
-                block = _block(rest, reader.cursor.line + 1)
-                block.end, block.last, block.unfinished = reader.consume(len(rest)), True, True
-                yield block
+    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
+        return _parse_lines(lines, reader.cursor.line + 1), len(lines)
 
 
-def _block(lines: list[str], first: int) -> Block:
+def _parse_lines(lines: list[str], first: int) -> RawBlock:
     try:
         if max(map(len, lines), default=0) <= MAX_MESSAGE_BYTES:
-            return Block(list(map(_decode, lines)), range(first, first + len(lines)), Cursor(), texts=lines)
+            return RawBlock(list(map(_decode, lines)), range(first, first + len(lines)), texts=lines)
     except (ValueError, RecursionError, msgspec.MsgspecError):
         pass
     records: list[dict[str, Any]] = []
@@ -99,7 +77,7 @@ def _block(lines: list[str], first: int) -> Block:
         records.append(record)
         numbers.append(number)
         texts.append(line)
-    return Block(records, numbers, Cursor(), broken, texts)
+    return RawBlock(records, numbers, broken=broken, texts=texts)
 
 
 def _record(line: str) -> dict[str, Any] | Problem:
@@ -121,10 +99,8 @@ def _record(line: str) -> dict[str, Any] | Problem:
     return record
 
 
-class JsonArraySource(CountedSource):
+class JsonArrayFile(_MessageFile, CountedFile):
     """One array of objects. Unlike the other formats it is held in memory."""
-
-    self_describing = True
 
     def __init__(self, text: TextInput) -> None:
         self.name, self.charset = text.name, text.charset
@@ -139,10 +115,7 @@ class JsonArraySource(CountedSource):
                 ) from None
         if not all(isinstance(record, dict) for record in self._records):
             raise InputError(f'{self.name} must hold only objects such as {{"t": 1, "y": 2.5}}')
-        self.columns = list(dict.fromkeys(name for record in self._records for name in field_names(record)))
+        self._name_columns(self._records)
 
     def rows(self) -> Iterator[tuple[int, Any]]:
         return enumerate(self._records, 1)
-
-    def cells(self, block: Block, column: str) -> list[Any]:
-        return field_cells(block.records, column)

@@ -8,6 +8,8 @@ from itertools import chain
 
 from streamfilter.errors import Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
+from streamfilter.tables.formats.base import Cursor, RawBlock
+from streamfilter.tables.formats.lines import LineFile, LineReader, TextInput
 from streamfilter.tables.header import (
     HEAD_ROWS,
     choose_header,
@@ -16,9 +18,7 @@ from streamfilter.tables.header import (
     filled_width,
     find_header,
 )
-from streamfilter.tables.lines import LineReader, TextInput
 from streamfilter.tables.options import ReadOptions, Wanted
-from streamfilter.tables.source import Block, Cursor, Source
 
 DELIMITERS = "\t;,| "  # of equally good ones the first wins: a comma may be a decimal mark
 _REMARK = ("#", "```", "//", "\x1a")
@@ -31,13 +31,13 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-class DelimitedSource(Source):
+class DelimitedFile(LineFile):
     def __init__(self, text: TextInput, options: ReadOptions, wanted: Wanted, delimiter: str | None) -> None:
-        self.name, self.live, self.charset, self._text = text.name, text.live, text.charset, text
+        super().__init__(text)
         with text.reader(text.start) as reader:
             head = self._head(reader, options, wanted)
             if not "".join(head).strip():
-                self.columns, self.start = [], text.start
+                self.columns = []
                 return
             self.delimiter = self._delimiter = delimiter or _find_delimiter(head, wanted.names)
             rows, ends = self._first_rows(head)
@@ -88,31 +88,15 @@ class DelimitedSource(Source):
         except csv.Error:
             return None, 1
 
-    def holds(self, cursor: Cursor) -> bool:
+    def is_unchanged_to(self, cursor: Cursor) -> bool:
         grown = cursor.offset > self.start.offset and self._text.is_inside_line(cursor)
-        return not grown and self._text.holds(cursor)
+        return not grown and self._text.is_unchanged_to(cursor)
 
-    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[Block, None, None]:
-        if not self.columns:
-            return
-        with self._text.reader(start, stop) as reader:
-            while True:
-                lines = reader.lines()
-                open_end = reader.finished and bool(lines) and lines[-1][-1] not in "\r\n"
-                block, used = self._block(lines[:-1] if open_end else lines, reader, final=False)
-                block.end, block.last = reader.consume(used), reader.finished
-                if used or block.last:
-                    yield block
-                if block.last:
-                    break
-                reader.read()
-            if rest := reader.lines():
-                block, used = self._block(rest, reader, final=True)
-                block.end, block.last, block.unfinished = reader.consume(used), True, True
-                yield block
+    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
+        if self.columns:
+            yield from super().blocks(start, stop)
 
-    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[Block, int]:
-        """The rows in these lines, and how many lines they take."""
+    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
         first = reader.cursor.line + 1
         try:
             rows = list(self._split(lines))
@@ -121,12 +105,12 @@ class DelimitedSource(Source):
         width = len(self.columns)
         regular = len(rows) == len(lines) and set(map(len, rows)) == {width} and self._header not in rows
         if regular and width > 1:
-            return Block(rows, range(first, first + len(rows)), reader.cursor, texts=lines), len(lines)
+            return RawBlock(rows, range(first, first + len(rows)), texts=lines), len(lines)
         # How many lines an open quote may hold back. A stray one must not stall a pipe or a growing file.
         patience = 0 if final or reader.full else HEAD_ROWS if self.live or reader.finished else len(lines)
         return self._irregular_block(lines, first, patience)
 
-    def _irregular_block(self, lines: list[str], first: int, patience: int) -> tuple[Block, int]:
+    def _irregular_block(self, lines: list[str], first: int, patience: int) -> tuple[RawBlock, int]:
         width = len(self.columns)
         records: list[list[str]] = []
         numbers, texts, broken = [], [], {}
@@ -148,7 +132,7 @@ class DelimitedSource(Source):
                 numbers.append(first + done)
                 texts.append(text)
             done += count
-        return Block(records, numbers, Cursor(), broken, texts), done
+        return RawBlock(records, numbers, broken=broken, texts=texts), done
 
     def _fault(self, row: list[str] | None, text: str) -> Problem | None:
         width = len(self.columns)

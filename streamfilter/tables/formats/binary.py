@@ -1,11 +1,9 @@
-"""Parquet and xlsx: files that are rewritten whole, so that a place in them is a count of rows."""
+"""Parquet files and xlsx workbooks."""
 
 import re
 import warnings
 import zipfile
-import zlib
-from abc import abstractmethod
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -14,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError
+from streamfilter.tables.formats.base import BLOCK_ROWS, CountedFile
 from streamfilter.tables.header import (
     HEAD_ROWS,
     choose_header,
@@ -25,33 +24,9 @@ from streamfilter.tables.header import (
     listing,
 )
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.source import Block, Cursor, Source
 from streamfilter.text.numbers import is_number
 
-BLOCK_ROWS = 4096
 _UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
-
-
-class CountedSource(Source):
-    @abstractmethod
-    def rows(self) -> Iterator[tuple[int, Any]]:
-        """The line number and record of every row."""
-
-    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[Block, None, None]:
-        rows = islice(self.rows(), start.offset, stop)
-        cursor, following = start, list(islice(rows, BLOCK_ROWS))
-        while following:
-            part, following = following, list(islice(rows, BLOCK_ROWS))
-            lines, records = [line for line, _ in part], [record for _, record in part]
-            checksum = zlib.crc32("".join(map(ascii, records)).encode(), cursor.checksum)
-            cursor = Cursor(cursor.offset + len(part), lines[-1], checksum)
-            yield Block(records, lines, cursor, last=not following)
-
-    def holds(self, cursor: Cursor) -> bool:
-        end = self.start
-        for block in self.blocks(self.start, cursor.offset):
-            end = block.end
-        return (end.offset, end.checksum) == (cursor.offset, cursor.checksum)
 
 
 @contextmanager
@@ -68,7 +43,7 @@ def _damage(name: str, kind: str) -> Iterator[None]:
         raise InputError(f"{name} is not a readable {kind} file ({reason}); export it again") from error
 
 
-class ParquetSource(CountedSource):
+class ParquetFile(CountedFile):
     def __init__(self, name: str, path: Path) -> None:
         import pyarrow.parquet
 
@@ -113,7 +88,7 @@ def _python_values(column: Any) -> Any:
     return column.to_pylist()
 
 
-class WorkbookSource(CountedSource):
+class WorkbookFile(CountedFile):
     def __init__(self, name: str, path: Path, options: ReadOptions, wanted: Wanted, note: Note) -> None:
         self.name = name
         self._streams: list[Any] = []

@@ -5,15 +5,12 @@ import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from streamfilter.errors import Problem
-from streamfilter.model.clock.times import find_zone
+from streamfilter.model.clock import Clock
 from streamfilter.tables.rows import Batch
-from streamfilter.text.dates import parse_date
-
-_EPOCH = datetime(1970, 1, 1)
+from streamfilter.text.durations import SECOND
 
 # For each series, the last jump beyond reach that has most of its rows after it.
 _FIND_STARTS = """
@@ -25,7 +22,7 @@ _FIND_STARTS = """
 """
 
 
-class Keyed(NamedTuple):
+class KeyedBatch(NamedTuple):
     """A batch with the sort key and the series of each row."""
 
     keys: list[float]
@@ -33,13 +30,13 @@ class Keyed(NamedTuple):
     batch: Batch
 
 
-class Timeline:
+class OrderTracker:
     """Follows each series through the file, and counts its steps back in time."""
 
     def __init__(self, timezone: str) -> None:
         self.steps = self.steps_back = 0
         self.dated = False  # whether keys are the seconds of dates, or numbers as written
-        self._zone = None if timezone == "UTC" else find_zone(timezone)
+        self._clock = Clock("continuous", timezone)
         self._latest: dict[Any, float] = {}
         self._peaks: dict[Any, float] = {}  # the latest times from which a series has stepped back
         self._falling: set[str] = set()  # the series whose last step went back
@@ -47,13 +44,13 @@ class Timeline:
     def follow(self, series: Sequence[Any], times: Sequence[Any]) -> list[float]:
         """A sort key for each row. One with no usable time stays behind the last row of its series."""
         keys, latest = [], self._latest
-        known: dict[str, tuple[float, float]] = {}
+        passings = self._passings(list({time for time in times if isinstance(time, str)}))
         for name, time in zip(series, times, strict=True):
             if not isinstance(name, str):
                 name = str(name)
             before = latest.get(name, -math.inf)
             if isinstance(time, str):
-                first, second = known.get(time) or known.setdefault(time, self._instants(time))
+                first, second = passings.get(time, (math.nan, math.nan))
                 if first == second or before > second:
                     key = second
                 else:
@@ -73,28 +70,24 @@ class Timeline:
             latest[name] = key
             keys.append(key)
         self.steps += len(keys)
-        self.dated = self.dated or any(first == first for first, _ in known.values())
+        self.dated = self.dated or bool(passings)
         return keys
 
     def is_newest(self, series: Any) -> bool:
         """Whether no row of the series is later than the last one."""
         return self._latest[str(series)] >= self._peaks.get(str(series), -math.inf)
 
-    def _instants(self, text: str) -> tuple[float, float]:
-        try:
-            if len(text) == 7:  # 2026-03 or 2026-Q1
-                text = parse_date(text, None)
-            moment = datetime.fromisoformat(text)
-            if moment.tzinfo is None and self._zone is not None:
-                first, second = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
-                return first, max(first, second)
-            seconds = moment.timestamp() if moment.tzinfo else (moment - _EPOCH) / timedelta(seconds=1)
-        except (ValueError, OverflowError):
-            seconds = math.nan
-        return seconds, seconds
+    def _passings(self, dates: list[str]) -> dict[str, tuple[float, float]]:
+        """The two instants of each readable date, in seconds. They differ only in a repeated hour."""
+        micros, errors, later = self._clock.read(dates)
+        return {
+            date: (first / SECOND, later.get(place, first) / SECOND)
+            for place, (date, first) in enumerate(zip(dates, micros.tolist(), strict=True))
+            if place not in errors
+        }
 
 
-def sort_on_disk(keyed: Iterable[Keyed], size: int, reach: Callable[[], float]) -> Iterator[Batch]:
+def sort_on_disk(keyed: Iterable[KeyedBatch], size: int, reach: Callable[[], float]) -> Iterator[Batch]:
     """Batches in order of key, and of the file among equal keys. `reach` is asked once all is read."""
     # An empty name gives a temporary database, which spills to disk and is deleted on closing.
     with closing(sqlite3.connect("")) as database:

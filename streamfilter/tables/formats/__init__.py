@@ -1,4 +1,4 @@
-"""Telling a file's format from its content."""
+"""File formats, each a `TableFile`. `open_file` tells from the content which one a file has."""
 
 import io
 import re
@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, cast
 
 from streamfilter.errors import InputError
-from streamfilter.tables.delimited import DELIMITERS, DelimitedSource, split_line
+from streamfilter.tables.formats.base import TableFile
+from streamfilter.tables.formats.binary import ParquetFile, WorkbookFile
+from streamfilter.tables.formats.delimited import DELIMITERS, DelimitedFile, split_line
+from streamfilter.tables.formats.jsonlines import JsonArrayFile, JsonLinesFile
+from streamfilter.tables.formats.lines import CHUNK_BYTES, TextInput
 from streamfilter.tables.header import HEAD_ROWS, count_names
-from streamfilter.tables.jsonlines import JsonArraySource, JsonLinesSource
-from streamfilter.tables.lines import CHUNK_BYTES, TextInput
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.sheets import ParquetSource, WorkbookSource
-from streamfilter.tables.source import Source
 
 _BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
 _UNREADABLE = {
@@ -51,7 +51,7 @@ def _spool(head: bytes, stream: io.BufferedReader, stack: ExitStack) -> Path:
     return path
 
 
-def open_source(
+def open_file(
     path: str | Path,
     name: str,
     options: ReadOptions,
@@ -59,7 +59,7 @@ def open_source(
     pinned: dict[str, Any],
     note: Note,
     stack: ExitStack,
-) -> Source:
+) -> TableFile:
     """`pinned` holds the guesses of earlier runs on this file, and receives new ones."""
     stream = _pipe(path, stack)
     head = stream.read1(CHUNK_BYTES)
@@ -71,22 +71,20 @@ def open_source(
     origin = Path(path) if str(path) != "-" and Path(path).is_file() else stream
     kind = options.format or _BINARY.get(head[:4])
     if kind in _BINARY.values():
-        file = origin if isinstance(origin, Path) else _spool(head, stream, stack)
-        return (
-            ParquetSource(name, file)
-            if kind == "parquet"
-            else WorkbookSource(name, file, options, wanted, note)
-        )
+        local = origin if isinstance(origin, Path) else _spool(head, stream, stack)
+        if kind == "parquet":
+            return ParquetFile(name, local)
+        return WorkbookFile(name, local, options, wanted, note)
     charset = options.charset or pinned.get("charset")
     text = TextInput(name, origin, head, charset, [*wanted.names, *sorted(wanted.series_ids)[:100]], note)
     kind = kind or _text_format(text, Path(path).suffix.lower(), wanted)
     if kind in ("csv", "tsv"):
         delimiter = options.delimiter or pinned.get("delimiter") or ("\t" if kind == "tsv" else None)
-        source: Source = DelimitedSource(text, options, wanted, delimiter)
+        file: TableFile = DelimitedFile(text, options, wanted, delimiter)
     else:
-        source = JsonArraySource(text) if kind == "json" else JsonLinesSource(text)
-    pinned.update(charset=source.charset, delimiter=source.delimiter if len(source.columns) > 1 else None)
-    return source
+        file = JsonArrayFile(text) if kind == "json" else JsonLinesFile(text)
+    pinned.update(charset=file.charset, delimiter=file.delimiter if len(file.columns) > 1 else None)
+    return file
 
 
 def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:

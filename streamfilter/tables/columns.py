@@ -1,0 +1,248 @@
+"""From cells as written to clean values, a column at a time."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import date, datetime, time
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
+from unicodedata import normalize
+
+from streamfilter.errors import InputError, Problem
+from streamfilter.tables.conventions import Conventions
+from streamfilter.tables.formats.base import RawBlock, TableFile
+from streamfilter.tables.header import text_of
+from streamfilter.tables.layout import Layout
+from streamfilter.tables.options import Note, ReadOptions, Wanted
+from streamfilter.text import UnreadableError, dates
+from streamfilter.text.numbers import (
+    ALONE,
+    flag_as_number,
+    is_missing,
+    plain_numbers,
+    read_structure,
+    read_time_number,
+    read_value,
+)
+
+_DASHES = frozenset("-–—")  # accountants write zero so
+_UNDECODED = re.compile("[\ud800-\udfff]")
+
+
+class Column(NamedTuple):
+    """A column of one block. A cell that cannot be read has the value None, and its reason in `faults`."""
+
+    name: str  # in the file
+    cells: Sequence[Any]
+    values: Sequence[Any]
+    faults: dict[int, str]
+
+    def converted(self, convert: Callable[[Any], Any]) -> Self:
+        values = []
+        for index, value in enumerate(self.values):
+            try:
+                values.append(convert(value))
+            except UnreadableError as error:
+                self.faults[index] = str(error)
+                values.append(None)
+        return self._replace(values=values)
+
+    def problem(self, index: int) -> Problem:
+        cell = self.cells[index]
+        shown = "the empty cell" if cell is None or cell == "" else repr(str(cell)[:60])
+        return Problem("invalid_value", f"{shown} in column '{self.name}' {self.faults[index]}")
+
+
+class ColumnReader:
+    """Reads each column as what the layout says it holds, by the conventions of its file."""
+
+    def __init__(
+        self,
+        file: TableFile,
+        layout: Layout,
+        options: ReadOptions,
+        wanted: Wanted,
+        pinned: dict[str, Any],
+        note: Note,
+    ) -> None:
+        self._file, self._layout, self._options, self._note = file, layout, options, note
+        self._conventions = Conventions(file, layout, options, wanted, pinned, note)
+        self._regressors = {column for name, column in layout.numbers.items() if name in wanted.exog}
+        self._pattern = options.date_format if "%" in (options.date_format or "") else None
+        self._told_of_short_years = False
+
+    def read(self, block: RawBlock) -> dict[str, Column]:
+        """All columns but the spread and stacked ones, under their names in the rows."""
+        layout = self._layout
+        return (
+            {name: self._texts(block, name) for name in layout.texts}
+            | {name: self._times(block, column) for name, column in layout.times.items()}
+            | {name: self.numbers(block, column) for name, column in layout.numbers.items()}
+            | {name: self._extra(block, name) for name in layout.extras}
+        )
+
+    def series_and_times(self, block: RawBlock) -> tuple[Sequence[Any], Sequence[Any]]:
+        layout = self._layout
+        series = self._texts(block, layout.series).values if layout.series else [None] * len(block.records)
+        return series, self._times(block, next(iter(layout.times.values()))).values
+
+    def header_times(self, name: str) -> Sequence[Any]:
+        """The times that a wide table has as the names of its columns."""
+        times = self._as_times(name, self._layout.spread, None)
+        for index, fault in times.faults.items():
+            raise InputError(f"{self._file.name}: the column name '{times.cells[index]}' {fault}")
+        return times.values
+
+    def numbers(self, block: RawBlock, name: str) -> Column:
+        column = self._as_written(block, name)
+        if (plain := plain_numbers(column.cells, None)) is not None:
+            return column._replace(values=plain)
+        mark = self._conventions.decimal_mark(name, block)
+        if any(isinstance(cell, str) and cell.strip() in _DASHES for cell in column.cells):
+            self._note(
+                f"{self._file.name}: a dash in column '{name}' is read as a missing value; "
+                "if it stands for zero, write 0"
+            )
+        if plain := plain_numbers(column.cells, mark):
+            return column._replace(values=plain)
+        if name in self._regressors:
+            column = column.converted(flag_as_number)
+        return column.converted(partial(self._by_convention, read_value, mark, ALONE, self._options.decimal))
+
+    def _by_convention(
+        self, read: Callable[[Any, Any], Any], convention: object, alone: object, option: object, cell: Any
+    ) -> Any:
+        """A message that goes against a guess about its file is read alone, as on a topic."""
+        try:
+            return read(cell, convention)
+        except UnreadableError:
+            if option or not self._file.holds_messages:
+                raise
+        return read(cell, alone)
+
+    def _as_written(self, block: RawBlock, name: str) -> Column:
+        cells = self._file.cells(block, name)
+        return Column(name, cells, cells, {})
+
+    def _texts(self, block: RawBlock, name: str) -> Column:
+        column = self._as_written(block, self._layout.texts[name])
+        if name != self._layout.series:
+            return column.converted(lambda cell: printable(text_of(cell)) or None)
+        read = _message_series if self._file.holds_messages else _table_series
+        with suppress(UnreadableError):
+            cells = column.cells
+            if set(map(type, cells)) <= {str, type(None)} and all(read(cell) == cell for cell in set(cells)):
+                return column
+        return column.converted(read)
+
+    def _extra(self, block: RawBlock, name: str) -> Column:
+        if name == "obs_var":
+            return self.numbers(block, self._layout.extras[name])
+        column = self._as_written(block, self._layout.extras[name])
+        return column if self._file.holds_messages else column.converted(_structure)
+
+    def _times(self, block: RawBlock, name: str) -> Column:
+        cells = self._file.cells(block, name)
+        if self._layout.time_of_day:
+            pairs = zip(cells, self._file.cells(block, self._layout.time_of_day), strict=True)
+            cells = [f"{text_of(day)} {text_of(hour) or '?'}" if day else day for day, hour in pairs]
+        column = self._as_times(name, cells, block)
+        if None in column.values:
+            # A message may leave its time out, but in a table that is an oversight.
+            for index, (cell, value) in enumerate(zip(cells, column.values, strict=True)):
+                optional = cell is None if self._file.holds_messages else len(self._layout.times) > 1
+                if value is None and not optional:
+                    column.faults.setdefault(index, "is no time; fill it in or remove the row")
+        return column
+
+    def _as_times(self, name: str, cells: Sequence[Any], block: RawBlock | None) -> Column:
+        """Each cell as a number or ISO 8601, or None if it is empty. `block` is None for the header."""
+        plain = None if self._pattern else _plain_times(cells)
+        column = Column(name, cells, cells if plain is None else plain, {})
+        if plain is None:
+            order = None if self._pattern else self._conventions.date_order(name, block, cells)
+            mark = self._conventions.decimal_mark(name, block) if block and not self._pattern else None
+            days_only = all(cell.time() == time() for cell in cells if isinstance(cell, datetime))
+            read: Callable[[Any], Any] = partial(self._time, order, mark, days_only)
+            # Many series share each time. Equal instants in different zones are not the same time.
+            if all(type(c) is str or (type(c) is datetime and c.tzinfo is None) for c in cells):
+                read = cache(read)
+            column = column.converted(read)
+        values = column.values
+        if values and isinstance(values[0], str) and set(map(type, values)) == {str}:
+            return column
+        if self._conventions.are_serials(name, [value for value in values if isinstance(value, int | float)]):
+            return column.converted(lambda v: dates.from_serial(v) if isinstance(v, int | float) else v)
+        return column
+
+    def _time(self, order: str | None, mark: str | None, days_only: bool, cell: Any) -> Any:
+        if is_missing(cell):
+            return None
+        if isinstance(cell, date):
+            naive = isinstance(cell, datetime) and cell.tzinfo is None
+            return cell.isoformat()[:10] if days_only and naive else cell.isoformat()
+        if isinstance(cell, bool) or not isinstance(cell, str | int | float):
+            raise UnreadableError("is not a date or a number")
+        if self._pattern:
+            return dates.from_pattern(str(cell), self._pattern)
+        if isinstance(cell, str):
+            text = cell.strip()
+            if dates.ISO.fullmatch(text):
+                return text
+            cell = self._by_convention(read_time_number, mark, ALONE, self._options.decimal, text)
+            if cell is None:
+                return self._date(text, order)
+        if not isinstance(cell, float):
+            return cell
+        if not math.isfinite(cell):
+            raise UnreadableError("is not a finite number")
+        return int(cell) if cell.is_integer() and abs(cell) < 2**53 else cell
+
+    def _date(self, text: str, order: str | None) -> Any:
+        iso = self._by_convention(dates.parse_date, order, None, self._options.date_format, text)
+        if not self._told_of_short_years and dates.has_short_year(text):
+            self._told_of_short_years, last = True, dates.LAST_SHORT_YEAR
+            self._note(
+                f"{self._file.name}: '{text}' is read as {iso}; two-digit years mean {last - 99} to {last}"
+            )
+        return iso
+
+
+def _plain_times(cells: Sequence[Any]) -> Sequence[Any] | None:
+    """The whole column at once if it is all whole numbers or all ISO 8601; else None."""
+    kinds = set(map(type, cells))
+    if kinds <= {int, type(None)}:
+        return cells
+    if kinds != {str}:
+        return None
+    if all(map(dates.ISO.fullmatch, set(cells))):
+        return cells
+    if "".join(cells).isdecimal() and "" not in cells and max(map(len, cells)) < 20:
+        return list(map(int, cells))
+    return None
+
+
+def _structure(cell: object) -> object:
+    if is_missing(cell):
+        return None
+    return read_structure(cell) if isinstance(cell, str) else cell
+
+
+def _table_series(cell: object) -> str:
+    name = text_of(cell)
+    if not name:
+        raise UnreadableError("names no series; fill it in on every row")
+    if _UNDECODED.search(name):
+        raise UnreadableError(
+            "has bytes that are not UTF-8; correct them, or name the encoding with --charset"
+        )
+    return name
+
+
+def _message_series(cell: object) -> object:
+    return normalize("NFC", cell) if isinstance(cell, str) else cell
+
+
+def printable(cell: Any) -> str:
+    return "" if cell is None else _UNDECODED.sub("\ufffd", str(cell))
