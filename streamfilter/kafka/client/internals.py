@@ -1,8 +1,7 @@
-"""Everything that reaches into private parts of aiokafka, whose version is pinned for this module."""
+"""Corrections of aiokafka, and reaches into its private parts. Its version is pinned for these."""
 
 import asyncio
 import operator
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, count
@@ -140,33 +139,6 @@ def fill(batch: BatchBuilder, *columns: Iterable[Any]) -> int:
     fitted = batch._relative_offset = operator.indexOf(chain(appended, [None]), None)
     batch.close()
     return fitted
-
-
-class ReadyBatch(ABC):
-    """Stands in for aiokafka's `BatchBuilder`, for records that are already laid out."""
-
-    def __init__(self, data: memoryview, count: int) -> None:
-        self.data = data
-        self.count = count
-
-    @abstractmethod
-    def stamp(self, producer_id: int, epoch: int, sequence: int) -> None:
-        """Finish `data`. The producer calls this once, however often it then sends the batch."""
-
-    def _set_producer_state(self, producer_id: int, epoch: int, sequence: int) -> None:
-        self.stamp(producer_id, epoch, sequence)
-
-    def _build(self) -> memoryview:
-        return self.data
-
-    def record_count(self) -> int:
-        return self.count
-
-    def closed(self) -> bool:
-        return True
-
-    def close(self) -> None:
-        return
 
 
 def records_with_mended_headers(raw_batch: bytes) -> Iterator[Any]:

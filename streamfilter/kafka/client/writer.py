@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat, zip_longest
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
@@ -17,9 +17,12 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 from streamfilter.kafka.client import internals
 from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Settings, Topic
 
+if TYPE_CHECKING:  # only a worker needs its kernel
+    from streamfilter.kafka.client.batches import PlainBatch
+
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 
-Batch: TypeAlias = BatchBuilder | internals.ReadyBatch
+Batch: TypeAlias = "BatchBuilder | PlainBatch"
 Headers = list[tuple[str, bytes | None]]
 
 
