@@ -58,7 +58,7 @@ def send(
         with open_table(data, reading, wanted, note=note) as table:
             async with open_feed(connection, app, rate) as feed:
                 try:
-                    for messages in _messages(table, wanted.series or "", default, feed.room):
+                    for messages in _messages(table, wanted.series or "", default, feed.max_bytes):
                         await feed.send(messages)
                 except BaseException:
                     if feed.sent:
@@ -75,7 +75,7 @@ def send(
 
 
 def _messages(
-    table: Table, column: str, default: str | None, room: int
+    table: Table, column: str, default: str | None, max_bytes: int
 ) -> Iterator[list[tuple[bytes, bytes]]]:
     """A row that cannot be read is sent as it stands, so that it ends among the dead letters."""
     import msgspec
@@ -95,7 +95,7 @@ def _messages(
                 problems += 1
                 if problems <= _PROBLEMS_SHOWN:
                     note(f"{where}: {problem.message}; it will be a dead letter")
-            if key is None or len(key) + len(value) > room:
+            if key is None or len(key) + len(value) > max_bytes:
                 yield messages
                 raise InputError(
                     f"{where} names no series: add a series column, or pass --series ID"

@@ -75,11 +75,16 @@ class Connection:
         Raises:
             InputError: A TLS file cannot be loaded.
         """
+        protocol = "SSL" if self._tls_context else "PLAINTEXT"
         return {
             "bootstrap_servers": self.addresses,
             "client_id": "streamfilter",
             "request_timeout_ms": REQUEST_SECONDS * 1000,
-            **self._security,
+            "security_protocol": "SASL_" + protocol if self.sasl_username else protocol,
+            "ssl_context": self._tls_context,
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": self.sasl_password,
             **others,
         }
 
@@ -95,18 +100,9 @@ class Connection:
         return open_client(self.settings())
 
     @cached_property
-    def _security(self) -> dict[str, Any]:
-        context = self._tls_context() if self.tls or self.tls_ca or self.tls_cert else None
-        protocol = "SSL" if context else "PLAINTEXT"
-        return {
-            "security_protocol": "SASL_" + protocol if self.sasl_username else protocol,
-            "ssl_context": context,
-            "sasl_mechanism": self.sasl_mechanism,
-            "sasl_plain_username": self.sasl_username,
-            "sasl_plain_password": self.sasl_password,
-        }
-
-    def _tls_context(self) -> ssl.SSLContext:
+    def _tls_context(self) -> ssl.SSLContext | None:
+        if not (self.tls or self.tls_ca or self.tls_cert):
+            return None
         try:
             context = ssl.create_default_context(cafile=self.tls_ca)
         except OSError:

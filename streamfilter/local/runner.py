@@ -67,14 +67,13 @@ def run(
         FormatTooNewError: A later release wrote the state file.
 
     Example:
-        >>> import tempfile
         >>> from pathlib import Path
         >>> import streamfilter as sf
+        >>> from streamfilter import local
+        >>> from streamfilter.model.document import Document
+        >>> _ = Path("in.csv").write_text("t,y\n0,1.5\n1,1.7\n2,oops\n")
         >>> model = Document(sf.local_level().with_params([1.0, 0.5]))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     files = Files(data=Path(folder, "in.csv"), output=Path(folder, "out.jsonl"))
-        ...     _ = files.data.write_text("t,y\n0,1.5\n1,1.7\n2,oops\n")
-        ...     run([model], files)
+        >>> local.run([model], local.Files(Path("in.csv"), output=Path("out.jsonl")))
         Summary(results=2, rejections=Counter({'bad_value': 1}), live=False)
     """
     options = replace(options or Options(), encoding="json")

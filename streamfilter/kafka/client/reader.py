@@ -6,10 +6,10 @@ builds a Python object per record. This reader uses the same client and record p
 
 import asyncio
 import struct
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, dropwhile, islice
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition, errors
 from aiokafka.protocol.fetch import FetchRequest
@@ -32,17 +32,14 @@ _CODEC_BITS = 7
 _BATCH_FRAME = struct.Struct(">qi")  # base offset, length of the rest
 
 
-class Record(Protocol):
-    @property
-    def offset(self) -> int: ...
-    @property
-    def timestamp(self) -> int | None: ...
-    @property
-    def key(self) -> bytes | None: ...
-    @property
-    def value(self) -> bytes | None: ...
-    @property
-    def headers(self) -> list[tuple[str, bytes | None]]: ...
+class Record(NamedTuple):
+    """A reader hands out aiokafka's own records, which have these attributes."""
+
+    offset: int
+    timestamp: int | None
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes | None]] = ()
 
 
 async def _ask_leader(client: Client, topic: str, partition: int, request: Any) -> tuple[Any, ...]:

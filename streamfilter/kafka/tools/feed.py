@@ -22,7 +22,7 @@ class Feed:
         self._topic = topic
         self._rate = rate
         self._due = time.monotonic()
-        self.room = topic.max_record_bytes  # for the key and value of a message
+        self.max_bytes = topic.max_record_bytes  # of a message's key and value
         self.sent = 0
 
     async def send(self, messages: Sequence[tuple[bytes, bytes]]) -> None:
