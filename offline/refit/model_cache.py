@@ -3,7 +3,6 @@
 import sqlite3
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from typing import NamedTuple
 
 import msgspec
 
@@ -25,17 +24,6 @@ CREATE INDEX patterns ON models (series) WHERE is_pattern;
 _COLUMNS_IN_FORCE = """
 SELECT DISTINCT series_column FROM (SELECT series_column, max(at) FROM models GROUP BY series) ORDER BY 1
 """
-
-
-class _Stored(NamedTuple):
-    offset: int
-    timestamp: int | None
-    key: bytes | None
-    value: bytes | None
-
-    @property
-    def headers(self) -> list[tuple[str, bytes | None]]:
-        return []
 
 
 class _Named(msgspec.Struct):
@@ -95,7 +83,7 @@ class Mirror:
             store = ModelStore(self._connection, self._app, client, self._position)
             query = "SELECT at, timestamp, key, document FROM models WHERE series = ? ORDER BY at"
             for name in names.union(each.encode() for each in series):
-                store.index(_Stored(*row) for row in self._database.execute(query, [name]))
+                store.index(Record(*row) for row in self._database.execute(query, [name]))
             catalog = ParsedCatalog()
             await store.load(catalog, report_problem)
             yield store, catalog
