@@ -3,20 +3,20 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from offline.commands.common import check_targets, report_failures, value_names
-from offline.data.records import read_records
-from offline.data.series import History, as_series, histories, periods
+from offline.data.series import History, as_series, periods
+from offline.data.tables import load_table, split_by_series
 from offline.estimation.series import Sample
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.document import Document, End, read_documents
+from streamfilter.model.document import Columns, Document, End, read_documents
+from streamfilter.model.document.patterns import Router
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.tables import ReadOptions, TableWriter, Wanted
@@ -37,6 +37,9 @@ class Job:
     series: tuple[str, ...]
     skip_bad_rows: bool
     reading: ReadOptions
+
+    def wants(self, series: str) -> bool:
+        return not self.series or series in self.series
 
 
 @dataclass(frozen=True)
@@ -138,52 +141,39 @@ def _ends(documents: list[Document], job: Job) -> Iterator[Case]:
     if not any(document.end for document in documents):
         raise InputError(f"{job.model} holds no end state to go on from; give the history as DATA")
     for document in documents:
-        if document.end and (not job.series or document.end.series in job.series):
+        if document.end and job.wants(document.end.series):
             model = document.model
             empty = History(periods(0, 0), np.empty((0, model.obs_dim)), np.empty((0, model.exog_dim)))
             yield Case(document.end.series, document, empty, document.end)
 
 
-def _router(documents: list[Document]) -> Callable[[str], Document | None]:
-    """As on the stream: an exact id wins, then the longest pattern."""
-    exact = {document.series: document for document in documents}
-    patterns = sorted((p for p in exact if exact[p].is_pattern), key=lambda p: (-len(p), p))
-    return lambda series: (
-        exact.get(series) or next((exact[p] for p in patterns if fnmatchcase(series, p)), None)
-    )
-
-
 def _cases(documents: list[Document], job: Job, data: str, failures: dict[str, str]) -> Iterator[Case]:
-    route, name = _router(documents), display_name(data)
-    groups: dict[object, list[Document]] = {}
+    """The file is read once for each group of documents that take the same columns."""
+    router: Router[Document] = Router()
+    groups: dict[Columns, list[Document]] = {}
     for document in documents:
-        reading = (document.columns, document.transform, document.model.obs_dim)
-        groups.setdefault(reading, []).append(document)
+        router.put(document.series, document, document.is_pattern)
+        groups.setdefault(document.columns, []).append(document)
+
+    def document_of(columns: Columns, series: str) -> Document | None:
+        document = router.find(series)
+        return document if document and document.columns == columns and job.wants(series) else None
+
     with ExitStack() as stack:
         path = local_copy(data, stack)
-        for group in groups.values():
-            like, members = group[0], set(map(id, group))
-            if len(documents) == 1 and route(like.name) is None:  # a file with no series column is for it
-                like = like.replace(name=like.end.series if like.end else like.series)
-            records = read_records(path, name, job.reading, Wanted.of(group), like.columns, note)
-
-            def document_of(series: str, members: set[int] = members) -> Document | None:
-                document = route(series)
-                return (
-                    document if id(document) in members and (not job.series or series in job.series) else None
-                )
-
-            fleet = histories(records, document_of, like, job.skip_bad_rows, note)
+        for columns, (first, *others) in groups.items():
+            unnamed = first.name
+            if len(documents) == 1 and not router.find(unnamed):  # a file with no series column is for it
+                unnamed = first.end.series if first.end else first.series
+            wanted = Wanted.of([first, *others])
+            table = load_table(path, display_name(data), job.reading, wanted, columns, note)
+            fleet = split_by_series(table, partial(document_of, columns), unnamed, job.skip_bad_rows, note)
             failures |= fleet.failures
-            for series in dict.fromkeys(series or like.name for series in records.series):
-                if route(series) is None and (not job.series or series in job.series):
-                    covered = listing((document.series for document in documents), 3)
+            for series in dict.fromkeys(series or unnamed for series in table.series):
+                if (own := router.find(series)) and (history := fleet.histories.get(series)):
+                    end = own.end
+                    follows = end and end.series == series and history.ticks[0] > end.tick and table.timed
+                    yield Case(series, own, history, end if follows else None)
+                elif own is None and job.wants(series):
+                    covered = listing(router.by_name, 3)
                     failures[series] = f"{job.model} has no model for '{series}', only for {covered}; fit one"
-            for series, history in fleet.histories.items():
-                if own := route(series):
-                    yield Case(series, own, history, _start(series, own, history, records.timed))
-
-
-def _start(series: str, document: Document, history: History, timed: bool) -> End | None:
-    end = document.end
-    return end if timed and end and end.series == series and history.ticks[0] > end.tick else None

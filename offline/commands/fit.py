@@ -28,7 +28,7 @@ from streamfilter.terminal import note, text_table
 
 if TYPE_CHECKING:
     from offline.commands.template import Request
-    from offline.data.series import Fleet
+    from offline.data.tables import Fleet
     from offline.estimation.result import Estimates
     from streamfilter.model.document import Document
     from streamfilter.tables import ReadOptions

@@ -13,7 +13,8 @@ from streamfilter.errors import InputError
 
 if TYPE_CHECKING:
     from offline.commands.cases import Case, Table
-    from offline.data.series import History, Ints
+    from offline.data.series import History
+    from streamfilter.engine.layout import Ints
     from streamfilter.kernels.layout import Array
     from streamfilter.model.document import End
 

@@ -3,16 +3,15 @@
 import re
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from offline.commands.common import report_failures
-from offline.data.records import Records, read_records
-from offline.data.series import Fleet, histories
+from offline.data.tables import Fleet, LoadedTable, load_table, split_by_series
 from streamfilter.errors import InputError
 from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.document import Columns, Document, read_documents
+from streamfilter.model.document.patterns import covers
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import find_column, folded, listing
@@ -90,7 +89,7 @@ def read_spec(request: Structure) -> Document | None:
 
 def read_data(
     data: str, reading: ReadOptions, request: Request, spec: Document | None
-) -> tuple[Records, Document]:
+) -> tuple[LoadedTable, Document]:
     name, clock = display_name(data), given_clock(request, spec)
     named = named_columns(request, spec)
     with ExitStack() as stack:
@@ -99,25 +98,24 @@ def read_data(
             columns = choose_columns(table, named, request, reading.wide, note)
         periods = (clock.period,) if clock.period else ()
         wanted = replace(named, time=columns.time, values=columns.values, periods=periods)
-        records = read_records(path, name, reading, wanted, columns, note)
+        records = load_table(path, name, reading, wanted, columns, note)
     if not records.lines:
-        line, _, reason = records.faults[0]
+        line, _, reason = records.bad_rows[0]
         raise InputError(f"{name} has no row that can be used; line {line}: {reason}")
     clock = find_clock(records, clock, request, note)
     return records, build_template(request, spec, columns, clock, records, note)
 
 
-def observed_series(records: Records, document: Document, request: Request) -> Fleet:
+def observed_series(records: LoadedTable, document: Document, request: Request) -> Fleet:
     """Histories up to their last value, so that the stream may bring the periods after it."""
     in_file = any(records.series)
 
     def document_of(series: str) -> Document | None:
-        covered = series == document.series or fnmatchcase(series, document.series)
-        return document if covered or not in_file else None
+        return document if covers(document.series, series) or not in_file else None
 
     if request.pooled and not in_file:
         raise InputError("--pooled is for several series; name their column with --by, or add --wide")
-    fleet = histories(records, document_of, document, request.skip_bad_rows, note)
+    fleet = split_by_series(records, document_of, document.name, request.skip_bad_rows, note)
     for series, history in list(fleet.histories.items()):
         fleet.histories[series] = history.take(slice(history.observed_until))
         if not history.observed_until:
@@ -200,7 +198,7 @@ def given_clock(request: Request, spec: Document | None) -> Clock:
     )
 
 
-def find_clock(records: Records, given: Clock, request: Request, note: Note) -> Clock:
+def find_clock(records: LoadedTable, given: Clock, request: Request, note: Note) -> Clock:
     if not records.timed:
         if given.period is not None and records.lines:
             raise InputError(
@@ -228,7 +226,7 @@ def usual_seasons(clock: Clock) -> tuple[float, ...]:
 
 
 def build_template(
-    request: Request, spec: Document | None, columns: Columns, clock: Clock, records: Records, note: Note
+    request: Request, spec: Document | None, columns: Columns, clock: Clock, records: LoadedTable, note: Note
 ) -> Document:
     """Under `--model auto`, the model is a stand-in of the right size."""
     keys = spec.to_dict() if spec else structure_keys(request, clock, note)

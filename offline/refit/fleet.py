@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 from offline.estimation.parallel import worker_count
 from offline.estimation.progress import progress_bar
-from offline.refit.batch import groups_of, judge
-from offline.refit.model_cache import Mirror
+from offline.refit.lockstep import groups_of, judge
+from offline.refit.model_cache import ModelCache
+from offline.refit.partitions import chosen_partitions, read_partition
 from offline.refit.recipe import Recipe
-from offline.refit.scratch import scratch_database
-from offline.refit.source import chosen_partitions, read_partition
-from offline.refit.spool import Spool
-from offline.refit.verdict import Verdict
+from offline.refit.spool import Spool, scratch_database
+from offline.refit.trial import Verdict
 from streamfilter.errors import InputError
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import run
@@ -44,22 +43,22 @@ def refit(job: Job) -> Iterator[list[Verdict]]:
     since_ms = None if recipe.since is None else max(int((time.time() - recipe.since) * 1000), 0)
     partitions = run(chosen_partitions(connection, app, job.partitions))
     with scratch_database() as database:
-        mirror, spool = Mirror(database, connection, app), Spool(database, recipe.messages)
-        if not (columns := run(mirror.series_columns())):
+        cache, spool = ModelCache(database, connection, app), Spool(database, recipe.messages)
+        if not (columns := run(cache.series_columns())):
             raise InputError(f"{app.models} holds no model to refit: publish one with `streamfilter publish`")
         for partition in partitions:
             count = run(read_partition(connection, app, partition, spool, since_ms, columns))
             note(f"{app.input}-{partition}: {count:,} series")
-            yield from _refit_partition(job, spool, mirror, count)
+            yield from _refit_partition(job, spool, cache, count)
 
 
-def _refit_partition(job: Job, spool: Spool, mirror: Mirror, count: int) -> Iterator[list[Verdict]]:
+def _refit_partition(job: Job, spool: Spool, cache: ModelCache, count: int) -> Iterator[list[Verdict]]:
     workers = worker_count(job.workers)
     for batch in groups_of(spool.backlogs(), lambda backlog: backlog.size, BATCH_SERIES, BATCH_BYTES):
         count -= len(batch)
         if not (batch := [backlog for backlog in batch if job.recipe.covers(backlog.series)]):
             continue
-        in_use = run(mirror.in_use([backlog.series for backlog in batch]))
+        in_use = run(cache.in_use([backlog.series for backlog in batch]))
         entrants = [(backlog, in_use[backlog.series]) for backlog in batch]
         verdicts: list[Verdict] = []
         with progress_bar(len(batch), "series", None) as bar:
@@ -69,15 +68,17 @@ def _refit_partition(job: Job, spool: Spool, mirror: Mirror, count: int) -> Iter
                 verdicts += finished
                 bar.update(len(finished))
         if not job.dry_run:
-            _publish(verdicts, in_use, mirror, job.keep)
+            _publish(verdicts, in_use, cache, job.keep)
         yield sorted(verdicts, key=lambda verdict: verdict.series)
 
 
-def _publish(verdicts: list[Verdict], beaten: dict[str, Document | None], mirror: Mirror, keep: int) -> None:
+def _publish(
+    verdicts: list[Verdict], beaten: dict[str, Document | None], cache: ModelCache, keep: int
+) -> None:
     publication = {
         each.series: (each.version, each.document) for each in verdicts if each.version and each.document
     }
-    overtaken = run(mirror.publish(publication, beaten, keep)) if publication else set()
+    overtaken = run(cache.publish(publication, beaten, keep)) if publication else set()
     for verdict in verdicts:
         if verdict.series in overtaken:
             verdict.close("skipped", "its model was changed during the refit")

@@ -12,6 +12,7 @@ from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.models import ModelStore, ParsedCatalog, Publication, report_problem, split_key
 from streamfilter.kafka.topics import App, count_partitions
 from streamfilter.model.document import Document
+from streamfilter.model.document.patterns import is_pattern
 
 _SCHEMA = """
 CREATE TABLE models (
@@ -43,13 +44,13 @@ def _row(record: Record, text: bytes) -> tuple[object, ...]:
         outline = msgspec.json.decode(text, type=_Outline)
     except (ValueError, RecursionError):
         outline = _Outline()
-    is_pattern = bool(set(series) & set("*?[")) and (outline.end and outline.end.series) != series
+    pattern = is_pattern(series, outline.end.series if outline.end else None)
     column = (outline.columns and outline.columns.series) or "series"
     name = series.encode(errors="surrogateescape")
-    return record.key or b"", name, is_pattern, column, record.offset, record.timestamp, text
+    return record.key or b"", name, pattern, column, record.offset, record.timestamp, text
 
 
-class Mirror:
+class ModelCache:
     def __init__(self, database: sqlite3.Connection, connection: Connection, app: App) -> None:
         self._database, self._connection, self._app = database, connection, app
         self._position = 0

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from offline.refit.fleet import Job, refit
-from offline.refit.verdict import Verdict
+from offline.refit.trial import Verdict
 from streamfilter.errors import InputError
 from streamfilter.terminal import note, printable, text_table
 

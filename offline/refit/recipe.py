@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +11,7 @@ import msgspec
 from offline.commands.template import Structure, read_spec, structure_keys
 from streamfilter.errors import InputError
 from streamfilter.model.document import Columns, Document
+from streamfilter.model.document.patterns import covers
 from streamfilter.model.model import Model
 
 DEFAULT_MESSAGES = 2000
@@ -72,7 +72,7 @@ class Recipe:
 
     def covers(self, series: str) -> bool:
         groups = [self.series or ("*",), (self.spec.series if self.spec else "*",)]
-        return all(any(series == each or fnmatchcase(series, each) for each in group) for group in groups)
+        return all(any(covers(each, series) for each in group) for group in groups)
 
     def template(self, current: Document) -> Document:
         """The next document, with its parameters unknown. Under auto, the structure is still to choose."""

@@ -1,12 +1,14 @@
-"""The latest messages of each series of one partition, grouped on disk."""
+"""The latest messages of each series of one partition, grouped in a scratch database on disk."""
 
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import msgspec
 
+from offline.data.messages import Message
 from streamfilter.limits import MAX_MESSAGE_BYTES
 
 BUFFER_BYTES = 32 << 20
@@ -14,7 +16,6 @@ SERIES_BYTES = 32 << 20  # older messages of a series are left out past this
 _OVERHEAD = 200  # what Python adds to a buffered message
 _FLUSHES_PER_PRUNING = 8
 
-Message = tuple[int, int, bytes | None]  # offset, timestamp, value
 _decode = msgspec.msgpack.Decoder(list[Message]).decode
 
 _SCHEMA = """
@@ -118,3 +119,18 @@ class Spool:
             if messages >= self._keep or size >= SERIES_BYTES:
                 break
         return chunks[::-1]
+
+
+@contextmanager
+def scratch_database() -> Iterator[sqlite3.Connection]:
+    """SQLite unlinks a nameless database as it creates it, so even a killed process leaves nothing behind."""
+    try:
+        with closing(sqlite3.connect("")) as database:
+            database.execute("PRAGMA journal_mode = OFF")
+            database.execute("PRAGMA temp_store = FILE")
+            yield database
+    except sqlite3.OperationalError as error:
+        raise OSError(
+            f"cannot keep the history in a temporary file ({error}); "
+            "set TMPDIR to a folder with more room, or read less with --last or --since"
+        ) from None

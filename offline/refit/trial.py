@@ -2,25 +2,33 @@
 
 import hashlib
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
 from offline.commands.common import subject_of
 from offline.commands.template import usual_seasons
+from offline.data.messages import StoredSeries, read_messages
 from offline.data.series import History
 from offline.estimation.residuals import diagnostics
 from offline.estimation.result import Fit
 from offline.estimation.selection import choose_model
 from offline.estimation.series import Sample, Series
-from offline.refit import evidence
-from offline.refit.past import Past, read_past
+from offline.refit.noise import (
+    DRIFT_LEVEL,
+    FEWEST_HELD_OUT,
+    Segment,
+    find_outliers,
+    find_segment,
+    is_misjudged,
+    without,
+)
 from offline.refit.recipe import Recipe, with_fixed
-from offline.refit.replay import Replay, replay
+from offline.refit.scoring import Comparison, Replay, Score, compare, replay
 from offline.refit.spool import Backlog
-from offline.refit.stretch import FEWEST_HELD_OUT, Stretch, find_outliers, find_stretch, without
-from offline.refit.verdict import Decision, Verdict
 from streamfilter.engine.state.rows import shape_of
 from streamfilter.errors import InputError
 from streamfilter.kafka.models import prepare
@@ -30,8 +38,33 @@ from streamfilter.model.model import Model
 FEWEST_READINGS = 40
 _READINGS_PER_UNKNOWN = 5
 
+Decision = Literal["published", "would publish", "kept", "skipped", "failed"]
 
-class Wanted(NamedTuple):
+
+@dataclass(eq=False)
+class Verdict:
+    """Whatever the refit did not get to is None."""
+
+    series: str
+    decision: Decision = "failed"
+    reason: str = ""
+    readings: int | None = None  # since the last change of noise
+    noise_changed_at: int | float | str | None = None
+    nis: float | None = None  # of the model in use, over those readings
+    current: Score | None = None
+    new: Score | None = None
+    current_version: str | None = None
+    version: str | None = None
+    structure: str | None = None  # if it is a new one
+    params: dict[str, tuple[float | None, float]] = field(default_factory=dict)  # in use, and new
+    document: bytes | None = None  # to be published
+    subject: Any = None  # for the report
+
+    def close(self, decision: Decision, reason: str) -> None:
+        self.decision, self.reason = decision, reason
+
+
+class FitRequest(NamedTuple):
     """A fit that a trial waits for. Trials take turns, so that the fits of many are searched in lockstep."""
 
     model: Model
@@ -41,7 +74,7 @@ class Wanted(NamedTuple):
 
 
 Result = TypeVar("Result")
-Steps = Generator[Wanted, Fit, Result]
+Fitting = Generator[FitRequest, Fit, Result]
 
 
 class _Closed(Exception):
@@ -56,7 +89,7 @@ def _require(count: int, needed: int) -> None:
 
 def run_trial(
     verdict: Verdict, backlog: Backlog, current: Document | None, recipe: Recipe, reported: bool
-) -> Steps[None]:
+) -> Fitting[None]:
     """Fills in the verdict, or raises for a series that fails."""
     try:
         if current is None:
@@ -74,15 +107,14 @@ def _check(backlog: Backlog, current: Document) -> None:
             f"partition {backlog.first_seen_on} has it too, so workers hold it as two series; "
             "give its messages the series id as their key"
         )
-    own = current.end is not None and current.end.series == backlog.series
-    if current.series == backlog.series and not own and set(current.series) & set("*?["):
+    if current.series == backlog.series and current.is_pattern:
         raise InputError("its id is that of a pattern, whose model others share; rename the series")
 
 
 class _Trial:
-    """`_seen` is the history as the document in use reads it, and `_past` as the `_next` one does."""
+    """`_seen` is the history as the document in use reads it, and `_own` as the `_next` one does."""
 
-    _stretch: Stretch
+    _segment: Segment
 
     def __init__(
         self, verdict: Verdict, backlog: Backlog, current: Document, recipe: Recipe, reported: bool
@@ -91,17 +123,18 @@ class _Trial:
         self._current, self._next = current, recipe.template(current)
         messages = backlog.messages(recipe.messages)
         self._mark = hashlib.sha256(recipe.digest + msgspec.msgpack.encode(messages[-1])).hexdigest()[:16]
-        self._seen = self._past = read_past(backlog, messages, current)
+        read = partial(read_messages, backlog.series, messages, backlog.state, backlog.position)
+        self._seen = self._own = read(current)
         if recipe.structure is not None:
-            self._past = read_past(backlog, messages, self._next)
+            self._own = read(self._next)
             if self._next.model.without_params() == current.model.without_params():
-                self._past = self._past._replace(start=self._seen.start)
-        _require(min(len(self._seen.history.y), len(self._past.history.y)), FEWEST_READINGS)
+                self._own = self._own._replace(start=self._seen.start)
+        _require(min(len(self._seen.history.y), len(self._own.history.y)), FEWEST_READINGS)
 
-    def run(self) -> Steps[None]:
+    def run(self) -> Fitting[None]:
         current, recipe, verdict = self._current, self._recipe, self._verdict
         in_use = self._examine(current.model, self._seen, current)
-        verdict.nis = float(self._stretch.squares.mean())
+        verdict.nis = float(self._segment.squares.mean())
         self._describe(current, self._seen, None)
         if (current.fit or {}).get("refit") == self._mark:
             raise _Closed("kept", "no new data since its last refit")
@@ -110,7 +143,7 @@ class _Trial:
         if not recipe.force and self._is_stuck():
             raise _Closed("kept", "its latest readings are all the same")
         model = yield from self._model_to_estimate()
-        split = self._stretch.split(recipe.holdout)
+        split = self._segment.split(recipe.holdout)
         trial, tried = yield from self._try(model, split)
         comparison = self._compare(self._on_own_rows(in_use), tried, split)
         verdict.current, verdict.new = comparison.current, comparison.new
@@ -123,35 +156,35 @@ class _Trial:
             final = trial
         self._propose(final, "better" if comparison.is_better else "forced")
 
-    def _examine(self, model: Model, past: Past, like: Document) -> Replay:
+    def _examine(self, model: Model, stored: StoredSeries, like: Document) -> Replay:
         """Replay the model, and settle from its innovations which readings count."""
-        series = past.series(like)
+        series = stored.series(like)
         run = replay(model, series, like)
         needed = max(FEWEST_READINGS, _READINGS_PER_UNKNOWN * len(self._next.model.param_names))
-        stretch = find_stretch(model, series, like, run, None if self._recipe.whole_window else needed)
-        _require(len(stretch.rows), needed)
-        self._stretch, self._verdict.readings = stretch, len(stretch.rows)
-        changed_at = like.clock.label(int(past.history.ticks[stretch.first]))
-        self._verdict.noise_changed_at = changed_at if stretch.noise_changed else None
+        segment = find_segment(model, series, like, run, None if self._recipe.whole_window else needed)
+        _require(len(segment.rows), needed)
+        self._segment, self._verdict.readings = segment, len(segment.rows)
+        changed_at = like.clock.label(int(stored.history.ticks[segment.first]))
+        self._verdict.noise_changed_at = changed_at if segment.noise_changed else None
         return run
 
     def _has_drifted(self) -> bool:
-        if evidence.is_misjudged(self._stretch.squares):
+        if is_misjudged(self._segment.squares):
             return True
-        series = without(self._seen.series(self._current), self._stretch.outliers)
-        tests = diagnostics(self._current.model, series, presample=self._stretch.first)
+        series = without(self._seen.series(self._current), self._segment.outliers)
+        tests = diagnostics(self._current.model, series, presample=self._segment.first)
         p_values = np.atleast_1d(tests.ljung_box.pvalue)
-        return bool((p_values < evidence.DRIFT_LEVEL / len(p_values)).any())
+        return bool((p_values < DRIFT_LEVEL / len(p_values)).any())
 
     def _is_stuck(self) -> bool:
         """A model of a frozen sensor would win any trial, and be useless once the sensor moves again."""
-        held_out = self._seen.history.y[self._stretch.split(self._recipe.holdout) :]
+        held_out = self._seen.history.y[self._segment.split(self._recipe.holdout) :]
         return not (np.fmax.reduce(held_out) > np.fmin.reduce(held_out)).any()
 
-    def _model_to_estimate(self) -> Steps[Model]:
+    def _model_to_estimate(self) -> Fitting[Model]:
         if self._recipe.structure is not None:
             yield from self._change_structure()
-        model, regime = self._next.model, self._stretch.regime
+        model, regime = self._next.model, self._segment.regime
         if not model.param_names and self._recipe.spec is None:
             raise _Closed("kept", "all its parameters are fixed")
         if regime is None or self._verdict.structure is not None:
@@ -160,58 +193,58 @@ class _Trial:
         others = [name for name in model.param_names if not name.startswith(f"regime{regime}.")]
         return model.with_params({name: self._current.model.params[name] for name in others})
 
-    def _change_structure(self) -> Steps[None]:
+    def _change_structure(self) -> Fitting[None]:
         """What a wrong structure takes for a change of noise may be none, so the new one looks again."""
-        history, old = self._past.history, self._current.model
-        outlying = np.isin(history.ticks, self._seen.history.ticks[self._stretch.outliers])
+        history, old = self._own.history, self._current.model
+        outlying = np.isin(history.ticks, self._seen.history.ticks[self._segment.outliers])
         rows = np.flatnonzero(~np.isnan(history.y).all(axis=1) & ~outlying)
         _require(len(rows), FEWEST_READINGS)
-        self._stretch = Stretch(0, rows, np.flatnonzero(outlying), np.empty(0))
-        split = self._stretch.split(self._recipe.holdout)
+        self._segment = Segment(0, rows, np.flatnonzero(outlying), np.empty(0))
+        split = self._segment.split(self._recipe.holdout)
         if self._recipe.auto:
-            self._past = self._past._replace(start=None)
+            self._own = self._own._replace(start=None)
             self._next = self._next.replace(model=with_fixed(self._choose(split), self._current))
         model = self._next.model
         if model.without_params() != old.without_params() or self._next.transform != self._current.transform:
             self._verdict.structure = _structure_name(self._next)
         pilot = yield from self._fit(model, split, old.params)
-        self._examine(pilot.model, self._past, self._next)
+        self._examine(pilot.model, self._own, self._next)
 
     def _choose(self, split: int) -> Model:
         asked = list(self._recipe.structure.seasons) if self._recipe.structure else []
         usual = [season for season in usual_seasons(self._next.clock) if 2 * season <= split]
-        series = without(self._past.series(self._next, stop=split), self._stretch.outliers)
+        series = without(self._own.series(self._next, stop=split), self._segment.outliers)
         return choose_model(series, asked or usual or None).model
 
-    def _fit(self, model: Model, stop: int | None, start: dict[str, float]) -> Steps[Fit]:
-        presample = min(self._stretch.first, max(64, 8 * model.state_dim))
-        first = self._stretch.first - presample
-        series = without(self._past.series(self._next, first, stop), self._stretch.outliers, first)
+    def _fit(self, model: Model, stop: int | None, start: dict[str, float]) -> Fitting[Fit]:
+        presample = min(self._segment.first, max(64, 8 * model.state_dim))
+        first = self._segment.first - presample
+        series = without(self._own.series(self._next, first, stop), self._segment.outliers, first)
         known = {name: start[name] for name in model.param_names if name in start}
-        return (yield Wanted(model, series, presample, known))
+        return (yield FitRequest(model, series, presample, known))
 
-    def _try(self, model: Model, split: int) -> Steps[tuple[Fit, Replay]]:
+    def _try(self, model: Model, split: int) -> Fitting[tuple[Fit, Replay]]:
         """The fit before `split` and its replay; fitted again if it finds other outliers than were known."""
         fit = yield from self._fit(model, split, self._current.model.params)
         run = self._replay(fit.model)
-        if not np.array_equal(outliers := find_outliers(run, self._next), self._stretch.outliers):
-            self._stretch = self._stretch._replace(outliers=outliers)
+        if not np.array_equal(outliers := find_outliers(run, self._next), self._segment.outliers):
+            self._segment = self._segment._replace(outliers=outliers)
             fit = yield from self._fit(model, split, fit.params)
             run = self._replay(fit.model)
         return fit, run
 
     def _replay(self, model: Model) -> Replay:
-        return replay(model, self._past.series(self._next), self._next)
+        return replay(model, self._own.series(self._next), self._next)
 
     def _on_own_rows(self, in_use: Replay) -> Replay:
         """A new regressor or transform can make the next document refuse other messages."""
-        moved = History(self._seen.history.ticks, *in_use).on_ticks(self._past.history.ticks)
+        moved = History(self._seen.history.ticks, *in_use).on_ticks(self._own.history.ticks)
         return Replay(*moved[1:3])
 
-    def _compare(self, current: Replay, new: Replay, split: int) -> evidence.Comparison:
+    def _compare(self, current: Replay, new: Replay, split: int) -> Comparison:
         rows = split + np.flatnonzero(~np.isnan(current.squares + new.squares)[split:])
         _require(len(rows), FEWEST_HELD_OUT)
-        return evidence.compare(current.take(rows), new.take(rows), self._next.outlier_threshold)
+        return compare(current.take(rows), new.take(rows), self._next.outlier_threshold)
 
     def _note_params(self, fit: Fit) -> None:
         old = self._current.model.params
@@ -227,22 +260,22 @@ class _Trial:
         document = document.replace(end=self._end(document))
         verdict.version, verdict.document = prepare([document])[document.series]
         self._note_params(fit)
-        self._describe(document, self._past, fit)
+        self._describe(document, self._own, fit)
         verdict.close("would publish", reason)
 
     def _end(self, document: Document) -> End:
         """A worker takes over an end state only for later messages, so it must not be ahead of a slow one."""
-        ticks, live = self._past.history.ticks, self._past.live
+        ticks, live = self._own.history.ticks, self._own.live
         stop = len(ticks)
         if live is not None and shape_of(document) != shape_of(self._current):
             stop = int(np.searchsorted(ticks, live, side="right")) or stop
-        series = without(self._past.series(document, stop=stop), self._stretch.outliers)
+        series = without(self._own.series(document, stop=stop), self._segment.outliers)
         state = Sample(document.model, series).end_state(document.model, "standard")
         return End(document.series, int(ticks[stop - 1]), state)
 
-    def _describe(self, document: Document, past: Past, fit: Fit | None) -> None:
+    def _describe(self, document: Document, stored: StoredSeries, fit: Fit | None) -> None:
         if self._reported:
-            history = past.history.take(slice(self._stretch.first, None))
+            history = stored.history.take(slice(self._segment.first, None))
             self._verdict.subject = subject_of(self._verdict.series, document, history, fit)
 
 

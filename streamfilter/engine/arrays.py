@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.engine.decode.readings import Readings, refuse_missing_regressors, take_logs
+from streamfilter.engine.decode.readings import Readings, on_model_scale
 from streamfilter.engine.encode.results import Fields, add_p_values, columns_of
 from streamfilter.engine.layout import AT, GAP, NO_TICK, STATUS, Floats, Index, Ints, Report
 from streamfilter.engine.model_group import Settings
@@ -18,7 +18,16 @@ from streamfilter.model.clock.times import MAX_STEP
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """One row per accepted reading. `steps["forecast"]` is that field of every result, with NaN for null."""
+    """The results of `Engine.step`, one row for each of the n readings that it accepted.
+
+    `steps[name]` is that field of every result as an array, with NaN for null: `status`, `tick`, `gap`,
+    `loglik` and `p_value` are (n,), `state` is (n, m), `expected` is (n, p), and `forecast` is
+    (n, horizon, p). A name that is no field of a result raises KeyError.
+
+    Attributes:
+        sources: (n,) the position of each row among the keys.
+        rejections: The readings that were not accepted, in order.
+    """
 
     sources: Index
     rejections: list[Rejection]
@@ -45,7 +54,7 @@ def array_readings(
     settings: Settings,
     horizon: int,
 ) -> tuple[Readings, Problems]:
-    """The checks that `Decoder` makes of messages, for arrays."""
+    """What `Decoder` makes of messages, for arrays."""
     m, p, k = settings.dims
     values = _table(y, "y", count, p)
     regressors = _table(np.empty((count, 0)) if exog is None else exog, "exog", count, k)
@@ -54,11 +63,9 @@ def array_readings(
         if (infinite := np.isinf(array)).any():
             problem = Problem(INVALID_VALUE, f"{name} is infinite: use NaN for a missing value")
             problems |= dict.fromkeys(np.flatnonzero(infinite.any(axis=1)).tolist(), problem)
-    refuse_missing_regressors(values, regressors, settings.schema.exog, problems)
-    if settings.schema.log:
-        values = take_logs(values, problems)
     optional = np.empty(0, np.int64), np.empty((0, p, p)), np.empty((0, p, m)), np.empty((0, horizon, k))
-    return Readings([], _ticks(ticks, count, settings), values, regressors, *optional), problems
+    readings = Readings([], _ticks(ticks, count, settings), values, regressors, *optional)
+    return on_model_scale(readings, settings.schema, problems), problems
 
 
 def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:

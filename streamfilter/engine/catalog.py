@@ -1,14 +1,11 @@
 """The models in use, and which of them serves a series."""
 
-import fnmatch
 import itertools
-import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 from streamfilter.engine.model_group import ModelGroup, Settings, streamable_system
 from streamfilter.model.document import Document
+from streamfilter.model.document.patterns import Router
 
 # A route names a series' model in one int64: the group's number, the model's place in the group, and in the
 # lowest bit whether the model's end state is this series' own.
@@ -17,37 +14,45 @@ MODEL_MASK = (1 << GROUP_SHIFT) - 1
 NO_ROUTE = -1
 
 
-class _Glob(NamedTuple):
-    matches: Callable[[str], object]
-    route: int
-    end_series: str | None
-
-
 class Catalog:
-    """Documents by their `series`. An exact id wins, then the longest pattern, then the first in sort order.
+    """Model documents by their `series`, which is an id or a pattern such as `pump-*`.
 
-    Engines that share a catalog see a change from their next batch on.
+    An exact id wins, then the longest pattern, then the first in sort order. Engines that share a catalog
+    see a change from their next batch on.
+
+    Args:
+        documents: The documents to `put`.
+
+    Example:
+        >>> import streamfilter as sf
+        >>> level = sf.local_level().with_params({"obs_var": 1.0, "level_var": 0.1})
+        >>> catalog = Catalog([Document(level, name="any"), Document(level, name="pump", series="pump-*")])
+        >>> catalog.match("pump-7").name, catalog.match("fan").name
+        ('pump', 'any')
     """
 
     def __init__(self, documents: Iterable[Document] = ()) -> None:
         self.generation = 0
-        self._routes: dict[str, int] = {}
-        self._globs: dict[str, _Glob] = {}
-        self._ranked: list[_Glob] | None = None
+        self._routes: Router[int] = Router()
+        self._fitted_to: dict[str, str] = {}  # by pattern, the one series that its end state is for
         self._groups: dict[int, ModelGroup] = {}
         self._numbers: dict[Settings, int] = {}
-        self._series_columns: Counter[str] = Counter()
         self._next_number = itertools.count()
         for document in documents:
             self.put(document)
 
     def __len__(self) -> int:
-        return len(self._routes)
+        return len(self._routes.by_name)
 
     def put(self, document: Document, text: bytes | None = None) -> None:
-        """Add a document, or replace the one for the same series. After an InputError nothing has changed.
+        """Add a document, or replace the one with the same `series`.
 
-        `text` is the JSON that the document was read from, which saves writing it again.
+        Args:
+            document: A model with all its parameters.
+            text: The JSON that the document was read from, which saves writing it again.
+
+        Raises:
+            InputError: No stream can run the model. Nothing has changed then.
         """
         system = streamable_system(document)
         settings, text = Settings.of(document, system), text or document.to_json()
@@ -55,61 +60,52 @@ class Catalog:
         if number is None:
             number = self._numbers[settings] = next(self._next_number)
             self._groups[number] = ModelGroup(settings)
-            self._series_columns[settings.series_column] += 1
         route = number << GROUP_SHIFT | self._groups[number].add(document, system, text) << 1
-        pattern, end_series = document.series, document.end.series if document.end else None
-        self.remove(pattern)
-        self._routes[pattern] = route | (end_series == pattern)
-        if document.is_pattern:
-            self._globs[pattern] = _Glob(re.compile(fnmatch.translate(pattern)).match, route, end_series)
-            self._ranked = None
+        name, end = document.series, document.end
+        self.remove(name)
+        self._routes.put(name, route | (end is not None and end.series == name), document.is_pattern)
+        if end and document.is_pattern:
+            self._fitted_to[name] = end.series
         self.generation += 1
 
     def remove(self, pattern: str) -> None:
         """Withdraw the document with this `series`, if there is one. Its series keep their states."""
-        route = self._routes.pop(pattern, None)
+        route = self._routes.pop(pattern)
         if route is None:
             return
-        if self._globs.pop(pattern, None):
-            self._ranked = None
+        self._fitted_to.pop(pattern, None)
         number = route >> GROUP_SHIFT
         self._groups[number].remove(_place(route))
         if not self._groups[number]:
-            settings = self._groups.pop(number).settings
-            del self._numbers[settings]
-            self._series_columns[settings.series_column] -= 1
+            del self._numbers[self._groups.pop(number).settings]
         self.generation += 1
 
     def match(self, series: str | bytes) -> Document | None:
+        """The document that serves this series id, or None."""
         route = self.route(series if isinstance(series, str) else series.decode(errors="replace"))
         return None if route == NO_ROUTE else self._document(route)
 
     def documents(self) -> list[Document]:
         """Every document, each parsed again. `versions` is the quick way to list a large fleet."""
-        return [self._document(route) for route in self._routes.values()]
+        return [self._document(route) for route in self._routes.by_name.values()]
 
     def versions(self) -> Iterator[tuple[str, str, str]]:
         """The series pattern, name and version of every document."""
-        for pattern, route in self._routes.items():
+        for pattern, route in self._routes.by_name.items():
             group, place = self.group(route >> GROUP_SHIFT), _place(route)
             yield pattern, group.names[place], group.versions[place]
 
     def series_columns(self) -> tuple[str, ...]:
         """Where a message without a key may name its series."""
-        return tuple(sorted(+self._series_columns)) or ("series",)
+        return tuple(sorted({settings.series_column for settings in self._numbers})) or ("series",)
 
     def route(self, series: str) -> int:
-        route = self._routes.get(series)
-        if route is not None:
-            return route
-        if self._ranked is None:
-            self._ranked = [self._globs[key] for key in sorted(self._globs, key=lambda key: (-len(key), key))]
-        for glob in self._ranked:
-            if glob.matches(series):
-                return glob.route | (glob.end_series == series)
-        return NO_ROUTE
+        """Where an engine finds the series' model; -1 if it has none."""
+        name = self._routes.name_for(series)
+        return self._routes.by_name.get(name, NO_ROUTE) | (self._fitted_to.get(name) == series)
 
     def group(self, number: int) -> ModelGroup:
+        """The models that are stepped together, by the number in a route."""
         return self._groups[number]
 
     bank = group  # the name that the first release made public

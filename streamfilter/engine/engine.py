@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from streamfilter.engine.arrays import Steps, array_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
+from streamfilter.engine.decode.series_ids import series_ids
 from streamfilter.engine.encode.assembly import Part, assemble, encode_part, rejections_of
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import Replay
-from streamfilter.engine.step.routing import by_group, find_routes, find_slots, series_ids
+from streamfilter.engine.step.routing import by_group, find_routes, find_slots
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.document import Document

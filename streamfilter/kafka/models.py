@@ -20,6 +20,7 @@ from streamfilter.kafka.client.writer import open_writer, pack
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions
 from streamfilter.model.document import Document
+from streamfilter.model.document.patterns import is_pattern
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,6 @@ Publication = dict[str, tuple[str, bytes]]  # series ▸ version and document
 
 KEPT_VERSIONS = 5
 _PUBLISH_SECONDS = 60
-_WILDCARDS = frozenset("*?[")
 _TURN_SECONDS = 0.02  # of parsing, before heartbeats get their turn
 
 
@@ -133,7 +133,7 @@ class ModelStore:
         due = list(self._unloaded)
         if only is not None:
             wanted = set(only)
-            due = [series for series in due if series in wanted or not _WILDCARDS.isdisjoint(series)]
+            due = [series for series in due if series in wanted or is_pattern(series)]
         turn_ends = time.monotonic() + _TURN_SECONDS
         for series in due:
             await self._load_series(series, catalog, on_problem)

@@ -13,6 +13,7 @@ from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 
 Value: TypeAlias = bytes | Mapping[str, Any] | None
+Fields: TypeAlias = dict[str, list[Any]]  # by name, the field's value in each message
 
 ABSENT = msgspec.UNSET
 OPTIONAL_FIELDS = ("design", "obs_var", "future")
@@ -27,7 +28,8 @@ _TOO_DEEP = Problem(TOO_LARGE, f"the value nests deeper than {MAX_NESTING} level
 class Parser:
     """Reads the named fields of each message, and skips the others without building them."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], with_optional: bool = False) -> None:
+        self._names, self._with_optional = names, with_optional
         heads = [name.partition(".")[0] for name in names]
         self._slots = {name: f"field{i}" for i, name in enumerate(dict.fromkeys([*names, *heads]))}
         # A column may bear the name of an optional field; it is then only a column.
@@ -44,9 +46,21 @@ class Parser:
         self._msgpack = msgspec.msgpack.Decoder(self._row).decode
         self._json = msgspec.json.Decoder(self._row).decode
 
-    def parse(self, values: Sequence[Value], problems: Problems) -> list[Any]:
-        """One row per value. A value that cannot be read gets an empty row and an entry in `problems`."""
-        values = _screen(values, problems)
+    def parse(self, values: Sequence[Value], problems: Problems) -> Fields:
+        """A value that cannot be read has no field, and gets an entry in `problems`.
+
+        A named field that a message lacks is ABSENT. The optional ones are left out if no message has any.
+        """
+        rows = self._rows(_screen(values, problems), problems)
+        fields = {name: self._column(rows, name) for name in self._names}
+        # A list, because a generator would cost twice as much in the usual case that it finds nothing.
+        if self._with_optional and [
+            row for row in rows if row.obs_var is not None or row.design is not None or row.future is not None
+        ]:
+            return {name: list(map(attrgetter(name), rows)) for name in OPTIONAL_FIELDS} | fields
+        return fields
+
+    def _rows(self, values: Sequence[Value], problems: Problems) -> list[Any]:
         rows: list[Any] = []
         pending = iter(values)
         while len(rows) < len(values):
@@ -57,8 +71,8 @@ class Parser:
                 rows.append(self._parse_one(values[len(rows)], len(rows), problems))
         return rows
 
-    def column(self, rows: list[Any], name: str) -> list[Any]:
-        """The field's value in each row, or ABSENT. A field whose name holds dots wins over a path."""
+    def _column(self, rows: list[Any], name: str) -> list[Any]:
+        """A field whose name holds dots wins over a path."""
         cells = list(map(attrgetter(self._slots[name]), rows))
         head, *path = name.split(".")
         if not path:

@@ -1,6 +1,10 @@
-"""Messages as the arrays that the filter steps through."""
+"""From fields to the arrays that the filter steps through. Every way in ends here.
 
-from collections.abc import Sequence
+Messages come through `Decoder`, and a table's columns through `read_fields`. Both, and arrays too, then
+pass `on_model_scale`.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import NoneType
@@ -9,11 +13,17 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode import values as cells
-from streamfilter.engine.decode.messages import ABSENT, Parser, Value
+from streamfilter.engine.decode.messages import ABSENT, Fields, Parser, Value
+from streamfilter.engine.decode.values import (
+    future_exog,
+    invalid,
+    matrix,
+    noise_cov,
+    number_column,
+    regressor,
+)
 from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
-from streamfilter.engine.outcome import INVALID_VALUE
-from streamfilter.errors import InputError, Problem, Problems
+from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Document
 
@@ -51,6 +61,10 @@ class Schema:
     state_dim: int
     obs_dim: int
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.time, *self.values, *self.exog
+
     @classmethod
     def of(cls, document: Document) -> "Schema":
         columns, model = document.columns, document.model
@@ -78,112 +92,101 @@ class Decoder:
 
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
-        self._parser = Parser([schema.time, *schema.values, *schema.exog])
+        self._parser = Parser(schema.names, with_optional=True)
 
     def decode(
         self, values: Sequence[Value], timestamps: Ints | None, horizon: int
     ) -> tuple[Readings, Problems]:
         """A reading for every value, and by position those that must not be used."""
         problems: Problems = {}
-        rows = self._parser.parse(values, problems)
-        y = self._observed(rows, problems)
-        exog = self._regressors(rows, y, problems)
-        times, ticks, repeats = self._times(rows, timestamps, problems)
-        optional = self._optional(rows, horizon, problems)
-        if self._schema.log:
-            y = take_logs(y, problems)
-        return Readings(times, ticks, y, exog, repeats, *optional), problems
+        fields = self._parser.parse(values, problems)
+        readings = read_fields(fields, self._schema, problems, timestamps, horizon)
+        return on_model_scale(readings, self._schema, problems), problems
 
-    def _observed(self, rows: list[Any], problems: Problems) -> Floats:
-        names = self._schema.values
-        columns = [self._parser.column(rows, name) for name in names]
-        width = self._schema.obs_dim // len(names)
-        blocks = [
-            cells.number_column(*column, width, problems) for column in zip(columns, names, strict=True)
-        ]
-        y = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        for position in np.flatnonzero(np.isnan(y[:, 0])).tolist():
-            if all(column[position] is ABSENT for column in columns):
-                wanted = ", ".join(map(repr, names))
-                cure = "check the spelling, and send null for a missing value"
-                problems.setdefault(position, _invalid(f"the message has no value column ({wanted}): {cure}"))
-        return y
 
-    def _regressors(self, rows: list[Any], y: Floats, problems: Problems) -> Floats:
-        exog = np.empty((len(rows), len(self._schema.exog)))
-        for column, name in enumerate(self._schema.exog):
-            given = self._parser.column(rows, name)
-            if not {bool, str}.isdisjoint(map(type, given)):
-                given = list(map(cells.regressor, given))
-            exog[:, column] = cells.number_column(given, name, 1, problems)[:, 0]
-        refuse_missing_regressors(y, exog, self._schema.exog, problems)
-        return exog
+def read_fields(
+    fields: Fields, schema: Schema, problems: Problems, timestamps: Ints | None = None, horizon: int = 0
+) -> Readings:
+    """The readings as they were written. Those that cannot be read get an entry in `problems`."""
+    p, m, count = schema.obs_dim, schema.state_dim, len(fields[schema.time])
 
-    def _times(
-        self, rows: list[Any], timestamps: Ints | None, problems: Problems
-    ) -> tuple[list[Any], Ints, Ints]:
-        clock, name = self._schema.clock, self._schema.time
-        times = self._parser.column(rows, name)
-        if (whole := _whole_numbers(times)) is not None and not any((plain := clock.read(whole))[1:]):
-            return times, plain.ticks, plain.ticks[:0]
-        if {NoneType, type(ABSENT)}.isdisjoint(map(type, times)):
-            ticks, errors, later = clock.read(times)
-        else:
-            times = [None if time is ABSENT else time for time in times]
-            ticks, errors, later = _read_or_default(clock, times, timestamps)
-        for position, error in errors.items():
-            problems.setdefault(position, _invalid(f"{name!r}: {error}"))
-        repeats = ticks.copy() if later else ticks[:0]
-        if later:
-            repeats[list(later)] = list(later.values())
-        return times, ticks, repeats
-
-    def _optional(self, rows: list[Any], horizon: int, problems: Problems) -> tuple[Floats, Floats, Floats]:
-        p, m, names = self._schema.obs_dim, self._schema.state_dim, self._schema.exog
-        # A list, because a generator would cost twice as much in the usual case that it finds nothing.
-        used = [
-            row for row in rows if row.obs_var is not None or row.design is not None or row.future is not None
-        ]
-        obs_cov, design, future = {}, {}, {}
-        for position, row in enumerate(rows if used else ()):
+    def optional(name: str, read: Callable[[Any], Floats], *shape: int) -> Floats:
+        given = [] if name in schema.names or (name == "future" and not schema.exog) else fields.get(name, [])
+        array = np.empty((0, *shape))
+        for position in [position for position, value in enumerate(given) if value is not None]:
+            array = array if len(array) else np.full((count, *shape), np.nan)
             try:
-                if row.obs_var is not None:
-                    obs_cov[position] = cells.noise_cov(row.obs_var, p)
-                if row.design is not None:
-                    design[position] = cells.matrix(row.design, "design", p, m)
-                if row.future is not None and names:
-                    future[position] = cells.future_exog(row.future, names, horizon)
+                array[position] = read(given[position])
             except InputError as error:
-                problems.setdefault(position, _invalid(str(error)))
-        n = len(rows)
-        return spread(obs_cov, n, p, p), spread(design, n, p, m), spread(future, n, horizon, len(names))
+                problems.setdefault(position, invalid(str(error)))
+        return array
+
+    y = _observed(fields, schema, problems)
+    exog = np.empty((count, len(schema.exog)))
+    for column, name in enumerate(schema.exog):
+        given = fields[name]
+        if not {bool, str}.isdisjoint(map(type, given)):
+            given = list(map(regressor, given))
+        exog[:, column] = number_column(given, name, 1, problems)[:, 0]
+    times, ticks, repeats = _times(fields[schema.time], schema, timestamps, problems)
+    obs_cov = optional("obs_var", lambda value: noise_cov(value, p), p, p)
+    design = optional("design", lambda value: matrix(value, "design", p, m), p, m)
+    future = optional(
+        "future", lambda value: future_exog(value, schema.exog, horizon), horizon, exog.shape[1]
+    )
+    return Readings(times, ticks, y, exog, repeats, obs_cov, design, future)
 
 
-def spread(given: dict[int, Floats], count: int, rows: int, columns: int) -> Floats:
-    """An optional array of Readings, from the matrices that were given by position."""
-    if not given:
-        return np.empty((0, rows, columns))
-    array = np.full((count, rows, columns), np.nan)
-    array[list(given)] = list(given.values())
-    return array
-
-
-def take_logs(y: Floats, problems: Problems) -> Floats:
-    for position in np.flatnonzero((y <= 0).any(axis=1)).tolist():
-        message = f"the model takes logs, but a value is {np.nanmin(y[position])}: send values above zero"
-        problems.setdefault(position, _invalid(message))
+def on_model_scale(readings: Readings, schema: Schema, problems: Problems) -> Readings:
+    """The readings under the model's transform. Those that it cannot take get an entry in `problems`."""
+    for position in lacking_regressors(readings) if schema.exog else ():
+        name = schema.exog[np.isnan(readings.exog[position]).argmax()]
+        problems.setdefault(position, invalid(f"regressor {name!r} is missing: send it with every value"))
+    if not schema.log:
+        return readings
+    for position in np.flatnonzero((readings.y <= 0).any(axis=1)).tolist():
+        cause = f"{np.nanmin(readings.y[position]):g} has no logarithm, and the model takes logs"
+        problems.setdefault(position, invalid(f"{cause}: correct it, or fit without --log"))
     with np.errstate(all="ignore"):
-        return np.log(y)
+        return readings._replace(y=np.log(readings.y))
 
 
-def refuse_missing_regressors(y: Floats, exog: Floats, names: Sequence[str], problems: Problems) -> None:
-    """A period with nothing observed needs no regressors."""
-    if not names:
-        return
-    unknown = np.isnan(exog)
-    for position in np.flatnonzero(unknown.any(axis=1) & ~np.isnan(y).all(axis=1)).tolist():
-        name = names[unknown[position].argmax()]
-        problems.setdefault(position, _invalid(f"regressor {name!r} is missing: send it with every value"))
+def lacking_regressors(readings: Readings) -> list[int]:
+    """A period with nothing observed needs none."""
+    lacking = np.isnan(readings.exog).any(axis=1) & ~np.isnan(readings.y).all(axis=1)
+    return list(np.flatnonzero(lacking).tolist())
+
+
+def _observed(fields: Fields, schema: Schema, problems: Problems) -> Floats:
+    names = schema.values
+    parts = [number_column(fields[name], name, schema.obs_dim // len(names), problems) for name in names]
+    y = parts[0] if len(parts) == 1 else np.hstack(parts)
+    for position in np.flatnonzero(np.isnan(y[:, 0])).tolist():
+        if all(fields[name][position] is ABSENT for name in names):
+            wanted = ", ".join(map(repr, names))
+            cure = "check the spelling, and send null for a missing value"
+            problems.setdefault(position, invalid(f"the message has no value column ({wanted}): {cure}"))
+    return y
+
+
+def _times(
+    times: list[Any], schema: Schema, timestamps: Ints | None, problems: Problems
+) -> tuple[list[Any], Ints, Ints]:
+    """The `times`, `ticks` and `repeats` of Readings."""
+    clock = schema.clock
+    if (whole := _whole_numbers(times)) is not None and not any((plain := clock.read(whole))[1:]):
+        return times, plain.ticks, plain.ticks[:0]
+    if {NoneType, type(ABSENT)}.isdisjoint(map(type, times)):
+        ticks, errors, later = clock.read(times)
+    else:
+        times = [None if time is ABSENT else time for time in times]
+        ticks, errors, later = _read_or_default(clock, times, timestamps)
+    for position, error in errors.items():
+        problems.setdefault(position, invalid(f"{schema.time!r}: {error}"))
+    repeats = ticks.copy() if later else ticks[:0]
+    if later:
+        repeats[list(later)] = list(later.values())
+    return times, ticks, repeats
 
 
 def _whole_numbers(times: list[Any]) -> Ints | None:
@@ -211,7 +214,3 @@ def _read_or_default(
     ticks[timed], wrong, later = clock.read([times[position] for position in timed])
     errors.update((timed[i], error) for i, error in wrong.items())
     return ticks, errors, {timed[i]: tick for i, tick in later.items()}
-
-
-def _invalid(message: str) -> Problem:
-    return Problem(INVALID_VALUE, message)

@@ -38,6 +38,10 @@ def _as_list(cell: Any) -> Any:
     return cell
 
 
+def invalid(message: str) -> Problem:
+    return Problem(INVALID_VALUE, message)
+
+
 def show(cell: Any) -> str:
     """A user's value, cut short for an error message."""
     try:
@@ -62,7 +66,7 @@ def number_column(cells: list[Any], name: str, width: int, problems: Problems) -
         try:
             rows.append(_vector(cell, name, width))
         except InputError as error:
-            problems.setdefault(position, Problem(INVALID_VALUE, str(error)))
+            problems.setdefault(position, invalid(str(error)))
             rows.append([math.nan] * width)
     return np.array(rows).reshape(len(cells), width)
 

@@ -13,7 +13,7 @@ from streamfilter.engine.layout import Floats
 from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62
-_NAN = np.array(math.nan).tobytes()
+NAN_BYTES = np.array(math.nan).tobytes()
 _LONGEST_TIME = 64
 
 
@@ -71,7 +71,7 @@ def contents(readings: Readings) -> list[tuple[bytes, ...]]:
     count = len(readings.ticks)
     required = [_row_bytes(array, count) for array in (readings.y, readings.exog)]
     optional = [
-        [b"" if row == _NAN * (len(row) // 8) else row for row in _row_bytes(array, count)]
+        [b"" if row == NAN_BYTES * (len(row) // 8) else row for row in _row_bytes(array, count)]
         for array in (readings.obs_cov, readings.design, readings.future)
     ]
     return list(zip(*required, *optional, strict=True))
@@ -106,54 +106,6 @@ def _optional(given: tuple[bytes, ...], rows: int, columns: int) -> Floats:
     """A stored `future` may be from a run with another horizon, so each is cut or padded."""
     if not any(given):
         return np.empty((0, rows, columns))
-    blank = _NAN * (rows * columns)
+    blank = NAN_BYTES * (rows * columns)
     joined = bytearray().join(item[: len(blank)] + blank[len(item) :] for item in given)
     return np.frombuffer(joined).reshape(len(given), rows, columns)
-
-
-def merged(old: Entry, new: Entry) -> Entry:
-    """A period after another message for it: each value that the message has replaces the old one."""
-    y, old_y = np.frombuffer(new.y), np.frombuffer(old.y)
-    given = ~np.isnan(y)
-    kept = ~given & ~np.isnan(old_y)
-    exog = np.frombuffer(new.exog)
-    obs_cov, design = new.obs_cov, new.design
-    if not given.any() or (given == ~np.isnan(old_y)).all():
-        # A corrected value is still from the same sensor, unless the message says otherwise.
-        obs_cov, design = obs_cov or old.obs_cov, design or old.design
-    elif kept.any():
-        # A sensor that joins the period does not take on what another said of itself.
-        joins = (given & np.isnan(old_y)).any()
-        obs_cov = _merged_noise(old, new, given) if obs_cov or (joins and old.obs_cov) else old.obs_cov
-        design = _merged_design(old, new, given) if design or (joins and old.design) else old.design
-    return Entry(
-        old.tick,
-        old.revision,
-        old.time,  # consumers know a period by its time, and a second sensor's may differ by its jitter
-        np.where(given, y, old_y).tobytes(),
-        np.where(np.isnan(exog), np.frombuffer(old.exog), exog).tobytes(),
-        obs_cov,
-        design,
-        new.future or old.future,
-    )
-
-
-def _matrices(old: bytes, new: bytes, rows: int) -> tuple[Floats, Floats]:
-    blank = _NAN * (len(old or new) // 8)
-    return np.frombuffer(old or blank).reshape(rows, -1), np.frombuffer(new or blank).reshape(rows, -1)
-
-
-def _merged_noise(old: Entry, new: Entry, given: np.ndarray) -> bytes:
-    """Values that came in different messages have independent noise, unless both use the model's."""
-    before, after = _matrices(old.obs_cov, new.obs_cov, len(given))
-    cov = np.where(np.outer(given, given), after, before)
-    by_model = np.isnan(cov.diagonal())
-    across = given[:, None] != given
-    cov[across] = np.where(np.outer(by_model, by_model), math.nan, 0.0)[across]
-    unchanged = np.array_equal(after[np.ix_(given, given)], before[np.ix_(given, given)], equal_nan=True)
-    return old.obs_cov if unchanged else cov.tobytes()
-
-
-def _merged_design(old: Entry, new: Entry, given: np.ndarray) -> bytes:
-    before, after = _matrices(old.design, new.design, len(given))
-    return np.where(given[:, None], after, before).tobytes()

@@ -27,6 +27,7 @@ from streamfilter.engine.layout import (
     Rules,
     Scratch,
 )
+from streamfilter.engine.step.placement import gap_between, tick_for
 from streamfilter.engine.step.reading import copy_run, pass_time, report_forecast, take_reading
 from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.diffuse import is_augmented
@@ -40,6 +41,8 @@ from streamfilter.kernels.layout import (
 )
 from streamfilter.kernels.likelihood import row_at
 from streamfilter.kernels.moments import change_form
+
+_tick_for, _gap_between = inline(tick_for), inline(gap_between)
 
 
 @inline
@@ -82,12 +85,8 @@ def _start_state(
 @inline
 def _place(i: int, last: int, end: int, batch: Batch) -> tuple[int, int, bool]:
     """The reading's tick, the tick before it, and whether that is the `end` of a fit's history or later."""
-    tick = batch.ticks[i]
-    known = last if last != NO_TICK else end
-    if tick == NO_TICK:
-        tick = 0 if known == NO_TICK else known + 1
-    elif len(batch.repeats) > 0 and tick <= last:
-        tick = batch.repeats[i]
+    given = batch.ticks[i]
+    tick = _tick_for(given, batch.repeats[i] if len(batch.repeats) > 0 else given, last, end)
     warm = NO_TICK < end < tick
     return tick, max(last, end) if warm else last, warm
 
@@ -136,7 +135,7 @@ def _step(
     notes[AT] = last
     if tick <= last:
         return DUPLICATE if tick == last else LATE
-    notes[GAP] = gap = 0 if last == NO_TICK else tick - last - (not continuous)
+    notes[GAP] = gap = _gap_between(last, tick, continuous)
     if gap > rules.gap_limit:
         return GAP_TOO_LARGE
     period = _fetch(source, model, warm, last, models, rules, rows, scratch, dims)

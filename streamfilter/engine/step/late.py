@@ -5,7 +5,6 @@ it keeps. A reading in order steps the head; one that leaves the window steps th
 the whole window from the base. All steps of a batch are planned first and then run in one kernel call.
 """
 
-from bisect import bisect_left
 from operator import attrgetter
 
 import msgspec
@@ -29,11 +28,10 @@ from streamfilter.engine.layout import (
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.state.window import Entry, Window, contents, kept_time, merged, readings_of
+from streamfilter.engine.state.window import Entry, Window, contents, kept_time, readings_of
+from streamfilter.engine.step.placement import OpenPeriods, tick_for
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
 from streamfilter.errors import Problem, Problems
-
-_tick = attrgetter("tick")
 
 
 class _Step(msgspec.Struct, gc=False):
@@ -44,19 +42,13 @@ class _Step(msgspec.Struct, gc=False):
     emitted: bool
 
 
-class _Series(msgspec.Struct, gc=False):
-    head: int  # its rows among the trial states
+class _Series(OpenPeriods):
+    head: int  # its rows among the trial states; the base stands at the floor
     base: int
-    floor: int  # the base's tick
     end: int  # the tick of an end state that it may still start from
-    entries: list[Entry]
     touched: int
     steps: list[_Step] = msgspec.field(default_factory=list)
     problems: Problems = msgspec.field(default_factory=dict)
-
-    @property
-    def last(self) -> int:
-        return self.entries[-1].tick if self.entries else self.floor
 
 
 class Replay:
@@ -65,7 +57,6 @@ class Replay:
     def __init__(self, stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> None:
         self._stepper, self._table, self._arrivals = stepper, table, arrivals
         self._settings = stepper.group.settings
-        self._continuous = self._settings.schema.clock.continuous
         self._claim = table.claim(arrivals.slots, self._settings.shape)
         self._slots = arrivals.slots.tolist()
         readings = arrivals.readings
@@ -122,8 +113,9 @@ class Replay:
         columns = np.stack(
             [heads, bases, counters[bases, TICK], ends, counters[heads, TOUCHED]], axis=1
         ).tolist()
+        rule = self._settings.lateness, self._settings.schema.clock.continuous
         return {
-            slot: _Series(head, base, floor, end, window.entries if window else [], touched)
+            slot: _Series(*rule, floor, window.entries if window else [], head, base, end, touched)
             for slot, window, (head, base, floor, end, touched) in zip(firsts, windows, columns, strict=True)
         }
 
@@ -134,66 +126,32 @@ class Replay:
         return window if window and window.fits(self._settings.dims) else None
 
     def _plan(self, series: _Series, position: int) -> Problem | None:
-        tick, last = self._ticks[position], series.last
-        if tick == NO_TICK:
-            known = last if last != NO_TICK else series.end
-            tick = 0 if known == NO_TICK else known + 1
-        elif tick <= last:
-            tick = self._repeats[position]
+        last = series.last
+        tick = tick_for(self._ticks[position], self._repeats[position], last, series.end)
         entry = Entry(tick, 0, kept_time(self._arrivals.readings.times[position]), *self._contents[position])
         if tick > last:
-            self._append(series, entry, position)
+            _append(series, entry, position)
         elif problem := self._insert(series, entry, position):
             return problem
         series.touched = max(series.touched, self._timestamps[position])
-        self._evict(series, position)
+        while oldest := series.close_oldest():
+            series.steps.append(_Step(position, series.base, series.base, oldest, False))
         return None
 
-    def _append(self, series: _Series, entry: Entry, position: int) -> None:
-        if NO_TICK < series.end < entry.tick:
-            series.steps += [
-                _Step(position, -1 - row, -1 - row, entry, False) for row in (series.head, series.base)
-            ]
-            series.floor = max(series.floor, series.end)
-        series.end = NO_TICK
-        series.entries.append(entry)
-        series.steps.append(_Step(position, series.head, series.head, entry, True))
-
     def _insert(self, series: _Series, entry: Entry, position: int) -> Problem | None:
-        entries, last = series.entries, series.last
-        too_old = not self._continuous and entry.tick <= last - self._settings.lateness
-        if not too_old and not self._continuous and entry.tick <= series.floor and entry.tick != last:
+        if series.is_too_old(entry.tick) or entry.tick == series.last == series.floor:
+            return self._stepper.problem(DUPLICATE if entry.tick == series.last else LATE, series.last)
+        if entry.tick <= series.floor:
             closed = self._settings.schema.clock.label(series.floor)
             reason = "they are in the fitted history, or were taken under a shorter lateness"
             return Problem(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
-        if too_old or entry.tick <= series.floor:
-            return self._stepper.problem(DUPLICATE if entry.tick == last else LATE, last)
-        place = bisect_left(entries, entry.tick, key=_tick)
-        if entries[place].tick == entry.tick:
-            entry = merged(entries[place], entry)
-            if entry.content == entries[place].content:
-                return self._stepper.problem(DUPLICATE, entry.tick)
-            entries[place] = entry
-            revised = place
-        else:
-            entries.insert(place, entry)
-            revised = place + 1
-        entries[revised:] = [
-            msgspec.structs.replace(old, revision=old.revision + 1) for old in entries[revised:]
+        if (place := series.revise(entry)) is None:
+            return self._stepper.problem(DUPLICATE, entry.tick)
+        series.steps += [
+            _Step(position, series.head if i else series.base, series.head, kept, i >= place)
+            for i, kept in enumerate(series.entries)
         ]
-        for i, kept in enumerate(entries):
-            series.steps.append(
-                _Step(position, series.head if i else series.base, series.head, kept, i >= place)
-            )
         return None
-
-    def _evict(self, series: _Series, position: int) -> None:
-        entries, lateness = series.entries, self._settings.lateness
-        oldest = NO_TICK if self._continuous else series.last - lateness + 1
-        while entries[0].tick < oldest or len(entries) > lateness:
-            entry = entries.pop(0)
-            series.floor = entry.tick
-            series.steps.append(_Step(position, series.base, series.base, entry, False))
 
     def _execute(self, steps: list[_Step], trial: StateRows) -> dict[int, Problem]:
         """Run the steps and collect the results of series that pass. Returns each other's first failure."""
@@ -232,3 +190,13 @@ class Replay:
             self._windows[slot] = encode_msgpack(Window(base, member.entries))
         trial.rows.counters[heads, TOUCHED] = touched
         self._claim.states.copy(self._claim.rows[[firsts[slot] for slot in changed]], trial, heads)
+
+
+def _append(series: _Series, entry: Entry, position: int) -> None:
+    if NO_TICK < series.end < entry.tick:
+        rows = (series.head, series.base)
+        series.steps += [_Step(position, -1 - row, -1 - row, entry, False) for row in rows]
+        series.floor = max(series.floor, series.end)
+    series.end = NO_TICK
+    series.entries.append(entry)
+    series.steps.append(_Step(position, series.head, series.head, entry, True))

@@ -11,6 +11,7 @@ from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.columns import Columns, require_table, require_text
+from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
 from streamfilter.model.document.syntax import parse_json
 from streamfilter.model.model import Model
@@ -131,9 +132,8 @@ class Document:
 
     @property
     def is_pattern(self) -> bool:
-        """A model fitted to the series "cpu[0]" is for that id alone, though the id reads like a pattern."""
-        fitted_to_it = self.end is not None and self.end.series == self.series
-        return not fitted_to_it and any(character in self.series for character in "*?[")
+        """Whether `series` stands for many series, and is not the id that the model was fitted to."""
+        return is_pattern(self.series, self.end.series if self.end else None)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with `changes` to its arguments, checked again."""

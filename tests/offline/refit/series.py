@@ -4,7 +4,7 @@ import msgpack
 import msgspec
 import numpy as np
 
-from offline.refit.batch import hold_trials
+from offline.refit.lockstep import hold_trials
 from offline.refit.recipe import Recipe
 from offline.refit.spool import Backlog
 from streamfilter.model.document import Document

@@ -4,8 +4,7 @@ import tracemalloc
 import pytest
 
 from offline.refit import spool as spooling
-from offline.refit.scratch import scratch_database
-from offline.refit.spool import Spool
+from offline.refit.spool import Spool, scratch_database
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import offline
 import streamfilter as sf
-from offline.refit.batch import hold_trials
+from offline.refit.lockstep import hold_trials
 from offline.refit.recipe import Recipe
 from streamfilter.engine import Catalog, Engine
 from streamfilter.model.document import Document

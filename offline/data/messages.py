@@ -1,13 +1,12 @@
-"""From one series' messages to the history that its worker saw."""
+"""From one series' stored messages to the history that its worker saw."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline.data.series import History, as_series, on_grid
+from offline.data.series import History, as_series
 from offline.estimation.series import Series
-from offline.refit.spool import Backlog, Message
 from streamfilter.engine import DecodedHistory, decode_history, describe_state
 from streamfilter.engine.layout import NO_TICK
 from streamfilter.model.document import Document
@@ -16,8 +15,10 @@ from streamfilter.model.state import State
 MOST_PERIODS = 200_000  # gaps included: a few readings can lie very far apart
 _DOUBTED = 8  # messages at the start of a window
 
+Message = tuple[int, int, bytes | None]  # offset, timestamp, value
 
-class Past(NamedTuple):
+
+class StoredSeries(NamedTuple):
     """`live` is the tick that the workers have reached."""
 
     history: History
@@ -32,25 +33,28 @@ class Past(NamedTuple):
         )
 
 
-def read_past(backlog: Backlog, messages: list[Message], document: Document) -> Past:
+def read_messages(
+    series: str, messages: list[Message], record: bytes | None, position: int, document: Document
+) -> StoredSeries:
+    """`record` is the workers' state of the series, which has taken in all below the offset `position`."""
     offsets, timestamps, values = zip(*messages, strict=True)
     decoded = decode_history(document, values, timestamps)
     ordered = _in_order(decoded)
-    state = describe_state(backlog.state) if backlog.state else None
+    state = describe_state(record) if record else None
     if state and state["period"] != document.clock.period:
         state = None
     if state and (decoded.ticks[decoded.usable] == NO_TICK).all():
         # Such messages are numbered by the worker, and the window need not begin where it did.
-        taken = int((decoded.usable & (np.array(offsets) < backlog.position)).sum())
+        taken = int((decoded.usable & (np.array(offsets) < position)).sum())
         ordered = replace(ordered, ticks=ordered.ticks + (state["tick"] + 1 - taken))
     history = History(ordered.ticks, ordered.y, ordered.exog, ordered.obs_cov, ordered.design)
     history = history.take(slice(history.observed_until))
     if not len(history.ticks):
-        return Past(history, None)
+        return StoredSeries(history, None)
     if not document.clock.continuous:
-        history = on_grid(history.take(history.ticks > history.ticks[-1] - MOST_PERIODS), document)
-    start = _start(backlog.series, document, state, int(history.ticks[0]))
-    return Past(history, state["tick"] if state else None, start)
+        history = history.take(history.ticks > history.ticks[-1] - MOST_PERIODS).with_gaps(document)
+    start = _start(series, document, state, int(history.ticks[0]))
+    return StoredSeries(history, state["tick"] if state else None, start)
 
 
 def _start(series: str, document: Document, state: dict[str, Any] | None, tick: int) -> State | None:

@@ -1,17 +1,26 @@
-"""A history run through the engine, so that a model is judged by what a worker would make of it."""
+"""Judging models by what a worker would make of them: a history is run through the engine, and scored."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from offline.data.series import Ints
+from offline.estimation.selection import MARGIN
 from offline.estimation.series import Sample, Series
 from streamfilter.engine import Catalog, Engine, Options, Steps
+from streamfilter.engine.layout import Ints
 from streamfilter.errors import NumericalError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Document, End
 from streamfilter.model.model import Model
+
+#: A gain must be this many standard errors, so that it does not rest on one or two readings.
+STANDARD_ERRORS = 1.645
+#: Leaving out readings more probable than this would bias the variances downwards.
+OUTLIER_LEVEL = 0.001
+#: So many of the most extreme readings decide nothing.
+SPIKES = 3
 
 _KEY = "series"
 _LARGEST = 1e100
@@ -54,3 +63,47 @@ def _squares(steps: Steps, y: Array) -> Array:
             largest = np.fmax.reduce((y - steps["expected"]) ** 2 / steps["expected_var"], axis=1)
         squares[far] = np.fmin(np.fmax(largest[far], square_of(1e-300)), _LARGEST)
     return squares
+
+
+class Score(NamedTuple):
+    """One model on the held-out readings."""
+
+    loglik: float  # per reading
+    coverage: float  # of its 95% intervals
+
+
+class Comparison(NamedTuple):
+    current: Score
+    new: Score
+    gains: Array  # of log-likelihood, reading by reading
+
+    @property
+    def is_better(self) -> bool:
+        total, error = self.gains.sum(), self.gains.std(ddof=1) * math.sqrt(len(self.gains))
+        # A spike can swell the error far more than the total, and hide a gain that stands without it.
+        return bool(total > max(MARGIN, STANDARD_ERRORS * error) or self._broad_gain > 3 * MARGIN)
+
+    @property
+    def is_mostly_worse(self) -> bool:
+        return self._broad_gain < -3 * MARGIN
+
+    @property
+    def _broad_gain(self) -> float:
+        """Without the few readings that favour the new model most."""
+        return float(np.sort(self.gains)[:-SPIKES].sum())
+
+
+def compare(current: Replay, new: Replay, threshold: float | None) -> Comparison:
+    """Both replays hold the same readings, and no NaN."""
+    logliks = np.array([current.loglik, new.loglik])
+    if threshold is not None:
+        # A worker sets an outlier aside, so its size must not decide between the two.
+        typical = np.median(logliks, axis=1).min()
+        logliks = np.maximum(logliks, typical - square_of(min(threshold, OUTLIER_LEVEL)) / 2)
+    # A reading that is impossible under a variance of zero has no finite log-likelihood.
+    logliks = np.maximum(logliks, -1e100)
+    scores = [
+        Score(float(loglik.mean()), float((each.squares <= square_of(0.05)).mean()))
+        for loglik, each in zip(logliks, (current, new), strict=True)
+    ]
+    return Comparison(scores[0], scores[1], logliks[1] - logliks[0])

@@ -1,4 +1,4 @@
-"""The trials of many series, on all cores."""
+"""The trials of many series in lockstep, on all cores."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,8 +12,7 @@ from offline.estimation.series import reason
 from offline.estimation.sweep import compile_sweep
 from offline.refit.recipe import Recipe
 from offline.refit.spool import Backlog
-from offline.refit.trial import Wanted, run_trial
-from offline.refit.verdict import Verdict
+from offline.refit.trial import FitRequest, Verdict, run_trial
 from streamfilter.engine import warm_up
 from streamfilter.model.document import Document
 from streamfilter.model.model import Model
@@ -53,8 +52,8 @@ def hold_trials(entrants: Sequence[Entrant], recipe: Recipe, reported: bool = Fa
     return verdicts
 
 
-def _fit_all(wanted: Mapping[Verdict, Wanted]) -> dict[Verdict, Fit | str]:
-    groups: dict[tuple[Model, int], dict[Verdict, Wanted]] = {}
+def _fit_all(wanted: Mapping[Verdict, FitRequest]) -> dict[Verdict, Fit | str]:
+    groups: dict[tuple[Model, int], dict[Verdict, FitRequest]] = {}
     for verdict, each in wanted.items():
         groups.setdefault((each.model, each.presample), {})[verdict] = each
     answers: dict[Verdict, Fit | str] = {}

@@ -1,0 +1,221 @@
+"""From a user's file to the history of each series, through the engine's decode.
+
+A file is more than a stream in that all its rows are at hand. So they may come in any order, and a
+contradiction between them is an error and not a dead letter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline.data.series import History
+from streamfilter.engine.decode.messages import Fields
+from streamfilter.engine.decode.readings import (
+    Readings,
+    Schema,
+    lacking_regressors,
+    on_model_scale,
+    read_fields,
+)
+from streamfilter.engine.layout import NO_TICK, Ints
+from streamfilter.engine.step.placement import long_gaps, placed, tick_for
+from streamfilter.errors import InputError, Problems
+from streamfilter.model.clock.clock import resolve_repeated_hours
+from streamfilter.model.document import Columns, Document
+from streamfilter.tables import Batch, ReadOptions, Wanted, open_table
+from streamfilter.tables.header import folded, text_of
+from streamfilter.tables.options import Note
+from streamfilter.text import suggestion
+
+_MATRICES = ("obs_var", "design")
+
+
+class BadRow(NamedTuple):
+    line: int
+    series: str | None
+    reason: str
+
+
+@dataclass
+class LoadedTable:
+    """A whole file in memory: its readable rows in their order, column by column."""
+
+    name: str
+    columns: Columns
+    fields: Fields  # None for an empty cell
+    lines: list[int] = field(default_factory=list)
+    series: list[str | None] = field(default_factory=list)
+    bad_rows: list[BadRow] = field(default_factory=list)
+
+    @property
+    def times(self) -> list[Any]:
+        return self.fields[self.columns.time]
+
+    @property
+    def timed(self) -> bool:
+        return self.uses(self.columns.time)
+
+    def uses(self, column: str) -> bool:
+        return any(cell is not None for cell in self.fields[column])
+
+    def width(self, column: str) -> int:
+        """How many numbers a cell of this column holds."""
+        first = next((cell for cell in self.fields[column] if cell is not None), None)
+        return len(first) if isinstance(first, list) else 1
+
+    def add(self, batch: Batch) -> None:
+        for index, problem in batch.problems.items():
+            written = {folded(name): cell for name, cell in batch.rows[index].items()}
+            series = text_of(written.get(folded(self.columns.series)))
+            legible = series and "\ufffd" not in series
+            self.bad_rows.append(BadRow(batch.lines[index], series if legible else None, problem.message))
+        kept = [index for index in range(len(batch)) if index not in batch.problems]
+        rows = [batch.rows[index] for index in kept]
+        self.lines += [batch.lines[index] for index in kept]
+        names = [row.get(self.columns.series) for row in rows]
+        shared: dict[str, str] = {}  # one string for all rows of a series
+        self.series += [None if name is None else shared.setdefault(str(name), str(name)) for name in names]
+        for name, column in self.fields.items():
+            column += [row.get(name) for row in rows]
+
+
+def load_table(
+    path: Path | str, name: str, options: ReadOptions, wanted: Wanted, columns: Columns, note: Note
+) -> LoadedTable:
+    """`name` is what messages call the file."""
+    numeric = (*columns.values, *columns.exog)
+    loaded = LoadedTable(name, columns, {column: [] for column in (columns.time, *numeric, *_MATRICES)})
+    with open_table(path, replace(options, order="file"), wanted, note=note, name=name) as table:
+        for batch in table.batches():
+            loaded.add(batch)
+        for column in numeric:
+            if loaded.lines and not table.has(column) and not loaded.uses(column):
+                raise InputError(f"{name} has no column '{column}'; {suggestion(column, table.columns[:30])}")
+    if not loaded.lines and not loaded.bad_rows:
+        raise InputError(f"{name} has no rows of data; check that it is the right file")
+    for column in (column for column in _MATRICES if column not in (columns.time, *numeric)):
+        if loaded.uses(column):
+            note(f"{name}: each reading takes its own {column} from the column of that name")
+        else:
+            del loaded.fields[column]
+    return loaded
+
+
+@dataclass
+class Fleet:
+    """The history of each series, in order of first appearance, and the reason for each that has none."""
+
+    histories: dict[str, History] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+def split_by_series(
+    table: LoadedTable,
+    document_of: Callable[[str], Document | None],
+    unnamed: str,
+    skip_bad: bool,
+    note: Note,
+) -> Fleet:
+    """The histories of the series that have a document. Rows that name no series are of `unnamed`.
+
+    A bad row fails its series, or is left out under `skip_bad`.
+    """
+    rows_of: dict[str, list[int]] = {}
+    for row, series in enumerate(table.series):
+        rows_of.setdefault(series or unnamed, []).append(row)
+    fleet, lacking = Fleet(), []
+    bad_rows = [bad for bad in table.bad_rows if bad.series is None or document_of(bad.series)]
+    for series, rows in rows_of.items():
+        if (document := document_of(series)) is None:
+            continue
+        lines = np.array([table.lines[row] for row in rows])
+        fields = {name: [column[row] for row in rows] for name, column in table.fields.items()}
+        readings, problems, dropped = _decode(fields, document)
+        lacking += lines[dropped].tolist()
+        bad_rows += [BadRow(lines[i], table.series[rows[i]] or None, why) for i, (_, why) in problems.items()]
+        if problems:
+            usable = np.delete(np.arange(len(rows)), list(problems))
+            readings, lines = readings.take(usable), lines[usable]
+        try:
+            if len(lines):
+                fleet.histories[series] = _in_time_order(readings, lines, document, skip_bad)
+        except InputError as error:
+            fleet.failures[series] = f"{table.name}: {error}"
+    if lacking:
+        note(
+            f"{table.name}: a regressor is missing on {len(lacking)} row(s), first on line {min(lacking)}; "
+            "their values count as missing"
+        )
+    bad_rows.sort(key=lambda bad: bad.line)
+    if bad_rows and skip_bad:
+        line, _, reason = bad_rows[0]
+        note(f"{table.name}: leaving out {len(bad_rows)} bad row(s), first line {line}: {reason}")
+    else:
+        _fail_series(fleet, bad_rows, table.name)
+    return fleet
+
+
+def _fail_series(fleet: Fleet, bad_rows: list[BadRow], name: str) -> None:
+    """Each series fails on its first bad row. One that could be of any series fails them all."""
+    failures: dict[str, str] = {}
+    for line, series, reason in bad_rows:
+        message = f"{name}, line {line}: {reason} (--skip-bad-rows leaves such rows out)"
+        if series is None:
+            raise InputError(message)
+        failures.setdefault(series, message)
+        fleet.histories.pop(series, None)
+    fleet.failures |= failures
+
+
+def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, list[int]]:
+    """One series' readings with their ticks, and those whose values are dropped for want of a regressor."""
+    schema, problems = Schema.of(document), Problems()
+    readings = read_fields(fields, schema, problems)
+    readings.y[lacking := lacking_regressors(readings)] = np.nan
+    ticks, repeats = readings.ticks, readings.repeats
+    if len(repeats):
+        twice = np.flatnonzero(repeats != ticks).tolist()
+        resolve_repeated_hours(ticks, {position: int(repeats[position]) for position in twice})
+    if (ticks == NO_TICK).any():
+        # Before any is left out, so that the rows after a bad one keep their steps.
+        last = NO_TICK
+        for position, given in enumerate(ticks.tolist()):
+            if given == NO_TICK or position not in problems:
+                ticks[position] = tick = tick_for(given, given, last, NO_TICK)
+                last = max(last, tick)
+    return on_model_scale(readings._replace(times=[], repeats=ticks[:0]), schema, problems), problems, lacking
+
+
+def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> History:
+    """Rows of one period revise each other if the model takes corrections. Else the first stands."""
+    arrival = np.arange(len(lines))
+    order = np.lexsort((arrival if document.lateness else -arrival, readings.ticks))
+    readings, lines, clock = readings.take(order), lines[order], document.clock
+    for at in long_gaps(readings.ticks, document)[:1]:
+        before, after = (f"{clock.label(readings.ticks[i])} (line {lines[i]})" for i in (at, at + 1))
+        raise InputError(f"the time jumps from {before} to {after}; correct it, or raise the model's max_gap")
+    periods = placed(readings, document, lateness=1)
+    if len(periods.ticks) < len(lines) and not (document.lateness or skip_bad):
+        _require_agreement(readings, periods, lines, document)
+    optional = (array if len(array) else None for array in (periods.obs_cov, periods.design))
+    return History(periods.ticks, periods.y, periods.exog, *optional).with_gaps(document)
+
+
+def _require_agreement(rows: Readings, periods: Readings, lines: Ints, document: Document) -> None:
+    merged, differs = periods.take(np.searchsorted(periods.ticks, rows.ticks)), np.zeros(len(lines), bool)
+    for name in ("y", "exog", "obs_cov", "design"):
+        if getattr(merged, name).size:
+            apart = np.abs(getattr(rows, name) - getattr(merged, name)) > 0  # never where one is missing
+            differs |= apart.reshape(len(lines), -1).any(axis=1)
+    if differs.any():
+        clock, tick = document.clock, rows.ticks[differs][0]
+        first, other = lines[rows.ticks == tick].min(), lines[differs & (rows.ticks == tick)].min()
+        sub_daily = clock.period is not None and not clock.step.on_calendar
+        zone = " (or --timezone, if clocks went back)" if sub_daily and clock.timezone == "UTC" else ""
+        raise InputError(
+            f"line {first} and line {other} give different values for {clock.label(tick)}; remove one, "
+            f"name the column that tells series apart with --by, or set a shorter --period{zone}"
+        )
