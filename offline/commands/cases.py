@@ -15,7 +15,7 @@ from offline.data.tables import load_table, split_by_series
 from offline.estimation.series import Sample
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.document import Columns, Document, End, read_documents
+from streamfilter.model.document import Document, End, read_documents
 from streamfilter.model.document.patterns import Router
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
@@ -147,27 +147,31 @@ def _ends(documents: list[Document], job: Job) -> Iterator[Case]:
             yield Case(document.end.series, document, empty, document.end)
 
 
+def _layout(document: Document) -> object:
+    return document.columns, document.transform, document.model.obs_dim
+
+
 def _cases(documents: list[Document], job: Job, data: str, failures: dict[str, str]) -> Iterator[Case]:
-    """The file is read once for each group of documents that take the same columns."""
+    """The file is read once for each group of documents that read its rows alike."""
     router: Router[Document] = Router()
-    groups: dict[Columns, list[Document]] = {}
+    groups: dict[object, list[Document]] = {}
     for document in documents:
         router.put(document.series, document, document.is_pattern)
-        groups.setdefault(document.columns, []).append(document)
+        groups.setdefault(_layout(document), []).append(document)
 
-    def document_of(columns: Columns, series: str) -> Document | None:
+    def document_of(layout: object, series: str) -> Document | None:
         document = router.find(series)
-        return document if document and document.columns == columns and job.wants(series) else None
+        return document if document and _layout(document) == layout and job.wants(series) else None
 
     with ExitStack() as stack:
         path = local_copy(data, stack)
-        for columns, (first, *others) in groups.items():
+        for layout, (first, *others) in groups.items():
             unnamed = first.name
             if len(documents) == 1 and not router.find(unnamed):  # a file with no series column is for it
                 unnamed = first.end.series if first.end else first.series
             wanted = Wanted.of([first, *others])
-            table = load_table(path, display_name(data), job.reading, wanted, columns, note)
-            fleet = split_by_series(table, partial(document_of, columns), unnamed, job.skip_bad_rows, note)
+            table = load_table(path, display_name(data), job.reading, wanted, first.columns, note)
+            fleet = split_by_series(table, partial(document_of, layout), unnamed, job.skip_bad_rows, note)
             failures |= fleet.failures
             for series in dict.fromkeys(series or unnamed for series in table.series):
                 if (own := router.find(series)) and (history := fleet.histories.get(series)):

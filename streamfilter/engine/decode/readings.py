@@ -5,6 +5,7 @@ pass `on_model_scale`.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import NoneType
@@ -25,7 +26,9 @@ from streamfilter.engine.decode.values import (
 from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock
+from streamfilter.model.clock.times import as_number
 from streamfilter.model.document import Document
+from streamfilter.text.dates import parse_date
 
 _SOME_MILLISECOND = 1_700_000_000_000
 
@@ -108,10 +111,10 @@ def read_fields(
     fields: Fields, schema: Schema, problems: Problems, timestamps: Ints | None = None, horizon: int = 0
 ) -> Readings:
     """The readings as they were written. Those that cannot be read get an entry in `problems`."""
-    p, m, count = schema.obs_dim, schema.state_dim, len(fields[schema.time])
+    m, p, k, count = schema.state_dim, schema.obs_dim, len(schema.exog), len(fields[schema.time])
 
     def optional(name: str, read: Callable[[Any], Floats], *shape: int) -> Floats:
-        given = [] if name in schema.names or (name == "future" and not schema.exog) else fields.get(name, [])
+        given = [] if name in schema.names or (name == "future" and not k) else fields.get(name, [])
         array = np.empty((0, *shape))
         for position in [position for position, value in enumerate(given) if value is not None]:
             array = array if len(array) else np.full((count, *shape), np.nan)
@@ -122,7 +125,7 @@ def read_fields(
         return array
 
     y = _observed(fields, schema, problems)
-    exog = np.empty((count, len(schema.exog)))
+    exog = np.empty((count, k))
     for column, name in enumerate(schema.exog):
         given = fields[name]
         if not {bool, str}.isdisjoint(map(type, given)):
@@ -131,9 +134,7 @@ def read_fields(
     times, ticks, repeats = _times(fields[schema.time], schema, timestamps, problems)
     obs_cov = optional("obs_var", lambda value: noise_cov(value, p), p, p)
     design = optional("design", lambda value: matrix(value, "design", p, m), p, m)
-    future = optional(
-        "future", lambda value: future_exog(value, schema.exog, horizon), horizon, exog.shape[1]
-    )
+    future = optional("future", lambda value: future_exog(value, schema.exog, horizon), horizon, k)
     return Readings(times, ticks, y, exog, repeats, obs_cov, design, future)
 
 
@@ -176,7 +177,8 @@ def _times(
     clock = schema.clock
     if (whole := _whole_numbers(times)) is not None and not any((plain := clock.read(whole))[1:]):
         return times, plain.ticks, plain.ticks[:0]
-    if {NoneType, type(ABSENT)}.isdisjoint(map(type, times)):
+    kinds = set(map(type, times))
+    if kinds.isdisjoint({NoneType, type(ABSENT)}):
         ticks, errors, later = clock.read(times)
     else:
         times = [None if time is ABSENT else time for time in times]
@@ -186,7 +188,21 @@ def _times(
     repeats = ticks.copy() if later else ticks[:0]
     if later:
         repeats[list(later)] = list(later.values())
+    if str in kinds and clock.period:
+        texts = set(times) if len(kinds) == 1 else {time for time in times if type(time) is str}
+        if iso := _in_iso([text for text in texts if not text[:4].isdigit()]):
+            times = [iso.get(time, time) if type(time) is str else time for time in times]
     return times, ticks, repeats
+
+
+def _in_iso(texts: list[str]) -> dict[str, str]:
+    """A result gives a date that does not begin with its year in ISO 8601, as a table's reader does."""
+    iso = {}
+    for text in texts:
+        if as_number(text) is None and not text.strip()[:4].isdigit():
+            with suppress(ValueError):
+                iso[text] = parse_date(text)
+    return iso
 
 
 def _whole_numbers(times: list[Any]) -> Ints | None:
