@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.decode.readings import Readings, on_model_scale
-from streamfilter.engine.encode.results import Fields, add_p_values, columns_of
+from streamfilter.engine.fields import Fields
 from streamfilter.engine.layout import AT, GAP, NO_TICK, STATUS, Floats, Index, Ints, Report
 from streamfilter.engine.model_group import Settings
 from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Rejection
+from streamfilter.engine.step.reading import report_p_values
 from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.model.arrays import numbers
 from streamfilter.model.clock.times import MAX_STEP
@@ -41,9 +42,8 @@ class Steps:
         if name in ("tick", "gap"):
             return notes[:, AT if name == "tick" else GAP]
         if name == "p_value":
-            add_p_values(self._report, self._fields)
-        columns = self._report.numbers[:, columns_of(self._fields)[name]]
-        return columns.reshape(len(columns), *dict(self._fields)[name])
+            report_p_values(self._report.scores, self._report.numbers, self._fields.offsets.p_value)
+        return self._fields.view(self._report.numbers, name)
 
 
 def array_readings(

@@ -1,6 +1,6 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ from streamfilter.engine.arrays import Steps, array_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.series_ids import series_ids
-from streamfilter.engine.encode.assembly import Part, assemble, encode_part, rejections_of
+from streamfilter.engine.encode.results import Results, group_results
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
-from streamfilter.engine.outcome import Outcome
+from streamfilter.engine.outcome import Outcome, Rejection
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import Replay
 from streamfilter.engine.step.routing import by_group, find_routes, find_slots
@@ -25,7 +25,7 @@ from streamfilter.model.families.structural import local_level
 _NO_TIMESTAMPS = np.empty(0, np.int64)
 
 
-class _Roster(NamedTuple):
+class _Lookup(NamedTuple):
     """The keys of the last `step`, looked up. Callers mostly step the same series again."""
 
     ids: list[bytes]
@@ -39,7 +39,24 @@ class _Roster(NamedTuple):
 class Engine:
     """The series of one partition or file. Results depend on the messages and their order alone.
 
-    `default_series` is the id of a message with neither a key nor a series column. Not thread-safe.
+    An engine does no I/O, reads no clock and is not thread-safe. A host stores what `changes` returns
+    together with the results, and gives it to `restore` after a restart.
+
+    Args:
+        catalog: The models. A change to it counts from the next batch on.
+        options: The recursion, and the content and encoding of results.
+        default_series: The id of a message with neither a key nor a series column.
+
+    Example:
+        >>> model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
+        >>> engine = Engine(Catalog([Document(model)]), Options(encoding="json"))
+        >>> outcome = engine.process([b"pump", b"pump"], [b'{"t": 0, "y": 4}', b'{"t": 0, "y": 4}'])
+        >>> outcome.statuses, outcome.rejections[0].code
+        ({'warming': 1}, 'duplicate')
+        >>> successor = Engine(engine.catalog)
+        >>> successor.restore(*engine.changes())
+        >>> successor.step([b"pump"], [7.0])["estimate"].round(9)
+        array([[6.]])
     """
 
     def __init__(
@@ -51,7 +68,7 @@ class Engine:
         self._table = SeriesTable()
         self._steppers: dict[int, Stepper] = {}
         self._generation = catalog.generation
-        self._roster: _Roster | None = None
+        self._lookup: _Lookup | None = None
 
     def __len__(self) -> int:
         """How many series have a state."""
@@ -63,22 +80,41 @@ class Engine:
         values: Sequence[Value],
         timestamps: Sequence[int] | Ints | None = None,
     ) -> Outcome:
-        """Give each message a result or a rejection. `timestamps` are the records', in milliseconds."""
+        """Give each of n messages a result or a rejection. A late one may give several results.
+
+        Args:
+            keys: n series ids. None or empty leaves the id to the message's series column.
+            values: n messages, each msgpack, JSON or a mapping.
+            timestamps: The records' n timestamps in milliseconds, if the host has any.
+
+        Returns:
+            The encoded results and the rejections. Bad messages never raise.
+
+        Raises:
+            ValueError: The arguments differ in length.
+        """
+        return self.filter(keys, values, timestamps).encode(self.options.encoding)
+
+    def filter(
+        self,
+        keys: Sequence[bytes | None],
+        values: Sequence[Value],
+        timestamps: Sequence[int] | Ints | None = None,
+    ) -> Results:
+        """`process` before it encodes: the same arguments and errors, with the results still in columns."""
         if len(values) != len(keys) or (timestamps is not None and len(timestamps) != len(keys)):
             raise ValueError("keys, values and timestamps must have the same length")
         if not len(keys):
-            return Outcome()
+            return Results([], [])
         problems: Problems = {}
         ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, problems)
-        slots, routes = self._locate(ids, problems)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
-        parts = []
-        for number, positions in by_group(routes):
-            stepper = self._stepper(number)
-            arrivals, positions = self._decode(stepper, positions, values, stamps, slots, routes, problems)
-            if len(positions) and (part := self._results(stepper, arrivals, positions, ids, problems)):
-                parts.append(part)
-        return assemble(parts, problems)
+        groups = []
+        for stepper, arrivals in self._decode(ids, values, stamps, problems):
+            stepped = self._step(stepper, arrivals, problems)
+            if len(stepped.sources):
+                groups.append(group_results(stepper, arrivals, stepped, ids))
+        return Results(groups, _rejections(problems))
 
     def step(
         self,
@@ -87,40 +123,77 @@ class Engine:
         ticks: ArrayLike | None = None,
         exog: ArrayLike | None = None,
     ) -> Steps:
-        """`process` for arrays: a row of `y` per key, at `ticks` or at each series' next step.
+        """`process` for arrays, where the series' models differ only in their numbers and have no lateness.
 
-        The series' models must share one structure and the same settings, with no lateness.
+        Args:
+            keys: n series ids. The same list as last time is not looked up again.
+            y: (n, p) readings, or (n,) if p is 1. NaN is a missing value.
+            ticks: (n,) whole periods, or one for all; microseconds for a continuous model. By default each
+                series takes its next step.
+            exog: (n, k) regressors, if the models have any.
+
+        Returns:
+            The fields of each accepted reading's result, and the rejections.
+
+        Raises:
+            InputError: A key has no model, the models do not go together, or an array has the wrong shape.
         """
-        ids, _, every, slots, models, stepper = self._roster_of(keys)
+        known = self._look_up(keys)
+        stepper, count = known.stepper, len(known.ids)
         readings, problems = array_readings(
-            len(ids), y, ticks, exog, stepper.group.settings, self.options.horizon
+            count, y, ticks, exog, stepper.group.settings, self.options.horizon
         )
-        arrivals = Arrivals(slots, models, _NO_TIMESTAMPS, readings)
-        arrivals, positions = _usable(arrivals, every, problems)
-        stepped = self._advance(stepper, arrivals, positions, problems)
-        sources = positions[stepped.sources] if problems else stepped.sources
-        return Steps(sources, rejections_of(problems), stepper.fields, stepped.report)
+        arrivals = Arrivals(known.positions, known.slots, known.models, _NO_TIMESTAMPS, readings).without(
+            problems
+        )
+        stepped = self._step(stepper, arrivals, problems)
+        sources = arrivals.positions[stepped.sources] if problems else stepped.sources
+        return Steps(sources, _rejections(problems), stepper.fields, stepped.report)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
         return self._table.changes()
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
-        """Take in stored records, of which the last for each key counts. No model needs to be present."""
+        """Take in stored states. No model needs to be present.
+
+        Args:
+            keys: n series ids. Where one repeats, its last record counts.
+            values: n state records from `changes`. None drops the series.
+
+        Raises:
+            InputError: A record is damaged, or a key is no series id.
+            FormatTooNewError: A later release wrote a record.
+            ValueError: The arguments differ in length.
+        """
         self._table.restore(keys, values)
 
     def expire(self, before_ms: int) -> int:
-        """Drop the series whose newest record has an earlier timestamp. Returns how many there were."""
+        """Drop idle series, each with a tombstone in the next `changes`.
+
+        Args:
+            before_ms: A series goes if its newest record has an earlier timestamp. One without any stays.
+
+        Returns:
+            How many were dropped.
+        """
         return self._table.forget(self._table.idle_since(before_ms))
 
     def reset(self, key: bytes) -> bool:
-        """Drop one series, so that its next message starts it again. Returns whether it had a state."""
+        """Drop one series, so that its next message starts it again.
+
+        Args:
+            key: The series id.
+
+        Returns:
+            Whether it had a state.
+        """
         self._table.tidy()
         slots = self._table.slots([key])
         return bool(self._table.forget(slots[slots >= 0]))
 
-    def _roster_of(self, keys: Sequence[bytes]) -> _Roster:
-        known, ids = self._roster, keys if type(keys) is list else list(keys)
+    def _look_up(self, keys: Sequence[bytes]) -> _Lookup:
+        known, ids = self._lookup, keys if type(keys) is list else list(keys)
         if known and known.validity == (self.catalog.generation, self._table.index) and known.ids == ids:
             return known
         ids = ids.copy()
@@ -137,8 +210,8 @@ class Engine:
             )
         validity = (self.catalog.generation, self._table.index)
         models = routes & MODEL_MASK
-        self._roster = _Roster(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
-        return self._roster
+        self._lookup = _Lookup(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
+        return self._lookup
 
     def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
         if self._generation != self.catalog.generation:
@@ -155,57 +228,46 @@ class Engine:
         return self._steppers[number]
 
     def _decode(
-        self,
-        stepper: Stepper,
-        positions: Index,
-        values: Sequence[Value],
-        stamps: Ints,
-        slots: Index,
-        routes: Ints,
-        problems: Problems,
-    ) -> tuple[Arrivals, Index]:
-        """The usable messages among `positions`, and where they are in the batch."""
-        if len(positions) < len(values):
-            values = [values[position] for position in positions.tolist()]
-            slots, routes = slots[positions], routes[positions]
-            stamps = stamps[positions] if len(stamps) else stamps
-        readings, refused = stepper.group.decoder.decode(
-            values, stamps if len(stamps) else None, self.options.horizon
-        )
-        if stepper.oversize:
-            refused = dict.fromkeys(range(len(positions)), stepper.oversize)
-        problems.update((int(positions[i]), problem) for i, problem in refused.items())
-        return _usable(Arrivals(slots, routes & MODEL_MASK, stamps, readings), positions, refused)
+        self, ids: list[bytes], values: Sequence[Value], stamps: Ints, problems: Problems
+    ) -> Iterator[tuple[Stepper, Arrivals]]:
+        """The usable messages of each model group that has any."""
+        slots, routes = self._locate(ids, problems)
+        for number, positions in by_group(routes):
+            stepper, whole = self._stepper(number), len(positions) == len(values)
+            own = values if whole else [values[position] for position in positions.tolist()]
+            own_slots, own_routes, own_stamps = (
+                column if whole or not len(column) else column[positions]
+                for column in (slots, routes, stamps)
+            )
+            readings, refused = stepper.group.decoder.decode(
+                own, own_stamps if len(stamps) else None, self.options.horizon
+            )
+            if stepper.oversize:
+                refused = dict.fromkeys(range(len(positions)), stepper.oversize)
+            problems.update((int(positions[i]), problem) for i, problem in refused.items())
+            if len(refused) < len(positions):
+                arrivals = Arrivals(positions, own_slots, own_routes & MODEL_MASK, own_stamps, readings)
+                yield stepper, arrivals.without(refused)
 
-    def _advance(self, stepper: Stepper, arrivals: Arrivals, positions: Index, problems: Problems) -> Stepped:
+    def _step(self, stepper: Stepper, arrivals: Arrivals, problems: Problems) -> Stepped:
         if stepper.group.settings.lateness:
             stepped = Replay(stepper, self._table, arrivals).run()
         else:
             stepped = stepper.step_in_order(self._table, arrivals)
-        problems.update((int(positions[i]), problem) for i, problem in stepped.problems.items())
+        problems.update((int(arrivals.positions[i]), problem) for i, problem in stepped.problems.items())
         return stepped
 
-    def _results(
-        self, stepper: Stepper, arrivals: Arrivals, positions: Index, ids: list[bytes], problems: Problems
-    ) -> Part | None:
-        stepped = self._advance(stepper, arrivals, positions, problems)
-        if not len(stepped.sources):
-            return None
-        sources = positions[stepped.sources]
-        if problems or len(positions) != len(ids) or len(sources) != len(ids):
-            ids = [ids[position] for position in sources.tolist()]
-        return encode_part(stepper, stepped, sources, ids, arrivals.models[stepped.sources] >> 1)
 
-
-def _usable(arrivals: Arrivals, positions: Index, refused: Problems) -> tuple[Arrivals, Index]:
-    if not refused:
-        return arrivals, positions
-    kept = np.delete(np.arange(len(positions)), list(refused))
-    return arrivals.take(kept), positions[kept]
+def _rejections(problems: Problems) -> list[Rejection]:
+    return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
 
 
 def warm_up(options: Options | None = None) -> None:
-    """Compile or load every kernel that an engine can need, so that no later batch stalls."""
+    """Compile or load every kernel that an engine can need, so that no later batch stalls.
+
+    Args:
+        options: Those that the engines will have.
+    """
     model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
     engine = Engine(Catalog([Document(model)]), options)
     engine.process([b"series"], [{"y": 1.0}])

@@ -1,7 +1,8 @@
 """The arrays that the engine's stages pass each other. kernels/layout.py has the legend of symbols."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -48,57 +49,40 @@ class Models(NamedTuple):
     end_at: Array  # (models, 2): the TICK and PERIOD of `end`
 
 
-class Rules(NamedTuple):
-    periods: int  # where the schedule of matrices ends
-    gap_limit: int
-    ticks_per_unit: float  # 0 in discrete time
-    gate: float  # a p-value below this is an outlier; 0 for none
-    log: bool
-    factored: bool
-    state_cov: bool
-    horizon: int
-    interval_width: float
-
-
 class Rows(NamedTuple):
     """A table of series. A tail, the diffuse part of a state, is touched only while it is in use."""
 
-    heads: Array
+    heads: Array  # (series, COUNTERS + the settled part of STATE)
     counters: Array  # `heads` again, as int64
-    tails: Array
+    tails: Array  # (series, the rest of STATE)
 
 
 class Batch(NamedTuple):
-    """Reading i takes the series in row `sources[i]` one step on, into row `targets[i]`.
+    """Reading i of n takes the series in row `sources[i]` one step on, into row `targets[i]`.
 
     Where both are -1 - row, it only starts that unstarted row from the model's end state.
     The last five arrays may have no rows. NaN in `obs_cov` or `design` keeps the model's entry.
     """
 
-    sources: Array
-    targets: Array
-    models: Array  # twice the model's index, plus 1 if its end state is this series'
-    ticks: Array
-    y: Array
-    exog: Array
-    repeats: Array
-    obs_cov: Array
-    design: Array
-    future: Array
-    timestamps: Array
+    sources: Array  # (n,)
+    targets: Array  # (n,)
+    models: Array  # (n,): twice the model's index, plus 1 if its end state is this series'
+    ticks: Array  # (n,)
+    y: Array  # (n, p)
+    exog: Array  # (n, k)
+    repeats: Array  # (n,)
+    obs_cov: Array  # (n, p, p)
+    design: Array  # (n, p, m)
+    future: Array  # (n, horizon, k)
+    timestamps: Array  # (n,)
 
 
 class Report(NamedTuple):
-    notes: Array
-    scores: Array
-    numbers: Array
+    """What the batch kernel makes of n readings."""
 
-
-class Scratch(NamedTuple):
-    work: Array
-    state: Array  # the series in hand; stored only if the step succeeds
-    other: Array
-    unknown_exog: Array
+    notes: Array  # (n, NOTES)
+    scores: Array  # (n, SCORES)
+    numbers: Array  # (n, width): the numeric fields of a result
 
 
 def grow(array: Array, needed: int) -> None:
@@ -109,3 +93,16 @@ def grow(array: Array, needed: int) -> None:
     if needed > len(array):
         # An eighth more at a time: doubling would waste up to half of a large table.
         array.resize((max(needed, len(array) + len(array) // 8), *array.shape[1:]), refcheck=False)
+
+
+def array_header_size(count: int) -> int:
+    """The bytes before the first item of a msgpack array."""
+    return 1 if count < 16 else 3 if count < 65536 else 5
+
+
+def plain_time(value: Any) -> Any:
+    """A row of a table may hold its time as a NumPy scalar or another library's timestamp."""
+    return value.item() if isinstance(value, np.number) else str(value)
+
+
+encode_msgpack = msgspec.msgpack.Encoder(enc_hook=plain_time).encode

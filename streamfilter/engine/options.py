@@ -11,7 +11,18 @@ ENCODINGS = ("msgpack", "json")
 
 @dataclass(frozen=True)
 class Options:
-    """The recursion to run, and the content and encoding of each result."""
+    """The recursion to run, and the content and encoding of each result.
+
+    Attributes:
+        horizon: The periods that each result forecasts, from 0 to 1,000.
+        method: "standard", "square_root" or "univariate". Each opens a state that another wrote.
+        encoding: "msgpack" or "json".
+        level: The probability between `forecast_lower` and `forecast_upper`.
+        state_cov: Whether a result has the state's whole (m, m) covariance.
+
+    Raises:
+        InputError: A value is outside its range.
+    """
 
     horizon: int = 1
     method: str = "standard"

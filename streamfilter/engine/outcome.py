@@ -17,7 +17,13 @@ STATUSES = ("ok", "warming", "missing", "outlier")
 
 
 class Rejection(NamedTuple):
-    """Why the input at position `index` is a dead letter."""
+    """Why a message is a dead letter.
+
+    Attributes:
+        index: Its position in the batch.
+        code: One of `CODES`.
+        message: The cause and the cure, for a person.
+    """
 
     index: int  # type: ignore[assignment]  # shadows tuple.index
     code: str
@@ -25,7 +31,14 @@ class Rejection(NamedTuple):
 
 
 class Health(NamedTuple):
-    """Sums over results with a p-value, but no outliers. A model that fits has `nis_sum` near `degrees`."""
+    """Sums over results with a p-value, but no outliers. A model that fits has `nis_sum` near `degrees`.
+
+    Attributes:
+        count: The results.
+        loglik_sum: Their log-likelihoods.
+        nis_sum: Their normalised innovations squared, v'F⁻¹v.
+        degrees: The degrees of freedom of those.
+    """
 
     count: int  # type: ignore[assignment]  # shadows tuple.count
     loglik_sum: float
@@ -35,7 +48,16 @@ class Health(NamedTuple):
 
 @dataclass
 class Outcome:
-    """The results and rejections of a batch, each in input order."""
+    """The results and rejections of a batch, each in input order.
+
+    Attributes:
+        keys: The series id of each result.
+        values: Each result, encoded.
+        sources: The position in the batch of the message that caused each result.
+        rejections: The messages that gave none.
+        statuses: How many results have each of `STATUSES` that occurs.
+        health: Sums by model name.
+    """
 
     keys: list[bytes] = field(default_factory=list)
     values: list[bytes] = field(default_factory=list)

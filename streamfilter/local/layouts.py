@@ -1,110 +1,105 @@
-"""Results and dead letters, which are JSON, as the rows of a table."""
+"""Results and dead letters, as lines of JSON or as the rows of a table."""
 
 import base64
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import msgspec
+import numpy as np
 
 from streamfilter.engine import Options
-from streamfilter.engine.encode.results import number_fields
+from streamfilter.engine.encode.results import GroupResults, Results
+from streamfilter.engine.encode.template import as_text, encode_cells
+from streamfilter.engine.fields import Labels, column_names
 from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 
-_LABELS = ("series", "t", "model", "version", "status", "gap", "revision")
-_FIRST_NUMBERS = b',"state":'
 _PLAIN = re.compile(r"\w[\w .:+/-]*").fullmatch
-_FIELD_NAME = re.compile(rb'"[a-z_]+":')
 
 
 class Layout(Protocol):
+    """The three forms of a batch of results or dead letters. `names` are the columns of a row."""
+
     names: Sequence[str]
 
-    def rows(self, lines: Sequence[bytes]) -> list[list[Any]]: ...
+    def lines(self, batch: Any, /) -> Sequence[bytes]: ...
 
-    def delimited(self, lines: Sequence[bytes], delimiter: str) -> bytes: ...
+    def rows(self, batch: Any, /) -> list[list[Any]]: ...
+
+    def delimited(self, batch: Any, delimiter: str, /) -> bytes: ...
 
 
 class ResultLayout:
-    """A column for each number, named after its state or value column: `state_level`, `forecast_2`.
-
-    Where models differ, the table has the columns of them all.
-    """
+    """A column for each label and each number. Where models differ, the table has the columns of them all."""
 
     def __init__(self, documents: Sequence[Document], options: Options) -> None:
         kinds = [(d.model.family, d.columns.values) for d in documents]
         examples = dict(zip(kinds, documents, strict=True))
-        names = {kind: _number_names(document, options) for kind, document in examples.items()}
+        names = {kind: column_names(document, options) for kind, document in examples.items()}
         # Sorted, so that the order of the documents cannot change the header of a file that is continued.
         union = list(dict.fromkeys(name for own in sorted(names.values()) for name in own))
-        self.names: Sequence[str] = (*_LABELS, *union)
+        self.names: Sequence[str] = (*Labels._fields, *union)
         self._width = len(union)
-        self._places: dict[str, list[int]] = {}
+        self._places: dict[str, list[int]] = {}  # by version; empty if every model fills every column
         if any(own != union for own in names.values()):
             column = {name: place for place, name in enumerate(union)}
             places = {kind: [column[name] for name in own] for kind, own in names.items()}
             self._places = {d.version: places[kind] for d, kind in zip(documents, kinds, strict=True)}
 
-    def rows(self, lines: Sequence[bytes]) -> list[list[Any]]:
-        labels, numbers = _split(lines)
-        values = msgspec.json.decode(b"[[" + numbers.replace(b"\n", b"],[") + b"]]")
+    def lines(self, results: Results) -> list[bytes]:
+        return results.messages("json")
+
+    def rows(self, results: Results) -> list[list[Any]]:
+        return results.in_order(self._rows)
+
+    def delimited(self, results: Results, delimiter: str) -> bytes:
         if self._places:
-            values = [self._spread(label[3], own) for label, own in zip(labels, values, strict=True)]
-        return [label + own for label, own in zip(labels, values, strict=True)]
+            return encode_rows(self.rows(results), delimiter)
+        return b"\n".join([*results.in_order(lambda group: _delimited(group, delimiter)), b""])
 
-    def delimited(self, lines: Sequence[bytes], delimiter: str) -> bytes:
+    def _rows(self, group: GroupResults) -> list[list[Any]]:
+        numbers, count = group.report.numbers, len(group.sources)
+        labels = Labels._make(
+            each if isinstance(each, list) else [each] * count for each in as_text(group.labels)
+        )
         if self._places:
-            return encode_rows(self.rows(lines), delimiter)
-        # Printing floats is most of the cost of a row, and the engine has done it already.
-        labels, numbers = _split(lines)
-        tails = numbers.replace(b"null", b"").decode().replace(",", delimiter).split("\n")
-        columns = [_encoded(column, delimiter) for column in zip(*labels, strict=True)]
-        return ("\n".join(map(delimiter.join, zip(*columns, tails, strict=True))) + "\n").encode()
-
-    def _spread(self, version: str, values: list[Any]) -> list[Any]:
-        row = [None] * self._width
-        for place, value in zip(self._places[version], values, strict=True):
-            row[place] = value
-        return row
+            # The models of a group have the same states and value columns.
+            numbers = np.full((count, self._width), np.nan)
+            numbers[:, self._places[labels.version[0]]] = group.report.numbers
+        return [
+            [*cells, *own] for cells, own in zip(zip(*labels, strict=True), numbers.tolist(), strict=True)
+        ]
 
 
-def _encoded(cells: Sequence[Any], delimiter: str) -> list[str]:
-    """A column as CSV cells. Most need neither quotes nor a guard against formulas."""
-    texts = list(map(str, cells))
-    odd = {text: cell for text, cell in dict(zip(texts, cells, strict=True)).items() if not _PLAIN(text)}
-    encoded = {text: encode_rows([[cell]], delimiter)[:-1].decode() for text, cell in odd.items()}
-    return list(map(encoded.get, texts, texts)) if odd else texts
+def _delimited(group: GroupResults, delimiter: str) -> list[bytes]:
+    """A column at a time, since a writer that looks at each cell would take most of a run."""
+    columns = [
+        _cells(label, delimiter)
+        if isinstance(label, list)
+        else _cells([label], delimiter) * len(group.sources)
+        for label in as_text(group.labels)
+    ]
+    numbers = encode_cells(group.report.numbers, delimiter)
+    return list(map(delimiter.encode().join, zip(*columns, numbers, strict=True)))
 
 
-def _split(lines: Sequence[bytes]) -> tuple[list[list[Any]], bytes]:
-    """Each result's labels, and the numbers of all as comma-separated lines."""
-    heads, _, tails = zip(*(line.rpartition(_FIRST_NUMBERS) for line in lines), strict=True)
-    labels = [list(map(head.get, _LABELS)) for head in msgspec.json.decode(b"[" + b"},".join(heads) + b"}]")]
-    numbers = _FIELD_NAME.sub(b"", b"\n".join(tails).replace(b":[],", b":").replace(b":[]", b":"))
-    return labels, numbers.replace(b",}", b"").translate(None, b"[]}")
-
-
-def _number_names(document: Document, options: Options) -> list[str]:
-    model, values = document.model, document.columns.values
-    states = [f"_{name}" for name in model.state_names]
-    observed = [f"_{name}" for name in (values if len(values) > 1 else range(1, model.obs_dim + 1))]
-    observed = observed if model.obs_dim > 1 else [""]
-    names: list[str] = []
-    for field, shape in number_fields(model.state_dim, model.obs_dim, options):
-        if field == "state_cov":
-            suffixes: Iterable[str] = (row + column for row in states for column in states)
-        elif len(shape) == 2:
-            suffixes = (f"_{step + 1}{value}" for step in range(shape[0]) for value in observed)
-        else:
-            suffixes = states if field.startswith("state") else observed if shape else [""]
-        names += [field + suffix for suffix in suffixes]
-    return names
+def _cells(column: Sequence[Any], delimiter: str) -> list[bytes]:
+    """Most labels need neither quotes nor a guard against formulas."""
+    texts = list(map(str, column))
+    cells = {
+        text: text.encode() if _PLAIN(text) else encode_rows([[label]], delimiter)[:-1]
+        for text, label in dict(zip(texts, column, strict=True)).items()
+    }
+    return list(map(cells.__getitem__, texts))
 
 
 class DeadLetterLayout:
     names: Sequence[str] = ("exception", "message", "input", "line", "value")
+
+    def lines(self, lines: Sequence[bytes]) -> Sequence[bytes]:
+        return lines
 
     def rows(self, lines: Sequence[bytes]) -> list[list[Any]]:
         letters = map(msgspec.json.decode, lines)

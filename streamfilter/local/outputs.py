@@ -1,17 +1,16 @@
 """Where results and dead letters go.
 
-Every output takes lines in `add`, records itself in the store in `prepare`, and after the store's
+Every output takes a layout's batch in `add`, records itself in the store in `prepare`, and after the store's
 commit gets its turn in `deliver`.
 """
 
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from contextlib import ExitStack
 from operator import itemgetter
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 
@@ -33,7 +32,7 @@ class Output(ABC):
     held = 0  # Bytes that wait in memory for a commit.
 
     @abstractmethod
-    def add(self, lines: Sequence[bytes]) -> None: ...
+    def add(self, batch: Any) -> None: ...
 
     def prepare(self) -> None:  # noqa: B027
         pass
@@ -82,10 +81,10 @@ class _Encoder:
         self._delimiter = _DELIMITERS.get(path.suffix.lower()) if path else None
         self.header = encode_rows([layout.names], self._delimiter) if self._delimiter else b""
 
-    def __call__(self, lines: Sequence[bytes]) -> bytes:
-        return (
-            self._layout.delimited(lines, self._delimiter) if self._delimiter else b"\n".join([*lines, b""])
-        )
+    def __call__(self, batch: Any) -> bytes:
+        if self._delimiter:
+            return self._layout.delimited(batch, self._delimiter)
+        return b"\n".join([*self._layout.lines(batch), b""])
 
 
 def _not_ours(path: Path, store: Store, known: bool) -> InputError:
@@ -108,8 +107,8 @@ class StreamOutput(Output):
         self._stream, self._encode, self._after_commit = stream, encode, after_commit
         self._waiting = [encode.header]
 
-    def add(self, lines: Sequence[bytes]) -> None:
-        self._waiting.append(self._encode(lines))
+    def add(self, batch: Any) -> None:
+        self._waiting.append(self._encode(batch))
         if not self._after_commit:
             self.deliver()
 
@@ -174,8 +173,8 @@ class AppendedOutput(Output):
             self._file.truncate(mark["size"] + len(written))
         return owed[len(written) :]
 
-    def add(self, lines: Sequence[bytes]) -> None:
-        self._waiting.append(self._encode(lines))
+    def add(self, batch: Any) -> None:
+        self._waiting.append(self._encode(batch))
         self.held += len(self._waiting[-1])
 
     def prepare(self) -> None:
@@ -222,8 +221,8 @@ class RewrittenOutput(Output):
         if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
             raise _not_ours(path, store, known is not None)
 
-    def add(self, lines: Sequence[bytes]) -> None:
-        rows, mark = self._layout.rows(lines), self._mark
+    def add(self, batch: Any) -> None:
+        rows, mark = self._layout.rows(batch), self._mark
         self._store.spool(self.name, mark["chunks"], msgspec.json.encode(rows))
         mark |= {"chunks": mark["chunks"] + 1, "rows": mark["rows"] + len(rows)}
         if "t" in mark["columns"]:

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 from streamfilter.engine import Catalog, Engine, Options, Rejection
+from streamfilter.engine.fields import fields_of
 from streamfilter.errors import InputError
 from streamfilter.local.files import Files
 from streamfilter.local.inputs import Input
@@ -108,7 +109,7 @@ def _batch_rows(documents: Sequence[Document], options: Options) -> int:
     """Fewer rows at a time where results are large, so that memory stays bounded."""
     m = max(document.model.state_dim for document in documents)
     p = max(document.model.obs_dim for document in documents)
-    numbers = 2 * m + m * m * options.state_cov + (3 + 4 * options.horizon) * p
+    numbers = fields_of(m, p, options).width
     replays = 1 + max(document.lateness for document in documents) // 8
     return min(max(_BATCH_NUMBERS // (numbers * replays), 1), BATCH_ROWS)
 
@@ -178,11 +179,11 @@ class _Runner:
             messages = [messages[place] for place in places]
         # As on Kafka, a live message without a time is dated by its arrival.
         arrivals = [time.time_ns() // 1_000_000] * len(messages) if self._source.live else None
-        outcome = self._engine.process([None] * len(messages), messages, arrivals)
-        if outcome.values:
-            self._results.add(outcome.values)
-            self._summary.results += len(outcome.values)
-        rejections = outcome.rejections
+        results = self._engine.filter([None] * len(messages), messages, arrivals)
+        if results:
+            self._results.add(results)
+            self._summary.results += len(results)
+        rejections = results.rejections
         if places is not None:
             rejections = [rejection._replace(index=places[rejection.index]) for rejection in rejections]
             rejections = sorted(

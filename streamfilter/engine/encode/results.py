@@ -1,141 +1,115 @@
-"""The fields of a result, and their encoding a batch at a time."""
+"""The results of a batch as columns. Every way out starts from these: messages, table rows and metrics."""
 
-import math
-from collections.abc import Iterator, Mapping
-from functools import lru_cache
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
-import msgspec
 import numpy as np
 
-from streamfilter.engine.encode.template import CHUNK, FLOAT, FRAME, fill_template
-from streamfilter.engine.layout import Bytes, Floats, Ints, Report
-from streamfilter.engine.options import Options
+from streamfilter.engine.encode.template import encode_messages
+from streamfilter.engine.fields import Fields, Labels
+from streamfilter.engine.layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Index, Ints, Report
+from streamfilter.engine.model_group import ModelGroup
+from streamfilter.engine.outcome import STATUSES, Health, Outcome, Rejection
 from streamfilter.engine.step.reading import report_p_values
+from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 
-Fields = tuple[tuple[str, tuple[int, ...]], ...]
+Item = TypeVar("Item")
 
-_LONGEST_FLOAT = 9
-_LONGEST_JSON_FLOAT = 24
-_LONGEST_LABELS = 16_000
-_split = msgspec.msgpack.Decoder(list[bytes]).decode
+_STATUS_NAMES = np.array(STATUSES, object)
 
 
-def _plain(value: Any) -> Any:
-    """A row of a table may hold its time as a NumPy scalar or another library's timestamp."""
-    return value.item() if isinstance(value, np.number) else str(value)
+class GroupResults(NamedTuple):
+    """The n results of one model group, which all have the same fields."""
+
+    sources: Index  # (n,): the position in the batch of each result's message
+    labels: Labels
+    fields: Fields
+    report: Report
+    statuses: dict[str, int]
 
 
-encode_msgpack = msgspec.msgpack.Encoder(enc_hook=_plain).encode
-_ENCODERS = {"msgpack": encode_msgpack, "json": msgspec.json.Encoder(enc_hook=_plain).encode}
-
-
-def largest_result(numbers: int, encoding: str) -> int:
-    """A bound on the bytes of a result with so many numbers."""
-    return _LONGEST_LABELS + numbers * (_LONGEST_JSON_FLOAT + 3 if encoding == "json" else _LONGEST_FLOAT + 1)
-
-
-def number_fields(state_dim: int, obs_dim: int, options: Options) -> Fields:
-    """The name and shape of each numeric field, in the order in which the batch kernel writes them."""
-    m, p = state_dim, obs_dim
-    forecasts = ("forecast", "forecast_var", "forecast_lower", "forecast_upper")
-    return (
-        ("state", (m,)),
-        ("state_var", (m,)),
-        *([("state_cov", (m, m))] if options.state_cov else []),
-        ("estimate", (p,)),
-        ("expected", (p,)),
-        ("expected_var", (p,)),
-        ("loglik", ()),
-        ("p_value", ()),
-        *((name, (options.horizon, p)) for name in forecasts),
+def group_results(stepper: Stepper, arrivals: Arrivals, stepped: Stepped, ids: list[bytes]) -> GroupResults:
+    """Complete the numbers of a step, and label them. `ids` are those of the whole batch."""
+    group, report, notes = stepper.group, stepped.report, stepped.report.notes
+    report_p_values(report.scores, report.numbers, stepper.fields.offsets.p_value)
+    sources, places = arrivals.positions[stepped.sources], arrivals.models[stepped.sources] >> 1
+    counts = np.bincount(notes[:, STATUS]).tolist()
+    statuses = {name: count for name, count in zip(STATUSES, counts, strict=False) if count}
+    one_each = len(sources) == len(arrivals.positions) == len(ids) and not stepped.problems
+    labels = Labels(
+        series=ids if one_each else [ids[position] for position in sources.tolist()],
+        t=_times(stepped.times, notes[:, AT], group),
+        model=next(iter(group.name_counts)) if len(group.name_counts) == 1 else group.names[places].tolist(),
+        version=group.versions[places[0]] if len(group) == 1 else group.versions[places].tolist(),
+        status=next(iter(statuses)) if len(statuses) == 1 else _STATUS_NAMES[notes[:, STATUS]].tolist(),
+        gap=notes[:, GAP].tolist() if notes[:, GAP].any() else 0,
+        revision=stepped.revisions,
     )
+    return GroupResults(sources, labels, stepper.fields, report, statuses)
 
 
-@lru_cache(maxsize=256)
-def columns_of(fields: Fields) -> dict[str, slice]:
-    """Where each field lies in a row of numbers."""
-    ends = np.cumsum([math.prod(shape) for _, shape in fields]).tolist()
-    return {name: slice(end - math.prod(shape), end) for (name, shape), end in zip(fields, ends, strict=True)}
+def _times(times: list[Any], ticks: Ints, group: ModelGroup) -> list[Any]:
+    # Looking for None by `in` would compare it with every time, which is several times slower.
+    if all(times):
+        return times
+    label = group.settings.schema.clock.label
+    return [label(tick) if time is None else time for time, tick in zip(times, ticks.tolist(), strict=True)]
 
 
-def add_p_values(report: Report, fields: Fields) -> None:
-    report_p_values(report.scores, report.numbers, columns_of(fields)["p_value"].start)
+class Results:
+    """A batch's results before they are encoded, and its rejections. Its length counts the results."""
+
+    def __init__(self, groups: list[GroupResults], rejections: list[Rejection]) -> None:
+        self.groups, self.rejections = groups, rejections
+        self._order: list[int] = []
+        if len(groups) > 1:
+            self._order = np.concatenate([group.sources for group in groups]).argsort(kind="stable").tolist()
+
+    def __len__(self) -> int:
+        return sum(len(group.sources) for group in self.groups)
+
+    def in_order(self, items_of: Callable[[GroupResults], list[Item]]) -> list[Item]:
+        """An item per result, made a group at a time and put in the order of the messages."""
+        if len(self.groups) == 1:
+            return items_of(self.groups[0])
+        items = list(chain.from_iterable(map(items_of, self.groups)))
+        return list(map(items.__getitem__, self._order))
+
+    def messages(self, encoding: str) -> list[bytes]:
+        """Each result as a "json" or "msgpack" map."""
+        return self.in_order(
+            lambda one: encode_messages(one.labels, one.fields, one.report.numbers, encoding)
+        )
+
+    def encode(self, encoding: str) -> Outcome:
+        """The encoded results with their keys, and the counts and sums that a host's metrics need."""
+        keys = self.in_order(lambda group: group.labels.series)
+        sources = self.in_order(lambda group: group.sources.tolist())
+        outcome = Outcome(keys, self.messages(encoding), sources, self.rejections)
+        for group in self.groups:
+            for status, count in group.statuses.items():
+                outcome.statuses[status] = outcome.statuses.get(status, 0) + count
+            for name, sums in _health(group.report, group.labels.model).items():
+                earlier = outcome.health.get(name)
+                outcome.health[name] = Health(*map(operator.add, sums, earlier)) if earlier else sums
+        return outcome
 
 
-def encode_results(labels: Mapping[str, Any], fields: Fields, numbers: Floats, encoding: str) -> list[bytes]:
-    """One map per row of `numbers`. A label is a list with an item per row, or one value for them all."""
-    encode, is_json = _ENCODERS[encoding], encoding == "json"
-    shared = tuple((name, None if isinstance(value, list) else value) for name, value in labels.items())
-    template = _template(shared, fields, encoding)
-    lists = [value for value in labels.values() if isinstance(value, list)]
-    if is_json:
-        lists = [list(map(bytes.decode, items)) if type(items[0]) is bytes else items for items in lists]
-        lists.append(numbers.ravel().tolist())
-    count = len(numbers)
-    opening = 1 if is_json or count < 16 else 3 if count < 65536 else 5
-    cursors, texts, size = [], [], 0
-    for items in lists:
-        cursors.append(size + opening)
-        texts.append(encode(items))
-        size += len(texts[-1])
-    text = np.frombuffer(b"".join([*texts, bytes(CHUNK)]), np.uint8)
-    room = FRAME + len(template.fixed) + (0 if is_json else _LONGEST_FLOAT * numbers.shape[1])
-    out = np.empty(FRAME + count * room + len(text), np.uint8)
-    used = fill_template(*template, text, np.array(cursors), numbers.view(np.int64), is_json, out)
-    return _split(out.data[:used])
-
-
-class _Template(NamedTuple):
-    fixed: Bytes
-    edges: Ints
-    sources: Ints
-
-
-@lru_cache(maxsize=256)
-def _template(labels: tuple[tuple[str, Any], ...], fields: Fields, encoding: str) -> _Template:
-    fixed = bytearray()
-    edges, sources = [0], []
-    for piece in _pieces(labels, fields, encoding):
-        if isinstance(piece, bytes):
-            fixed += piece
-        else:
-            edges.append(len(fixed))
-            sources.append(piece)
-    edges.append(len(fixed))
-    return _Template(np.frombuffer(fixed + bytes(CHUNK), np.uint8), np.array(edges), np.array(sources))
-
-
-def _pieces(labels: tuple[tuple[str, Any], ...], fields: Fields, encoding: str) -> Iterator[bytes | int]:
-    """A result from left to right: fixed bytes, or the source of a value."""
-    encode, is_json = _ENCODERS[encoding], encoding == "json"
-    yield b"{" if is_json else b"\xde" + (len(labels) + len(fields)).to_bytes(2)
-    source = 0
-    for position, (name, value) in enumerate(labels):
-        yield (b"," * bool(position) + encode(name) + b":") if is_json else encode(name)
-        yield source if value is None else encode(value)
-        source += value is None
-    for name, shape in fields:
-        yield (b"," + encode(name) + b":") if is_json else encode(name)
-        yield from _json_array(shape, source) if is_json else _msgpack_array(shape)
-    yield b"}" if is_json else b""
-
-
-def _json_array(shape: tuple[int, ...], source: int) -> Iterator[bytes | int]:
-    if not shape:
-        yield source
-        return
-    yield b"["
-    for position in range(shape[0]):
-        yield b"," * bool(position)
-        yield from _json_array(shape[1:], source)
-    yield b"]"
-
-
-def _msgpack_array(shape: tuple[int, ...]) -> Iterator[bytes | int]:
-    if not shape:
-        yield FLOAT
-        return
-    yield bytes([0x90 + shape[0]]) if shape[0] < 16 else b"\xdc" + shape[0].to_bytes(2)
-    for _ in range(shape[0]):
-        yield from _msgpack_array(shape[1:])
+def _health(report: Report, names: str | list[str]) -> dict[str, Health]:
+    scores = report.scores
+    judged = (scores[:, DEGREES] > 0) & (report.notes[:, STATUS] != OUTLIER) & np.isfinite(scores[:, LOGLIK])
+    if not judged.all():
+        scores = scores[judged]
+    if isinstance(names, str):
+        sums = [float(scores[:, column].sum()) for column in (LOGLIK, SQUARES, DEGREES)]
+        return {names: Health(len(scores), sums[0], sums[1], int(sums[2]))} if len(scores) else {}
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    groups = np.fromiter(map(numbers.__getitem__, names), np.intp, len(names))[judged]
+    totals = [np.bincount(groups, weights, len(numbers)).tolist() for weights in (None, *scores.T)]
+    return {
+        name: Health(count, loglik, squares, int(degrees))
+        for name, count, loglik, squares, degrees in zip(numbers, *totals, strict=True)
+        if count
+    }

@@ -1,21 +1,96 @@
-"""Fills a message template for a whole batch: fixed text, then a value, then fixed text again."""
+"""Results as bytes, a batch at a time, by filling a template: fixed bytes, a value, fixed bytes again.
 
-from typing import Any
+A library that encodes a map for each result takes 17 times as long.
+"""
 
+from functools import lru_cache
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import msgspec
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.engine.layout import Bytes, Ints
+from streamfilter.engine.fields import Fields, Labels
+from streamfilter.engine.layout import Bytes, Floats, Ints, array_header_size, encode_msgpack, plain_time
 
-FLOAT = -1  # in `sources`: the next entry of `bits`, as a msgpack float
+_FLOAT = -1  # in `sources`: the next entry of `bits`, as a msgpack float
 CHUNK = 16  # copies move whole chunks, so each buffer needs this many spare bytes at its end
 FRAME = 5  # bytes of a msgpack array32 or bin32 header
 
 _EXPONENT = 0x7FF0_0000_0000_0000
-_QUOTE, _COMMA, _BACKSLASH, _BRACKET = b'",\\]'
+_QUOTE, _COMMA, _BACKSLASH, _BRACKET, _NULL = b'",\\]n'
+_MSGPACK, _JSON, _CELLS = range(3)  # the cells of a table spell numbers as JSON does, and null as nothing
+_HOLE = b"\xff\xfe\xfd\xfc"  # stands for a value while a template is made; it is not UTF-8, nor a length
+
+
+class _Template(NamedTuple):
+    """Before value j comes `fixed[edges[j]:edges[j + 1]]`. It is the next item of list `sources[j]`."""
+
+    fixed: Bytes
+    edges: Ints
+    sources: Ints
+    syntax: int
+
+
+_encode_json = msgspec.json.Encoder(enc_hook=plain_time).encode
+_split = msgspec.msgpack.Decoder(list[bytes]).decode
+
+
+def as_text(labels: Labels) -> Labels:
+    """The labels as JSON has them: series ids and dates are strings."""
+    series = [key.decode() for key in labels.series]
+    return labels._replace(series=series, t=msgspec.to_builtins(labels.t, enc_hook=plain_time))
+
+
+def encode_messages(labels: Labels, fields: Fields, numbers: Floats, encoding: str) -> list[bytes]:
+    """A "json" or "msgpack" map for each row of `numbers` (n, width)."""
+    if encoding == "json":
+        labels = labels._replace(series=[key.decode() for key in labels.series])
+    shared = tuple(... if isinstance(label, list) else label for label in labels)
+    lists = [label for label in labels if isinstance(label, list)]
+    return _fill(_message_template(shared, fields, encoding), lists, numbers)
+
+
+def encode_cells(numbers: Floats, delimiter: str) -> list[bytes]:
+    """Each row of `numbers` (n, width) as delimited cells. One that is not finite is empty."""
+    width = numbers.shape[1]
+    return _fill(_template(delimiter.encode().join([_HOLE] * width), [0] * width, _CELLS), [], numbers)
+
+
+@lru_cache(maxsize=256)
+def _message_template(labels: tuple[Any, ...], fields: Fields, encoding: str) -> _Template:
+    """The library encodes one result, with a hole for each value that differs between results."""
+    example = dict(zip(Labels._fields, labels, strict=True))
+    example |= {name: np.full(shape, ...).tolist() for name, shape in fields.shapes.items()}
+    lists = labels.count(...)
+    library, syntax, source = (
+        (msgspec.json, _JSON, lists) if encoding == "json" else (msgspec.msgpack, _MSGPACK, _FLOAT)
+    )
+    text = library.encode(example, enc_hook=lambda _: msgspec.Raw(_HOLE))
+    return _template(text, [*range(lists), *[source] * fields.width], syntax)
+
+
+def _template(text: bytes, sources: list[int], syntax: int) -> _Template:
+    pieces = text.split(_HOLE)
+    fixed = np.frombuffer(b"".join([*pieces, bytes(CHUNK)]), np.uint8)
+    return _Template(fixed, np.cumsum([0, *map(len, pieces)]), np.array(sources), syntax)
+
+
+def _fill(template: _Template, lists: list[list[Any]], numbers: Floats) -> list[bytes]:
+    count, room = len(numbers), FRAME + len(template.fixed)
+    if template.syntax == _MSGPACK:
+        texts, opening = list(map(encode_msgpack, lists)), array_header_size(count)
+        room += 9 * numbers.shape[1]
+    else:
+        texts, opening = list(map(_encode_json, [*lists, numbers.ravel().tolist()])), len("[")
+    cursors = np.array(list(accumulate(map(len, texts[:-1]), initial=opening)))
+    text = np.frombuffer(b"".join([*texts, bytes(CHUNK)]), np.uint8)
+    out = np.empty(FRAME + count * room + len(text), np.uint8)
+    return _split(out.data[: _fill_rows(template, text, cursors, numbers.view(np.int64), out)])
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
@@ -84,21 +159,13 @@ def _json_length(text: Bytes, at: int) -> int:
 
 
 @kernel
-def fill_template(
-    fixed: Bytes,
-    edges: Ints,
-    sources: Ints,
-    text: Bytes,
-    cursors: Ints,
-    bits: Ints,
-    is_json: bool,
-    out: Bytes,
-) -> int:
+def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out: Bytes) -> int:
     """Write one message per row of `bits`, framed as a msgpack array of binaries. Returns the bytes used.
 
-    Before value j comes `fixed[edges[j]:edges[j + 1]]`. `text` holds encoded lists of scalars,
-    `cursors` the position of the next item in each, and `sources[j]` the list that gives value j.
+    `text` holds encoded lists of scalars, and `cursors` the position of the next item in each.
     """
+    fixed, edges, sources, syntax = template
+    is_json = syntax != _MSGPACK
     out[0] = 0xDD
     _put_big_endian(out, 1, len(bits), 4)
     at = FRAME
@@ -109,7 +176,7 @@ def fill_template(
         for j in range(len(sources)):
             at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
             source = sources[j]
-            if source == FLOAT:
+            if source == _FLOAT:
                 value = bits[row, np.uint64(column)]
                 column += 1
                 finite = value & _EXPONENT != _EXPONENT
@@ -120,6 +187,8 @@ def fill_template(
             start = cursors[source]
             length = _json_length(text, start) if is_json else _msgpack_length(text, start)
             cursors[source] = start + length + is_json
+            if syntax == _CELLS and text[start] == _NULL:
+                continue
             copy_bytes(out, at, text, start, length)
             if 0xC4 <= text[start] <= 0xC6:
                 out[at] = text[start] + (0xD9 - 0xC4)  # a series id arrives as binary, and leaves as a string

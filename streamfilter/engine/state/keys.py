@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.engine.layout import Index, grow
+from streamfilter.engine.layout import Index, array_header_size, grow
 from streamfilter.kernels.layout import Array
 from streamfilter.limits import MAX_KEY_BYTES
 
@@ -107,7 +107,7 @@ class KeyIndex:
     def slots(self, keys: Sequence[bytes]) -> Index:
         """The number of each key; one not seen before gets the next, and one past the limit -1."""
         count = len(keys)
-        text = np.frombuffer(_encode(keys), np.uint8)[1 if count < 16 else 3 if count < 65536 else 5 :]
+        text = np.frombuffer(_encode(keys), np.uint8)[array_header_size(count) :]
         if 2 * (self._count + count) > len(self._buckets):
             self._spread(self._count + count)
         grow(self._edges, self._count + count + 1)

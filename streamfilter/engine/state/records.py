@@ -149,7 +149,20 @@ def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
 
 
 def describe_state(record: bytes, document: Document | None = None) -> dict[str, Any]:
-    """A state record as JSON-safe values. The series' `document` adds its states' names and its time."""
+    """A state record as JSON-safe values.
+
+    Args:
+        record: As `Engine.changes` gives it.
+        document: The series' model, which adds `state_names` and the time `t` where it fits the record.
+
+    Returns:
+        `state` (m,), `state_var` (m,) and `state_cov` (m, m), with None for what is still unknown, and the
+        series' counters: `tick`, `periods_seen`, `outliers_in_a_row`, `readings_kept` and others.
+
+    Raises:
+        InputError: The record is damaged.
+        FormatTooNewError: A later release wrote it.
+    """
     (stored,) = decode_records([record])
     shape, counters = stored.shape, stored.heads.view(np.int64)[0].tolist()
     vector = np.zeros(STATE.size((shape.state_dim, 0, 0)))

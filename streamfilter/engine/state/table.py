@@ -18,12 +18,12 @@ _VACANCIES_TOLERATED = 4096
 
 
 class Claim(NamedTuple):
-    """Rows for a batch. The `arrivals` have a row on trial, which they keep only if a reading starts it."""
+    """Rows for a batch. The `newcomers` have a row on trial, which they keep only if a reading starts it."""
 
     states: StateRows
     rows: Index
-    arrivals: Index
-    arrival_rows: Index
+    newcomers: Index
+    trial_rows: Index
 
 
 class SeriesTable:
@@ -62,24 +62,24 @@ class SeriesTable:
         if not foreign.any():
             self._standing = slots, Claim(states, rows, slots[:0], slots[:0])
             return self._standing[1]
-        arrivals, inverse = np.unique(slots[foreign], return_inverse=True)
-        new = states.allocate(len(arrivals))
+        newcomers, inverse = np.unique(slots[foreign], return_inverse=True)
+        new = states.allocate(len(newcomers))
         rows[foreign] = new[inverse]
-        for old, chosen in self._by_shape(arrivals):
-            before = old.rows.counters[self._row_of[arrivals[chosen]], :COUNTERS]
+        for old, chosen in self._by_shape(newcomers):
+            before = old.rows.counters[self._row_of[newcomers[chosen]], :COUNTERS]
             for counter in (TICK, TOUCHED) if old.shape.period == shape.period else (TOUCHED,):
                 states.rows.counters[new[chosen], counter] = before[:, counter]
-        return Claim(states, rows, arrivals, new)
+        return Claim(states, rows, newcomers, new)
 
     def commit(self, claim: Claim, changed: Index) -> None:
         """End a claim. The `changed` slots lose their windows; a caller that keeps any sets them again."""
-        if len(claim.arrivals):
-            started = claim.states.rows.counters[claim.arrival_rows, PERIOD] != UNSTARTED
-            settled = claim.arrivals[started]
-            self._vacate(settled)
-            self._shape_of[settled] = self._numbers[claim.states.shape]
-            self._row_of[settled] = claim.arrival_rows[started]
-            claim.states.release(claim.arrival_rows[~started])
+        if len(claim.newcomers):
+            started = claim.states.rows.counters[claim.trial_rows, PERIOD] != UNSTARTED
+            admitted = claim.newcomers[started]
+            self._vacate(admitted)
+            self._shape_of[admitted] = self._numbers[claim.states.shape]
+            self._row_of[admitted] = claim.trial_rows[started]
+            claim.states.release(claim.trial_rows[~started])
         claim.states.count_steps(len(changed))
         self._changed[changed] = True
         self._drop_windows(changed)

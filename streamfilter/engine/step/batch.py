@@ -24,11 +24,16 @@ from streamfilter.engine.layout import (
     Models,
     Report,
     Rows,
-    Rules,
-    Scratch,
 )
 from streamfilter.engine.step.placement import gap_between, tick_for
-from streamfilter.engine.step.reading import copy_run, pass_time, report_forecast, take_reading
+from streamfilter.engine.step.reading import (
+    Rules,
+    Scratch,
+    copy_run,
+    pass_time,
+    report_forecast,
+    take_reading,
+)
 from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.layout import (

@@ -11,7 +11,6 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine import outcome
-from streamfilter.engine.encode.results import encode_msgpack
 from streamfilter.engine.layout import (
     AT,
     DUPLICATE,
@@ -24,6 +23,7 @@ from streamfilter.engine.layout import (
     TOUCHED,
     UNSTARTED,
     Report,
+    encode_msgpack,
 )
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
@@ -64,7 +64,7 @@ class Replay:
         self._repeats = readings.repeats.tolist() or self._ticks
         self._timestamps = arrivals.timestamps.tolist() or [-1] * len(self._ticks)
         self._windows: dict[int, bytes] = {}  # of the series that this batch has changed
-        self._strangers = set(self._claim.arrivals.tolist())
+        self._strangers = set(self._claim.newcomers.tolist())
         self._emitted: list[_Step] = []
         self._reports: list[Report] = []
         self._problems: Problems = {}

@@ -1,8 +1,12 @@
 """One reading of one series: the time before it, the update within the outlier gate, and its result."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
+from streamfilter.engine.fields import Offsets
 from streamfilter.engine.layout import (
     DEGREES,
     HUGE,
@@ -15,8 +19,6 @@ from streamfilter.engine.layout import (
     WARMING,
     Batch,
     Report,
-    Rules,
-    Scratch,
 )
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.gaps import discretise, skip
@@ -48,6 +50,27 @@ from streamfilter.kernels.update import measure, remember, settle, update
 LONGEST_OUTLIER_RUN = 3
 #: The most by which such a change multiplies P; more would leave the next updates too few digits.
 WIDEST = 1e10
+
+
+class Rules(NamedTuple):
+    """What a model group's settings and a host's options ask of every step."""
+
+    periods: int  # where the schedule of matrices ends
+    gap_limit: int
+    ticks_per_unit: float  # 0 in discrete time
+    gate: float  # a p-value below this is an outlier; 0 for none
+    factored: bool
+    log: bool
+    horizon: int
+    interval_width: float
+    at: Offsets
+
+
+class Scratch(NamedTuple):
+    work: Array  # (WORK,)
+    state: Array  # (STATE,): the series in hand; stored only if the step succeeds
+    other: Array  # (STATE,): the prediction, to go back to after an outlier
+    unknown_exog: Array  # (k,): all NaN
 
 
 @inner
@@ -90,35 +113,36 @@ def pass_time(
 
 
 @inline
-def state_width(with_cov: bool, dims: Dims) -> int:
-    return dims[0] * (2 + dims[0] * with_cov)
+def _put(out: Array, column: int, value: float) -> None:
+    """Unsigned, the column needs no test for counting from the end."""
+    out[np.uint64(column)] = value
 
 
 @inner
-def _blank_unbounded(state: Array, out: Array, with_cov: bool, dims: Dims) -> None:
+def _blank_unbounded(state: Array, out: Array, at: Offsets, dims: Dims) -> None:
     m = dims[0]
     for i in range(m):
         if is_unbounded(state, i, dims):
-            out[m + i] = math.nan
-    for i in range(m * with_cov):
+            out[at.state_var + i] = math.nan
+    for i in range(m if at.state_cov >= 0 else 0):
         for j in range(m):
-            if math.isnan(out[m + i]) and math.isnan(out[m + j]):
-                out[(2 + i) * m + j] = math.nan
+            if math.isnan(out[at.state_var + i]) and math.isnan(out[at.state_var + j]):
+                out[at.state_cov + i * m + j] = math.nan
 
 
 @inline
-def _report_state(state: Array, out: Array, with_cov: bool, work: Array, dims: Dims) -> None:
+def _report_state(state: Array, out: Array, at: Offsets, work: Array, dims: Dims) -> None:
     m = dims[0]
     moments(state, work, dims)
     cov = work_cov(work, dims)
     for i in range(m):
-        out[i] = work_mean(work, dims)[i]
-        out[m + i] = cov[i, i]
-        if with_cov:
+        _put(out, at.state + i, work_mean(work, dims)[i])
+        _put(out, at.state_var + i, cov[i, i])
+        if at.state_cov >= 0:
             for j in range(m):
-                out[(2 + i) * m + j] = cov[i, j]
+                _put(out, at.state_cov + i * m + j, cov[i, j])
     if state[UNRESOLVED] > 0.0:
-        _blank_unbounded(state, out, with_cov, dims)
+        _blank_unbounded(state, out, at, dims)
 
 
 @inline
@@ -234,10 +258,11 @@ def take_reading(
     if len(batch.obs_cov) + len(batch.design) > 0:
         _override(row, batch.obs_cov, batch.design, batch.exog[i], i, work, dims)
     observe(state, work, dims)
-    at, status = state_width(rules.state_cov, dims), MISSING
+    at, status = rules.at, MISSING
     for j in range(p):
         mean, variance = _observed_moments(j, work, dims)
-        out[at + p + j], out[at + 2 * p + j] = _in_data_units(mean, rules.log), variance
+        _put(out, at.expected + j, _in_data_units(mean, rules.log))
+        _put(out, at.expected_var + j, variance)
         if not math.isnan(y[j]):
             status = WARMING if state[UNRESOLVED] > 0.0 else OK
             if not (abs(y[j] - work_expected(work, dims)[j]) < math.inf and abs(y[j]) < HUGE):
@@ -251,11 +276,11 @@ def take_reading(
     settle(state, work, dims)
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
-    out[at + 3 * p] = report.scores[i, LOGLIK]
-    _report_state(state, out, rules.state_cov, work, dims)
+    _put(out, at.loglik, report.scores[i, LOGLIK])
+    _report_state(state, out, at, work, dims)
     observe(state, work, dims)
     for j in range(p):
-        out[at + j] = _in_data_units(_observed_moments(j, work, dims)[0], rules.log)
+        _put(out, at.estimate + j, _in_data_units(_observed_moments(j, work, dims)[0], rules.log))
     return OUTLIER if run < new_run <= LONGEST_OUTLIER_RUN else status, new_run
 
 
@@ -272,9 +297,8 @@ def report_forecast(
     out: Array,
     dims: Dims,
 ) -> None:
-    """Write one step of the four forecast fields, which end a result. This moves the state in hand on."""
-    state, work, p = scratch.state, scratch.work, dims[1]
-    size = rules.horizon * p
+    """Write one step of the four forecast fields. This moves the state in hand on."""
+    state, work, at, p = scratch.state, scratch.work, rules.at, dims[1]
     row = system[row_at(starts, period + step)]
     if rules.ticks_per_unit > 0.0:
         pass_time(system, starts, period, int(rules.ticks_per_unit), rules.ticks_per_unit, state, work, dims)
@@ -286,10 +310,12 @@ def report_forecast(
         mean, variance = _observed_moments(j, work, dims)
         if period + step >= rules.periods:
             mean = variance = math.nan
-        half, at = (rules.interval_width * math.sqrt(variance), len(out) - 4 * size + step * p + j)
-        out[at], out[at + size] = mean, variance
-        out[at + 2 * size], out[at + 3 * size] = mean - half, mean + half
-        # With `in_data_units` here, the compiler would take all three exponentials and then choose.
+        half, place = rules.interval_width * math.sqrt(variance), step * p + j
+        _put(out, at.forecast + place, mean)
+        _put(out, at.forecast_var + place, variance)
+        _put(out, at.forecast_lower + place, mean - half)
+        _put(out, at.forecast_upper + place, mean + half)
+        # With `_in_data_units` here, the compiler would take all three exponentials and then choose.
         if rules.log:
-            for field in (0, 2, 3):
-                out[at + field * size] = math.exp(out[at + field * size])
+            for start in (at.forecast, at.forecast_lower, at.forecast_upper):
+                out[start + place] = math.exp(out[start + place])

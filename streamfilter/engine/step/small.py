@@ -27,10 +27,8 @@ from streamfilter.engine.layout import (
     Models,
     Report,
     Rows,
-    Rules,
-    Scratch,
 )
-from streamfilter.engine.step.reading import report_forecast, take_reading
+from streamfilter.engine.step.reading import Rules, Scratch, report_forecast, take_reading
 from streamfilter.kernels.layout import STATE, WORK, Array, Dims, state_settled
 
 _LARGEST = (2, 1, 0)
@@ -93,6 +91,13 @@ def _without_extras(batch: Batch) -> Batch:
 
 
 @inline
+def _constant_rules(rules: Rules) -> Rules:
+    """Likewise: discrete time, no outlier gate and the standard recursion."""
+    periods, gap_limit, _, _, _, log, horizon, interval_width, at = rules
+    return Rules(periods, gap_limit, 0.0, 0.0, False, log, horizon, interval_width, at)
+
+
+@inline
 def plain_step(
     i: int, models: Models, given: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
 ) -> int:
@@ -105,17 +110,7 @@ def plain_step(
     for j in range(_OPTIONS):
         work[j] = 0.0
     scratch = Scratch(work, state, state, batch.exog[i])
-    rules = Rules(
-        given.periods,
-        given.gap_limit,
-        0.0,
-        0.0,
-        given.log,
-        False,
-        given.state_cov,
-        given.horizon,
-        given.interval_width,
-    )
+    rules = _constant_rules(given)
     batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
     notes[AT], notes[GAP] = counters[TICK], 0

@@ -7,14 +7,15 @@ import numpy as np
 
 from streamfilter.engine import layout, outcome
 from streamfilter.engine.decode.readings import Readings
-from streamfilter.engine.encode.results import columns_of, largest_result, number_fields
-from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report, Rules, Scratch
+from streamfilter.engine.fields import fields_of
+from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
+from streamfilter.engine.step.reading import Rules, Scratch
 from streamfilter.errors import Problem, Problems
 from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
@@ -22,16 +23,20 @@ from streamfilter.text.durations import SECOND
 
 
 class Arrivals(NamedTuple):
-    """The usable messages of a batch that go to one group."""
+    """The n messages of a batch that go to one model group."""
 
-    slots: Index
-    models: Ints  # as in the kernel's Batch
-    timestamps: Ints  # empty if the host has none
+    positions: Index  # (n,): where they are in the batch
+    slots: Index  # (n,): their series in the table
+    models: Ints  # (n,): as in the kernel's Batch
+    timestamps: Ints  # (n,), or empty if the host has none
     readings: Readings
 
-    def take(self, index: Index) -> "Arrivals":
-        timestamps = self.timestamps[index] if len(self.timestamps) else self.timestamps
-        return Arrivals(self.slots[index], self.models[index], timestamps, self.readings.take(index))
+    def without(self, refused: Problems) -> "Arrivals":
+        if not refused:
+            return self
+        kept = np.delete(np.arange(len(self.positions)), list(refused))
+        arrays = (array[kept] if len(array) else array for array in self[:-1])
+        return Arrivals._make([*arrays, self.readings.take(kept)])
 
 
 class Stepped(NamedTuple):
@@ -49,15 +54,16 @@ def take_rows(report: Report, index: Index) -> Report:
 
 
 class Stepper:
+    """`oversize` is the problem with every message, if a result or state record could be too large."""
+
     def __init__(self, group: ModelGroup, options: Options) -> None:
         self.group, self.options = group, options
         settings = group.settings
         dims, clock = settings.dims, settings.schema.clock
-        self.fields = number_fields(dims[0], dims[1], options)
-        self.width = columns_of(self.fields)[self.fields[-1][0]].stop
+        self.fields = fields_of(dims[0], dims[1], options)
         self.oversize: Problem | None = None
         record = largest_record(dims, settings.lateness, options.horizon)
-        if max(record, largest_result(self.width, options.encoding)) > MAX_RECORD_BYTES:
+        if max(record, self.fields.most_bytes) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
         self._rules = Rules(
@@ -67,9 +73,9 @@ class Stepper:
             gate=settings.outlier_threshold,
             log=settings.schema.log,
             factored=options.method == "square_root",
-            state_cov=bool(options.state_cov),
             horizon=int(options.horizon),
             interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),
+            at=self.fields.offsets,
         )
         work = np.zeros(WORK.size(dims))
         work[UNIVARIATE] = options.method == "univariate"
@@ -79,7 +85,7 @@ class Stepper:
 
     def empty_report(self, count: int) -> Report:
         notes = np.empty((count, layout.NOTES), np.int64)
-        return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.width)))
+        return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.fields.width)))
 
     def run(
         self,
