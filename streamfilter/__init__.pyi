@@ -7,8 +7,8 @@ from .kalman.filtering import loglik as loglik
 from .kalman.filtering import update as update
 from .kalman.forecasting import Forecast as Forecast
 from .kalman.forecasting import forecast as forecast
-from .kalman.protocol import Filter as Filter
-from .kalman.protocol import Period as Period
+from .kalman.own_filter import Filter as Filter
+from .kalman.own_filter import Period as Period
 from .kalman.results import Filtered as Filtered
 from .kalman.results import Update as Update
 from .model.document.storage import load as load

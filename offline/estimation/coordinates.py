@@ -45,8 +45,8 @@ def _covariance_matrix(model: Model, group: str) -> Array:
 
 
 def _block(model: Model, group: str, limited: Array) -> ParameterBlock | None:
-    members = [(each, value) for each, value in zip(model.family.parameters, model.values, strict=True)]
-    members = [(each, value) for each, value in members if each.group == group]
+    pairs = zip(model.family.parameters, model.values, strict=True)
+    members = [(each, value) for each, value in pairs if each.group == group]
     kind = "covariance" if is_second_moment(members[0][0]) else members[0][0].kind
     known = np.zeros(np.max([each.index for each, _ in members], axis=0) + 1)
     if role(members[0][0]).endswith(("_cov", "cov0")):

@@ -15,7 +15,7 @@ import numpy as np
 from streamfilter.kernels.layout import Array
 
 #: From lane numbers and one point for each to the values there; inf where a point is not allowed.
-Objective = Callable[[Array, Array], Array]
+Cost = Callable[[Array, Array], Array]
 
 RUNNING, CONVERGED, STALLED, MERGED = range(4)
 #: A differencing step is chosen to bend the objective by this much.
@@ -36,9 +36,7 @@ class Descent:
     The largest of them is then held still, as are the entries of x marked `pinned`.
     """
 
-    def __init__(
-        self, objective: Objective, x: Array, noise: Array, proportional: Array, pinned: Array
-    ) -> None:
+    def __init__(self, objective: Cost, x: Array, noise: Array, proportional: Array, pinned: Array) -> None:
         lanes, size = x.shape
         self._objective, self._noise, self._proportional = objective, noise, proportional
         self.x, self.f = x.copy(), objective(np.arange(lanes), x)

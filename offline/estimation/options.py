@@ -10,7 +10,7 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import METHODS
-from streamfilter.kalman.protocol import Filter
+from streamfilter.kalman.own_filter import Filter
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import numbers, require_choice, whole_number
 from streamfilter.model.model import Model

@@ -12,7 +12,7 @@ from offline.estimation.objective import Objective, Sums
 from offline.estimation.options import FitOptions, Optimizer
 from offline.estimation.progress import Reporter
 from offline.estimation.series import Sample
-from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw
+from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw_starts
 from offline.estimation.surface import Surface
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
@@ -58,7 +58,7 @@ class _Search:
         self.starts = options.starts or on_boundary + (LINEAR_STARTS if linear else NONLINEAR_STARTS)
         on_boundary = min(int(self._shocks.sum()), max(self.starts - 2, 1) if linear else self.starts // 2)
         self._inside = max(self.starts - on_boundary, 1)
-        self._draws = draw(self._inside, self.starts - self._inside, self._shocks, options.seed)
+        self._draws = draw_starts(self._inside, self.starts - self._inside, self._shocks, options.seed)
 
     def _candidates(self, which: Array, draws: Array) -> Array:
         """(problems, starts, rows, unknowns) parameter values."""

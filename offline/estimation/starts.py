@@ -71,7 +71,7 @@ class Scale(NamedTuple):
     pinned: Array
 
 
-def draw(inside: int, on_boundary: int, shocks: Array, seed: int | None) -> Array:
+def draw_starts(inside: int, on_boundary: int, shocks: Array, seed: int | None) -> Array:
     """(starts, rows, unknowns) numbers in [0, 1]. Each start is to begin at the best of its rows.
 
     The last `on_boundary` starts share out the shocks, and have NaN for the one that is switched off.
@@ -223,7 +223,7 @@ class Guesser:
         return self._neutral[j], abs(parameter.start or 1.0)
 
     def candidates(self, draws: Array, scale: Scale) -> Array:
-        """Parameter values for what `draw` gave."""
+        """Parameter values for what `draw_starts` gave."""
         exponents = np.where(np.isnan(draws), -3 - scale.decades, 0.3 - draws * scale.decades)
         values = scale.typical * 10 ** (exponents * self._powers)
         for j in self._others:

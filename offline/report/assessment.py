@@ -34,7 +34,7 @@ class Finding(NamedTuple):
     detail: str
 
 
-class Test(NamedTuple):
+class ResidualCheck(NamedTuple):
     title: str
     method: str
     statistic: float
@@ -81,7 +81,9 @@ def _calibration(test: Backtest, i: int) -> Finding:
     return Finding(Grade.GOOD, "Intervals hold", detail)
 
 
-def _test(title: str, method: str, result: tuple[float, float], passed: Finding, failed: Finding) -> Test:
+def _test(
+    title: str, method: str, result: tuple[float, float], passed: Finding, failed: Finding
+) -> ResidualCheck:
     statistic, pvalue = result
     if math.isnan(pvalue):
         finding = Finding(Grade.GOOD, "Not tested", "The residuals are too few, or do not vary.")
@@ -91,10 +93,10 @@ def _test(title: str, method: str, result: tuple[float, float], passed: Finding,
         finding = Finding(Grade.GOOD, "Borderline", f"Weak evidence of a flaw. {failed.detail}")
     else:
         finding = passed
-    return Test(title, method, statistic, pvalue, finding)
+    return ResidualCheck(title, method, statistic, pvalue, finding)
 
 
-def _tests(found: Diagnostics, i: int) -> list[Test]:
+def _tests(found: Diagnostics, i: int) -> list[ResidualCheck]:
     independence, normality, constancy = (
         (float(np.atleast_1d(verdict.statistic)[i]), float(np.atleast_1d(verdict.pvalue)[i]))
         for verdict in (found.ljung_box, found.jarque_bera, found.homoscedasticity)
@@ -142,7 +144,7 @@ class Judgement:
     """The verdict on one observed value. A figure is NaN where there was too little data."""
 
     backtest: list[Finding]
-    tests: list[Test]
+    tests: list[ResidualCheck]
     mase: float = math.nan
     naive_mase: float = math.nan
     coverage: float = math.nan

@@ -63,10 +63,8 @@ class Figures:
     def _signal(self) -> Array:
         subject = self.subject
         run = filter(subject.model, subject.values, exog=subject.inputs, keep="filtered.mean")
-        problem, signal = (
-            SmoothingProblem(subject.model, subject.values, None, subject.inputs, 0),
-            np.empty_like(self._y),
-        )
+        problem = SmoothingProblem(subject.model, subject.values, None, subject.inputs, 0)
+        signal = np.empty_like(self._y)
         for start in range(0, self.n, 256):
             span = slice(start, start + 256)
             periods = problem.periods(span)
@@ -96,10 +94,8 @@ class Figures:
         else:
             chart.line("data", x, y, "Data").line("signal thin", x, signal, "Filtered signal")
         # The forecast sets out from the last signal, so that even one period of it has a width.
-        span, last = (
-            self._x[max(self.origin - 1, 0) :],
-            self._signal[max(self.origin - 1, 0) : self.origin, i],
-        )
+        before = max(self.origin - 1, 0)
+        span, last = self._x[before:], self._signal[before : self.origin, i]
         mean, lower, upper = (np.concatenate([last, part]) for part in (mean, lower, upper))
         chart.line("forecast", span, mean, "Forecast")
         return chart.band("forecast", span, lower, upper, self._band_label)
@@ -117,12 +113,8 @@ class Figures:
 
     @cached_property
     def _smoothed(self) -> Smoothed:
-        model, y, exog, first = (
-            self.subject.model,
-            self.subject.values,
-            self.subject.inputs,
-            self.smoothed_from,
-        )
+        model, y, exog = self.subject.model, self.subject.values, self.subject.inputs
+        first = self.smoothed_from
         state = update(model, y[:first], exog=exog[:first]).state if first else None
         return smooth(model, y[first:], state, exog[first:], keep_cov=False)
 

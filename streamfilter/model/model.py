@@ -15,7 +15,6 @@ from streamfilter.model.families.continuous import SampledFamily
 from streamfilter.model.families.custom import CustomFamily
 from streamfilter.model.family import Family, Matrices, Parameter
 from streamfilter.model.initial import write_initial
-from streamfilter.model.saving import save_spec
 from streamfilter.model.state import State
 from streamfilter.model.system import System, pack
 
@@ -253,6 +252,8 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to `path` a model document with default settings, for `load` and the commands to read."""
+        from streamfilter.model.saving import save_spec  # Filtering need not load the clock and JSON.
+
         save_spec(path, self.to_spec(), self.exog_dim, self.continuous)
 
     def __eq__(self, other: object) -> bool:
