@@ -48,7 +48,10 @@ class Engine:
         default_series: The id of a message with neither a key nor a series column.
 
     Example:
-        >>> model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
+        >>> import streamfilter as sf
+        >>> from streamfilter.engine import Catalog, Engine, Options
+        >>> from streamfilter.model.document import Document
+        >>> model = sf.local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
         >>> engine = Engine(Catalog([Document(model)]), Options(encoding="json"))
         >>> outcome = engine.process([b"pump", b"pump"], [b'{"t": 0, "y": 4}', b'{"t": 0, "y": 4}'])
         >>> outcome.statuses, outcome.rejections[0].code
@@ -93,7 +96,8 @@ class Engine:
         Raises:
             ValueError: The arguments differ in length.
         """
-        return self.filter(keys, values, timestamps).encode(self.options.encoding)
+        results = self.filter(keys, values, timestamps)  # decode and step
+        return results.encode(self.options.encoding)
 
     def filter(
         self,
@@ -101,7 +105,14 @@ class Engine:
         values: Sequence[Value],
         timestamps: Sequence[int] | Ints | None = None,
     ) -> Results:
-        """`process` before it encodes: the same arguments and errors, with the results still in columns."""
+        """`process` without its last stage, for the same `keys`, `values` and `timestamps`.
+
+        Returns:
+            The results as columns of labels and numbers, and the rejections.
+
+        Raises:
+            ValueError: The arguments differ in length.
+        """
         if len(values) != len(keys) or (timestamps is not None and len(timestamps) != len(keys)):
             raise ValueError("keys, values and timestamps must have the same length")
         if not len(keys):
@@ -138,14 +149,10 @@ class Engine:
         Raises:
             InputError: A key has no model, the models do not go together, or an array has the wrong shape.
         """
-        known = self._look_up(keys)
-        stepper, count = known.stepper, len(known.ids)
-        readings, problems = array_readings(
-            count, y, ticks, exog, stepper.group.settings, self.options.horizon
-        )
-        arrivals = Arrivals(known.positions, known.slots, known.models, _NO_TIMESTAMPS, readings).without(
-            problems
-        )
+        ids, _, positions, slots, models, stepper = self._look_up(keys)
+        settings = stepper.group.settings
+        readings, problems = array_readings(len(ids), y, ticks, exog, settings, self.options.horizon)
+        arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
         stepped = self._step(stepper, arrivals, problems)
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources
         return Steps(sources, _rejections(problems), stepper.fields, stepped.report)
@@ -254,7 +261,8 @@ class Engine:
             stepped = Replay(stepper, self._table, arrivals).run()
         else:
             stepped = stepper.step_in_order(self._table, arrivals)
-        problems.update((int(arrivals.positions[i]), problem) for i, problem in stepped.problems.items())
+        for i, problem in stepped.problems.items():
+            problems[int(arrivals.positions[i])] = problem
         return stepped
 
 

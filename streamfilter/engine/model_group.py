@@ -1,5 +1,6 @@
 """Models that can be stepped in one batch: the same structure and settings, each with its own numbers."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from streamfilter.model.model import Model
 from streamfilter.model.system import System
 
 ENDLESS = 2**63 - 1
-_LARGEST = 1e300  # above this, packing itself must decide whether the matrices overflow
+_LARGEST_VARIANCE = 1e300  # above this, packing itself must decide whether the matrices overflow
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def system_of(model: Model) -> System:
     """`model.system` to the last bit, in a tenth of the time for most built-in models."""
     family = model.family
     stencil = _stencil(family.structure) if isinstance(family, StructuralFamily) else None
-    if stencil and all(0 <= value < _LARGEST for value in model.values.tolist()):
+    if stencil and all(0 <= value < _LARGEST_VARIANCE for value in model.values.tolist()):
         return _fill(stencil, model.values)
     return model.system
 
@@ -127,7 +128,7 @@ class ModelGroup:
         )
         self.names = np.empty(0, object)
         self.versions = np.empty(0, object)
-        self.name_counts: dict[str, int] = {}
+        self.name_counts: Counter[str] = Counter()
         self._documents: list[bytes] = []
         self._free: list[int] = []
 
@@ -135,22 +136,13 @@ class ModelGroup:
         return len(self._documents) - len(self._free)
 
     def add(self, document: Document, system: System, text: bytes) -> int:
+        """Returns the model's place, which it keeps until it is removed."""
         models, end = self.models, document.end
-        if self._free:
-            place = self._free.pop()
-        else:
-            place = len(self._documents)
+        place = self._free.pop() if self._free else len(self._documents)
+        if place == len(self._documents):
             self._documents.append(b"")
-            if place == len(self.names):
-                for array in (
-                    models.rows,
-                    models.initial,
-                    models.end,
-                    models.end_at,
-                    self.names,
-                    self.versions,
-                ):
-                    grow(array, place + 1)
+            for array in (models.rows, models.initial, models.end, models.end_at, self.names, self.versions):
+                grow(array, place + 1)
         self._documents[place] = text
         models.rows[place], models.initial[place] = system.rows, system.initial
         models.end_at[place, TICK] = NO_TICK if end is None else end.tick
@@ -158,7 +150,7 @@ class ModelGroup:
             models.end[place] = end.state.vector("standard" if end.state.factor is None else "square_root")
             models.end_at[place, PERIOD] = end.state.period
         self.names[place], self.versions[place] = document.name, document.version
-        self.name_counts[document.name] = self.name_counts.get(document.name, 0) + 1
+        self.name_counts[document.name] += 1
         return place
 
     def remove(self, place: int) -> None:

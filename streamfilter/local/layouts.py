@@ -61,16 +61,15 @@ class ResultLayout:
 
     def _rows(self, group: GroupResults) -> list[list[Any]]:
         numbers, count = group.report.numbers, len(group.sources)
-        labels = Labels._make(
-            each if isinstance(each, list) else [each] * count for each in as_text(group.labels)
-        )
+        labels = [each if isinstance(each, list) else [each] * count for each in as_text(group.labels)]
         if self._places:
             # The models of a group have the same states and value columns.
+            version = group.labels.version
             numbers = np.full((count, self._width), np.nan)
-            numbers[:, self._places[labels.version[0]]] = group.report.numbers
-        return [
-            [*cells, *own] for cells, own in zip(zip(*labels, strict=True), numbers.tolist(), strict=True)
-        ]
+            numbers[:, self._places[version if isinstance(version, str) else version[0]]] = (
+                group.report.numbers
+            )
+        return [cells + own for *cells, own in zip(*labels, numbers.tolist(), strict=True)]
 
 
 def _delimited(group: GroupResults, delimiter: str) -> list[bytes]:

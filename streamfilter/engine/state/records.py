@@ -27,7 +27,7 @@ FORMAT = 1
 _MAGIC = b"SF"
 _PREFIX = 4
 _ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes, str | None, str | None]
-_decode_window = msgspec.msgpack.Decoder(Window).decode
+decode_window = msgspec.msgpack.Decoder(Window).decode
 
 
 class StoredRows(NamedTuple):
@@ -120,10 +120,6 @@ def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
         sound |= (periods == UNSTARTED) & (known | (ticks == NO_TICK))
     if not (sound & (counters[:, RUN] >= 0) & (counters[:, RUN] < LARGEST_TICK)).all():
         raise _damaged("its counters are out of range")
-
-
-def decode_window(data: bytes) -> Window:
-    return _decode_window(data)
 
 
 def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:

@@ -166,7 +166,7 @@ class Replay:
         readings = readings_of(
             [step.entry for step in steps], self._settings.dims, self._stepper.options.horizon
         )
-        report = self._stepper.run(trial, sources, targets, models, positions[:0], readings)
+        report = self._stepper.run(trial.rows, sources, targets, models, positions[:0], readings)
         failures: dict[int, Problem] = {}
         for i in np.flatnonzero(report.notes[:, STATUS] >= LATE).tolist():
             if (slot := self._slots[steps[i].position]) not in failures:

@@ -8,10 +8,9 @@ import numpy as np
 from streamfilter.engine import layout, outcome
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.fields import fields_of
-from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report
+from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report, Rows
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
-from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
@@ -88,42 +87,27 @@ class Stepper:
         return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.fields.width)))
 
     def run(
-        self,
-        states: StateRows,
-        sources: Index,
-        targets: Index,
-        models: Ints,
-        timestamps: Ints,
-        readings: Readings,
+        self, rows: Rows, sources: Index, targets: Index, models: Ints, timestamps: Ints, readings: Readings
     ) -> Report:
-        report = self.empty_report(len(sources))
+        """Step `rows` through the readings. The other arguments are as in `Batch`."""
+        group, report = self.group, self.empty_report(len(sources))
         batch = Batch(sources, targets, models, *readings[1:], timestamps)
-        step_batch(
-            self.group.models,
-            self._rules,
-            states.rows,
-            batch,
-            self._scratch,
-            report,
-            self.group.settings.dims,
-        )
+        step_batch(group.models, self._rules, rows, batch, self._scratch, report, group.settings.dims)
         return report
 
     def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> Stepped:
         """Step each series, refusing whatever is not later than its last reading."""
-        claim = table.claim(arrivals.slots, self.group.settings.shape)
-        readings = arrivals.readings
-        report = self.run(
-            claim.states, claim.rows, claim.rows, arrivals.models, arrivals.timestamps, readings
-        )
-        refused = report.notes[:, STATUS] >= LATE
-        if not refused.any():
-            table.commit(claim, arrivals.slots)
-            return Stepped(np.arange(len(refused)), readings.times, 0, report, {})
-        notes = zip(np.flatnonzero(refused).tolist(), report.notes[refused].tolist(), strict=True)
+        _, slots, models, timestamps, readings = arrivals
+        claim = table.claim(slots, self.group.settings.shape)
+        report = self.run(claim.states.rows, claim.rows, claim.rows, models, timestamps, readings)
+        (refused,) = (report.notes[:, STATUS] >= LATE).nonzero()
+        if not len(refused):
+            table.commit(claim, slots)
+            return Stepped(np.arange(len(slots)), readings.times, 0, report, {})
+        notes = zip(refused.tolist(), report.notes[refused].tolist(), strict=True)
         problems = {position: self.problem(note[STATUS], note[AT], note[GAP]) for position, note in notes}
-        sources = np.flatnonzero(~refused)
-        table.commit(claim, arrivals.slots[sources])
+        sources = np.flatnonzero(report.notes[:, STATUS] < LATE)
+        table.commit(claim, slots[sources])
         return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), problems)
 
     def problem(self, status: int, last: int, gap: int = 0) -> Problem:
