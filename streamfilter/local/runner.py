@@ -75,7 +75,7 @@ def run(
         >>> _ = Path("in.csv").write_text("t,y\n0,1.5\n1,1.7\n2,oops\n")
         >>> model = Document(sf.local_level().with_params([1.0, 0.5]))
         >>> local.run([model], local.Files(Path("in.csv"), output=Path("out.jsonl")))
-        Summary(results=2, rejections=Counter({'bad_value': 1}), live=False)
+        Summary(results=2, rejections=Counter({'invalid_value': 1}), live=False)
     """
     options = replace(options or Options(), encoding="json")
     engine = Engine(Catalog(documents), options, default_series(documents))
