@@ -109,7 +109,7 @@ def message_series(
 def _history(document: Document, readings: Readings, problems: Problems) -> DecodedHistory:
     ticks, y, exog = readings[1:4]
     optional: list[Any] = [readings.repeats, readings.obs_cov, readings.design]
-    usable = ~(np.abs(np.hstack([y, exog])) >= HUGE).any(axis=1)
+    usable = np.asarray(~(np.abs(np.hstack([y, exog])) >= HUGE).any(axis=1))
     usable[list(problems)] = False
     repeats, obs_cov, design = (array if len(array) else None for array in optional)
     return DecodedHistory(document, ticks, y, exog, obs_cov, design, usable, repeats)

@@ -127,7 +127,7 @@ def through_run(document, path):
     out, dead = (path.with_name(f"{path.suffix[1:]}-{name}.jsonl") for name in ("out", "dead"))
     run([document], Files(path, output=out, dead_letters=dead), reading=AS_WRITTEN)
     results, letters = (list(map(json.loads, each.read_bytes().splitlines())) for each in (out, dead))
-    return results, [letter["error"] for letter in letters]
+    return results, [letter["exception"] for letter in letters]
 
 
 def as_sent(document, path):
