@@ -1,10 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
+OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+OLDEST_NUMBA := $(shell sed -n 's/^ *"numba>=\(.*\)",/\1/p' pyproject.toml)
+KERNEL_TESTS := --timeout 900 tests/compile tests/kernels tests/kalman tests/engine/step \
+	tests/kafka/client/test_batches.py tests/offline/smoothing tests/offline/estimation/test_awkward_data.py
 
-.PHONY: demo demo-kafka test test-slow soak bench lint docs docs-check
+.PHONY: demo demo-kafka test test-slow test-plain test-oldest soak bench lint docs docs-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/streamfilter demo
@@ -17,6 +21,12 @@ test: $(VENV)/.development
 
 test-slow: $(VENV)/.development
 	$(BIN)/pytest -m slow
+
+test-plain: $(VENV)/.development
+	STREAMFILTER_PLAIN_NUMBA=1 $(BIN)/pytest $(KERNEL_TESTS)
+
+test-oldest: $(OLDEST_VENV)/.installed
+	$(OLDEST_VENV)/bin/pytest $(KERNEL_TESTS)
 
 soak: $(VENV)/.development
 	STREAMFILTER_SOAK_SECONDS=$(or $(DURATION),1800) $(BIN)/pytest -m slow tests/kafka/worker/test_soak.py
@@ -47,6 +57,14 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[test,lint]'
 	touch $@ $(VENV)/.runtime
+
+# The oldest Numba needs its own llvmlite and an older NumPy.
+$(OLDEST_VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	grep -Ev '^(numba|llvmlite|numpy)==' constraints.txt > $(OLDEST_VENV)/constraints.txt
+	$(OLDEST_VENV)/bin/python -m pip install --quiet --constraint $(OLDEST_VENV)/constraints.txt \
+		--editable . numba==$(OLDEST_NUMBA) hypothesis pytest pytest-timeout statsmodels
+	touch $@
 
 # The peers pin other versions than the tests do, so they get an environment of their own.
 $(BENCH_VENV)/.installed: pyproject.toml benchmarks/requirements.txt

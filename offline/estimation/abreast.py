@@ -7,14 +7,21 @@ the core's safeguards: it takes over after the diffuse start, and says where it 
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.compile.simd import WIDTH, larger, load, smaller, splat, store
+from streamfilter.compile.primitives import (
+    WIDTH,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+)
+from streamfilter.kernels.arithmetic import LOG_2PI
 from streamfilter.kernels.layout import STATE, SYSTEM, Array, Dims
-from streamfilter.kernels.rounding import LOG_2PI
 
 #: Periods whose variances are multiplied before one logarithm is taken.
 BLOCK = 32
@@ -23,14 +30,26 @@ _SQUARES, _COUNT, _LOGS, _PRODUCT, _LARGEST, _SMALLEST, _FIRST = range(7)
 #: Variances that differ by more than this factor may have lost digits to cancellation.
 TRUSTED_RANGE = 1e5
 
-#: Where c, T, W, d, Z, H, B, a, P and scratch space begin in a table with one column per point.
-Places = tuple[int, int, int, int, int, int, int, int, int, int]
+
+class Places(NamedTuple):
+    """The row at which each array begins, in a table with one column per point."""
+
+    c: int
+    T: int
+    W: int
+    d: int
+    Z: int
+    H: int
+    B: int
+    a: int
+    P: int
+    scratch: int
 
 
 @inline
 def _predict(table: Array, at: Places, bounds: Array, columns: Array, m: int) -> None:
     """a ← c + T a, and the upper triangle of P ← T P T' + W. Row i of T uses its slice of `columns`."""
-    c, T, W, _, _, _, _, a, P, X = at
+    c, T, W, a, P, X = at.c, at.T, at.W, at.a, at.P, at.scratch
     u = X + m * m
     for i in range(m):
         total = load(table, c + i)
@@ -57,7 +76,7 @@ def _predict(table: Array, at: Places, bounds: Array, columns: Array, m: int) ->
 @inline
 def _update(table: Array, at: Places, used: Array, data: Array, row: int, totals: Array, fresh: bool) -> None:
     """This row of `data` is 1 where the value in the next is observed. z is zero outside `used`."""
-    _, _, _, d, Z, H, _, a, P, M = at
+    d, Z, H, a, P, M = at.d, at.Z, at.H, at.a, at.P, at.scratch
     m = P - a
     seen, one = load(data, row), splat(1.0)
     v, f = load(data, row + 1) - load(table, d), load(table, H)
@@ -92,22 +111,22 @@ def _update(table: Array, at: Places, used: Array, data: Array, row: int, totals
 def _gather(table: Array, B: int, spans: Array, offset: int, y: Array, exog: Array, data: Array) -> None:
     """For each period of a block: whether seen, y less the fixed regression, then the regressors."""
     k = exog.shape[1]
-    for lane in range(WIDTH):
+    for point in range(WIDTH):
         for step in range(BLOCK):
-            t, first = spans[lane, 0] + offset + step, step * (k + 2)
-            value = y[t, 0] if t < spans[lane, 1] else math.nan
+            t, first = spans[point, 0] + offset + step, step * (k + 2)
+            value = y[t, 0] if t < spans[point, 1] else math.nan
             for j in range(k):
-                regressor = exog[t, j] if t < spans[lane, 1] else math.nan
-                value -= regressor * table[B + j, lane]
-                data[first + 2 + j, lane] = 0.0 if math.isnan(regressor) else regressor
-            data[first, lane] = 0.0 if math.isnan(value) else 1.0
-            data[first + 1, lane] = 0.0 if math.isnan(value) else value
+                regressor = exog[t, j] if t < spans[point, 1] else math.nan
+                value -= regressor * table[B + j, point]
+                data[first + 2 + j, point] = 0.0 if math.isnan(regressor) else regressor
+            data[first, point] = 0.0 if math.isnan(value) else 1.0
+            data[first + 1, point] = 0.0 if math.isnan(value) else value
 
 
 @kernel
 def _run(
     tables: Array,
-    at: Places,
+    places: tuple[int, ...],
     pattern: tuple[Array, Array, Array, Array],
     spans: Array,
     y: Array,
@@ -115,23 +134,25 @@ def _run(
     data: Array,
     totals: Array,
 ) -> None:
+    """Filter each group's `tables` (groups, rows, WIDTH) over its `spans` (groups, WIDTH, 2) of y."""
+    at = Places(*places)
     bounds, columns, used, coefficients = pattern
     m, k = len(bounds) - 1, len(coefficients)
     for group in range(len(tables)):
         table, own, longest = tables[group], totals[group], 0
-        for lane in range(WIDTH):
-            longest = max(longest, spans[group, lane, 1] - spans[group, lane, 0])
+        for point in range(WIDTH):
+            longest = max(longest, spans[group, point, 1] - spans[group, point, 0])
         for offset in range(0, longest, BLOCK):
-            _gather(table, at[6], spans[group], offset, y, exog, data)
+            _gather(table, at.B, spans[group], offset, y, exog, data)
             store(own, _PRODUCT, splat(1.0))
             for step in range(min(BLOCK, longest - offset)):
                 _predict(table, at, bounds, columns, m)
                 for j in range(k):
                     if coefficients[j] >= 0:
-                        store(table, at[4] + coefficients[j], load(data, step * (k + 2) + 2 + j))
+                        store(table, at.Z + coefficients[j], load(data, step * (k + 2) + 2 + j))
                 _update(table, at, used, data, step * (k + 2), own, offset + step == 0)
-            for lane in range(WIDTH):
-                own[_LOGS, lane] += math.log(own[_PRODUCT, lane])
+            for point in range(WIDTH):
+                own[_LOGS, point] += math.log(own[_PRODUCT, point])
 
 
 @lru_cache(maxsize=64)
@@ -159,15 +180,15 @@ def finish(rows: Array, states: Array, spans: Array, y: Array, exog: Array, dims
     tables = _aligned((len(order), scratch + m * m + m, WIDTH))
     tables[:, :width] = rows[order].swapaxes(1, 2)
     tables[:, width:scratch] = states[order, first : first + m + m * m].swapaxes(1, 2)
-    at: Any = (*(SYSTEM.offset(name, dims) for name in "cTWdZHB"), width, width + m, scratch)
+    at = Places._make([*(SYSTEM.offset(name, dims) for name in "cTWdZHB"), width, width + m, scratch])
     nonzero = np.asarray(rows.any(axis=0))
     coefficients = rows[0, SYSTEM.offset("G", dims) :][: dims[2]].astype(np.int64)
-    nonzero[at[4] + coefficients[coefficients >= 0]] = True
+    nonzero[at.Z + coefficients[coefficients >= 0]] = True
     totals, data = _aligned((len(order), _FIRST + 1, WIDTH)), _aligned((BLOCK * (dims[2] + 2), WIDTH))
-    _run(tables, at, (*_pattern(nonzero.tobytes(), dims), coefficients), spans[order], y, exog, data, totals)
-    squares, degrees, logs, _, largest, smallest, unit = totals.swapaxes(0, 1).reshape(_FIRST + 1, -1)[
-        :, :count
-    ]
+    pattern = (*_pattern(nonzero.tobytes(), dims), coefficients)
+    _run(tables, tuple(at), pattern, spans[order], y, exog, data, totals)
+    by_point = totals.swapaxes(0, 1).reshape(_FIRST + 1, -1)[:, :count]
+    squares, degrees, logs, _, largest, smallest, unit = by_point
     loglik = -(degrees * (LOG_2PI + np.log(unit)) + logs + squares) / 2
     loglik[~(np.isfinite(loglik) & (largest < TRUSTED_RANGE * smallest))] = np.nan
     return np.array([loglik, squares, degrees]).T

@@ -6,12 +6,12 @@ import numpy as np
 
 from offline.estimation.series import Sample
 from offline.estimation.sweep import Data, Systems, sweep
-from streamfilter.compile.simd import WIDTH
+from streamfilter.compile.primitives import WIDTH
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import starting_state
 from streamfilter.kernels.layout import STATE, SYSTEM, WORK, Array
-from streamfilter.kernels.likelihood import run_likelihood
+from streamfilter.kernels.series import run_likelihood
 from streamfilter.model.family import Parameter
 from streamfilter.model.model import Model
 

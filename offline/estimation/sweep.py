@@ -1,26 +1,24 @@
 """The filter's likelihood loop, run for many parameter values and series in one call."""
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from offline.estimation.abreast import finish
 from streamfilter.compile.jit import kernel
+from streamfilter.compile.primitives import (
+    by_address,
+)
 from streamfilter.kernels.diffuse import is_augmented
-from streamfilter.kernels.layout import FACTORED, PRIMED, UNIVARIATE, WORK, Array, Dims
-from streamfilter.kernels.likelihood import run_likelihood
-from streamfilter.model.families.structural import local_level
+from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, UNIVARIATE, WORK, Array, Dims
+from streamfilter.kernels.series import run_likelihood
 
-_VECTOR, _TABLE = types.float64[::1], types.float64[:, ::1]
-_DIMS = types.UniTuple(types.intp, 3)
-_ARGUMENTS = (_TABLE, types.int64[::1], types.intp, _VECTOR, _TABLE, _TABLE, _VECTOR, _VECTOR, _DIMS)
-_RESULT = types.Tuple((types.intp, types.float64, types.float64, types.intp))
-
+_loop_address, _run_loop = by_address(
+    run_likelihood,
+    "Tuple((intp, f8, f8, intp))"
+    "(f8[:, ::1], i8[::1], intp, f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], UniTuple(intp, 3))",
+)
 
 #: Beyond this many states, eight covariance matrices no longer fit in the processor's cache.
 MOST_STATES_ABREAST = 64
@@ -36,7 +34,7 @@ class Systems(NamedTuple):
 
 
 class Data(NamedTuple):
-    """Series laid end to end."""
+    """Series laid end to end: y (n, p) and exog (n, k)."""
 
     y: Array
     exog: Array
@@ -44,51 +42,20 @@ class Data(NamedTuple):
     univariate: bool
 
 
-@cache
-def _loop_address() -> int:
-    """Calling the loop by its address spares compiling a second copy of it, which takes seconds."""
-    dispatcher: Any = run_likelihood
-    dispatcher.compile(_ARGUMENTS)
-    compiled = dispatcher.overloads[_ARGUMENTS]
-    if tuple(compiled.signature.return_type) != tuple(_RESULT):
-        raise TypeError(f"run_likelihood returns {compiled.signature.return_type}, not {_RESULT}")
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-
-
-def _call_loop(typing_context: Any, address: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        convention = context.call_conv
-        loop = builder.inttoptr(given[0], convention.get_function_type(_RESULT, _ARGUMENTS).as_pointer())
-        unpacked = cgutils.unpack_tuple(builder, given[1])
-        return convention.call_function(builder, loop, _RESULT, _ARGUMENTS, unpacked)[1]
-
-    return _RESULT(types.intp, types.Tuple(_ARGUMENTS)), generate
-
-
-_run_at: Any = intrinsic(_call_loop)
-
-
 @kernel
 def _sweep(
-    loop: int,
-    systems: tuple[Array, Array, Array, int],
-    spans: Array,
-    y: Array,
-    exog: Array,
-    work: Array,
-    only_start: bool,
-    sums: Array,
-    dims: Dims,
+    loop: int, systems: Any, spans: Array, data: Any, work: Array, only_start: bool, sums: Array
 ) -> None:
     """With `only_start`, stop once the diffuse start is over. Leaves in `spans[:, 1]` where it stopped."""
     rows, states, starts, first_period = systems
+    y, exog, dims, _ = data
     for point in range(len(states)):
         state, t, counted, end = states[point], spans[point, 0], spans[point, 1], spans[point, 2]
         while t < end and (t < counted or not only_start or is_augmented(state) or state[PRIMED] != 0.0):
             stop = counted if t < counted else min(t + 1 + dims[0] // 3, end) if only_start else end
             period = first_period + t - spans[point, 0]
             arguments = (rows[point], starts, period, state, y[t:stop], exog[t:stop], work[:0], work, dims)
-            done, loglik, squares, degrees = _run_at(loop, arguments)
+            done, loglik, squares, degrees = _run_loop(loop, arguments)
             if done < stop - t:
                 sums[point, 0], stop = -math.inf, end
             elif t >= counted:
@@ -102,10 +69,9 @@ def _sweep(
 def _run_core(systems: Systems, spans: Array, data: Data, only_start: bool) -> tuple[Array, Array, Array]:
     work, sums = np.zeros(WORK.size(data.dims)), np.zeros((len(spans), 3))
     work[UNIVARIATE] = data.univariate
-    states, spans = systems.states.copy(), spans.copy()
-    given = (systems.rows, states, systems.starts, systems.period)
-    _sweep(_loop_address(), given, spans, data.y, data.exog, work, only_start, sums, data.dims)
-    return sums, states, spans[:, 1:]
+    systems, spans = systems._replace(states=systems.states.copy()), spans.copy()
+    _sweep(_loop_address(), tuple(systems), spans, tuple(data), work, only_start, sums)
+    return sums, systems.states, spans[:, 1:]
 
 
 def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Array:
@@ -129,6 +95,7 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
 
 def compile_sweep() -> None:
     """Compile now, so that threads and processes do not each wait for it or do it again."""
-    system = local_level().with_params([1.0, 1.0]).system
-    systems = Systems(system.rows[None], system.initial[None], system.starts, 0)
-    sweep(systems, np.array([[0, 0, 4]]), Data(np.zeros((4, 1)), np.zeros((4, 0)), system.dims, False))
+    dims = (1, 1, 0)
+    systems = Systems(np.zeros((1, 1, SYSTEM.size(dims))), np.zeros((1, STATE.size(dims))), np.array([0]), 0)
+    SYSTEM.view(systems.rows, "H", dims)[:] = 1.0
+    sweep(systems, np.array([[0, 0, 4]]), Data(np.zeros((4, 1)), np.zeros((4, 0)), dims, False))

@@ -3,6 +3,7 @@
 import math
 
 from streamfilter.compile.jit import inner, kernel, vectorised
+from streamfilter.kernels.arithmetic import add_product
 from streamfilter.kernels.layout import Array
 
 #: A deviation that cancellation has cut to this share of its terms is zero.
@@ -11,34 +12,23 @@ CANCELLED = 2.0**-40
 TINY = 1e-140
 
 
-@vectorised
-def _add_product(left: Array, right: Array, total: Array) -> None:
-    """total += left right, skipping the zeros of `left`."""
-    for i in range(left.shape[0]):
-        for n in range(left.shape[1]):
-            weight = left[i, n]
-            if weight != 0.0:
-                for j in range(right.shape[1]):
-                    total[i, j] += weight * right[n, j]
-
-
 @kernel
 def scan_means(steps: Array, means: Array) -> None:
-    """means[t + 1] += steps[t] means[t], in order of t."""
+    """means[t + 1] += steps[t] means[t], in order of t. `steps` is (n, m, m), `means` (n + 1, m, any)."""
     for t in range(len(steps)):
-        _add_product(steps[t], means[t], means[t + 1])
+        add_product(means[t + 1], 1.0, steps[t], means[t])
 
 
 @kernel
 def scan_covariances(steps: Array, covs: Array, scratch: Array) -> None:
-    """covs[t + 1] += steps[t] covs[t] steps[t]', in order of t. `scratch` holds two zero matrices."""
+    """covs[t + 1] += steps[t] covs[t] steps[t]', in order of t. `scratch` (2, m, m) starts as zeros."""
     half, turned = scratch[0], scratch[1]
     for t in range(len(steps)):
-        _add_product(steps[t], covs[t], half)
+        add_product(half, 1.0, steps[t], covs[t])
         for i in range(len(half)):
             for j in range(len(half)):
                 turned[i, j], half[j, i] = half[j, i], 0.0
-        _add_product(steps[t], turned, covs[t + 1])
+        add_product(covs[t + 1], 1.0, steps[t], turned)
 
 
 @inner
@@ -93,6 +83,7 @@ def _fill(X: Array, S: Array, T: Array, Z: Array, sizes: Array) -> None:
 def factor_periods(T: Array, Z: Array, columns: Array, sizes: Array, weights: Array, roots: Array) -> None:
     """The square-root filter's covariances, one array triangularisation a period (Kailath et al. 2000, 12.3).
 
+    T is (n, m, m), Z (n, p, m) and `roots` (n + 1, m, m).
     A column of `columns[t]` writes one variable in independent standard normals: those of the last
     state, the shocks and the noise. The variables are y, x, then any others to carry along. Afterwards
     `weights[t]` writes them in the standardised innovations and the new state's standard normals,

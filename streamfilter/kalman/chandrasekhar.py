@@ -8,7 +8,7 @@ from streamfilter.kalman.inputs import Call
 from streamfilter.kalman.recording import record
 from streamfilter.kernels.chandrasekhar import Recursion, run_chandrasekhar
 from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, TOLERANCE, UNRESOLVED, Array
-from streamfilter.kernels.recording import History
+from streamfilter.kernels.series import History
 
 #: Fewer periods than this do not repay factorising the first change of P.
 SHORTEST_RUN = 8

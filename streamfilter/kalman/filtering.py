@@ -13,8 +13,7 @@ from streamfilter.kalman.recording import empty_history, record
 from streamfilter.kalman.results import Filtered, Update
 from streamfilter.kernels.gaps import skip_periods
 from streamfilter.kernels.layout import WORK, Array
-from streamfilter.kernels.likelihood import run_likelihood
-from streamfilter.kernels.recording import History
+from streamfilter.kernels.series import History, run_likelihood
 from streamfilter.model.arrays import whole_number
 from streamfilter.model.model import Model
 from streamfilter.model.state import State

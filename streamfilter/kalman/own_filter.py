@@ -10,7 +10,7 @@ from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import Call
 from streamfilter.kalman.recording import record
 from streamfilter.kernels.layout import PRIMED, STATE, SYSTEM, UNRESOLVED, Array
-from streamfilter.kernels.recording import History
+from streamfilter.kernels.series import History
 from streamfilter.model.state import State, state_vector
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import Call
 from streamfilter.kernels.layout import Array
-from streamfilter.kernels.recording import History, run_history
+from streamfilter.kernels.series import History, run_history
 
 HISTORIES = (
     "predicted.mean",

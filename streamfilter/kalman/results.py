@@ -7,7 +7,7 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
-from streamfilter.kernels.recording import History
+from streamfilter.kernels.series import History
 from streamfilter.model.labels import frame, value_names
 from streamfilter.model.state import State
 

@@ -10,10 +10,13 @@ m² times their number rather than m³. With G = Z P and F = G Z' + H:
 import math
 from typing import NamedTuple
 
-from streamfilter.compile.jit import inner, kernel, vectorised
+from streamfilter.compile.jit import inner, kernel
+from streamfilter.compile.primitives import (
+    copy_array,
+)
+from streamfilter.kernels.arithmetic import LOG_2PI, SAFE_CANCELLATION, add_product
 from streamfilter.kernels.layout import Array
-from streamfilter.kernels.recording import History
-from streamfilter.kernels.rounding import LOG_2PI, SAFE_CANCELLATION
+from streamfilter.kernels.series import History
 
 #: A change of P by this share is below its last digit.
 CONVERGED = 2.0**-54
@@ -22,45 +25,27 @@ CONVERGED = 2.0**-54
 class Recursion(NamedTuple):
     """What the recursions carry and their scratch space. All are matrices: a vector is one row."""
 
-    c: Array
-    Tt: Array  # T'
-    Zt: Array  # Z'
-    a: Array
-    P: Array
-    G: Array
-    F: Array
-    W: Array
-    M: Array
-    largest: Array  # each value's largest variance so far
-    whiten: Array  # C⁻¹, where F = C C'
-    whitened: Array  # C⁻¹ G
-    gain: Array  # F⁻¹ G
-    filtered_a: Array
-    filtered_P: Array
-    v: Array
-    e: Array
-    WZ: Array
-    ZM: Array
-    whitened_ZM: Array
-    spare_W: Array
-
-
-@vectorised
-def _add(total: Array, sign: float, left: Array, right: Array) -> None:
-    """total += sign left right."""
-    for i in range(left.shape[0]):
-        for n in range(left.shape[1]):
-            weight = sign * left[i, n]
-            if weight != 0.0:
-                for j in range(right.shape[1]):
-                    total[i, j] += weight * right[n, j]
-
-
-@vectorised
-def _copy(target: Array, source: Array) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
+    c: Array  # (1, m)
+    Tt: Array  # (m, m): T'
+    Zt: Array  # (m, p): Z'
+    a: Array  # (1, m)
+    P: Array  # (m, m)
+    G: Array  # (p, m)
+    F: Array  # (p, p)
+    W: Array  # (r, m), where r is the rank of the change of P
+    M: Array  # (r, r)
+    largest: Array  # (1, p): each value's largest variance so far
+    whiten: Array  # (p, p): C⁻¹, where F = C C'
+    whitened: Array  # (p, m): C⁻¹ G
+    gain: Array  # (p, m): F⁻¹ G
+    filtered_a: Array  # (1, m)
+    filtered_P: Array  # (m, m)
+    v: Array  # (1, p)
+    e: Array  # (1, p): C⁻¹ v
+    WZ: Array  # (r, p): W Z'
+    ZM: Array  # (p, r): Z W' M
+    whitened_ZM: Array  # (p, r)
+    spare_W: Array  # (r, m)
 
 
 @inner
@@ -68,7 +53,7 @@ def _product(target: Array, left: Array, right: Array) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             target[i, j] = 0.0
-    _add(target, 1.0, left, right)
+    add_product(target, 1.0, left, right)
 
 
 @inner
@@ -104,13 +89,13 @@ def _factorise(s: Recursion) -> float:
 def _change_covariances(s: Recursion) -> bool:
     """Move P, G, F and M one period on. Returns whether P has stopped changing."""
     _product(s.spare_W, s.M, s.W)
-    _add(s.P, 1.0, s.W.T, s.spare_W)
+    add_product(s.P, 1.0, s.W.T, s.spare_W)
     _product(s.WZ, s.W, s.Zt)
     _product(s.ZM, s.WZ.T, s.M)
-    _add(s.G, 1.0, s.ZM, s.W)
-    _add(s.F, 1.0, s.ZM, s.WZ)
+    add_product(s.G, 1.0, s.ZM, s.W)
+    add_product(s.F, 1.0, s.ZM, s.WZ)
     _product(s.whitened_ZM, s.whiten, s.ZM)
-    _add(s.M, 1.0, s.whitened_ZM.T, s.whitened_ZM)
+    add_product(s.M, 1.0, s.whitened_ZM.T, s.whitened_ZM)
     for i in range(len(s.W)):
         weight = 0.0
         for n in range(len(s.W)):
@@ -123,9 +108,9 @@ def _change_covariances(s: Recursion) -> bool:
 
 @inner
 def _update_mean(s: Recursion, centered: Array) -> float:
-    """Returns v' F⁻¹ v."""
-    _copy(s.v, centered)
-    _add(s.v, -1.0, s.a, s.Zt)
+    """v = y − d − Z a, and the filtered mean a + G' F⁻¹ v. Returns v' F⁻¹ v."""
+    copy_array(s.v, centered)
+    add_product(s.v, -1.0, s.a, s.Zt)
     squares = 0.0
     for i in range(len(s.F)):
         total = 0.0
@@ -133,15 +118,15 @@ def _update_mean(s: Recursion, centered: Array) -> float:
             total += s.whiten[i, j] * s.v[0, j]
         s.e[0, i] = total
         squares += total * total
-    _copy(s.filtered_a, s.a)
-    _add(s.filtered_a, 1.0, s.e, s.whitened)
+    copy_array(s.filtered_a, s.a)
+    add_product(s.filtered_a, 1.0, s.e, s.whitened)
     return squares
 
 
 @inner
 def _keep(kept: Array, t: int, matrix: Array) -> None:
     if len(kept) > 0:
-        _copy(kept[t], matrix)
+        copy_array(kept[t], matrix)
 
 
 @kernel
@@ -158,15 +143,15 @@ def run_chandrasekhar(s: Recursion, centered: Array, out: History) -> bool:
             _product(s.whitened, s.whiten, s.G)
             if t > 0:
                 _product(s.gain, s.whiten.T, s.whitened)
-                _copy(s.spare_W, s.W)
-                _add(s.spare_W, -1.0, s.WZ, s.gain)
+                copy_array(s.spare_W, s.W)
+                add_product(s.spare_W, -1.0, s.WZ, s.gain)
                 _product(s.W, s.spare_W, s.Tt)
         out.loglik[t] = -0.5 * (len(s.F) * LOG_2PI + log_determinant + _update_mean(s, centered[t]))
         if not math.isfinite(out.loglik[t]):
             return False
         if len(out.filtered_cov) > 0 or t == len(centered) - 1:
-            _copy(s.filtered_P, s.P)
-            _add(s.filtered_P, -1.0, s.whitened.T, s.whitened)
+            copy_array(s.filtered_P, s.P)
+            add_product(s.filtered_P, -1.0, s.whitened.T, s.whitened)
         out.steady[t] = steady
         _keep(out.predicted_mean, t, s.a)
         _keep(out.predicted_cov, t, s.P)
@@ -175,6 +160,6 @@ def run_chandrasekhar(s: Recursion, centered: Array, out: History) -> bool:
         _keep(out.expected, t, s.v)
         _keep(out.expected_cov, t, s.F)
         _keep(out.standardized, t, s.e)
-        _copy(s.a, s.c)
-        _add(s.a, 1.0, s.filtered_a, s.Tt)
+        copy_array(s.a, s.c)
+        add_product(s.a, 1.0, s.filtered_a, s.Tt)
     return True

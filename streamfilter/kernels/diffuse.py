@@ -8,35 +8,27 @@ Their recursion folds δ into P as soon as it is identified. With a slow trigono
 
 import math
 
+from streamfilter.compile.hints import (
+    double,
+)
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.row_operations import add_scaled, set_scaled
-from streamfilter.kernels.factor import absorb_row
+from streamfilter.compile.primitives import (
+    add_scaled,
+    copy_array,
+)
+from streamfilter.kernels.arithmetic import SAFE_CANCELLATION, density, flushed, point_density, sum_noise
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,
+    STATE,
+    SYSTEM,
     TOLERANCE,
     UNRESOLVED,
+    WORK,
     Array,
     Dims,
-    state_A,
-    state_a,
-    state_L,
-    state_P,
-    state_theta,
-    system_span,
-    system_T,
-    work_e,
-    work_f,
-    work_H,
-    work_K,
-    work_seen,
-    work_u,
-    work_X,
-    work_yc,
-    work_Z,
-    work_Zc,
 )
-from streamfilter.kernels.rounding import SAFE_CANCELLATION, density, flushed, point_density, sum_noise
+from streamfilter.kernels.square_root import absorb_row
 
 
 @inline
@@ -48,7 +40,7 @@ def is_augmented(state: Array) -> bool:
 @inner
 def _drop_vanished(state: Array, dims: Dims) -> None:
     """Forget unresolved entries of δ that no state depends on any longer."""
-    A = state_A(state, dims)
+    A = STATE.A(state, dims)
     first = kept = int(state[RESOLVED])
     for i in range(first, first + int(state[UNRESOLVED])):
         present = False
@@ -63,7 +55,7 @@ def _drop_vanished(state: Array, dims: Dims) -> None:
 def predict_loadings(row: Array, state: Array, work: Array, dims: Dims) -> None:
     """A ← A T'."""
     m = dims[0]
-    T, span, A, u = system_T(row, dims), system_span(row, dims), state_A(state, dims), work_u(work, dims)
+    T, span, A, u = SYSTEM.T(row, dims), SYSTEM.span(row, dims), STATE.A(state, dims), WORK.u(work, dims)
     resolved = int(state[RESOLVED])
     for i in range(resolved + int(state[UNRESOLVED])):
         noise = sum_noise(state) if i >= resolved else 0.0
@@ -81,11 +73,11 @@ def predict_loadings(row: Array, state: Array, work: Array, dims: Dims) -> None:
 
 @inner
 def project_loadings(state: Array, z: Array, exact: bool, u: Array, dims: Dims) -> bool:
-    """u ← A z. Returns whether z x depends on an unresolved entry of δ.
+    """u (m,) ← A z (m,). Returns whether z x depends on an unresolved entry of δ.
 
     `exact` says that the value has no noise, so that rounding error could pass for information.
     """
-    A = state_A(state, dims)
+    A = STATE.A(state, dims)
     resolved = int(state[RESOLVED])
     unbounded = False
     for i in range(resolved + int(state[UNRESOLVED])):
@@ -102,7 +94,7 @@ def project_loadings(state: Array, z: Array, exact: bool, u: Array, dims: Dims) 
 @inner
 def _rotate_onto_first(state: Array, u: Array, dims: Dims) -> None:
     """Turn the unresolved entries of δ, whose prior is isotropic, until only the first is in `u`."""
-    A, noise = state_A(state, dims), sum_noise(state)
+    A, noise = STATE.A(state, dims), sum_noise(state)
     first = int(state[RESOLVED])
     for i in range(first + 1, first + int(state[UNRESOLVED])):
         if u[i] != 0.0:
@@ -121,7 +113,7 @@ def _regress(state: Array, u: Array, v: float, f: float, dims: Dims) -> tuple[fl
 
     Returns the innovation, its variance and the size of the terms subtracted from it.
     """
-    L, theta = state_L(state, dims), state_theta(state, dims)
+    L, theta = STATE.L(state, dims), STATE.theta(state, dims)
     terms = 0.0
     for i in range(int(state[RESOLVED]) - 1, -1, -1):
         x = u[i]
@@ -146,14 +138,14 @@ def _regress(state: Array, u: Array, v: float, f: float, dims: Dims) -> tuple[fl
 def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[float, float, int]:
     """`update_mean` for a state that depends on δ."""
     m, p, _ = dims
-    a, A, L = state_a(state, dims), state_A(state, dims), state_L(state, dims)
-    Z, K, u, e = work_Zc(work, dims), work_K(work, dims), work_u(work, dims), work_e(work, dims)
+    a, A, L = STATE.a(state, dims), STATE.A(state, dims), STATE.L(state, dims)
+    Z, K, u, e = WORK.Zc(work, dims), WORK.K(work, dims), WORK.u(work, dims), WORK.e(work, dims)
     loglik = squares = 0.0
     degrees = 0
     for i in range(p):
-        if work_seen(work, dims)[i] == 0.0:
+        if WORK.seen(work, dims)[i] == 0.0:
             continue
-        v, f, terms = work_yc(work, dims)[i] + 0.0, work_f(work, dims)[i] + 0.0, abs(y[i]) + 0.0
+        v, f, terms = double(WORK.yc(work, dims)[i]), double(WORK.f(work, dims)[i]), double(abs(y[i]))
         for j in range(m):
             v -= Z[i, j] * a[j]
             terms += abs(Z[i, j] * a[j])
@@ -164,12 +156,12 @@ def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[f
         for j in range(m):
             a[j] += K[i, j] * v
         for n in range(new + unbounded):
-            add_scaled(A[n], -u[n], K[i], 1.0)
+            add_scaled(A[n], K[i], -u[n])
         if unbounded:
             for j in range(new):
                 L[new, j] = u[j] / u[new]
             L[new, new] = f / u[new] / u[new]
-            state_theta(state, dims)[new] = v / u[new]
+            STATE.theta(state, dims)[new] = v / u[new]
             state[RESOLVED] += 1.0
             state[UNRESOLVED] -= 1.0
             _drop_vanished(state, dims)
@@ -177,7 +169,7 @@ def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[f
             continue
         v, f, subtracted = _regress(state, u, v, f, dims)
         if f == 0.0:
-            loglik += point_density(v, terms + subtracted, sum_noise(state), work[TOLERANCE] + 0.0)
+            loglik += point_density(v, terms + subtracted, sum_noise(state), double(work[TOLERANCE]))
         else:
             loglik += density(v, f, math.log(f))
             e[i] = v / math.sqrt(f)
@@ -188,21 +180,21 @@ def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[f
 
 @inner
 def independent_loadings(state: Array, G: Array, dims: Dims) -> None:
-    """G ← L⁻ᵀA, so that the resolved part of x is Σ G[i] N(θ[i], L[i,i]) with independent terms."""
-    A, L = state_A(state, dims), state_L(state, dims)
+    """G (m, m) ← L⁻ᵀA: the resolved part of x is Σ G[i] N(θ[i], L[i,i]), with independent terms."""
+    A, L = STATE.A(state, dims), STATE.L(state, dims)
     resolved = int(state[RESOLVED])
     for i in range(resolved - 1, -1, -1):
-        set_scaled(G[i], 1.0, A[i], 1.0)
+        copy_array(G[i], A[i])
         for n in range(i + 1, resolved):
-            add_scaled(G[i], -L[n, i], G[n], 1.0)
+            add_scaled(G[i], G[n], -L[n, i])
 
 
 @inner
 def add_resolved(state: Array, G: Array, mean: Array, P: Array, factored: bool, dims: Dims) -> None:
-    """Add the resolved part to a mean and to a covariance or its factor. Destroys G."""
+    """Add the resolved part to a mean (m,) and to a covariance or its factor (m, m). Destroys G."""
     m = dims[0]
     for i in range(int(state[RESOLVED])):
-        theta, deviation = state_theta(state, dims)[i], math.sqrt(state_L(state, dims)[i, i])
+        theta, deviation = STATE.theta(state, dims)[i], math.sqrt(STATE.L(state, dims)[i, i])
         for j in range(m):
             mean[j] += theta * G[i, j]
             G[i, j] *= deviation
@@ -210,7 +202,7 @@ def add_resolved(state: Array, G: Array, mean: Array, P: Array, factored: bool, 
             absorb_row(P, G[i])
         else:
             for j in range(m):
-                add_scaled(P[j], G[i, j], G[i], 1.0)
+                add_scaled(P[j], G[i], G[i, j])
 
 
 @inner
@@ -219,11 +211,11 @@ def collapse_if_safe(state: Array, work: Array, dims: Dims) -> None:
     if state[UNRESOLVED] > 0.0:
         return
     m, p, _ = dims
-    P, L, Z, G = state_P(state, dims), state_L(state, dims), work_Z(work, dims), work_X(work, dims)
+    P, L, Z, G = STATE.P(state, dims), STATE.L(state, dims), WORK.Z(work, dims), WORK.X(work, dims)
     factored = state[FACTORED] != 0.0
     independent_loadings(state, G, dims)
     for i in range(p):
-        f, added = work_H(work, dims)[i, i] + 0.0, 0.0
+        f, added = double(WORK.H(work, dims)[i, i]), 0.0
         for j in range(m):
             total = 0.0
             for n in range(m):
@@ -233,5 +225,5 @@ def collapse_if_safe(state: Array, work: Array, dims: Dims) -> None:
                 added += L[n, n] * (G[n, j] * Z[i, j]) * (G[n, j] * Z[i, j])
         if not added <= SAFE_CANCELLATION * max(f, 0.0):
             return
-    add_resolved(state, G, state_a(state, dims), P, factored, dims)
+    add_resolved(state, G, STATE.a(state, dims), P, factored, dims)
     state[RESOLVED] = 0.0

@@ -1,24 +1,15 @@
-"""Long steps: many periods at once, or an interval of continuous time. Both square the dynamics."""
+"""Long steps: many periods at once, or an interval of continuous time. Both square the dynamics.
+
+Durbin and Koopman (2012) have missing periods in section 4.10, and continuous time in section 3.8.
+"""
 
 import math
 
 from streamfilter.compile.jit import inner, kernel
-from streamfilter.kernels.layout import (
-    PRIMED,
-    Array,
-    Dims,
-    system_c,
-    system_dynamics,
-    system_span,
-    system_T,
-    system_W,
-    work_cov,
-    work_mean,
-    work_spare,
-    work_u,
-    work_X,
-    work_Y,
+from streamfilter.compile.primitives import (
+    copy_array,
 )
+from streamfilter.kernels.layout import PRIMED, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.predict import multiply, predict, propagate_covariance, propagate_mean
 
 #: Gaps up to this long are stepped through, which is cheaper than squaring.
@@ -29,7 +20,7 @@ TAYLOR_TERMS = 16
 
 @inner
 def _find_spans(row: Array, dims: Dims) -> None:
-    T, span = system_T(row, dims), system_span(row, dims)
+    T, span = SYSTEM.T(row, dims), SYSTEM.span(row, dims)
     for i in range(dims[0]):
         span[i, 0] = span[i, 1] = 0.0
         for j in range(dims[0]):
@@ -42,13 +33,11 @@ def _find_spans(row: Array, dims: Dims) -> None:
 @inner
 def _double(row: Array, work: Array, dims: Dims) -> None:
     """The dynamics of two steps: c ← c + T c, W ← T W T' + W, T ← T T."""
-    T, X = system_T(row, dims), work_X(work, dims)
-    propagate_mean(row, system_c(row, dims), work, dims)
-    propagate_covariance(row, system_W(row, dims), work, dims)
+    T, X = SYSTEM.T(row, dims), WORK.X(work, dims)
+    propagate_mean(row, SYSTEM.c(row, dims), work, dims)
+    propagate_covariance(row, SYSTEM.W(row, dims), work, dims)
     multiply(row, T, X, dims)
-    for i in range(dims[0]):
-        for j in range(dims[0]):
-            T[i, j] = X[i, j]
+    copy_array(T, X)
     _find_spans(row, dims)
 
 
@@ -58,9 +47,8 @@ def skip(row: Array, state: Array, periods: int, work: Array, dims: Dims) -> Non
     if periods > 0 and state[PRIMED] != 0.0:
         state[PRIMED] = 0.0
         periods -= 1
-    power, dynamics = work_spare(work, dims), system_dynamics(row, dims)
-    for i in range(len(power)):
-        power[i] = dynamics[i]
+    power = WORK.spare(work, dims)
+    copy_array(power, SYSTEM.dynamics(row, dims))
     while periods > 0:
         if periods <= SHORT_GAP or periods % 2 == 1:
             predict(power, state, work, dims)
@@ -74,14 +62,14 @@ def skip(row: Array, state: Array, periods: int, work: Array, dims: Dims) -> Non
 def _taylor(row: Array, interval: float, out: Array, work: Array, dims: Dims) -> None:
     """T = exp(D s), c = ∫ exp(D t) c dt and W = ∫ exp(D t) W exp(D t)' dt over a short interval s."""
     m = dims[0]
-    D, X, u = system_T(row, dims), work_X(work, dims), work_u(work, dims)
-    T, c, W = system_T(out, dims), system_c(out, dims), system_W(out, dims)
-    T_term, c_term, W_term = work_Y(work, dims), work_mean(work, dims), work_cov(work, dims)
+    D, X, u = SYSTEM.T(row, dims), WORK.X(work, dims), WORK.u(work, dims)
+    T, c, W = SYSTEM.T(out, dims), SYSTEM.c(out, dims), SYSTEM.W(out, dims)
+    T_term, c_term, W_term = WORK.Y(work, dims), WORK.mean(work, dims), WORK.cov(work, dims)
     for i in range(m):
-        c[i] = c_term[i] = system_c(row, dims)[i] * interval
+        c[i] = c_term[i] = SYSTEM.c(row, dims)[i] * interval
         for j in range(m):
             T[i, j] = T_term[i, j] = 1.0 if i == j else 0.0
-            W[i, j] = W_term[i, j] = system_W(row, dims)[i, j] * interval
+            W[i, j] = W_term[i, j] = SYSTEM.W(row, dims)[i, j] * interval
     for order in range(1, TAYLOR_TERMS):
         size = 0.0
         multiply(row, T_term, X, dims)
@@ -107,13 +95,13 @@ def _taylor(row: Array, interval: float, out: Array, work: Array, dims: Dims) ->
 def discretise(row: Array, interval: float, out: Array, work: Array, dims: Dims) -> None:
     """Write to `out` the exact dynamics of a continuous system over `interval`, by scaling and squaring.
 
-    `out` may be `work_spare(work, dims)`; pass it to `predict`.
+    `out` may be `WORK.spare(work, dims)`; pass it to `predict`.
     """
     norm = 0.0
     for i in range(dims[0]):
         total = 0.0
         for j in range(dims[0]):
-            total += abs(system_T(row, dims)[i, j])
+            total += abs(SYSTEM.T(row, dims)[i, j])
         norm = max(norm, total)
     squarings = 0
     while 0.25 < norm * interval < math.inf:
@@ -133,6 +121,6 @@ def skip_periods(row: Array, state: Array, periods: int, work: Array, dims: Dims
 
 @kernel
 def discretise_each(row: Array, intervals: Array, rows: Array, work: Array, dims: Dims) -> None:
-    """`discretise` into one row per interval."""
+    """`discretise` each of `intervals` (n,) into its own of `rows` (n, SYSTEM)."""
     for t in range(len(intervals)):
         discretise(row, intervals[t], rows[t], work, dims)

@@ -1,38 +1,20 @@
-"""What a state says about x and about y."""
+"""What a state says about x, and about y (Durbin and Koopman 2012, section 4.11), in any of its forms."""
 
 import math
 
+from streamfilter.compile.hints import (
+    any_bool,
+    nan_unless_finite,
+)
 from streamfilter.compile.jit import inline, inner, kernel
 from streamfilter.kernels.diffuse import add_resolved, independent_loadings, is_augmented, project_loadings
-from streamfilter.kernels.factor import absorb_covariance
-from streamfilter.kernels.layout import (
-    FACTORED,
-    RESOLVED,
-    UNRESOLVED,
-    Array,
-    Dims,
-    state_A,
-    state_a,
-    state_L,
-    state_P,
-    state_theta,
-    work_cov,
-    work_d,
-    work_expected,
-    work_F,
-    work_H,
-    work_loadings,
-    work_mean,
-    work_unbounded,
-    work_w,
-    work_X,
-    work_Z,
-)
+from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, UNRESOLVED, WORK, Array, Dims
+from streamfilter.kernels.square_root import absorb_covariance
 
 
 @inner
 def _square(U: Array, P: Array) -> None:
-    """P ← U'U."""
+    """P (m, m) ← U'U."""
     m = len(U)
     for i in range(m):
         for j in range(m):
@@ -46,16 +28,16 @@ def _square(U: Array, P: Array) -> None:
 def moments(state: Array, work: Array, dims: Dims) -> None:
     """Put the mean and the finite part of the covariance of x into `work`."""
     m = dims[0]
-    mean, cov, P = work_mean(work, dims), work_cov(work, dims), state_P(state, dims)
+    mean, cov, P = WORK.mean(work, dims), WORK.cov(work, dims), STATE.P(state, dims)
     for i in range(m):
-        mean[i] = state_a(state, dims)[i]
+        mean[i] = STATE.a(state, dims)[i]
         for j in range(m):
             cov[i, j] = P[i, j]
     if state[FACTORED] != 0.0:
         _square(P, cov)
     if state[RESOLVED] > 0.0:
-        independent_loadings(state, work_X(work, dims), dims)
-        add_resolved(state, work_X(work, dims), mean, cov, m < 0, dims)
+        independent_loadings(state, WORK.X(work, dims), dims)
+        add_resolved(state, WORK.X(work, dims), mean, cov, any_bool(False), dims)
 
 
 @inner
@@ -64,21 +46,21 @@ def is_unbounded(state: Array, index: int, dims: Dims) -> bool:
     first = int(state[RESOLVED])
     found = False
     for i in range(first, first + int(state[UNRESOLVED])):
-        found |= state_A(state, dims)[i, index] != 0.0
+        found |= STATE.A(state, dims)[i, index] != 0.0
     return found
 
 
 @inner
 def _observe_augmented(state: Array, work: Array, dims: Dims) -> None:
     """Add the share of δ. Going through the covariance of x instead would cancel badly."""
-    L, F, w = state_L(state, dims), work_F(work, dims), work_loadings(work, dims)
+    L, F, w = STATE.L(state, dims), WORK.F(work, dims), WORK.loadings(work, dims)
     for i in range(dims[1]):
-        if project_loadings(state, work_Z(work, dims)[i], i < 0, w[i], dims):
-            work_unbounded(work, dims)[i] = 1.0
+        if project_loadings(state, WORK.Z(work, dims)[i], any_bool(False), w[i], dims):
+            WORK.unbounded(work, dims)[i] = 1.0
         for n in range(int(state[RESOLVED]) - 1, -1, -1):
             for j in range(n):
                 w[i, j] -= w[i, n] * L[n, j]
-            work_expected(work, dims)[i] += w[i, n] * state_theta(state, dims)[n]
+            WORK.expected(work, dims)[i] += w[i, n] * STATE.theta(state, dims)[n]
             for j in range(i + 1):
                 F[i, j] += L[n, n] * w[i, n] * w[j, n]
                 F[j, i] = F[i, j]
@@ -88,10 +70,10 @@ def _observe_augmented(state: Array, work: Array, dims: Dims) -> None:
 def observe(state: Array, work: Array, dims: Dims) -> None:
     """After `measure`: put d + Z a, F = Z P Z' + H and the `unbounded` marks into `work`."""
     m, p, _ = dims
-    a, P, Z, F = state_a(state, dims), state_P(state, dims), work_Z(work, dims), work_F(work, dims)
-    M, UZ, factored = work_w(work, dims), work_loadings(work, dims), state[FACTORED] != 0.0
+    a, P, Z, F = STATE.a(state, dims), STATE.P(state, dims), WORK.Z(work, dims), WORK.F(work, dims)
+    M, UZ, factored = WORK.w(work, dims), WORK.loadings(work, dims), state[FACTORED] != 0.0
     for i in range(p):
-        expected = work_d(work, dims)[i]
+        expected = WORK.d(work, dims)[i]
         for j in range(m):
             expected += Z[i, j] * a[j]
             M[j] = 0.0
@@ -106,9 +88,9 @@ def observe(state: Array, work: Array, dims: Dims) -> None:
             total = 0.0
             for n in range(m):
                 total += M[n] * other[j, n]
-            F[i, j] = F[j, i] = (max(total, 0.0) if i == j else total) + work_H(work, dims)[i, j]
-        work_expected(work, dims)[i] = expected
-        work_unbounded(work, dims)[i] = 0.0
+            F[i, j] = F[j, i] = (max(total, 0.0) if i == j else total) + WORK.H(work, dims)[i, j]
+        WORK.expected(work, dims)[i] = expected
+        WORK.unbounded(work, dims)[i] = 0.0
     if is_augmented(state):
         _observe_augmented(state, work, dims)
 
@@ -116,14 +98,15 @@ def observe(state: Array, work: Array, dims: Dims) -> None:
 @inline
 def is_finite(state: Array, dims: Dims) -> bool:
     """False once the recursion has overflowed."""
+    a, P, A, L = STATE.a(state, dims), STATE.P(state, dims), STATE.A(state, dims), STATE.L(state, dims)
     total = 0.0
     for i in range(dims[0]):
-        total += 0.0 * state_a(state, dims)[i] + 0.0 * state_P(state, dims)[i, i]
+        total += nan_unless_finite(a[i]) + nan_unless_finite(P[i, i])
     for i in range(int(state[RESOLVED])):
-        total += 0.0 * state_theta(state, dims)[i] + 0.0 * state_L(state, dims)[i, i]
+        total += nan_unless_finite(STATE.theta(state, dims)[i]) + nan_unless_finite(L[i, i])
     for i in range(int(state[RESOLVED] + state[UNRESOLVED])):
         for j in range(dims[0]):
-            total += 0.0 * state_A(state, dims)[i, j]
+            total += nan_unless_finite(A[i, j])
     return not math.isnan(total)
 
 
@@ -137,7 +120,7 @@ def state_moments(state: Array, work: Array, dims: Dims) -> None:
 def change_form(state: Array, work: Array, dims: Dims) -> None:
     """Turn a covariance into its factor, or a factor into its covariance."""
     m = dims[0]
-    P, old = state_P(state, dims), work_cov(work, dims)
+    P, old = STATE.P(state, dims), WORK.cov(work, dims)
     for i in range(m):
         for j in range(m):
             old[i, j], P[i, j] = P[i, j], 0.0

@@ -1,24 +1,18 @@
 """The prediction step: a ← c + T a, P ← T P T' + W (Durbin and Koopman 2012, section 4.3)."""
 
-from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.row_operations import add_scaled, flattened, set_scaled
-from streamfilter.kernels.diffuse import is_augmented, predict_loadings
-from streamfilter.kernels.factor import predict_factor
-from streamfilter.kernels.layout import (
-    FACTORED,
-    PRIMED,
-    Array,
-    Dims,
-    state_a,
-    state_P,
-    system_c,
-    system_span,
-    system_T,
-    system_W,
-    work_u,
-    work_X,
-    work_Y,
+from streamfilter.compile.hints import (
+    non_negative,
 )
+from streamfilter.compile.jit import inline, inner
+from streamfilter.compile.primitives import (
+    add_scaled,
+    copy_array,
+    flattened,
+    set_scaled,
+)
+from streamfilter.kernels.diffuse import is_augmented, predict_loadings
+from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
+from streamfilter.kernels.square_root import predict_factor
 
 #: Up to this many states, looking for the zeros of T costs more than multiplying by them.
 DENSE_UP_TO = 3
@@ -26,11 +20,11 @@ DENSE_UP_TO = 3
 
 @inline
 def propagate_mean(row: Array, a: Array, work: Array, dims: Dims) -> None:
-    """a ← c + T a."""
+    """a (m,) ← c + T a."""
     m = dims[0]
-    c, T, span, u = system_c(row, dims), system_T(row, dims), system_span(row, dims), work_u(work, dims)
+    c, T, span, u = SYSTEM.c(row, dims), SYSTEM.T(row, dims), SYSTEM.span(row, dims), WORK.u(work, dims)
     for i in range(m):
-        first, stop = (0, m) if m <= DENSE_UP_TO else (max(int(span[i, 0]), 0), int(span[i, 1]))
+        first, stop = (0, m) if m <= DENSE_UP_TO else (non_negative(int(span[i, 0])), int(span[i, 1]))
         total = c[i] + T[i, first] * a[first]
         for j in range(first + 1, stop):
             total += T[i, j] * a[j]
@@ -41,17 +35,17 @@ def propagate_mean(row: Array, a: Array, work: Array, dims: Dims) -> None:
 
 @inline
 def _multiply_row(row: Array, i: int, right: Array, product: Array, dims: Dims) -> None:
-    T, span = system_T(row, dims), system_span(row, dims)
-    first = max(int(span[i, 0]), 0)
-    set_scaled(product[i], T[i, first], right[first], 1.0)
+    T, span = SYSTEM.T(row, dims), SYSTEM.span(row, dims)
+    first = non_negative(int(span[i, 0]))
+    set_scaled(product[i], right[first], T[i, first])
     for n in range(first + 1, int(span[i, 1])):
         if T[i, n] != 0.0:
-            add_scaled(product[i], T[i, n], right[n], 1.0)
+            add_scaled(product[i], right[n], T[i, n])
 
 
 @inner
 def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
-    """product ← T right, skipping the zeros of T."""
+    """product (m, m) ← T right (m, m), skipping the zeros of T."""
     for i in range(dims[0]):
         _multiply_row(row, i, right, product, dims)
 
@@ -60,7 +54,7 @@ def multiply(row: Array, right: Array, product: Array, dims: Dims) -> None:
 def _propagate_dense(row: Array, P: Array, work: Array, dims: Dims) -> None:
     """Two products by rows, since dot products cannot be vectorised without reordering their sums."""
     m = dims[0]
-    W, X, Y = system_W(row, dims), work_X(work, dims), work_Y(work, dims)
+    W, X, Y = SYSTEM.W(row, dims), WORK.X(work, dims), WORK.Y(work, dims)
     multiply(row, P, X, dims)
     for i in range(m):
         for j in range(m):
@@ -75,11 +69,11 @@ def _propagate_dense(row: Array, P: Array, work: Array, dims: Dims) -> None:
 def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     """States `low` to `high` are lags of the state before, as in a dummy season: their block only moves."""
     m = dims[0]
-    T, span, W, X = system_T(row, dims), system_span(row, dims), system_W(row, dims), work_X(work, dims)
+    T, span, W, X = SYSTEM.T(row, dims), SYSTEM.span(row, dims), SYSTEM.W(row, dims), WORK.X(work, dims)
     low = high = run = products = 0
     for i in range(m):
         first, stop = int(span[i, 0]), int(span[i, 1])
-        run = run + 1 if first == i - 1 and stop == i and T[i, max(first, 0)] == 1.0 else 0
+        run = run + 1 if first == i - 1 and stop == i and T[i, non_negative(first)] == 1.0 else 0
         if run > high - low:
             low, high = i + 1 - run, i + 1
         products += (stop - first) * (m - i)
@@ -92,14 +86,14 @@ def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     if high > low:
         # Whole rows move one step down the diagonal; their other columns are written again below.
         start, stop = low * (m + 1), (high - 1) * (m + 1) + 1
-        flat, moved = flattened(P), flattened(work_Y(work, dims))[start:stop]
-        set_scaled(moved, 1.0, flat[start - m - 1 :], 1.0)
-        add_scaled(moved, 1.0, flattened(W)[start:], 1.0)
-        set_scaled(flat[start:stop], 1.0, moved, 1.0)
+        flat, moved = flattened(P), flattened(WORK.Y(work, dims))[start:stop]
+        copy_array(moved, flat[start - m - 1 :])
+        add_scaled(moved, flattened(W)[start:], 1.0)
+        copy_array(flat[start:stop], moved)
     for j in range(m):
         if low <= j < high:
             continue
-        first, stop = max(int(span[j, 0]), 0), int(span[j, 1])
+        first, stop = non_negative(int(span[j, 0])), int(span[j, 1])
         for i in range(max(low, 1), high):
             P[i, j] = P[j, i] = W[j, i] + X[j, i - 1]
         i = j
@@ -113,12 +107,12 @@ def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
 
 @inline
 def propagate_covariance(row: Array, P: Array, work: Array, dims: Dims) -> None:
-    """P ← T P T' + W, symmetric to the last bit. P may be the row's own W."""
+    """P (m, m) ← T P T' + W, symmetric to the last bit. P may be the row's own W."""
     m = dims[0]
     if m > DENSE_UP_TO:
         _propagate_sparse(row, P, work, dims)
         return
-    T, W, X = system_T(row, dims), system_W(row, dims), work_X(work, dims)
+    T, W, X = SYSTEM.T(row, dims), SYSTEM.W(row, dims), WORK.X(work, dims)
     for i in range(m):
         for j in range(m):
             total = T[i, 0] * P[0, j]
@@ -139,10 +133,10 @@ def predict(row: Array, state: Array, work: Array, dims: Dims) -> None:
     if state[PRIMED] != 0.0:
         state[PRIMED] = 0.0
         return
-    propagate_mean(row, state_a(state, dims), work, dims)
+    propagate_mean(row, STATE.a(state, dims), work, dims)
     if state[FACTORED] != 0.0:
         predict_factor(row, state, work, dims)
     else:
-        propagate_covariance(row, state_P(state, dims), work, dims)
+        propagate_covariance(row, STATE.P(state, dims), work, dims)
     if is_augmented(state):
         predict_loadings(row, state, work, dims)

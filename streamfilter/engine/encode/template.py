@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from streamfilter.compile.hints import unsigned
 from streamfilter.compile.jit import inline, kernel
+from streamfilter.compile.primitives import (
+    copy_chunk,
+)
 from streamfilter.engine.fields import Fields, Labels
 from streamfilter.engine.layout import Bytes, Floats, Ints, array_header_size, encode_msgpack, plain_time
 
@@ -93,27 +94,11 @@ def _fill(template: _Template, lists: list[list[Any]], numbers: Floats) -> list[
     return _split(out.data[: _fill_rows(template, text, cursors, numbers.view(np.int64), out)])
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _copy_chunk(_typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
-    """One wide move. Numba compiles a slice assignment to a loop over bytes, several times slower."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        to = _address(context, builder, signature.args[0], args[0], args[1])
-        origin = _address(context, builder, signature.args[2], args[2], args[3])
-        cgutils.raw_memcpy(builder, to, origin, context.get_constant(types.intp, CHUNK), 1)
-
-    return types.void(target, types.intp, source, types.intp), generate
-
-
 @inline
 def copy_bytes(out: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
     done = 0
     while done < length:
-        _copy_chunk(out, at + done, source, start + done)
+        copy_chunk(out, at + done, source, start + done, CHUNK)
         done += CHUNK
     return at + length
 
@@ -121,7 +106,7 @@ def copy_bytes(out: Bytes, at: int, source: Bytes, start: int, length: int) -> i
 @inline
 def _put_big_endian(out: Bytes, at: int, value: int, size: int) -> None:
     for byte in range(size):
-        out[np.uint64(at + byte)] = value >> (8 * (size - 1 - byte))
+        out[unsigned(at + byte)] = value >> (8 * (size - 1 - byte))
 
 
 @inline
@@ -150,10 +135,10 @@ def _json_length(text: Bytes, at: int) -> int:
     """The size of the number, null or string that starts at `at`."""
     end = at + 1
     if text[at] == _QUOTE:
-        while text[np.uint64(end)] != _QUOTE:
-            end += 2 if text[np.uint64(end)] == _BACKSLASH else 1
+        while text[unsigned(end)] != _QUOTE:
+            end += 2 if text[unsigned(end)] == _BACKSLASH else 1
         return end + 1 - at
-    while text[np.uint64(end)] != _COMMA and text[np.uint64(end)] != _BRACKET:
+    while text[unsigned(end)] != _COMMA and text[unsigned(end)] != _BRACKET:
         end += 1
     return end - at
 
@@ -177,10 +162,10 @@ def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out:
             at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
             source = sources[j]
             if source == _FLOAT:
-                value = bits[row, np.uint64(column)]
+                value = bits[row, unsigned(column)]
                 column += 1
                 finite = value & _EXPONENT != _EXPONENT
-                out[np.uint64(at)] = 0xCB if finite else 0xC0
+                out[unsigned(at)] = 0xCB if finite else 0xC0
                 _put_big_endian(out, at + 1, value, 8)
                 at += 9 if finite else 1
                 continue

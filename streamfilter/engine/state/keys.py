@@ -10,6 +10,9 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from streamfilter.compile.hints import (
+    unsigned,
+)
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.layout import Index, array_header_size, grow
 from streamfilter.kernels.layout import Array
@@ -25,7 +28,7 @@ _decode = msgspec.msgpack.Decoder(list[bytes]).decode
 def _hash(text: Array, start: int, stop: int, seed: int) -> int:
     mixed = np.uint64(seed)
     for at in range(start, stop):
-        mixed = (mixed ^ np.uint64(text[np.uint64(at)])) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ np.uint64(text[unsigned(at)])) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return np.int64(mixed >> np.uint64(1))  # type: ignore[return-value]
 
@@ -34,7 +37,7 @@ def _hash(text: Array, start: int, stop: int, seed: int) -> int:
 def _equal(text: Array, start: int, stop: int, stored: Array, at: int) -> bool:
     """Lengths come first in both, so a mismatch shows before either ends."""
     for offset in range(stop - start):
-        if text[np.uint64(start + offset)] != stored[np.uint64(at + offset)]:
+        if text[unsigned(start + offset)] != stored[unsigned(at + offset)]:
             return False
     return True
 
@@ -86,7 +89,7 @@ def _gather_keys(stored: Array, edges: Array, slots: Array, out: Array) -> None:
     at = 0
     for i in range(len(slots)):
         for source in range(edges[slots[i]], edges[slots[i] + 1]):
-            out[np.uint64(at)] = stored[np.uint64(source)]
+            out[unsigned(at)] = stored[unsigned(source)]
             at += 1
 
 

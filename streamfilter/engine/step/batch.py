@@ -3,6 +3,11 @@
 A step works on a copy of its series and stores it only on success, so a refused reading changes nothing.
 """
 
+from streamfilter.compile.hints import (
+    any_int,
+    fixed,
+    non_negative,
+)
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
 from streamfilter.engine.layout import (
     AT,
@@ -36,23 +41,16 @@ from streamfilter.engine.step.reading import (
 )
 from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.diffuse import is_augmented
-from streamfilter.kernels.layout import (
-    FACTORED,
-    PRIMED,
-    Array,
-    Dims,
-    fixed,
-    state_settled,
-)
-from streamfilter.kernels.likelihood import row_at
+from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, Array, Dims
 from streamfilter.kernels.moments import change_form
+from streamfilter.kernels.series import row_at
 
 _tick_for, _gap_between = inline(tick_for), inline(gap_between)
 
 
 @inline
 def _load_state(rows: Rows, row: int, state: Array, dims: Dims) -> None:
-    settled = len(state_settled(state, dims))
+    settled = len(STATE.settled(state, dims))
     for i in range(settled):
         state[i] = rows.heads[row, COUNTERS + i]
     if is_augmented(state):
@@ -61,7 +59,7 @@ def _load_state(rows: Rows, row: int, state: Array, dims: Dims) -> None:
 
 @inline
 def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
-    settled = len(state_settled(state, dims))
+    settled = len(STATE.settled(state, dims))
     for i in range(settled):
         rows.heads[row, COUNTERS + i] = state[i]
     if is_augmented(state):
@@ -176,7 +174,7 @@ def _plain_steps(
     """Take plain steps from reading `first` on. Returns the first reading that needs more."""
     if not is_plain_batch(models, rules, batch, dims):
         return first
-    for i in range(max(first, 0), len(batch.ticks)):  # known to be positive, `i` indexes without a wrap
+    for i in range(non_negative(first), len(batch.ticks)):
         if not is_plain_step(i, rules, rows, batch):
             return i
         if dims[0] == 1:
@@ -192,7 +190,7 @@ def step_batch(
 ) -> None:
     """Fill `report` with one row per reading."""
     plain = is_plain_batch(models, rules, batch, dims)
-    i = 0 * len(batch.ticks)  # a literal 0 is a type of its own, for which every callee would compile again
+    i = any_int(0)
     while i < len(batch.ticks):
         if plain and is_plain_step(i, rules, rows, batch):
             i = _plain_steps(i, models, rules, rows, batch, report, dims)

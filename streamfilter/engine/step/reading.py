@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
+from streamfilter.compile.hints import (
+    any_int,
+    unsigned,
+)
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
 from streamfilter.engine.fields import Offsets
 from streamfilter.engine.layout import (
@@ -22,29 +24,11 @@ from streamfilter.engine.layout import (
 )
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.gaps import discretise, skip
-from streamfilter.kernels.layout import (
-    FACTORED,
-    RESOLVED,
-    UNRESOLVED,
-    Array,
-    Dims,
-    state_L,
-    state_P,
-    state_settled,
-    system_G,
-    work_cov,
-    work_expected,
-    work_F,
-    work_H,
-    work_mean,
-    work_spare,
-    work_unbounded,
-    work_Z,
-)
-from streamfilter.kernels.likelihood import row_at
+from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
 from streamfilter.kernels.moments import is_finite, is_unbounded, moments, observe
 from streamfilter.kernels.predict import predict
-from streamfilter.kernels.update import measure, remember, settle, update
+from streamfilter.kernels.series import row_at
+from streamfilter.kernels.update import hold_if_steady, measure, remember, update
 
 #: After so many outliers in a row, the next improbable reading counts as a real change.
 LONGEST_OUTLIER_RUN = 3
@@ -81,7 +65,7 @@ def copy_run(source: Array, start: int, target: Array, at: int, count: int) -> N
 
 @inline
 def _copy_state(source: Array, target: Array, dims: Dims) -> None:
-    settled = len(state_settled(source, dims))
+    settled = len(STATE.settled(source, dims))
     for i in range(settled):
         target[i] = source[i]
     if is_augmented(source):
@@ -101,9 +85,9 @@ def pass_time(
 ) -> None:
     """Predict over `ticks` from `period` on. In continuous time this is a reading's whole prediction."""
     if per_unit > 0.0:
-        spare = work_spare(work, dims)
+        spare = WORK.spare(work, dims)
         discretise(system[0], ticks / per_unit, spare, work, dims)
-        skip(spare, state, int(ticks >= 0), work, dims)
+        skip(spare, state, any_int(1), work, dims)
         return
     index, stop = row_at(starts, period), period + ticks
     while period < stop:
@@ -115,7 +99,7 @@ def pass_time(
 @inline
 def _put(out: Array, column: int, value: float) -> None:
     """Unsigned, the column needs no test for counting from the end."""
-    out[np.uint64(column)] = value
+    out[unsigned(column)] = value
 
 
 @inner
@@ -134,9 +118,9 @@ def _blank_unbounded(state: Array, out: Array, at: Offsets, dims: Dims) -> None:
 def _report_state(state: Array, out: Array, at: Offsets, work: Array, dims: Dims) -> None:
     m = dims[0]
     moments(state, work, dims)
-    cov = work_cov(work, dims)
+    cov = WORK.cov(work, dims)
     for i in range(m):
-        _put(out, at.state + i, work_mean(work, dims)[i])
+        _put(out, at.state + i, WORK.mean(work, dims)[i])
         _put(out, at.state_var + i, cov[i, i])
         if at.state_cov >= 0:
             for j in range(m):
@@ -148,10 +132,10 @@ def _report_state(state: Array, out: Array, at: Offsets, work: Array, dims: Dims
 @inline
 def _observed_moments(i: int, work: Array, dims: Dims) -> tuple[float, float]:
     """After `observe`: the mean and variance of value i, or NaN while it is diffuse or lacks a regressor."""
-    mean = work_expected(work, dims)[i]
-    if work_unbounded(work, dims)[i] != 0.0 or math.isnan(mean):
+    mean = WORK.expected(work, dims)[i]
+    if WORK.unbounded(work, dims)[i] != 0.0 or math.isnan(mean):
         return math.nan, math.nan
-    return mean, work_F(work, dims)[i, i]
+    return mean, WORK.F(work, dims)[i, i]
 
 
 @inline
@@ -190,7 +174,7 @@ def _override(
 ) -> None:
     """Put a message's own H and Z in place. Regressors keep their entries of Z."""
     m, p, k = dims
-    H, Z, G = work_H(work, dims), work_Z(work, dims), system_G(row, dims)
+    H, Z, G = WORK.H(work, dims), WORK.Z(work, dims), SYSTEM.G(row, dims)
     for j in range(p):
         for n in range(p if len(obs_cov) > 0 else 0):
             if not math.isnan(obs_cov[i, j, n]):
@@ -208,16 +192,16 @@ def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
     """After `observe`: scale the state's covariance until it explains the innovation."""
     scale = 1.0
     for i in range(dims[1]):
-        signal = work_F(work, dims)[i, i] - work_H(work, dims)[i, i]
-        innovation = y[i] - work_expected(work, dims)[i]
+        signal = WORK.F(work, dims)[i, i] - WORK.H(work, dims)[i, i]
+        innovation = y[i] - WORK.expected(work, dims)[i]
         if innovation * innovation > scale * signal:
             scale = min(innovation * innovation / signal, WIDEST) if signal > 0.0 else WIDEST
-    P, factor = (state_P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale)
+    P, factor = (STATE.P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale)
     for i in range(dims[0]):
         for j in range(dims[0]):
             P[i, j] *= factor
     for i in range(int(state[RESOLVED])):
-        state_L(state, dims)[i, i] *= scale
+        STATE.L(state, dims)[i, i] *= scale
 
 
 @inline
@@ -265,15 +249,15 @@ def take_reading(
         _put(out, at.expected_var + j, variance)
         if not math.isnan(y[j]):
             status = WARMING if state[UNRESOLVED] > 0.0 else OK
-            if not (abs(y[j] - work_expected(work, dims)[j]) < math.inf and abs(y[j]) < HUGE):
+            if not (abs(y[j] - WORK.expected(work, dims)[j]) < math.inf and abs(y[j]) < HUGE):
                 return NUMERICAL, run
-            if not work_F(work, dims)[j, j] < math.inf:
+            if not WORK.F(work, dims)[j, j] < math.inf:
                 return NUMERICAL, run
     for j in range(dims[2]):
         if abs(batch.exog[i, j]) >= HUGE:
             return NUMERICAL, run
     new_run = _condition(y, run, rules.gate, scratch, report.scores[i], dims)
-    settle(state, work, dims)
+    hold_if_steady(state, work, dims)
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
     _put(out, at.loglik, report.scores[i, LOGLIK])

@@ -5,14 +5,13 @@ scratch space on the stack, the compiler drops their other branches and nearly a
 One call that stays out of line, however rare, is enough to send the scratch space back to memory.
 """
 
-from typing import Any
-
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-from numba.np.arrayobj import make_array, populate_array
-
+from streamfilter.compile.hints import (
+    non_negative,
+)
 from streamfilter.compile.jit import inline
+from streamfilter.compile.primitives import (
+    on_stack,
+)
 from streamfilter.engine.layout import (
     AT,
     COUNTERS,
@@ -29,30 +28,11 @@ from streamfilter.engine.layout import (
     Rows,
 )
 from streamfilter.engine.step.reading import Rules, Scratch, report_forecast, take_reading
-from streamfilter.kernels.layout import STATE, WORK, Array, Dims, state_settled
+from streamfilter.kernels.layout import STATE, WORK, Dims
 
 _LARGEST = (2, 1, 0)
 _STATE_SIZE, _WORK_SIZE = STATE.size(_LARGEST), WORK.size(_LARGEST)
 _FLAGS, _OPTIONS = STATE.offset("a", _LARGEST), WORK.offset("d", _LARGEST)
-
-
-def _on_stack(_typing: Any, size: Any) -> Any:
-    if not isinstance(size, types.IntegerLiteral):
-        return None
-    vector = types.Array(types.float64, 1, "C")
-
-    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size.literal_value)
-        array = make_array(vector)(context, builder)
-        length, item = (context.get_constant(types.intp, number) for number in (size.literal_value, 8))
-        populate_array(array, data=data, shape=[length], strides=[item], itemsize=item, meminfo=None)
-        return array._getvalue()
-
-    return vector(size), generate
-
-
-#: An unset float64 vector of constant size that lasts until the calling function returns.
-on_stack = intrinsic(prefer_literal=True)(_on_stack)
 
 
 @inline
@@ -101,10 +81,9 @@ def _constant_rules(rules: Rules) -> Rules:
 def plain_step(
     i: int, models: Models, given: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
 ) -> int:
-    state: Array = on_stack(_STATE_SIZE)
-    work: Array = on_stack(_WORK_SIZE)
-    row = max(batch.sources[i], 0)
-    head, counters, size = rows.heads[row], rows.counters[row], len(state_settled(state, dims))
+    state, work = on_stack(_STATE_SIZE), on_stack(_WORK_SIZE)
+    row = non_negative(batch.sources[i])
+    head, counters, size = rows.heads[row], rows.counters[row], len(STATE.settled(state, dims))
     for j in range(size):
         state[j] = 0.0 if j < _FLAGS else head[COUNTERS + j]
     for j in range(_OPTIONS):

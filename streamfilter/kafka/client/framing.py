@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from streamfilter.compile.hints import (
+    unsigned,
+)
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.encode.template import copy_bytes
 from streamfilter.engine.layout import Bytes, Ints
@@ -40,10 +43,10 @@ def _varint_size(number: int) -> int:
 def _put_varint(out: Bytes, at: int, number: int) -> int:
     rest = _zigzag(number)
     while rest > np.uint64(127):
-        out[np.uint64(at)] = rest | np.uint64(128)
+        out[unsigned(at)] = rest | np.uint64(128)
         rest >>= np.uint64(7)
         at += 1
-    out[np.uint64(at)] = rest
+    out[unsigned(at)] = rest
     return at + 1
 
 

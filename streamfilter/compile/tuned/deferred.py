@@ -2,18 +2,21 @@
 
 Numba optimises and assembles each function together with everything it calls, so a helper five calls
 deep is compiled six times. Deferring that work to the outermost kernel makes a first run three times
-quicker and changes no result. It reaches into Numba's private code, so only tested releases use it.
+quicker and changes no result.
 """
 
+import contextlib
 import gc
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import caching, codegen, compiler, sigutils
+from numba.core import caching, codegen, compiler
 
-SUPPORTED = numba.__version__.startswith("0.68.")
+from streamfilter.compile.stamp import source_stamp
+from streamfilter.compile.tuned.cache import KernelCache
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -56,7 +59,7 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class Pipeline(compiler.Compiler):  # type: ignore[misc]
+class _Pipeline(compiler.Compiler):  # type: ignore[misc]
     """Numba's pipeline with the garbage collector paused, which would take an eighth of its time."""
 
     def compile_extra(self, function: Any) -> Any:
@@ -69,10 +72,10 @@ class Pipeline(compiler.Compiler):  # type: ignore[misc]
                 gc.enable()
 
 
-def pipeline(attributes: tuple[str, ...]) -> Any:
-    """A `pipeline_class` for helpers, which get these LLVM attributes."""
+def _helper_pipeline(attributes: tuple[str, ...]) -> Any:
+    """Helpers get these attributes of LLVM's."""
 
-    class HelperPipeline(Pipeline):
+    class HelperPipeline(_Pipeline):
         def compile_extra(self, function: Any) -> Any:
             self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.attributes = attributes
@@ -104,16 +107,27 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
         )
 
 
-class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """Two processes that compile at once can file one signature's code under another's."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        result = super().load_overload(signature, context)
-        wanted = tuple(sigutils.normalize_signature(signature)[0])
-        return result if result is not None and tuple(result.signature.args) == wanted else None
-
-
-class HelperCache(KernelCache):
+class _HelperCache(KernelCache):
     """Keeps a deferred function's IR on disk, for the next kernel that calls it."""
 
     _impl_class = _Storage
+
+
+def compiled(function: Callable[..., Any], attributes: tuple[str, ...] | None = None) -> Any:
+    """A kernel, or with `attributes` of LLVM's a helper, which is inlined if it has none."""
+    is_kernel = attributes is None
+    dispatcher = numba.njit(
+        function,
+        error_model="numpy",
+        nogil=is_kernel,
+        no_cfunc_wrapper=True,
+        no_cpython_wrapper=not is_kernel,
+        _nrt=False,
+        forceinline=attributes == (),
+        pipeline_class=_Pipeline if attributes is None else _helper_pipeline(attributes),
+    )
+    if stamp := source_stamp(function.__module__):
+        # Without a writable cache folder, each process compiles for itself.
+        with contextlib.suppress(RuntimeError, OSError):
+            dispatcher._cache = (KernelCache if is_kernel else _HelperCache)(function, stamp)
+    return dispatcher

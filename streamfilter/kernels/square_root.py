@@ -1,25 +1,21 @@
-"""The triangular factor U of P = U'U, changed only by Givens rotations (square-root array form)."""
+"""The square-root filter (Durbin and Koopman 2012, section 6.3).
+
+It keeps the upper triangular U (m, m) of P = U'U, and changes it only by Givens rotations.
+"""
 
 import math
 
 from streamfilter.compile.jit import inner
-from streamfilter.kernels.layout import (
-    Array,
-    Dims,
+from streamfilter.compile.primitives import (
+    copy_array,
     epsilon,
-    state_P,
-    system_span,
-    system_T,
-    system_W,
-    work_u,
-    work_X,
-    work_Y,
 )
+from streamfilter.kernels.layout import STATE, SYSTEM, WORK, Array, Dims
 
 
 @inner
 def absorb_row(U: Array, row: Array) -> None:
-    """U'U += row'row. Destroys `row`."""
+    """U'U += row'row, for a row (m,). Destroys `row`."""
     m = len(row)
     for i in range(m):
         if row[i] != 0.0:
@@ -33,12 +29,10 @@ def absorb_row(U: Array, row: Array) -> None:
 
 @inner
 def absorb_covariance(U: Array, W: Array, work: Array, dims: Dims) -> None:
-    """U'U += W, by a pivoted Cholesky factorisation, which a singular W needs."""
+    """U'U += W (m, m), by a pivoted Cholesky factorisation, which a singular W needs."""
     m = dims[0]
-    rest, row = work_Y(work, dims), work_u(work, dims)
-    for i in range(m):
-        for j in range(m):
-            rest[i, j] = W[i, j]
+    rest, row = WORK.Y(work, dims), WORK.u(work, dims)
+    copy_array(rest, W)
     for _ in range(m):
         pivot, largest = -1, 4.0 * m * epsilon(work)
         for i in range(m):
@@ -61,7 +55,7 @@ def absorb_covariance(U: Array, W: Array, work: Array, dims: Dims) -> None:
 def predict_factor(row: Array, state: Array, work: Array, dims: Dims) -> None:
     """U'U ← T U'U T' + W, by triangularising the stack of U T' and a root of W."""
     m = dims[0]
-    T, span, U, X = system_T(row, dims), system_span(row, dims), state_P(state, dims), work_X(work, dims)
+    T, span, U, X = SYSTEM.T(row, dims), SYSTEM.span(row, dims), STATE.P(state, dims), WORK.X(work, dims)
     for i in range(m):
         for j in range(m):
             total = 0.0
@@ -72,14 +66,14 @@ def predict_factor(row: Array, state: Array, work: Array, dims: Dims) -> None:
             U[i, j] = 0.0
     for i in range(m):
         absorb_row(U, X[i])
-    absorb_covariance(U, system_W(row, dims), work, dims)
+    absorb_covariance(U, SYSTEM.W(row, dims), work, dims)
 
 
 @inner
 def condition_factor(U: Array, z: Array, h: float, zero: float, K: Array, projected: Array) -> float:
     """Condition on one value z x + N(0, h): rotate [√h 0; Uz U] to [√f √f K; 0 U].
 
-    Returns f, or 0 with U unchanged where f is at most `zero`.
+    z, K and the scratch `projected` are (m,). Returns f, or 0 with U unchanged where f is at most `zero`.
     """
     m = len(z)
     f = h

@@ -1,13 +1,30 @@
-"""When a computed number is only rounding error. Every threshold is relative, so units do not matter."""
+"""What all recursions share: a matrix product, the normal density, and what counts as rounding error.
+
+Every threshold is relative, so units do not matter.
+"""
 
 import math
 
-from streamfilter.compile.jit import inline
-from streamfilter.kernels.layout import Array, epsilon
+from streamfilter.compile.jit import inline, vectorised
+from streamfilter.compile.primitives import (
+    epsilon,
+)
+from streamfilter.kernels.layout import Array
 
 LOG_2PI = math.log(2 * math.pi)
 #: A subtraction may shrink a variance by this factor (four digits) before a safer route is taken.
 SAFE_CANCELLATION = 1e4
+
+
+@vectorised
+def add_product(total: Array, sign: float, left: Array, right: Array) -> None:
+    """total (a, c) += sign · left (a, b) right (b, c), skipping the zeros of `left`."""
+    for i in range(left.shape[0]):
+        for n in range(left.shape[1]):
+            weight = sign * left[i, n]
+            if weight != 0.0:
+                for j in range(right.shape[1]):
+                    total[i, j] += weight * right[n, j]
 
 
 @inline

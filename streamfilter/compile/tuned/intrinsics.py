@@ -1,0 +1,213 @@
+"""`compile/primitives.py` in LLVM's own instructions. That file says what each function does."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils, sigutils
+from numba.np.arrayobj import populate_array
+
+#: Takes Numba's context, LLVM's builder and the arguments, and emits the instructions.
+Emit = Callable[..., Any]
+#: Types the arguments, and returns Numba's signature and its code generator.
+intrinsic: Callable[..., Any] = extending.intrinsic
+
+#: Row operations take so many numbers at a time. LLVM's own vectoriser is tuned for long loops: on rows of
+#: a dozen numbers its overlap checks cost more than the arithmetic.
+ROW_STEP = 4
+WIDTH = 8
+
+
+def _typed(signature: Any, emit: Emit) -> Any:
+    """What an intrinsic returns. `emit` gets each array as a structure with `data` and `nitems`."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        given = (
+            context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+            for kind, value in zip(signature.args, arguments, strict=True)
+        )
+        return emit(context, builder, *given)
+
+    return signature, generate
+
+
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A contiguous vector or matrix that does not own its data."""
+    item = cgutils.intp_t(kind.dtype.bitwidth // 8)
+    strides = [builder.mul(length, item) for length in shape[1:]] + [item]
+    array = context.make_array(kind)(context, builder)
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
+    return array._getvalue()
+
+
+def _repeated(builder: Any, value: Any, width: int) -> Any:
+    vector = ir.VectorType(value.type, width)(ir.Undefined)
+    for place in range(width):
+        vector = builder.insert_element(vector, value, cgutils.int32_t(place))
+    return vector
+
+
+def _row_operation(target: Any, source: Any, weights: int, adds: bool) -> Any:
+    """target ← source times so many weights, plus the old target if it `adds`."""
+
+    def emit(context: Any, builder: Any, into: Any, given: Any, *factors: Any) -> None:
+        def apply(start: Any, width: int) -> None:
+            pointer = ir.VectorType(context.get_data_type(target.dtype), width).as_pointer()
+            place, origin = (builder.bitcast(builder.gep(a.data, [start]), pointer) for a in (into, given))
+            value = builder.load(origin, align=4)
+            for factor in factors:
+                value = builder.fmul(_repeated(builder, factor, width), value)
+            if adds:
+                value = builder.fadd(builder.load(place, align=4), value)
+            builder.store(value, place, align=4)
+
+        length, index = into.nitems, cgutils.intp_t
+        whole = builder.and_(length, index(-ROW_STEP))
+        with cgutils.for_range_slice(builder, index(0), whole, index(ROW_STEP)) as loop:
+            apply(loop[0], ROW_STEP)
+        for width in (2, 1):
+            with builder.if_then(builder.icmp_signed("!=", builder.and_(length, index(width)), index(0))):
+                apply(builder.and_(length, index(-2 * width)), width)
+
+    fits = target.layout == source.layout == "C" and target.dtype == source.dtype
+    return _typed(types.void(target, source, *[target.dtype] * weights), emit) if fits else None
+
+
+copy_array = intrinsic(lambda _, target, source: _row_operation(target, source, 0, adds=False))
+set_scaled = intrinsic(lambda _, target, source, weight: _row_operation(target, source, 1, adds=False))
+add_scaled = intrinsic(lambda _, target, source, weight: _row_operation(target, source, 1, adds=True))
+add_twice_scaled = intrinsic(
+    lambda _, target, source, weight, factor: _row_operation(target, source, 2, adds=True)
+)
+
+
+def _flattened(_: Any, array: Any) -> Any:
+    def emit(context: Any, builder: Any, given: Any) -> Any:
+        return _array(context, builder, row, given.data, [given.nitems])
+
+    row = types.Array(array.dtype, 1, "C")
+    return _typed(row(array), emit) if array.layout == "C" else None
+
+
+def _copy_chunk(_: Any, target: Any, at: Any, source: Any, start: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, into: Any, at: Any, given: Any, start: Any, size: Any) -> None:
+        cgutils.raw_memcpy(builder, builder.gep(into.data, [at]), builder.gep(given.data, [start]), size, 1)
+
+    return _typed(types.void(target, types.intp, source, types.intp, types.intp), emit)
+
+
+def _epsilon(_: Any, array: Any) -> Any:
+    value = ir.DoubleType()(float(np.finfo(array.dtype.name).eps))
+    return _typed(types.float64(array), lambda context, builder, given: value)
+
+
+def _on_stack(_: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, length: Any) -> Any:
+        data = cgutils.alloca_once(builder, ir.DoubleType(), size.literal_value)
+        return _array(context, builder, vector, data, [cgutils.intp_t(size.literal_value)])
+
+    vector = types.float64[::1]
+    return _typed(vector(size), emit) if isinstance(size, types.IntegerLiteral) else None
+
+
+flattened, copy_chunk, epsilon = map(intrinsic, (_flattened, _copy_chunk, _epsilon))
+on_stack = intrinsic(prefer_literal=True)(_on_stack)
+
+
+def array_view(start: Sequence[str], shape: Sequence[Sequence[str]]) -> Any:
+    def view(_: Any, flat: Any, dims: Any) -> Any:
+        def emit(context: Any, builder: Any, given: Any, dims: Any) -> Any:
+            sizes = {str(digit): cgutils.intp_t(digit) for digit in range(10)}
+            sizes |= zip("mpk", cgutils.unpack_tuple(builder, dims), strict=True)
+
+            def evaluate(size: Sequence[str]) -> Any:
+                products = (functools.reduce(builder.mul, map(sizes.get, axes)) for axes in size)
+                return functools.reduce(builder.add, products, sizes["0"])
+
+            data = builder.gep(given.data, [evaluate(start)], inbounds=True)
+            return _array(context, builder, result, data, [evaluate(size) for size in shape])
+
+        result = types.Array(flat.dtype, len(shape), "C")
+        fits = flat.ndim == 1 and flat.layout == "C"
+        return _typed(result(flat, types.UniTuple(types.intp, 3)), emit) if fits else None
+
+    return intrinsic(view)
+
+
+def by_address(callee: Any, signature: str) -> Any:
+    kinds, result = sigutils.normalize_signature(signature)
+
+    @functools.cache
+    def find() -> int:
+        callee.compile(kinds)
+        compiled = callee.overloads[kinds]
+        if compiled.signature.return_type != result:
+            raise TypeError(f"{callee.__name__} returns {compiled.signature.return_type}, not {result}")
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+    def emit(context: Any, builder: Any, address: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
+        given = cgutils.unpack_tuple(builder, arguments)
+        return convention.call_function(builder, function, result, kinds, given)[1]
+
+    return find, intrinsic(lambda _, address, arguments: _typed(result(types.intp, types.Tuple(kinds)), emit))
+
+
+# Packs. Each operation is the plain IEEE one on each float, so results do not depend on the processor.
+
+
+class _PackType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Pack")
+
+
+_PACK, _VECTOR = _PackType(), ir.VectorType(ir.DoubleType(), WIDTH)
+extending.register_model(_PackType)(
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR)
+)
+
+
+def _pack_at(builder: Any, table: Any, row: Any) -> Any:
+    return builder.gep(builder.bitcast(table.data, _VECTOR.as_pointer()), [row], source_etype=_VECTOR)
+
+
+def _load(context: Any, builder: Any, table: Any, row: Any) -> Any:
+    return builder.load(_pack_at(builder, table, row), align=8, typ=_VECTOR)
+
+
+def _store(context: Any, builder: Any, table: Any, row: Any, pack: Any) -> None:
+    builder.store(pack, _pack_at(builder, table, row), align=8)
+
+
+def _splat(context: Any, builder: Any, value: Any) -> Any:
+    return _repeated(builder, value, WIDTH)
+
+
+def _choice(comparison: str) -> Any:
+    def emit(context: Any, builder: Any, left: Any, right: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+    return intrinsic(lambda _, left, right: _typed(_PACK(_PACK, _PACK), emit))
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    """Typed and lowered directly: an `overload` would compile a function for each use."""
+    extending.type_callable(symbol)(lambda _: lambda left, right: _PACK if left == right == _PACK else None)
+    extending.lower_builtin(symbol, _PackType, _PackType)(
+        lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
+    )
+
+
+load = intrinsic(lambda _, table, row: _typed(_PACK(table, types.intp), _load))
+store = intrinsic(lambda _, table, row, pack: _typed(types.void(table, types.intp, _PACK), _store))
+splat = intrinsic(lambda _, value: _typed(_PACK(types.float64), _splat))
+larger, smaller = _choice(">"), _choice("<")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
