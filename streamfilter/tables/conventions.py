@@ -35,7 +35,7 @@ class Conventions:
         self._pinned[topic] = {**self._pinned.get(topic, {}), column: answer}  # positions share the old map
         return answer
 
-    def _from(self, block: RawBlock) -> Iterator[RawBlock]:
+    def _blocks_from(self, block: RawBlock) -> Iterator[RawBlock]:
         yield block
         if not self._file.live and not block.last:
             yield from self._file.blocks(block.end)
@@ -45,11 +45,10 @@ class Conventions:
         known = self._options.decimal or self._pinned.get("decimal", {}).get(column)
         if known or "decimal" in self._searched:
             return known
-        texts = {cell for cell in self._file.cells(block, column) if isinstance(cell, str)}
-        if not any(("." in text or "," in text) and possible_marks(text) for text in texts):
+        doubtful = self._first_with_mark(block, column)
+        if not doubtful:
             return None
-        doubtful = ""
-        for ahead in self._from(block):
+        for ahead in self._blocks_from(block):
             tallies = {name: self._tally(self._file.cells(ahead, name)) for name in self._numeric}
             if mark := self._majority(sum(tallies.values(), Counter())):
                 own = {name: self._majority(tally) or mark for name, tally in tallies.items()}
@@ -57,7 +56,6 @@ class Conventions:
                 if "," in own.values():
                     self._note(f"{self._file.name}: reading a comma as the decimal mark (see --decimal)")
                 return own[column]
-            doubtful = doubtful or self._first_doubtful(ahead, column)
         return self._without_evidence(column, doubtful)
 
     def _tally(self, cells: Iterable[Any]) -> Counter[str]:
@@ -79,7 +77,7 @@ class Conventions:
             return None
         return "." if points >= votes[","] else ","
 
-    def _first_doubtful(self, block: RawBlock, column: str) -> str:
+    def _first_with_mark(self, block: RawBlock, column: str) -> str:
         for line, cell in zip(block.lines, self._file.cells(block, column), strict=True):
             if isinstance(cell, str) and ("." in cell or "," in cell) and possible_marks(cell):
                 return f"{self._file.name}, line {line}: '{cell.strip()}' in column '{column}'"
@@ -110,7 +108,7 @@ class Conventions:
         if not spelled:
             return None
         votes = Counter(dict.fromkeys(dates.ORDERS, 0))
-        parts = [cells] if block is None else (self._file.cells(b, column) for b in self._from(block))
+        parts = [cells] if block is None else (self._file.cells(b, column) for b in self._blocks_from(block))
         two_ways = False
         for part in parts:
             for cell in {cell for cell in part if isinstance(cell, str)}:

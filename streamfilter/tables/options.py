@@ -17,17 +17,29 @@ Note = Callable[[str], None]  # tells the user of a guess that was made
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Settings that are None are found from the file."""
+    """How a file is written. Settings that are None are found from the file.
 
-    format: str | None = None  # csv, tsv, jsonl, parquet or xlsx
+    Attributes:
+        format: "csv", "tsv", "jsonl", "parquet" or "xlsx".
+        charset: The text's encoding.
+        delimiter: The character that parts the cells.
+        decimal: The decimal mark, "." or ",".
+        date_format: "dmy", "mdy", "ymd", "excel", "number" or a strptime pattern.
+        sheet: The sheet of a workbook.
+        header_row: The row of column names, from 1.
+        wide: Whether each series has a column, or a row, of its own.
+        order: "time" sorts the rows, "file" keeps their order, and "auto" decides by format and model.
+    """
+
+    format: str | None = None
     charset: str | None = None
     delimiter: str | None = None
-    decimal: str | None = None  # "." or ","
-    date_format: str | None = None  # dmy, mdy, ymd, excel, number or a strptime pattern
+    decimal: str | None = None
+    date_format: str | None = None
     sheet: str | None = None
-    header_row: int | None = None  # from 1
+    header_row: int | None = None
     wide: bool = False
-    order: str = "auto"  # auto, time or file
+    order: str = "auto"
 
 
 class Reach(NamedTuple):
@@ -39,18 +51,32 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns to read, and what is known of their content."""
+    """The columns to read, and what is known of their content.
+
+    Attributes:
+        time: The time column.
+        values: The observed columns. With none, every column is read.
+        exog: The regressors.
+        series: The column of series ids.
+        other_times: The time columns of further models.
+        required: The columns that must exist; None for all values and regressors.
+        periods: Those of the models' clocks; empty when no model says.
+        timezone: The zone by which times without an offset are sorted.
+        arrival_order: Whether the order of the rows has a meaning, so that they are not sorted.
+        series_ids: Columns under these names make a table wide.
+        reach: The longest step between two times that a model believes.
+    """
 
     time: str | None = "t"
     values: tuple[str, ...] = ("y",)
     exog: tuple[str, ...] = ()
     series: str | None = "series"
-    other_times: tuple[str, ...] = ()  # the time columns of further models
-    required: tuple[str, ...] | None = None  # None: all values and regressors
-    periods: tuple[str | None, ...] = ()  # of the models' clocks; empty when no model says
+    other_times: tuple[str, ...] = ()
+    required: tuple[str, ...] | None = None
+    periods: tuple[str | None, ...] = ()
     timezone: str = "UTC"
-    arrival_order: bool = False  # the order of the rows has a meaning, so they are not sorted
-    series_ids: frozenset[str] = frozenset()  # columns under these names make a table wide
+    arrival_order: bool = False
+    series_ids: frozenset[str] = frozenset()
     reach: Reach = Reach()  # noqa: RUF009 (it is immutable)
 
     @classmethod
@@ -60,7 +86,7 @@ class Wanted:
 
     @classmethod
     def of(cls, documents: Iterable[Document]) -> Wanted:
-        """What these models read."""
+        """What these models read. There must be at least one; the first gives the series column and zone."""
         documents = list(documents)
         layouts = list(dict.fromkeys(document.columns for document in documents))
         periods = tuple(dict.fromkeys(document.clock.period for document in documents))
@@ -90,15 +116,18 @@ class Wanted:
 
     @property
     def times(self) -> tuple[str, ...]:
+        """All time columns."""
         return self.other_times if self.time is None else (self.time, *self.other_times)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """All columns."""
         series = () if self.series is None else (self.series,)
         return (*self.times, *self.values, *self.exog, *series)
 
     @property
     def needed(self) -> tuple[str, ...]:
+        """The columns without which a file is refused."""
         return (*self.values, *self.exog) if self.required is None else self.required
 
     @property

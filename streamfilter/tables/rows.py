@@ -19,16 +19,27 @@ _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|ave
 
 @dataclass
 class Batch:
-    rows: list[dict[str, Any]] = field(default_factory=list)  # for a problem, the cells as written
-    messages: list[bytes | dict[str, Any]] = field(default_factory=list)  # a JSON line as it is, else the row
+    """Consecutive rows of a table.
+
+    Attributes:
+        rows: (n,) clean values by column; for a row with a problem, the cells as written.
+        messages: (n,) what the engine takes: a JSON line as it is, else the row.
+        lines: (n,) each row's line in the file, from 1.
+        problems: By position, why a row must not be filtered.
+        position: Where to resume after this batch; None if it must be read again.
+    """
+
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    messages: list[bytes | dict[str, Any]] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
-    problems: dict[int, Problem] = field(default_factory=dict)  # rows that must not be filtered
-    position: dict[str, Any] | None = None  # where to resume; None if this batch must be read again
+    problems: dict[int, Problem] = field(default_factory=dict)
+    position: dict[str, Any] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def add(self, row: dict[str, Any], message: bytes | None, line: int, problem: Problem | None) -> None:
+        """Append a row, with its bytes if they stand for it, and its problem if it has one."""
         if problem is not None:
             self.problems[len(self.rows)] = problem
         self.rows.append(row)
@@ -36,6 +47,7 @@ class Batch:
         self.lines.append(line)
 
     def part(self, start: int, stop: int) -> "Batch":
+        """The rows from `start` up to `stop`, as a batch with no position."""
         problems = {
             index - start: problem for index, problem in self.problems.items() if start <= index < stop
         }

@@ -123,11 +123,9 @@ def join_periods(batches: Iterable[Batch], series: str, time: str, size: int) ->
     joined, now = Batch(), None
     current: dict[Any, dict[str, Any]] = {}
     for batch in batches:
-        for index, (row, message, line) in enumerate(
-            zip(batch.rows, batch.messages, batch.lines, strict=True)
-        ):
+        for row, message, line, problem in _entries(batch):
             if isinstance(message, bytes):
-                joined.add(row, message, line, batch.problems.get(index))
+                joined.add(row, message, line, problem)
                 continue
             if row[time] != now:
                 now, current = row[time], {}
@@ -143,17 +141,13 @@ def join_periods(batches: Iterable[Batch], series: str, time: str, size: int) ->
     yield from (joined.part(first, first + size) for first in range(0, len(joined), size))
 
 
+def _entries(batch: Batch) -> Iterator[tuple[dict[str, Any], object, int, Problem | None]]:
+    problems = map(batch.problems.get, range(len(batch)))
+    return zip(batch.rows, batch.messages, batch.lines, problems, strict=True)
+
+
 def _stored(keys: list[float], series: Sequence[Any], batch: Batch) -> Iterator[tuple[Any, ...]]:
     encode = json.JSONEncoder(default=str).encode
-    for index, (key, line, row, message) in enumerate(
-        zip(keys, batch.lines, batch.rows, batch.messages, strict=True)
-    ):
-        problem = batch.problems.get(index)
-        yield (
-            float(key),
-            ascii(series[index]),
-            line,
-            encode(row),
-            message if isinstance(message, bytes) else None,
-            problem and encode(problem),
-        )
+    for key, name, (row, message, line, problem) in zip(keys, series, _entries(batch), strict=True):
+        written = message if isinstance(message, bytes) else None
+        yield float(key), ascii(name), line, encode(row), written, problem and encode(problem)

@@ -25,9 +25,12 @@ class TableChangedError(InputError):
 
 
 class Table:
-    """A position says: of the rows after `start`, `skip` are done, in the given `order` (None between runs).
+    """An open file or pipe, from `open_table`. Use it in a `with` statement.
 
-    `checked` is the end of all that those rows depend on, and `pinned` holds the guesses made so far.
+    Attributes:
+        name: What messages call it.
+        columns: The names in its header, or the fields of its first messages.
+        live: Whether it is a pipe, which is read once and never sorted.
     """
 
     def __init__(
@@ -57,20 +60,16 @@ class Table:
                 )
             self._blocks = stack.enter_context(closing(file.blocks(file.start)))
             # A pipe's layout is judged by its header alone where that is enough, so that nothing waits.
-            self._peeked = [] if self.live and wanted.values and not options.wide else self._first_rows()
-            self._sample = self._peeked[-1] if self._peeked else RawBlock([], [], file.start)
+            self._peeked: list[RawBlock] = []
+            for block in () if self.live and wanted.values and not options.wide else self._blocks:
+                self._peeked.append(block)
+                if block.records:
+                    break
+            self._sample = self._peeked[-1] if self._peeked else RawBlock([], [])
             self._layout = find_layout(file, self._sample, wanted, options.wide, note)
             self._columns = ColumnReader(file, self._layout, options, wanted, self._pinned, note)
             self._reader = RowReader(file, self._layout, wanted, self._columns, note)
             self._stack = stack.pop_all()
-
-    def _first_rows(self) -> list[RawBlock]:
-        blocks = []
-        for block in self._blocks:
-            blocks.append(block)
-            if block.records:
-                break
-        return blocks
 
     def __enter__(self) -> Self:
         return self
@@ -79,10 +78,15 @@ class Table:
         self.close()
 
     def close(self) -> None:
+        """Close the file, and delete any temporary copy of it."""
         self._stack.close()
 
     def has(self, name: str) -> bool:
-        """Whether the header, or one of the first messages, has this column."""
+        """Whether the header, or one of the first messages, has this column. A wide table has any.
+
+        Raises:
+            InputError: Several columns have the name, when case and spacing do not count.
+        """
         return bool(self._layout.spread) or find_column(self.name, self.columns, name) is not None
 
     def kinds(self) -> dict[str, str]:
@@ -90,7 +94,17 @@ class Table:
         return column_kinds(self._file, self._sample)
 
     def batches(self, size: int = 4096) -> Iterator[Batch]:
-        """At most `size` rows each. On a pipe, rows are handed over as soon as they arrive."""
+        """Read the rows, sorted by time where the options ask for it.
+
+        Args:
+            size: The most rows in a batch. On a pipe, rows are handed over as soon as they arrive.
+
+        Yields:
+            Batches. One may be empty, and only carry a position.
+
+        Raises:
+            InputError: The file is damaged, or its numbers or dates can be read in two ways.
+        """
         if self.live:
             for block in chain(self._peeked, self._blocks):
                 batch = self._reader.read(block)
@@ -112,6 +126,10 @@ class Table:
         yield from self._as_written(start, skip, size)
 
     def _position(self, start: Cursor, skip: int, checked: Cursor, order: str | None) -> dict[str, Any]:
+        """Of the rows after `start`, `skip` are done, in the given `order` (None between runs).
+
+        `checked` is the end of all that those rows depend on, and `pinned` holds the guesses made so far.
+        """
         return {
             "format": POSITION_FORMAT,
             "start": list(start),
@@ -152,7 +170,8 @@ class Table:
             if not (block.unfinished and all(map(tracker.is_newest, series))):
                 end = block.end
         back = tracker.steps_back
-        if back and order == "auto" and self._file.holds_messages and (back < 3 or 4 * back <= tracker.steps):
+        few = back < 3 or 4 * back <= tracker.steps
+        if back and few and order == "auto" and self._file.holds_messages:
             self._note(
                 f"{self.name}: messages are taken as they arrived, so some are late; --order time sorts them"
             )
@@ -194,6 +213,29 @@ def open_table(
     note: Note | None = None,
     name: str | None = None,
 ) -> Table:
-    """Open a file, or standard input as "-". `note` hears of each guess once; `name` is for messages."""
+    """Open a CSV, TSV, JSON Lines, Parquet or xlsx file, and find its header and layout.
+
+    Args:
+        path: The file, or "-" for standard input.
+        options: What is known of how it is written.
+        wanted: The columns to read; by default `t`, `y` and `series`.
+        resume: The `position` of the last batch that an earlier run used.
+        note: Hears once of each guess that is made.
+        name: What messages call the file, if not its path.
+
+    Returns:
+        The table, whose `batches` are its rows.
+
+    Raises:
+        InputError: The file is no table, or lacks a needed column.
+        TableChangedError: It has changed before `resume`.
+        FormatTooNewError: A later release wrote `resume`.
+
+    Example:
+        >>> _ = Path("sales.csv").write_text("t;y\\n31.03.2026;1.234,5\\n")
+        >>> with open_table("sales.csv") as table:
+        ...     next(table.batches()).rows
+        [{'t': '2026-03-31', 'y': 1234.5}]
+    """
     once = cache(note or (lambda message: None))
     return Table(path, options or ReadOptions(), wanted or Wanted(), resume, once, name or display_name(path))

@@ -32,7 +32,12 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def flatten(result: Mapping[str, Any]) -> dict[str, Any]:
-    """Lists become numbered columns: `state_1`, and `forecast_2_1` for step 2 of value 1."""
+    """A result as one row, in which lists are numbered columns: `forecast_2_1` is step 2 of value 1.
+
+    Example:
+        >>> flatten({"t": 7, "state": [1.5, 0.1]})
+        {'t': 7, 'state_1': 1.5, 'state_2': 0.1}
+    """
     flat: dict[str, Any] = {}
     for name, value in result.items():
         if isinstance(value, list):
@@ -53,7 +58,15 @@ def _inert(cell: Any) -> Any:
 
 
 def encode_rows(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:
-    """Lines of CSV. Text that a spreadsheet would compute gets an apostrophe before it."""
+    """Lines of CSV. Text that a spreadsheet would compute gets an apostrophe before it.
+
+    Args:
+        rows: (n, columns) cells. None, NaN and infinity are empty.
+        delimiter: The character that parts the cells.
+
+    Returns:
+        UTF-8, with a newline after each row.
+    """
     text = io.StringIO()
     # Python quotes only the characters of the line end, so this has to name both.
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\r\n")
@@ -78,7 +91,15 @@ class _DiscardedError(Exception):
 
 
 class TableWriter:
-    """Writes flat rows under the columns of the first. The file appears whole, on closing, or not at all."""
+    """Writes flat rows under the columns of the first. The file appears whole, on closing, or not at all.
+
+    Args:
+        path: The file; None or "-" for standard output.
+        format: "csv", "tsv", "jsonl", "parquet" or "xlsx", if not the one that the extension names.
+
+    Raises:
+        InputError: The extension is unknown, or the folder does not exist.
+    """
 
     def __init__(self, path: str | Path | None, format: str | None = None) -> None:
         self._path = None if path is None or str(path) == "-" else Path(path)
@@ -101,11 +122,20 @@ class TableWriter:
         self.close(keep=error is None)
 
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        """As `write_cells`, for rows that map names to cells. A name that a row lacks is an empty cell."""
         names = self._columns or list(dict.fromkeys(name for row in rows for name in row))
         self.write_cells(names, [[row.get(name) for name in names] for row in rows])
 
     def write_cells(self, names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-        """`names` must be the same in every call."""
+        """Append rows.
+
+        Args:
+            names: (columns,) the same in every call.
+            rows: (n, columns) cells.
+
+        Raises:
+            InputError: A Parquet column changes its type, or a sheet is full.
+        """
         if not rows:
             return
         first, self._columns = not self._columns, list(names)
@@ -156,6 +186,7 @@ class TableWriter:
             sheet.append([text(value) if isinstance(value, str) else value for value in row])
 
     def close(self, keep: bool = True) -> None:
+        """Finish the file and put it in place, or drop it if `keep` is false."""
         with suppress(_DiscardedError), self._file:
             if self._format == "parquet":
                 if self._book is None:

@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Iterable
+from contextlib import suppress
 
 from streamfilter.errors import InputError
 
@@ -65,17 +66,13 @@ def decode_text(data: bytes) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _attempt(head: bytes, codec: str) -> str | None:
-    try:
-        return codecs.getincrementaldecoder(codec)().decode(head)
-    except UnicodeDecodeError:
-        return None
-
-
 def _code_page(head: bytes, expected: list[str]) -> str:
     # Lines of digits say nothing about the language, and drown the few that do.
     sample = b"\n".join(dict.fromkeys(line for line in head.splitlines() if not line.isascii()))[:65536]
-    readings = {codec: text for codec in _CODE_PAGES if (text := _attempt(sample, codec)) is not None}
+    readings = {}
+    for codec in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            readings[codec] = codecs.getincrementaldecoder(codec)().decode(sample)
     for codec, text in readings.items():
         if any(word in text.casefold() for word in expected):
             return codec

@@ -1,4 +1,4 @@
-"""A model's clock: it turns times into ticks, the whole numbers that the filter counts in.
+"""A model's clock.
 
 A tick is the step number, the index on the grid of a period, or microseconds under "continuous".
 Ticks count from 1970 whatever the origin, which only says where in its period a reading falls.
@@ -45,7 +45,13 @@ _SINCE_MONDAY = 3
 
 
 class Ticks(NamedTuple):
-    """`later` has, for each local time that a clock change repeats, the tick of its second passing."""
+    """A batch of times on a clock's grid.
+
+    Attributes:
+        ticks: (n,) whole numbers; 0 where there is an error.
+        errors: By position, why a time cannot be used.
+        later: By position, the second tick of a local time that a clock change repeats.
+    """
 
     ticks: Ints
     errors: dict[int, str]
@@ -54,7 +60,23 @@ class Ticks(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """`origin` is any one time on the grid. Labels are spelled as it is."""
+    """Turns times into ticks, the whole numbers that the filter counts in, and back.
+
+    Args:
+        period: A step such as "15min", "1d" or "1mo"; "continuous" for uneven times; None for step numbers.
+        timezone: The zone of calendar days, and of times that have no offset.
+        epoch_unit: The unit of times that are numbers: "s", "ms", "us" or "ns".
+        origin: Any one time on the grid. Labels are spelled as it is.
+
+    Raises:
+        InputError: A setting cannot be read.
+
+    Example:
+        >>> clock = Clock("1d")
+        >>> ticks, errors = clock.ticks(["2026-03-30", "31 Mar 2026"])
+        >>> clock.label(ticks[1] + 1)
+        '2026-04-01'
+    """
 
     period: str | None = None
     timezone: str = "UTC"
@@ -77,15 +99,17 @@ class Clock:
 
     @cached_property
     def step(self) -> Period:
-        """Two clocks with the same step count the same ticks."""
+        """The period as a unit and a size. Two clocks with the same step count the same ticks."""
         return parse_period(self.period)
 
     @cached_property
     def zone(self) -> tzinfo:
+        """The zone that `timezone` names."""
         return find_zone(self.timezone)
 
     @property
     def continuous(self) -> bool:
+        """Whether times lie on no grid, so that ticks are microseconds."""
         return self.period == "continuous"
 
     @cached_property
@@ -96,13 +120,20 @@ class Clock:
         return (self.period, self.timezone, self.epoch_unit, int(self._reader.from_zero), *self._phase)
 
     def read(self, times: Times) -> Ticks:
-        """The ticks of a batch, each time on its own. A position with an error has tick 0."""
+        """Put a batch of times on the grid, each on its own.
+
+        Args:
+            times: (n,) numbers, dates, or either as text.
+
+        Returns:
+            The (n,) ticks, and by position the errors and the second ticks of repeated local times.
+        """
         if self.period is None:
             return Ticks(*read_steps(times), {})
         return self._place(self._reader.read(times))
 
     def ticks(self, times: Times) -> tuple[Ints, dict[int, str]]:
-        """Ticks, and errors by position. A repeated local time counts as its first passing."""
+        """The ticks and errors of `read`. A repeated local time counts as its first passing."""
         return self.read(times)[:2]
 
     def series_ticks(self, times: Times) -> tuple[Ints, dict[int, str]]:
@@ -113,7 +144,7 @@ class Clock:
         return ticks, errors
 
     def ticks_of_timestamps(self, milliseconds: ArrayLike) -> Ints:
-        """Ticks of record timestamps. Under business days, a weekend counts as the Friday before."""
+        """(n,) ticks of (n,) record timestamps. Under business days, a weekend counts as the Friday before."""
         micros = np.clip(np.asarray(milliseconds, np.int64), EARLIEST // 1000, LATEST // 1000) * 1000
         parsed = ParsedTimes(micros, np.full(len(micros), INSTANT), np.zeros_like(micros))
         if self.step.on_calendar:
@@ -132,7 +163,7 @@ class Clock:
         return micros / SECOND, micros * 1000 / NANOSECONDS[self.epoch_unit]
 
     def label(self, tick: int) -> int | float | str:
-        """The time of a tick, as a user would write it."""
+        """The time of a tick, spelled as `origin` is: a number, or ISO 8601."""
         tick = int(tick)
         if self.period is None:
             return tick
@@ -167,7 +198,11 @@ class Clock:
         return f"{words} ({', '.join(settings)})."
 
     def local_times(self, times: Times) -> tuple[Ints, ParsedTimes]:
-        """Microseconds on the grid's own clock: the wall clock for days and months, else UTC."""
+        """Read (n,) times without putting them on the grid.
+
+        Returns:
+            (n,) microseconds, by the wall clock for days and months and else in UTC; and the times as parsed.
+        """
         parsed = self._reader.read(times)
         return (self._local(parsed) if self.step.on_calendar else self._instants(parsed)), parsed
 

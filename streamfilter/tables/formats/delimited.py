@@ -89,8 +89,15 @@ class DelimitedFile(LineFile):
             return None, 1
 
     def is_unchanged_to(self, cursor: Cursor) -> bool:
-        grown = cursor.offset > self.start.offset and self._text.is_inside_line(cursor)
-        return not grown and self._text.is_unchanged_to(cursor)
+        """Not so if there is text on both sides of the cursor: a line that was taken as whole has grown."""
+        if self._text.path and cursor.offset > self.start.offset:
+            ends = [character.encode(self.charset or "utf-8") for character in "\r\n"]
+            size = len(ends[0])
+            with self._text.path.open("rb") as stream:
+                stream.seek(cursor.offset - size)
+                if stream.read(size) not in ends and stream.read(size) not in (*ends, b""):
+                    return False
+        return super().is_unchanged_to(cursor)
 
     def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
         if self.columns:

@@ -94,9 +94,9 @@ class TextInput:
     ) -> None:
         """`head` is what has been read of the origin; `expected` are words that tell code pages apart."""
         self.name = name
-        self._path = origin if isinstance(origin, Path) else None
-        self.live = self._path is None
-        self._size = self._path.stat().st_size if self._path else None
+        self.path = origin if isinstance(origin, Path) else None
+        self.live = self.path is None
+        self._size = self.path.stat().st_size if self.path else None
         seen, mark = detect_encoding(head[:2000])
         self.charset: str | None = seen
         if not mark and charset is not None:
@@ -111,10 +111,10 @@ class TextInput:
     @contextmanager
     def reader(self, start: Cursor, stop: int | None = None) -> Iterator[LineReader]:
         """A reader that has taken in its first bytes. A pipe has only one, which goes on where it is."""
-        if self._path is None:
+        if self.path is None:
             yield self._pipe
             return
-        with self._path.open("rb") as stream:
+        with self.path.open("rb") as stream:
             line_end = "\r\n".encode(self.charset or "utf-8")
             stream.seek(max(start.offset - len(line_end) // 2, 0))
             if start.line and stream.read(len(line_end)) == line_end:  # the last run stopped between the two
@@ -124,31 +124,12 @@ class TextInput:
             reader.read()
             yield reader
 
-    def is_unchanged_to(self, cursor: Cursor) -> bool:
-        if self._path is None:
-            return False
-        checksum, left = 0, cursor.offset
-        with self._path.open("rb") as stream:
-            while data := stream.read(min(left, 8 * CHUNK_BYTES)):
-                checksum, left = zlib.crc32(data, checksum), left - len(data)
-        return left == 0 and checksum == cursor.checksum
-
-    def is_inside_line(self, cursor: Cursor) -> bool:
-        """Whether there is text on both sides of the cursor: a line that was taken as whole has grown."""
-        ends = [character.encode(self.charset or "utf-8") for character in "\r\n"]
-        size = len(ends[0])
-        if self._path is None or cursor.offset < size:
-            return False
-        with self._path.open("rb") as stream:
-            stream.seek(cursor.offset - size)
-            return stream.read(size) not in ends and stream.read(size) not in (*ends, b"")
-
     def _guess(self, expected: Iterable[str], note: Note) -> str | None:
         """Judged by the first lines that are not ASCII, wherever they are; None if there are none."""
-        if self._path is None:
+        if self.path is None:
             return None
         sample = b""
-        with self._path.open("rb") as stream:
+        with self.path.open("rb") as stream:
             while len(sample) < CHUNK_BYTES and (data := stream.read(CHUNK_BYTES)):
                 data += stream.readline(CHUNK_BYTES)
                 if not data.isascii():
@@ -180,7 +161,13 @@ class LineFile(TableFile):
         return line[-1] in "\r\n"
 
     def is_unchanged_to(self, cursor: Cursor) -> bool:
-        return self._text.is_unchanged_to(cursor)
+        if self._text.path is None:
+            return False
+        checksum, left = 0, cursor.offset
+        with self._text.path.open("rb") as stream:
+            while data := stream.read(min(left, 8 * CHUNK_BYTES)):
+                checksum, left = zlib.crc32(data, checksum), left - len(data)
+        return left == 0 and checksum == cursor.checksum
 
     def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
         with self._text.reader(start, stop) as reader:
