@@ -81,12 +81,12 @@ class Wanted:
 
     @classmethod
     def everything(cls, series: str = "series") -> Wanted:
-        """All columns, each read as what it seems to hold."""
+        """All columns, each read as what it seems to hold, with the ids in `series`."""
         return cls(time=None, values=(), series=series)
 
     @classmethod
     def of(cls, documents: Iterable[Document]) -> Wanted:
-        """What these models read. There must be at least one; the first gives the series column and zone."""
+        """What the models in `documents` read. The first gives the series column and the zone."""
         documents = list(documents)
         layouts = list(dict.fromkeys(document.columns for document in documents))
         periods = tuple(dict.fromkeys(document.clock.period for document in documents))

@@ -39,7 +39,7 @@ class Batch:
         return len(self.rows)
 
     def add(self, row: dict[str, Any], message: bytes | None, line: int, problem: Problem | None) -> None:
-        """Append a row, with its bytes if they stand for it, and its problem if it has one."""
+        """Append the `row` of a `line`, with its `problem` if any. With no `message`, the row is its own."""
         if problem is not None:
             self.problems[len(self.rows)] = problem
         self.rows.append(row)

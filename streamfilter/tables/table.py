@@ -82,7 +82,7 @@ class Table:
         self._stack.close()
 
     def has(self, name: str) -> bool:
-        """Whether the header, or one of the first messages, has this column. A wide table has any.
+        """Whether the header, or one of the first messages, has the column `name`. A wide table has any.
 
         Raises:
             InputError: Several columns have the name, when case and spacing do not count.

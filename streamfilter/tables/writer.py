@@ -32,7 +32,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def flatten(result: Mapping[str, Any]) -> dict[str, Any]:
-    """A result as one row, in which lists are numbered columns: `forecast_2_1` is step 2 of value 1.
+    """A `result` as one row, in which lists are numbered columns: `forecast_2_1` is step 2 of value 1.
 
     Example:
         >>> flatten({"t": 7, "state": [1.5, 0.1]})
@@ -122,7 +122,7 @@ class TableWriter:
         self.close(keep=error is None)
 
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        """As `write_cells`, for rows that map names to cells. A name that a row lacks is an empty cell."""
+        """As `write_cells`, for `rows` that map names to cells. A name that a row lacks is an empty cell."""
         names = self._columns or list(dict.fromkeys(name for row in rows for name in row))
         self.write_cells(names, [[row.get(name) for name in names] for row in rows])
 

@@ -40,8 +40,10 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
-# The hour 24, which is neither a minute nor an offset.
-_END_OF_DAY = re.compile(r"(?:(?<![\d:+-])|(?<=^\d{4}[-/]\d\d[-/]\d\d.))24:00(?!:(?!00)|[:0\s]*[apAP])")
+_END_OF_DAY = re.compile(
+    r"(?:(?<![\d:+/-])|(?<=^\d{4}[-/](?:\d\d[-/]\d\d|W\d\d-\d).))"  # an hour: no day, minute or offset
+    r"24:00(?!:(?!00)|[:0\s]*[apAP])"
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NO_DAY = "is not a day of the calendar; correct it or set --date-format"
 _UNKNOWN = "is not a date or a number; write it as 2026-03-31, or give its pattern with --date-format"

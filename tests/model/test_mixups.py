@@ -188,3 +188,9 @@ class Forgetful:
 def test_a_wrong_argument_gets_one_line(call):
     with pytest.raises(InputError, match=r"\A.+\Z"):
         call()
+
+
+@pytest.mark.parametrize("since", ["31 Mar 2026", "2026-03-31T02:00+02:00", "2026-03-31T00:00:00.000000000"])
+def test_since_is_spelled_as_any_other_date(since):
+    times = np.array(["2026-04-01", "2026-04-03"], "datetime64[D]")
+    assert WALK.observed_at(times, since=since).state_cov.ravel().tolist() == [86400, 172800]

@@ -1,7 +1,7 @@
 import pytest
 
 from streamfilter.text import UnreadableError
-from streamfilter.text.dates import parse_date
+from streamfilter.text.dates import is_date, parse_date
 
 
 @pytest.mark.parametrize(
@@ -20,6 +20,9 @@ from streamfilter.text.dates import parse_date
         ("03/2026", "2026-03-01"),
         ("2026M03", "2026-03-01"),
         ("Q3 2026", "2026-07-01"),
+        ("31/12/2026 24:00", "2027-01-01T00:00:00"),
+        ("2026/03/24:00:00", "2026-03-24T00:00:00"),
+        ("2026W13T10:24:00z", "2026-03-23T10:24:00Z"),
         ("2026-W02", "2026-01-05"),
     ],
 )
@@ -33,3 +36,9 @@ def test_spellings_of_a_time_become_iso_8601(text, expected):
 def test_nothing_that_a_time_lacks_is_made_up(text):
     with pytest.raises(UnreadableError):
         parse_date(text, "dmy")
+
+
+@pytest.mark.parametrize("text", ["2026", "20260331", "20260331-01", "2026-03-31_01"])
+def test_what_may_be_a_number_or_an_id_is_no_evidence_of_dates(text):
+    assert parse_date(text).startswith("2026-")
+    assert not is_date(text)

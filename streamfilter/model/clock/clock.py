@@ -133,18 +133,18 @@ class Clock:
         return self._place(self._reader.read(times))
 
     def ticks(self, times: Times) -> tuple[Ints, dict[int, str]]:
-        """The ticks and errors of `read`. A repeated local time counts as its first passing."""
+        """What `read` gives for `times`, without the second passings of repeated local times."""
         return self.read(times)[:2]
 
     def series_ticks(self, times: Times) -> tuple[Ints, dict[int, str]]:
-        """`ticks` for the rows of one series, whose order tells the passings of a repeated hour apart."""
+        """`ticks` for the `times` of one series, whose order tells the passings of a repeated hour apart."""
         ticks, errors, later = self.read(times)
         if later:
             resolve_repeated_hours(ticks, later)
         return ticks, errors
 
     def ticks_of_timestamps(self, milliseconds: ArrayLike) -> Ints:
-        """(n,) ticks of (n,) record timestamps. Under business days, a weekend counts as the Friday before."""
+        """Ticks of (n,) record timestamps in `milliseconds`. Under business days, a weekend is its Friday."""
         micros = np.clip(np.asarray(milliseconds, np.int64), EARLIEST // 1000, LATEST // 1000) * 1000
         parsed = ParsedTimes(micros, np.full(len(micros), INSTANT), np.zeros_like(micros))
         if self.step.on_calendar:
@@ -152,7 +152,7 @@ class Clock:
         return self._fixed_ticks(micros)
 
     def elapsed(self, ticks: Span) -> Any:
-        """A difference of ticks in the model's unit of time: seconds under "continuous", else periods."""
+        """A difference of `ticks` in the model's unit of time: seconds under "continuous", else periods."""
         return ticks / SECOND if self.continuous else ticks
 
     def span(self, ticks: int) -> tuple[float, float]:
@@ -163,7 +163,7 @@ class Clock:
         return micros / SECOND, micros * 1000 / NANOSECONDS[self.epoch_unit]
 
     def label(self, tick: int) -> int | float | str:
-        """The time of a tick, spelled as `origin` is: a number, or ISO 8601."""
+        """The time of a `tick`, spelled as `origin` is: a number, or ISO 8601."""
         tick = int(tick)
         if self.period is None:
             return tick
@@ -198,7 +198,7 @@ class Clock:
         return f"{words} ({', '.join(settings)})."
 
     def local_times(self, times: Times) -> tuple[Ints, ParsedTimes]:
-        """Read (n,) times without putting them on the grid.
+        """Read (n,) `times` without putting them on the grid.
 
         Returns:
             (n,) microseconds, by the wall clock for days and months and else in UTC; and the times as parsed.
