@@ -67,10 +67,13 @@ def parse_date(text: str, order: str | None = None) -> str:
 def read_date(text: str) -> date:
     """A `date`, or a `datetime` if the text has a time of day. Raises ValueError if it is neither."""
     try:
-        return date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
+        return _from_iso(text.replace("/", "-", 2))
     except ValueError:
-        iso = parse_date(text)
-    return date.fromisoformat(iso) if len(iso) <= 10 else datetime.fromisoformat(iso)
+        return _from_iso(parse_date(text))
+
+
+def _from_iso(text: str) -> date:
+    return date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
 
 
 def _from_usual_form(text: str, order: str | None) -> str:
@@ -90,7 +93,7 @@ def _from_near_iso(text: str) -> str:
     text = re.sub(r" ?(Z|UTC|GMT)$", "+00:00", text[:64].upper().replace("/", "-", 2))
     if re.fullmatch(r"\d{4}", text):
         text += "-01-01"
-    return (date if len(text) <= 10 else datetime).fromisoformat(text).isoformat()
+    return _from_iso(text).isoformat()
 
 
 def possible_orders(text: str) -> dict[str, date]:

@@ -31,6 +31,7 @@ _SPELLING = {
 }
 _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _PLAIN_TYPES = {int, float, type(None)}
+_REAL_TYPES = (float, int, Real, Decimal)
 _DIGITS = re.compile(r"[+-]?\d{1,19}(\.\d+)?")
 _NOT_FINITE = "is not a finite number; correct it, or leave it empty if it is missing"
 
@@ -75,7 +76,7 @@ def read_number(cell: object, mark: str | None = ALONE) -> float | None:
         number = _parse(cell, mark)
     elif cell is None:
         return None
-    elif isinstance(cell, bool) or not isinstance(cell, float | int | Real | Decimal):
+    elif isinstance(cell, bool) or not isinstance(cell, _REAL_TYPES):
         raise UnreadableError("is not a number")
     else:
         try:
@@ -114,9 +115,9 @@ def _parse(text: str, mark: str | None) -> float:
 def read_time_number(text: str, mark: str | None = ALONE) -> int | float | None:
     """A step or epoch time, in which a whole number keeps all its digits. None if the text is no number."""
     digits = _DIGITS.fullmatch(text)
-    if digits and not digits[1]:
-        return int(text)
-    return read_number(text, mark) if digits or possible_marks(text) else None
+    if digits and (not digits[1] or mark in (ALONE, ".")):
+        return float(text) if digits[1] else int(text)
+    return read_number(text, mark) if possible_marks(text) else None
 
 
 def read_value(cell: object, mark: str | None = ALONE) -> Any:
