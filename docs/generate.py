@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import click
@@ -31,6 +32,7 @@ SHARED = {
     "--bootstrap-server": "Kafka options",
     "--output-format": "Output options",
 }
+IMPORTS = "import numpy as np\n\nimport offline\nimport streamfilter as sf"
 NOTICE = "<!-- Written by `make docs`. Edit the {} in the source, not this page. -->"
 
 Lines = Iterator[str]
@@ -125,10 +127,14 @@ def _docstring(text: str | None) -> Lines:
         elif kind in ("parameters", "other parameters", "attributes"):
             header = ("Attribute" if kind == "attributes" else "Argument", "Meaning")
             yield _table(header, ((f"`{item.name}`", _prose(item.description)) for item in value))
-        elif kind in ("returns", "yields", "raises", "warns"):
-            for item in value:
-                subject = f" `{item.annotation}`" if item.annotation else ""
-                yield f"**{kind.title()}**{subject}: {_prose(' '.join(item.description.split()))}"
+        elif kind in ("returns", "yields"):
+            for item in value:  # griffe takes whatever stands before a colon for a type
+                words = ": ".join(filter(None, [item.annotation, item.description]))
+                yield f"**{kind.title()}**: {_prose(words)}"
+        elif kind in ("raises", "warns"):
+            yield from (
+                f"**{kind.title()}** `{item.annotation}`: {_prose(item.description)}" for item in value
+            )
         elif kind == "examples":
             yield from _paragraphs("\n\n".join(part for _, part in value))
         elif kind == "admonition":
@@ -153,22 +159,33 @@ def _call(name: str, function: Any) -> str:
 
 def _members(cls: type) -> dict[str, Any]:
     ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith(("streamfilter", "offline"))]
-    return {name: member for base in ours for name, member in vars(base).items() if not name.startswith("_")}
+    kinds = FunctionType | classmethod | staticmethod | property | cached_property
+    members = {name: member for base in ours for name, member in vars(base).items()}
+    return {name: each for name, each in members.items() if name[0] != "_" and isinstance(each, kinds)}
 
 
-def _class(name: str, cls: type) -> Lines:
+def _class(name: str, cls: type, shown: dict[int, str]) -> Lines:
+    """`shown` names the class under which each member already stands."""
     yield f"## class `{name}`"
     if "Args:" in (cls.__doc__ or ""):
         yield _call(name, cls)
     yield from _docstring(cls.__doc__)
-    members = _members(cls)
+    members, inherited = {}, defaultdict(list)
+    for key, member in _members(cls).items():
+        owner = shown.setdefault(id(member), name)
+        if owner == name:
+            members[key] = member
+        else:
+            inherited[owner].append(f"`{key}`")
+    for owner, keys in inherited.items():
+        yield f"As in [`{owner}`](#class-{owner.lower()}): {', '.join(keys)}."
     properties = [key for key, member in members.items() if isinstance(member, property | cached_property)]
     if described := [
         (f"`{key}`", _prose(members[key].__doc__)) for key in properties if members[key].__doc__
     ]:
         yield _table(("Property", "Meaning"), described)
     for key, member in members.items():
-        if inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
+        if key not in properties:
             method = getattr(cls, key)
             yield from (f"### `{name}.{key}`", _call(key, method), *_docstring(inspect.getdoc(method)))
 
@@ -182,10 +199,15 @@ def module_page(path: str) -> Lines:
     links = {name: f"[`{name}`](#{name})" for name in functions}
     links |= {name: f"[`{name}`](#class-{name.lower()})" for name in classes}
     yield ", ".join(links.values())
+    entries, shown = [], {}
     for name, function in functions.items():
-        yield from (f"## `{name}`", _call(name, function), *_docstring(function.__doc__))
+        entries += [f"## `{name}`", _call(name, function), *_docstring(function.__doc__)]
     for name, cls in classes.items():
-        yield from _class(name, cls)
+        entries += _class(name, cls, shown)
+    if any(entry.startswith("```pycon") for entry in entries):
+        own = f"\nfrom {path} import *" if "." in path else ""
+        yield from ("The examples take these imports as given:", _fenced("python", IMPORTS + own))
+    yield from entries
     if others := [(f"`{name}`", f"`{value!r}`") for name, value in exports.items() if name not in links]:
         yield from ("## Constants and types", _table(("Name", "Value"), others))
 
