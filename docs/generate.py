@@ -32,7 +32,11 @@ SHARED = {
     "--bootstrap-server": "Kafka options",
     "--output-format": "Output options",
 }
-IMPORTS = "import numpy as np\n\nimport offline\nimport streamfilter as sf"
+IMPORTS = """import numpy as np
+
+import offline
+import streamfilter as sf
+from streamfilter.model.document import Document"""
 NOTICE = "<!-- Written by `make docs`. Edit the {} in the source, not this page. -->"
 
 Lines = Iterator[str]
@@ -167,9 +171,11 @@ def _members(cls: type) -> dict[str, Any]:
 def _class(name: str, cls: type, shown: dict[int, str]) -> Lines:
     """`shown` names the class under which each member already stands."""
     yield f"## class `{name}`"
-    if "Args:" in (cls.__doc__ or ""):
+    text = cls.__doc__ or ""
+    if "Args:" in text or "Raises:" in text:  # users call this class; the others are results
         yield _call(name, cls)
-    yield from _docstring(cls.__doc__)
+    if not text.startswith(f"{name}("):  # a dataclass without a docstring gets its signature as one
+        yield from _docstring(text)
     members, inherited = {}, defaultdict(list)
     for key, member in _members(cls).items():
         owner = shown.setdefault(id(member), name)
@@ -184,7 +190,7 @@ def _class(name: str, cls: type, shown: dict[int, str]) -> Lines:
         (f"`{key}`", _prose(members[key].__doc__)) for key in properties if members[key].__doc__
     ]:
         yield _table(("Property", "Meaning"), described)
-    for key, member in members.items():
+    for key in members:
         if key not in properties:
             method = getattr(cls, key)
             yield from (f"### `{name}.{key}`", _call(key, method), *_docstring(inspect.getdoc(method)))
