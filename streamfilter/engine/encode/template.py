@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.compile.hints import unsigned
+from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.compile.primitives import (
     copy_chunk,
@@ -152,7 +152,7 @@ def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out:
     fixed, edges, sources, syntax = template
     is_json = syntax != _MSGPACK
     out[0] = 0xDD
-    _put_big_endian(out, 1, len(bits), 4)
+    _put_big_endian(out, any_int(1), len(bits), any_int(4))
     at = FRAME
     for row in range(len(bits)):
         frame = at
@@ -166,7 +166,7 @@ def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out:
                 column += 1
                 finite = value & _EXPONENT != _EXPONENT
                 out[unsigned(at)] = 0xCB if finite else 0xC0
-                _put_big_endian(out, at + 1, value, 8)
+                _put_big_endian(out, at + 1, value, any_int(8))
                 at += 9 if finite else 1
                 continue
             start = cursors[source]
@@ -181,5 +181,5 @@ def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out:
         last = len(sources)
         at = copy_bytes(out, at, fixed, edges[last], edges[last + 1] - edges[last])
         out[frame] = 0xC6
-        _put_big_endian(out, frame + 1, at - frame - FRAME, 4)
+        _put_big_endian(out, frame + 1, at - frame - FRAME, any_int(4))
     return at

@@ -9,6 +9,9 @@ from streamfilter.compile.hints import (
     non_negative,
 )
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
+from streamfilter.compile.primitives import (
+    copy_array,
+)
 from streamfilter.engine.layout import (
     AT,
     COUNTERS,
@@ -34,7 +37,6 @@ from streamfilter.engine.step.placement import gap_between, tick_for
 from streamfilter.engine.step.reading import (
     Rules,
     Scratch,
-    copy_run,
     pass_time,
     report_forecast,
     take_reading,
@@ -50,20 +52,17 @@ _tick_for, _gap_between = inline(tick_for), inline(gap_between)
 
 @inline
 def _load_state(rows: Rows, row: int, state: Array, dims: Dims) -> None:
-    settled = len(STATE.settled(state, dims))
-    for i in range(settled):
-        state[i] = rows.heads[row, COUNTERS + i]
+    settled = STATE.settled(state, dims)
+    copy_array(settled, rows.heads[row][COUNTERS:])
     if is_augmented(state):
-        copy_run(rows.tails[row], 0, state, settled, len(state) - settled)
+        copy_array(state[len(settled) :], rows.tails[row])
 
 
 @inline
 def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
-    settled = len(STATE.settled(state, dims))
-    for i in range(settled):
-        rows.heads[row, COUNTERS + i] = state[i]
+    copy_array(rows.heads[row][COUNTERS:], state)
     if is_augmented(state):
-        copy_run(state, settled, rows.tails[row], 0, len(state) - settled)
+        copy_array(rows.tails[row], state[len(STATE.settled(state, dims)) :])
 
 
 @inner
@@ -72,7 +71,7 @@ def _start_state(
 ) -> int:
     """Begin from the model's end state, carried on to tick `last`, or from nothing. Returns the period."""
     state = scratch.state
-    copy_run((models.end if warm else models.initial)[model], 0, state, 0, len(state))
+    copy_array(state, (models.end if warm else models.initial)[model])
     if (state[FACTORED] != 0.0) != rules.factored:
         change_form(state, scratch.work, dims)
     if not warm:

@@ -8,6 +8,9 @@ from streamfilter.compile.hints import (
     unsigned,
 )
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
+from streamfilter.compile.primitives import (
+    copy_array,
+)
 from streamfilter.engine.fields import Offsets
 from streamfilter.engine.layout import (
     DEGREES,
@@ -55,21 +58,6 @@ class Scratch(NamedTuple):
     state: Array  # (STATE,): the series in hand; stored only if the step succeeds
     other: Array  # (STATE,): the prediction, to go back to after an outlier
     unknown_exog: Array  # (k,): all NaN
-
-
-@inner
-def copy_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    for i in range(count):
-        target[at + i] = source[start + i]
-
-
-@inline
-def _copy_state(source: Array, target: Array, dims: Dims) -> None:
-    settled = len(STATE.settled(source, dims))
-    for i in range(settled):
-        target[i] = source[i]
-    if is_augmented(source):
-        copy_run(source, settled, target, settled, len(source) - settled)
 
 
 @inner
@@ -209,7 +197,7 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
     """Update the predicted state unless y is an outlier. Returns the new run of improbable readings."""
     state, work = scratch.state, scratch.work
     if gate > 0.0:
-        _copy_state(state, scratch.other, dims)
+        copy_array(scratch.other if is_augmented(state) else STATE.settled(scratch.other, dims), state)
     widened = False
     while True:
         loglik, squares, degrees = update(state, y, work, dims)
@@ -222,7 +210,7 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
         if not probability < gate or run > LONGEST_OUTLIER_RUN:
             # After a change the gate stays open until a reading is probable again.
             return 0 if probability >= gate else run
-        copy_run(scratch.other, 0, state, 0, len(state))
+        copy_array(state, scratch.other)
         if run < LONGEST_OUTLIER_RUN:
             return run + 1
         _widen(state, y, work, dims)
