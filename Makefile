@@ -63,7 +63,7 @@ $(OLDEST_VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(OLDEST_VENV)
 	grep -Ev '^(numba|llvmlite|numpy)==' constraints.txt > $(OLDEST_VENV)/constraints.txt
 	$(OLDEST_VENV)/bin/python -m pip install --quiet --constraint $(OLDEST_VENV)/constraints.txt \
-		--editable . numba==$(OLDEST_NUMBA) hypothesis pytest pytest-timeout statsmodels
+		--editable '.[test]' numba==$(OLDEST_NUMBA)
 	touch $@
 
 # The peers pin other versions than the tests do, so they get an environment of their own.
