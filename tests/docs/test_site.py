@@ -51,3 +51,10 @@ def test_the_index_leads_to_every_page():
     )
     pages = {page.removeprefix("docs/") for page in PAGES} - {"README.md", "index.md"}
     assert {page for page in pages if f"]({page}" not in contents} == set()
+
+
+def test_the_tests_and_scripts_that_the_manual_names_exist():
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in PAGES)
+    paths = set(re.findall(r"[` ]((?:tests|benchmarks|deploy|examples)/[\w/.]*\w)", text))
+    assert paths
+    assert {path for path in paths if not (ROOT / path).exists()} == set()
