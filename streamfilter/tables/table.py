@@ -232,6 +232,7 @@ def open_table(
         FormatTooNewError: A later release wrote `resume`.
 
     Example:
+        >>> from pathlib import Path
         >>> _ = Path("sales.csv").write_text("t;y\\n31.03.2026;1.234,5\\n")
         >>> with open_table("sales.csv") as table:
         ...     next(table.batches()).rows
