@@ -174,7 +174,9 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
     """One series' readings with their ticks, and those whose values are dropped for want of a regressor."""
     schema, problems = Schema.of(document), Problems()
     readings = read_fields(fields, schema, problems)
-    readings.y[lacking := lacking_regressors(readings)] = np.nan
+    lacking = lacking_regressors(readings) if schema.exog else []
+    readings = on_model_scale(readings, replace(schema, exog=()), problems)
+    readings.y[lacking] = np.nan
     ticks, repeats = readings.ticks, readings.repeats
     if len(repeats):
         twice = np.flatnonzero(repeats != ticks).tolist()
@@ -186,7 +188,7 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
             if given == NO_TICK or position not in problems:
                 ticks[position] = tick = tick_for(given, given, last, NO_TICK)
                 last = max(last, tick)
-    return on_model_scale(readings._replace(times=[], repeats=ticks[:0]), schema, problems), problems, lacking
+    return readings._replace(times=[], repeats=ticks[:0]), problems, lacking
 
 
 def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> History:

@@ -114,12 +114,13 @@ def read_fields(
     m, p, k, count = schema.state_dim, schema.obs_dim, len(schema.exog), len(fields[schema.time])
 
     def optional(name: str, read: Callable[[Any], Floats], *shape: int) -> Floats:
-        given = [] if name in schema.names or (name == "future" and not k) else fields.get(name, [])
-        array = np.empty((0, *shape))
-        for position in [position for position, value in enumerate(given) if value is not None]:
-            array = array if len(array) else np.full((count, *shape), np.nan)
+        if name not in fields or name in schema.names or (name == "future" and not k):
+            return np.empty((0, *shape))
+        given = [position for position, value in enumerate(fields[name]) if value is not None]
+        array = np.full((count if given else 0, *shape), np.nan)
+        for position in given:
             try:
-                array[position] = read(given[position])
+                array[position] = read(fields[name][position])
             except InputError as error:
                 problems.setdefault(position, invalid(str(error)))
         return array

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.layout import Floats
@@ -89,10 +90,10 @@ def _row_bytes(array: Floats, count: int) -> list[bytes]:
 def readings_of(entries: list[Entry], dims: Dims, horizon: int) -> Readings:
     m, p, k = dims
     count = len(entries)
-    y, exog, obs_cov, design, future = zip(*(entry.content for entry in entries), strict=True)
+    ticks, _, times, y, exog, obs_cov, design, future = zip(*map(astuple, entries), strict=True)
     return Readings(
-        [entry.time for entry in entries],
-        np.array([entry.tick for entry in entries]),
+        list(times),
+        np.array(ticks),
         np.frombuffer(bytearray().join(y)).reshape(count, p),
         np.frombuffer(bytearray().join(exog)).reshape(count, k),
         np.empty(0, np.int64),

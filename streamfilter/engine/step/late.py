@@ -61,6 +61,7 @@ class Replay:
         self._slots = arrivals.slots.tolist()
         readings = arrivals.readings
         self._contents, self._ticks = contents(readings), readings.ticks.tolist()
+        self._times = list(map(kept_time, readings.times))
         self._repeats = readings.repeats.tolist() or self._ticks
         self._timestamps = arrivals.timestamps.tolist() or [-1] * len(self._ticks)
         self._windows: dict[int, bytes] = {}  # of the series that this batch has changed
@@ -128,19 +129,21 @@ class Replay:
     def _plan(self, series: _Series, position: int) -> Problem | None:
         last = series.last
         tick = tick_for(self._ticks[position], self._repeats[position], last, series.end)
-        entry = Entry(tick, 0, kept_time(self._arrivals.readings.times[position]), *self._contents[position])
+        entry = Entry(tick, 0, self._times[position], *self._contents[position])
         if tick > last:
             _append(series, entry, position)
         elif problem := self._insert(series, entry, position):
             return problem
-        series.touched = max(series.touched, self._timestamps[position])
-        while oldest := series.close_oldest():
+        if self._timestamps[position] > series.touched:
+            series.touched = self._timestamps[position]
+        for oldest in series.close():
             series.steps.append(_Step(position, series.base, series.base, oldest, False))
         return None
 
     def _insert(self, series: _Series, entry: Entry, position: int) -> Problem | None:
-        if series.is_too_old(entry.tick) or entry.tick == series.last == series.floor:
-            return self._stepper.problem(DUPLICATE if entry.tick == series.last else LATE, series.last)
+        last = series.last
+        if entry.tick <= series.too_old(last) or entry.tick == last == series.floor:
+            return self._stepper.problem(DUPLICATE if entry.tick == last else LATE, last)
         if entry.tick <= series.floor:
             closed = self._settings.schema.clock.label(series.floor)
             reason = "they are in the fitted history, or were taken under a shorter lateness"

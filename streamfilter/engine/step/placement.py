@@ -46,9 +46,9 @@ class OpenPeriods(msgspec.Struct, gc=False):
     def last(self) -> int:
         return self.entries[-1].tick if self.entries else self.floor
 
-    def is_too_old(self, tick: int) -> bool:
-        """In continuous time `lateness` counts readings, so only the floor says what is too old."""
-        return tick <= (self.floor if self.continuous else self.last - self.lateness)
+    def too_old(self, last: int) -> int:
+        """The newest tick that `lateness` does not reach. In continuous time it counts readings instead."""
+        return self.floor if self.continuous else last - self.lateness
 
     def revise(self, entry: Entry) -> int | None:
         """Take a reading that is not past the last. Returns its place, or None if it adds nothing."""
@@ -66,13 +66,14 @@ class OpenPeriods(msgspec.Struct, gc=False):
         ]
         return place
 
-    def close_oldest(self) -> Entry | None:
-        """Take out the oldest reading, if it can no longer change."""
-        entries = self.entries
-        if len(entries) > self.lateness or (entries and self.is_too_old(entries[0].tick)):
+    def close(self) -> list[Entry]:
+        """Give up the readings that can no longer change."""
+        entries, closed = self.entries, []
+        too_old = self.too_old(self.last)
+        while len(entries) > self.lateness or (entries and entries[0].tick <= too_old):
             self.floor = entries[0].tick
-            return entries.pop(0)
-        return None
+            closed.append(entries.pop(0))
+        return closed
 
 
 def long_gaps(ticks: Ints, document: Document) -> Index:
@@ -90,15 +91,15 @@ def placed(readings: Readings, document: Document, lateness: int) -> Readings:
     periods, closed, limit = OpenPeriods(lateness, continuous, NO_TICK, []), [], document.gap_limit
     repeats = readings.repeats if len(readings.repeats) else ticks
     for given, repeat, content in zip(ticks.tolist(), repeats.tolist(), contents(readings), strict=True):
-        tick = tick_for(given, repeat, periods.last, NO_TICK)
-        entry = Entry(tick, 0, None, *content)
-        if tick > periods.last:
-            if gap_between(periods.last, tick, continuous) <= limit:
-                periods.entries.append(entry)
-        elif not periods.is_too_old(tick) and gap_between(tick, periods.entries[0].tick, continuous) <= limit:
-            periods.revise(entry)
-        while oldest := periods.close_oldest():
-            closed.append(oldest)
+        last = periods.last
+        tick = tick_for(given, repeat, last, NO_TICK)
+        if tick > last:
+            if gap_between(last, tick, continuous) > limit:
+                continue
+            periods.entries.append(Entry(tick, 0, None, *content))
+        elif tick > periods.too_old(last) and gap_between(tick, periods.entries[0].tick, continuous) <= limit:
+            periods.revise(Entry(tick, 0, None, *content))
+        closed += periods.close()
     return readings_of(closed + periods.entries, document.model.family.dims, 0)
 
 
