@@ -190,20 +190,20 @@ def _times(
     if later:
         repeats[list(later)] = list(later.values())
     if str in kinds and clock.period:
-        texts = set(times) if len(kinds) == 1 else {time for time in times if type(time) is str}
-        if iso := _in_iso([text for text in texts if not text[:4].isdigit()]):
-            times = [iso.get(time, time) if type(time) is str else time for time in times]
+        times = _in_iso(times, times if len(kinds) == 1 else [time for time in times if type(time) is str])
     return times, ticks, repeats
 
 
-def _in_iso(texts: list[str]) -> dict[str, str]:
+def _in_iso(times: list[Any], texts: list[str]) -> list[Any]:
     """A result gives a date that does not begin with its year in ISO 8601, as a table's reader does."""
+    if (year := min(texts)[:4]).isdigit() and max(texts).startswith(year):  # then so do all between
+        return times
     iso = {}
-    for text in texts:
-        if as_number(text) is None and not text.strip()[:4].isdigit():
+    for text in set(texts):
+        if not text.strip()[:4].isdigit() and as_number(text) is None:
             with suppress(ValueError):
                 iso[text] = parse_date(text)
-    return iso
+    return [iso.get(time, time) if type(time) is str else time for time in times] if iso else times
 
 
 def _whole_numbers(times: list[Any]) -> Ints | None:
