@@ -60,6 +60,8 @@ def _variance_ratio(residuals: Array) -> tuple[float, float]:
 class Diagnostics:
     """Three tests of the standardised residuals. A small p-value speaks against the model.
 
+    Each test has a `statistic` and a `pvalue`: floats for one observed value, (p,) arrays for several.
+
     Attributes:
         jarque_bera: Are they normal?
         ljung_box: Are they uncorrelated?

@@ -40,7 +40,7 @@ class ParticleFiltered:
 
     Attributes:
         loglik: (n,) estimates of each period's log-likelihood.
-        filtered: The moments of the particles.
+        filtered: The particles' `mean` (n, m), `cov` (n, m, m) and `std` (n, m).
         exponents: Each period's tempering schedule.
         acceptance: (n,) shares of accepted mutations; NaN where there were none.
         effective_size: (n,): the fewest effective particles of any stage.

@@ -17,7 +17,7 @@ class Band(NamedTuple):
     std: Array
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The bounds, each (n, p), that hold the quantity with probability `level`."""
+        """The `lower` and `upper` bounds, each (n, p), that hold the quantity with probability `level`."""
         half = interval_width(level) * self.std
         return Interval(self.mean - half, self.mean + half)
 
@@ -65,7 +65,7 @@ class Smoothed:
         return self._kept()[1]
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The bounds, each (n, m), that hold a state with probability `level`."""
+        """The `lower` and `upper` bounds, each (n, m), that hold a state with probability `level`."""
         return Band(self.mean, self.std).interval(level)
 
     def to_frame(self, level: float = 0.95) -> Any:

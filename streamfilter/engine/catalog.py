@@ -69,7 +69,7 @@ class Catalog:
         self.generation += 1
 
     def remove(self, pattern: str) -> None:
-        """Withdraw the document with this `series`, if there is one. Its series keep their states."""
+        """Withdraw the document whose `series` is `pattern`, if any. Its series keep their states."""
         route = self._routes.pop(pattern)
         if route is None:
             return
@@ -81,7 +81,7 @@ class Catalog:
         self.generation += 1
 
     def match(self, series: str | bytes) -> Document | None:
-        """The document that serves this series id, or None."""
+        """The document that serves the id `series`, or None."""
         route = self.route(series if isinstance(series, str) else series.decode(errors="replace"))
         return None if route == NO_ROUTE else self._document(route)
 
@@ -100,12 +100,12 @@ class Catalog:
         return tuple(sorted({settings.series_column for settings in self._numbers})) or ("series",)
 
     def route(self, series: str) -> int:
-        """Where an engine finds the series' model; -1 if it has none."""
+        """Where an engine finds the model of `series`; -1 if it has none."""
         name = self._routes.name_for(series)
         return self._routes.by_name.get(name, NO_ROUTE) | (self._fitted_to.get(name) == series)
 
     def group(self, number: int) -> ModelGroup:
-        """The models that are stepped together, by the number in a route."""
+        """The models that are stepped together, by the `number` in a route."""
         return self._groups[number]
 
     bank = group  # the name that the first release made public

@@ -39,7 +39,7 @@ _COMPACTED = {
 
 @dataclass(frozen=True)
 class App:
-    """The names of one application's topics: `input`, `results`, `dead_letters`, `state` and `models`.
+    """The names of one application's topics.
 
     Args:
         name: Begins each topic's name, and is the workers' consumer group.
@@ -66,22 +66,27 @@ class App:
 
     @property
     def input(self) -> str:
+        """The topic of observations."""
         return self.input_topic or f"{self.name}.observations"
 
     @property
     def results(self) -> str:
+        """`NAME.results`."""
         return f"{self.name}.results"
 
     @property
     def dead_letters(self) -> str:
+        """`NAME.dead-letters`."""
         return f"{self.name}.dead-letters"
 
     @property
     def state(self) -> str:
+        """`NAME.state`."""
         return f"{self.name}.state"
 
     @property
     def models(self) -> str:
+        """`NAME.models`."""
         return f"{self.name}.models"
 
     @property
@@ -95,7 +100,7 @@ class App:
         return self.input, *self.outputs, self.models
 
     def transactional_id(self, partition: int) -> str:
-        """The id that every owner of this input partition uses, so that each fences the one before."""
+        """The id that every owner of this input `partition` uses, so that each fences the one before."""
         return f"{self.name}:{self.input}:{partition}"
 
 

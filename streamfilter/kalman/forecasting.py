@@ -70,7 +70,7 @@ class Forecast:
         return self.mean + z * self.std if z else self.mean.copy()
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The bounds, each (steps, p), that hold a value with probability `level`."""
+        """The `lower` and `upper` bounds, each (steps, p), that hold a value with probability `level`."""
         half = interval_width(level) * self.std
         return Interval(self.mean - half, self.mean + half)
 

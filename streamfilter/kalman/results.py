@@ -72,12 +72,12 @@ class Filtered:
 
     @property
     def predicted(self) -> Moments:
-        """The state given the periods before."""
+        """The state given the periods before: its `mean` (n, m), `cov` (n, m, m) and `std` (n, m)."""
         return Moments("predicted", len(self._y), self._history.predicted_mean, self._history.predicted_cov)
 
     @property
     def filtered(self) -> Moments:
-        """The state given this period too."""
+        """The same, given this period too. In diffuse periods, both `cov` are the finite part."""
         return Moments("filtered", len(self._y), self._history.filtered_mean, self._history.filtered_cov)
 
     @property
