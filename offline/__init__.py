@@ -1,4 +1,4 @@
-"""Estimation, smoothing, simulation and refits. Shapes and examples read as in `streamfilter`."""
+"""Estimation, smoothing, simulation and refits. Shapes are named as in `streamfilter`."""
 
 import lazy_loader
 

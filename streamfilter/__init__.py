@@ -1,7 +1,6 @@
 """Real-time Kalman filtering, and a state-space library.
 
 In shapes, n counts periods, m states, r shocks, p observed values and k regressors.
-Examples assume `import numpy as np`, `import streamfilter as sf` and `import offline`.
 """
 
 import lazy_loader

@@ -24,7 +24,7 @@ class Catalog:
         documents: The documents to `put`.
 
     Example:
-        >>> import streamfilter as sf
+        >>> from streamfilter.model.document import Document
         >>> level = sf.local_level().with_params({"obs_var": 1.0, "level_var": 0.1})
         >>> catalog = Catalog([Document(level, name="any"), Document(level, name="pump", series="pump-*")])
         >>> catalog.match("pump-7").name, catalog.match("fan").name

@@ -80,7 +80,7 @@ def decode_history(
         A row per message. A bad one raises nothing, and is marked in `usable`.
 
     Example:
-        >>> import streamfilter as sf
+        >>> from streamfilter.model.document import Document
         >>> messages = [{"t": 2, "y": 7}, {"t": 1, "y": 5}, {"t": 3, "y": "high"}]
         >>> history = decode_history(Document(sf.local_level(), lateness=2), messages)
         >>> history.usable.tolist(), history.in_order().y.tolist()
