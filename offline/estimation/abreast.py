@@ -12,14 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.compile.primitives import (
-    WIDTH,
-    larger,
-    load,
-    smaller,
-    splat,
-    store,
-)
+from streamfilter.compile.primitives import WIDTH, larger, load, smaller, splat, store
 from streamfilter.kernels.arithmetic import LOG_2PI
 from streamfilter.kernels.layout import STATE, SYSTEM, Array, Dims
 

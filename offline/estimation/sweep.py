@@ -7,9 +7,7 @@ import numpy as np
 
 from offline.estimation.abreast import finish
 from streamfilter.compile.jit import kernel
-from streamfilter.compile.primitives import (
-    by_address,
-)
+from streamfilter.compile.primitives import by_address
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.series import run_likelihood

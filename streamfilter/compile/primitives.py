@@ -34,8 +34,8 @@ def _primitive(function: Function) -> Function:
     return _replaceable(function) if TUNED else inline(function)
 
 
-# Row operations. The arrays are contiguous and do not overlap, and `source` is at least as long as `target`.
-# Weights are first rounded to the precision of `target`.
+# Row operations. The arrays are contiguous and do not partly overlap. `source` is at least as long as
+# `target`. Weights are first rounded to the precision of `target`.
 
 
 @_primitive

@@ -41,14 +41,14 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 
 @cache
 def source_stamp(module: str) -> str | None:
-    """A digest of the compiler's versions, the module, and all it imports from its package or this one.
+    """A digest of the compiler, the module, and all that it imports from its own package or this one.
 
     None for a module that is no source file of a package.
     """
     package, dot, _ = module.partition(".")
     if not (dot and _read(module)[0]):
         return None
-    reached, waiting = set(), [module]
+    reached, waiting = set(), [module, f"{__package__}.jit"]
     while waiting:
         name = waiting.pop()
         if name not in reached and name.partition(".")[0] in (package, _OWN_PACKAGE):

@@ -6,9 +6,7 @@ Every threshold is relative, so units do not matter.
 import math
 
 from streamfilter.compile.jit import inline, vectorised
-from streamfilter.compile.primitives import (
-    epsilon,
-)
+from streamfilter.compile.primitives import epsilon
 from streamfilter.kernels.layout import Array
 
 LOG_2PI = math.log(2 * math.pi)

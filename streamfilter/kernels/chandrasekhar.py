@@ -11,9 +11,7 @@ import math
 from typing import NamedTuple
 
 from streamfilter.compile.jit import inner, kernel
-from streamfilter.compile.primitives import (
-    copy_array,
-)
+from streamfilter.compile.primitives import copy_array
 from streamfilter.kernels.arithmetic import LOG_2PI, SAFE_CANCELLATION, add_product
 from streamfilter.kernels.layout import Array
 from streamfilter.kernels.series import History

@@ -8,14 +8,9 @@ Their recursion folds δ into P as soon as it is identified. With a slow trigono
 
 import math
 
-from streamfilter.compile.hints import (
-    double,
-)
+from streamfilter.compile.hints import double
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import (
-    add_scaled,
-    copy_array,
-)
+from streamfilter.compile.primitives import add_scaled, copy_array
 from streamfilter.kernels.arithmetic import SAFE_CANCELLATION, density, flushed, point_density, sum_noise
 from streamfilter.kernels.layout import (
     FACTORED,

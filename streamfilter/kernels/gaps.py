@@ -6,9 +6,7 @@ Durbin and Koopman (2012) have missing periods in section 4.10, and continuous t
 import math
 
 from streamfilter.compile.jit import inner, kernel
-from streamfilter.compile.primitives import (
-    copy_array,
-)
+from streamfilter.compile.primitives import copy_array
 from streamfilter.kernels.layout import PRIMED, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.predict import multiply, predict, propagate_covariance, propagate_mean
 

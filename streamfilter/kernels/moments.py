@@ -2,10 +2,7 @@
 
 import math
 
-from streamfilter.compile.hints import (
-    any_bool,
-    nan_unless_finite,
-)
+from streamfilter.compile.hints import any_bool, nan_unless_finite
 from streamfilter.compile.jit import inline, inner, kernel
 from streamfilter.kernels.diffuse import add_resolved, independent_loadings, is_augmented, project_loadings
 from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, UNRESOLVED, WORK, Array, Dims

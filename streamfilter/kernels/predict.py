@@ -1,15 +1,8 @@
 """The prediction step: a ← c + T a, P ← T P T' + W (Durbin and Koopman 2012, section 4.3)."""
 
-from streamfilter.compile.hints import (
-    non_negative,
-)
+from streamfilter.compile.hints import non_negative
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import (
-    add_scaled,
-    copy_array,
-    flattened,
-    set_scaled,
-)
+from streamfilter.compile.primitives import add_scaled, copy_array, flattened, set_scaled
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.square_root import predict_factor

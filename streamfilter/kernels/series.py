@@ -7,10 +7,7 @@ one of `state`, which the loops change. y is (n, p), with NaN where missing, and
 import math
 from typing import NamedTuple
 
-from streamfilter.compile.hints import (
-    fixed,
-    nan_unless_finite,
-)
+from streamfilter.compile.hints import fixed, nan_unless_finite
 from streamfilter.compile.jit import inline, inner, kernel
 from streamfilter.kernels.layout import STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
 from streamfilter.kernels.moments import is_finite, moments, observe

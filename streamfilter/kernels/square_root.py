@@ -6,10 +6,7 @@ It keeps the upper triangular U (m, m) of P = U'U, and changes it only by Givens
 import math
 
 from streamfilter.compile.jit import inner
-from streamfilter.compile.primitives import (
-    copy_array,
-    epsilon,
-)
+from streamfilter.compile.primitives import copy_array, epsilon
 from streamfilter.kernels.layout import STATE, SYSTEM, WORK, Array, Dims
 
 

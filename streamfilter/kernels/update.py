@@ -12,17 +12,9 @@ every loop calls these same pieces, which is why they all give the same bits.
 
 import math
 
-from streamfilter.compile.hints import (
-    double,
-)
+from streamfilter.compile.hints import double
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import (
-    add_scaled,
-    add_twice_scaled,
-    copy_array,
-    epsilon,
-    set_scaled,
-)
+from streamfilter.compile.primitives import add_scaled, add_twice_scaled, copy_array, epsilon, set_scaled
 from streamfilter.kernels.arithmetic import (
     SAFE_CANCELLATION,
     density,

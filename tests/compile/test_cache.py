@@ -65,14 +65,14 @@ class Toy:
         path = self.folder / name
         path.write_text(path.read_text().replace(old, new, 1))
 
-    def run(self):
+    def run(self, prelude=""):
         """The kernels' results in a new process, and how many of them it compiled."""
         settings = {
             "STREAMFILTER_PLAIN_NUMBA": str(int(self.plain)),
             "NUMBA_CACHE_DIR": str(self.folder / "cache"),
         }
         done = subprocess.run(
-            [sys.executable, "-B", "-c", RUN],
+            [sys.executable, "-B", "-c", prelude + RUN],
             cwd=self.folder,
             env=os.environ | settings,
             capture_output=True,
@@ -108,6 +108,7 @@ def test_a_kernel_is_compiled_again_just_when_something_it_depends_on_changes(tm
     assert toy.run() == ([-10, -20, -30], 3)
     toy.edit("streamfilter/compile/jit.py", "without the GIL", "free of the GIL")
     assert toy.run() == ([-10, -20, -30], 3)
+    assert toy.run("import numba; numba.__version__ += '.1'") == ([-10, -20, -30], 3)
 
 
 @pytest.mark.parametrize(("build", "suffix"), [("tuned", "nbc"), ("plain", "nbc"), ("plain", "nbi")])

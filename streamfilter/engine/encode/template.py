@@ -12,9 +12,7 @@ import numpy as np
 
 from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.compile.primitives import (
-    copy_chunk,
-)
+from streamfilter.compile.primitives import copy_chunk
 from streamfilter.engine.fields import Fields, Labels
 from streamfilter.engine.layout import Bytes, Floats, Ints, array_header_size, encode_msgpack, plain_time
 

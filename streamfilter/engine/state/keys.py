@@ -10,9 +10,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from streamfilter.compile.hints import (
-    unsigned,
-)
+from streamfilter.compile.hints import unsigned
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.layout import Index, array_header_size, grow
 from streamfilter.kernels.layout import Array

@@ -3,15 +3,9 @@
 A step works on a copy of its series and stores it only on success, so a refused reading changes nothing.
 """
 
-from streamfilter.compile.hints import (
-    any_int,
-    fixed,
-    non_negative,
-)
+from streamfilter.compile.hints import any_int, fixed, non_negative
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
-from streamfilter.compile.primitives import (
-    copy_array,
-)
+from streamfilter.compile.primitives import copy_array
 from streamfilter.engine.layout import (
     AT,
     COUNTERS,

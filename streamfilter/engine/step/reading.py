@@ -3,14 +3,9 @@
 import math
 from typing import NamedTuple
 
-from streamfilter.compile.hints import (
-    any_int,
-    unsigned,
-)
+from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, inner, kernel, vectorised
-from streamfilter.compile.primitives import (
-    copy_array,
-)
+from streamfilter.compile.primitives import copy_array
 from streamfilter.engine.fields import Offsets
 from streamfilter.engine.layout import (
     DEGREES,

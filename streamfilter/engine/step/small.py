@@ -5,13 +5,9 @@ scratch space on the stack, the compiler drops their other branches and nearly a
 One call that stays out of line, however rare, is enough to send the scratch space back to memory.
 """
 
-from streamfilter.compile.hints import (
-    non_negative,
-)
+from streamfilter.compile.hints import non_negative
 from streamfilter.compile.jit import inline
-from streamfilter.compile.primitives import (
-    on_stack,
-)
+from streamfilter.compile.primitives import on_stack
 from streamfilter.engine.layout import (
     AT,
     COUNTERS,

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from streamfilter.compile.hints import (
-    unsigned,
-)
+from streamfilter.compile.hints import unsigned
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.encode.template import copy_bytes
 from streamfilter.engine.layout import Bytes, Ints
