@@ -70,7 +70,7 @@ class Engine:
         self._default_series = default_series
         self._table = SeriesTable()
         self._steppers: dict[int, Stepper] = {}
-        self._generation = catalog.generation
+        self._generation, self._series_columns = catalog.generation, catalog.series_columns()
         self._lookup: _Lookup | None = None
 
     def __len__(self) -> int:
@@ -118,7 +118,8 @@ class Engine:
         if not len(keys):
             return Results([], [])
         problems: Problems = {}
-        ids = series_ids(keys, values, self.catalog.series_columns(), self._default_series, problems)
+        self._follow_catalog()
+        ids = series_ids(keys, values, self._series_columns, self._default_series, problems)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         groups = []
         for stepper, arrivals in self._decode(ids, values, stamps, problems):
@@ -207,6 +208,7 @@ class Engine:
         if not ids:
             raise InputError("step needs at least one key")
         problems: Problems = {}
+        self._follow_catalog()
         slots, routes = self._locate(ids, problems)
         if problems:
             raise InputError(problems[min(problems)].message)
@@ -220,11 +222,14 @@ class Engine:
         self._lookup = _Lookup(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
         return self._lookup
 
-    def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
+    def _follow_catalog(self) -> None:
+        """Forget what was worked out from the models, if they have changed."""
         if self._generation != self.catalog.generation:
-            self._generation = self.catalog.generation
+            self._generation, self._series_columns = self.catalog.generation, self.catalog.series_columns()
             self._table.routes[:] = 0
             self._steppers.clear()
+
+    def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
         self._table.tidy()
         slots = find_slots(self._table, ids, problems)
         return slots, find_routes(self.catalog, self._table, ids, slots, problems)

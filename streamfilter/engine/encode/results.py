@@ -44,7 +44,7 @@ def group_results(stepper: Stepper, arrivals: Arrivals, stepped: Stepped, ids: l
         model=next(iter(group.name_counts)) if len(group.name_counts) == 1 else group.names[places].tolist(),
         version=group.versions[places[0]] if len(group) == 1 else group.versions[places].tolist(),
         status=next(iter(statuses)) if len(statuses) == 1 else _STATUS_NAMES[notes[:, STATUS]].tolist(),
-        gap=notes[:, GAP].tolist() if notes[:, GAP].any() else 0,
+        gap=notes[:, GAP].tolist() if np.count_nonzero(notes[:, GAP]) else 0,
         revision=stepped.revisions,
     )
     return GroupResults(sources, labels, stepper.fields, report, statuses)
@@ -100,7 +100,7 @@ class Results:
 def _health(report: Report, names: str | list[str]) -> dict[str, Health]:
     scores = report.scores
     judged = (scores[:, DEGREES] > 0) & (report.notes[:, STATUS] != OUTLIER) & np.isfinite(scores[:, LOGLIK])
-    if not judged.all():
+    if np.count_nonzero(judged) < len(judged):
         scores = scores[judged]
     if isinstance(names, str):
         sums = [float(scores[:, column].sum()) for column in (LOGLIK, SQUARES, DEGREES)]

@@ -59,7 +59,7 @@ class SeriesTable:
             return known[1]
         states, rows = self._states[number], self._row_of.take(slots).astype(np.intp)
         foreign = self._shape_of.take(slots) != number
-        if not foreign.any():
+        if not np.count_nonzero(foreign):
             self._standing = slots, Claim(states, rows, slots[:0], slots[:0])
             return self._standing[1]
         newcomers, inverse = np.unique(slots[foreign], return_inverse=True)

@@ -28,13 +28,7 @@ from streamfilter.engine.layout import (
     Rows,
 )
 from streamfilter.engine.step.placement import gap_between, tick_for
-from streamfilter.engine.step.reading import (
-    Rules,
-    Scratch,
-    pass_time,
-    report_forecast,
-    take_reading,
-)
+from streamfilter.engine.step.reading import Rules, Scratch, pass_time, report_forecast, take_reading
 from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, Array, Dims
@@ -59,6 +53,13 @@ def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
         copy_array(rows.tails[row], state[len(STATE.settled(state, dims)) :])
 
 
+@inline
+def _into_form(factored: bool, scratch: Scratch, dims: Dims) -> None:
+    """A stored state may have been written under another method."""
+    if (scratch.state[FACTORED] != 0.0) != factored:
+        change_form(scratch.state, scratch.work, dims)
+
+
 @inner
 def _start_state(
     models: Models, model: int, warm: bool, last: int, rules: Rules, scratch: Scratch, dims: Dims
@@ -66,8 +67,7 @@ def _start_state(
     """Begin from the model's end state, carried on to tick `last`, or from nothing. Returns the period."""
     state = scratch.state
     copy_array(state, (models.end if warm else models.initial)[model])
-    if (state[FACTORED] != 0.0) != rules.factored:
-        change_form(state, scratch.work, dims)
+    _into_form(rules.factored, scratch, dims)
     if not warm:
         return 0
     period, behind = int(models.end_at[model, PERIOD]), last - int(models.end_at[model, TICK])
@@ -85,28 +85,6 @@ def _place(i: int, last: int, end: int, batch: Batch) -> tuple[int, int, bool]:
     tick = _tick_for(given, batch.repeats[i] if len(batch.repeats) > 0 else given, last, end)
     warm = NO_TICK < end < tick
     return tick, max(last, end) if warm else last, warm
-
-
-@inline
-def _fetch(
-    source: int,
-    model: int,
-    warm: bool,
-    last: int,
-    models: Models,
-    rules: Rules,
-    rows: Rows,
-    scratch: Scratch,
-    dims: Dims,
-) -> int:
-    """Take the series in hand, as it stands at tick `last`. Returns the periods it has seen."""
-    period: int = rows.counters[source, PERIOD]
-    if period == UNSTARTED:
-        return _start_state(models, model, warm, last, rules, scratch, dims)
-    _load_state(rows, source, scratch.state, dims)
-    if (scratch.state[FACTORED] != 0.0) != rules.factored:
-        change_form(scratch.state, scratch.work, dims)
-    return period
 
 
 @inline
@@ -134,7 +112,12 @@ def _step(
     notes[GAP] = gap = _gap_between(last, tick, continuous)
     if gap > rules.gap_limit:
         return GAP_TOO_LARGE
-    period = _fetch(source, model, warm, last, models, rules, rows, scratch, dims)
+    if unstarted:
+        period = _start_state(models, model, warm, last, rules, scratch, dims)
+    else:
+        period = before[PERIOD]
+        _load_state(rows, source, state, dims)
+        _into_form(rules.factored, scratch, dims)
     status, run, touched = OK, before[RUN], before[TOUCHED]
     if not start_only:
         if gap > 0 and (warm or not unstarted):
