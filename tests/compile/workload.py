@@ -51,8 +51,8 @@ def engine():
         steps = [running.step(keys, row) for row in gappy_walk(1, 40, 5)]
         yield f"engine, {name}", [np.array(each[field]) for each in steps for field in ("state", "forecast")]
     (batch,) = plain_batches([b"key", None], [bytes(range(200)), b""], [5, 3], 1000)
-    batch.stamp(1, 2, 3)
-    yield "framing", [np.frombuffer(batch.data, np.uint8)]
+    batch._set_producer_state(1, 2, 3)
+    yield "framing", [np.frombuffer(batch._build(), np.uint8)]
 
 
 def digests():
