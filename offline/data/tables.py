@@ -23,7 +23,7 @@ from streamfilter.engine.decode.readings import (
 from streamfilter.engine.layout import NO_TICK, Ints
 from streamfilter.engine.step.placement import long_gaps, placed, tick_for
 from streamfilter.errors import InputError, Problems
-from streamfilter.model.clock.clock import resolve_repeated_hours
+from streamfilter.model.clock.clock import Clock, resolve_repeated_hours
 from streamfilter.model.document import Columns, Document
 from streamfilter.tables import Batch, ReadOptions, Wanted, open_table
 from streamfilter.tables.header import folded, text_of
@@ -175,8 +175,9 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
     schema, problems = Schema.of(document), Problems()
     readings = read_fields(fields, schema, problems)
     lacking = lacking_regressors(readings) if schema.exog else []
-    readings = on_model_scale(readings, replace(schema, exog=()), problems)
-    readings.y[lacking] = np.nan
+    readings = on_model_scale(readings, replace(schema, exog=()) if lacking else schema, problems)
+    if lacking:
+        readings.y[lacking] = np.nan
     ticks, repeats = readings.ticks, readings.repeats
     if len(repeats):
         twice = np.flatnonzero(repeats != ticks).tolist()
@@ -187,37 +188,45 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
         for position, given in enumerate(ticks.tolist()):
             if given == NO_TICK or position not in problems:
                 ticks[position] = tick = tick_for(given, given, last, NO_TICK)
-                last = max(last, tick)
+                if not last - document.lateness < tick <= last:  # a correction does not move the count
+                    last = tick
     return readings._replace(times=[], repeats=ticks[:0]), problems, lacking
 
 
 def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> History:
-    """Rows of one period revise each other if the model takes corrections. Else the first stands."""
-    arrival = np.arange(len(lines))
-    order = np.lexsort((arrival if document.lateness else -arrival, readings.ticks))
-    readings, lines, clock = readings.take(order), lines[order], document.clock
+    """Rows of one period revise each other, as on a stream, if the model takes corrections."""
+    if (readings.ticks[1:] < readings.ticks[:-1]).any():
+        order = np.argsort(readings.ticks, kind="stable")
+        readings, lines = readings.take(order), lines[order]
     for at in long_gaps(readings.ticks, document)[:1]:
-        before, after = (f"{clock.label(readings.ticks[i])} (line {lines[i]})" for i in (at, at + 1))
+        before, after = (f"{document.clock.label(readings.ticks[i])} (line {lines[i]})" for i in (at, at + 1))
         raise InputError(f"the time jumps from {before} to {after}; correct it, or raise the model's max_gap")
-    periods = placed(readings, document, lateness=1)
-    if len(periods.ticks) < len(lines) and not (document.lateness or skip_bad):
-        _require_agreement(readings, periods, lines, document)
-    optional = (array if len(array) else None for array in (periods.obs_cov, periods.design))
-    return History(periods.ticks, periods.y, periods.exog, *optional).with_gaps(document)
+    if document.lateness:
+        readings = placed(readings, document, lateness=1)
+    optional = (array if len(array) else None for array in (readings.obs_cov, readings.design))
+    history = History(readings.ticks, readings.y, readings.exog, *optional)
+    repeated = history.ticks[1:] == history.ticks[:-1]
+    for row in (np.flatnonzero(repeated) + 1).tolist():
+        first = int(np.searchsorted(history.ticks, history.ticks[row]))
+        if not _fill_in(history, first, row) and not skip_bad:
+            raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
+    return (history.take(np.append(True, ~repeated)) if repeated.any() else history).with_gaps(document)
 
 
-def _require_agreement(rows: Readings, periods: Readings, lines: Ints, document: Document) -> None:
-    merged, differs = periods.take(np.searchsorted(periods.ticks, rows.ticks)), np.zeros(len(lines), bool)
-    for name in ("y", "exog", "obs_cov", "design"):
-        if getattr(merged, name).size:
-            apart = np.abs(getattr(rows, name) - getattr(merged, name)) > 0  # never where one is missing
-            differs |= apart.reshape(len(lines), -1).any(axis=1)
-    if differs.any():
-        clock, tick = document.clock, rows.ticks[differs][0]
-        first, other = lines[rows.ticks == tick].min(), lines[differs & (rows.ticks == tick)].min()
-        sub_daily = clock.period is not None and not clock.step.on_calendar
-        zone = " (or --timezone, if clocks went back)" if sub_daily and clock.timezone == "UTC" else ""
-        raise InputError(
-            f"line {first} and line {other} give different values for {clock.label(tick)}; remove one, "
-            f"name the column that tells series apart with --by, or set a shorter --period{zone}"
-        )
+def _fill_in(history: History, first: int, row: int) -> bool:
+    """Give a period's first row the numbers that only a later one has. Returns whether the others agree."""
+    agree = True
+    for array in history[1:]:
+        if array is not None:
+            np.copyto(array[first], array[row], where=np.isnan(array[first]))
+            agree &= bool((np.isnan(array[row]) | (array[row] == array[first])).all())
+    return agree
+
+
+def _disagreement(first: int, other: int, tick: int, clock: Clock) -> InputError:
+    sub_daily = clock.period is not None and not clock.step.on_calendar
+    zone = " (or --timezone, if clocks went back)" if sub_daily and clock.timezone == "UTC" else ""
+    return InputError(
+        f"line {first} and line {other} give different values for {clock.label(tick)}; remove one, "
+        f"name the column that tells series apart with --by, or set a shorter --period{zone}"
+    )

@@ -137,6 +137,11 @@ def test_a_guess_about_a_file_of_messages_settles_only_what_is_ambiguous(tmp_pat
     assert column(table, "y") == [1.5, 2.5, 1.234, 3.5]
 
 
+def test_a_results_time_does_not_depend_on_the_others_in_its_batch():
+    results = decoded(on_topic(SECONDS, {"t": "1", "y": 1}, {"t": "1 Jan 1970 02:00", "y": 1}))
+    assert [result["t"] for result in results] == ["1", "1970-01-01T02:00:00"]
+
+
 def test_an_option_is_no_guess(tmp_path):
     path = saved(tmp_path, '{"y": "3.5"}\n{"t": "04/13/2026", "y": 1}\n', "in.jsonl")
     assert sorted(faults(read(path, Wanted(), decimal=",", date_format="dmy"))) == [1, 2]

@@ -196,7 +196,8 @@ def _times(
 
 def _in_iso(times: list[Any], texts: list[str]) -> list[Any]:
     """A result gives a date that does not begin with its year in ISO 8601, as a table's reader does."""
-    if (year := min(texts)[:4]).isdigit() and max(texts).startswith(year):  # then so do all between
+    year = min(texts)[:4]
+    if len(year) == 4 and year.isdigit() and max(texts).startswith(year):  # then so do all between
         return times
     iso = {}
     for text in set(texts):

@@ -56,6 +56,20 @@ def test_a_row_without_a_time_follows_the_newest_and_not_a_correction(read):
     assert history.y[:, 0].tolist() == [7, 2, 3, 4]
 
 
+@pytest.mark.parametrize("lateness", [0, 2])
+def test_a_row_without_a_time_follows_the_row_before_in_a_file_of_any_order(read, lateness):
+    rows = [{"t": 3, "y": 4}, {"y": 5}, {"t": 0, "y": 1}, {"y": 2}, {"y": 3}]
+    history = read(rows, Document(sf.local_level(), lateness=lateness)).histories["a"]
+    assert history.y[:, 0].tolist() == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_value_and_its_noise_may_stand_on_two_rows(read, order):
+    rows = [{"t": 0, "y": 5}, {"t": 0, "y": None, "obs_var": 4}][::order]
+    history = read(rows, Document(sf.local_level())).histories["a"]
+    assert (history.y.tolist(), history.obs_cov.tolist()) == ([[5]], [[[4]]])
+
+
 def test_a_value_without_a_logarithm_keeps_its_step(read):
     rows, document = [{"y": 1}, {"y": 0}, {"y": 1}], Document(sf.local_level(), transform="log")
     np.testing.assert_array_equal(read(rows, document, True).histories["a"].y[:, 0], [0, NAN, 0])
