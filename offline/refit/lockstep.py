@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from offline.estimation.fleet import fit_many
 from offline.estimation.parallel import run_all
@@ -33,40 +33,31 @@ def hold_trials(entrants: Sequence[Entrant], recipe: Recipe, reported: bool = Fa
         verdict: run_trial(verdict, *entrant, recipe, reported)
         for verdict, entrant in zip(verdicts, entrants, strict=True)
     }
-    answers: Mapping[Verdict, Fit | str | None] = dict.fromkeys(trials)
-    while answers:
-        wanted = {}
-        for verdict, answer in answers.items():
+    fits: Mapping[Verdict, Any] = dict.fromkeys(trials)  # a generator is started with None
+    while fits:
+        wanted: dict[tuple[Model, int], dict[Verdict, FitRequest]] = {}
+        for verdict, fit in fits.items():
             try:
-                if isinstance(answer, str):
-                    verdict.close("failed", answer)
-                else:
-                    wanted[verdict] = (
-                        next(trials[verdict]) if answer is None else trials[verdict].send(answer)
-                    )
+                request = trials[verdict].send(fit)
+                wanted.setdefault((request.model, request.presample), {})[verdict] = request
             except StopIteration:
                 pass
             except Exception as error:  # one series must never stop the others
                 verdict.close("failed", reason(error))
-        answers = _fit_all(wanted)
+        fits = dict(pair for alike, group in wanted.items() for pair in _fit_all(*alike, group).items())
     return verdicts
 
 
-def _fit_all(wanted: Mapping[Verdict, FitRequest]) -> dict[Verdict, Fit | str]:
-    groups: dict[tuple[Model, int], dict[Verdict, FitRequest]] = {}
-    for verdict, each in wanted.items():
-        groups.setdefault((each.model, each.presample), {})[verdict] = each
-    answers: dict[Verdict, Fit | str] = {}
-    for (model, presample), group in groups.items():
-        data = {verdict: each.series for verdict, each in group.items()}
-        starts = {verdict: each.start for verdict, each in group.items()}
-        fits = fit_many(
-            model, data, workers=1, progress=False, starts_from=starts, presample=presample, starts=STARTS
-        )
-        answers |= {
-            verdict: fits[verdict] if verdict in fits else fits.failures[verdict] for verdict in group
-        }
-    return answers
+def _fit_all(model: Model, presample: int, group: Mapping[Verdict, FitRequest]) -> Mapping[Verdict, Fit]:
+    """A series whose fit fails is left out, and its verdict says why."""
+    data = {verdict: each.series for verdict, each in group.items()}
+    starts = {verdict: each.start for verdict, each in group.items()}
+    fits = fit_many(
+        model, data, workers=1, progress=False, starts_from=starts, presample=presample, starts=STARTS
+    )
+    for verdict, why in fits.failures.items():
+        verdict.close("failed", why)
+    return fits
 
 
 def judge(

@@ -40,7 +40,6 @@ class _Listing:
         self._as_json = as_json
         self._width = 0
         self._counts: Counter[str] = Counter()
-        self._first_failure = ""
         self.failures: dict[str, str] = {}
 
     def subjects(self, job: Job) -> Generator[Any, None, None]:
@@ -51,9 +50,8 @@ class _Listing:
             self._counts.update(verdict.decision for verdict in verdicts)
             for verdict in verdicts:
                 if verdict.decision == "failed":
-                    note(failure := f"series {verdict.series!r} failed: {verdict.reason}")
-                    self._first_failure = self._first_failure or failure
-                    if job.reported:
+                    note(f"series {verdict.series!r} failed: {verdict.reason}")
+                    if job.reported or not self.failures:  # else only the first is ever told again
                         self.failures[verdict.series] = verdict.reason
                 elif verdict.subject is not None:
                     yield verdict.subject
@@ -85,13 +83,11 @@ class _Listing:
             note(f"Nothing to refit: {job.app.input} has no messages of the series and times asked for.")
             return
         if counts["failed"] == total:
-            raise InputError(f"no series could be refit; {self._first_failure}")
+            series, reason = next(iter(self.failures.items()))
+            raise InputError(f"no series could be refit; series {series!r} failed: {reason}")
         decisions = ("would publish" if job.dry_run else "published", "kept", "skipped", "failed")
-        note(
-            f"{total:,} series: "
-            + ", ".join(f"{decision} {counts[decision]:,}" for decision in decisions)
-            + "."
-        )
+        tally = ", ".join(f"{decision} {counts[decision]:,}" for decision in decisions)
+        note(f"{total:,} series: {tally}.")
 
 
 def _details(verdict: Verdict) -> str:

@@ -33,9 +33,6 @@ class Replay(NamedTuple):
     loglik: Array  # in the data's own units, so that models with and without a transform compare
     squares: Array  # the squared standardised innovation; for several values, one that is as probable
 
-    def take(self, rows: Ints) -> "Replay":
-        return Replay(self.loglik[rows], self.squares[rows])
-
 
 def square_of(p_value: float) -> float:
     return float(ndtri(p_value / 2) ** 2)
@@ -93,9 +90,9 @@ class Comparison(NamedTuple):
         return float(np.sort(self.gains)[:-SPIKES].sum())
 
 
-def compare(current: Replay, new: Replay, threshold: float | None) -> Comparison:
-    """Both replays hold the same readings, and no NaN."""
-    logliks = np.array([current.loglik, new.loglik])
+def compare(current: Replay, new: Replay, rows: Ints, threshold: float | None) -> Comparison:
+    """On these rows, where neither replay has NaN."""
+    logliks = np.array([current.loglik[rows], new.loglik[rows]])
     if threshold is not None:
         # A worker sets an outlier aside, so its size must not decide between the two.
         typical = np.median(logliks, axis=1).min()
@@ -103,7 +100,7 @@ def compare(current: Replay, new: Replay, threshold: float | None) -> Comparison
     # A reading that is impossible under a variance of zero has no finite log-likelihood.
     logliks = np.maximum(logliks, -1e100)
     scores = [
-        Score(float(loglik.mean()), float((each.squares <= square_of(0.05)).mean()))
+        Score(float(loglik.mean()), float((each.squares[rows] <= square_of(0.05)).mean()))
         for loglik, each in zip(logliks, (current, new), strict=True)
     ]
     return Comparison(scores[0], scores[1], logliks[1] - logliks[0])

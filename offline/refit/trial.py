@@ -78,8 +78,7 @@ Fitting = Generator[FitRequest, Fit, Result]
 
 
 class _Closed(Exception):
-    def __init__(self, decision: Decision, reason: str) -> None:
-        self.decision, self.reason = decision, reason
+    """A trial ends early, with this decision and this reason."""
 
 
 def _require(count: int, needed: int) -> None:
@@ -94,21 +93,17 @@ def run_trial(
     try:
         if current is None:
             raise _Closed("skipped", "no model serves it")
-        _check(backlog, current)
+        if backlog.first_seen_on is not None:
+            raise InputError(
+                f"partition {backlog.first_seen_on} has it too, so workers hold it as two series; "
+                "give its messages the series id as their key"
+            )
+        if current.series == backlog.series and current.is_pattern:
+            raise InputError("its id is that of a pattern, whose model others share; rename the series")
         verdict.current_version = current.version
         yield from _Trial(verdict, backlog, current, recipe, reported).run()
     except _Closed as closed:
-        verdict.close(closed.decision, closed.reason)
-
-
-def _check(backlog: Backlog, current: Document) -> None:
-    if backlog.first_seen_on is not None:
-        raise InputError(
-            f"partition {backlog.first_seen_on} has it too, so workers hold it as two series; "
-            "give its messages the series id as their key"
-        )
-    if current.series == backlog.series and current.is_pattern:
-        raise InputError("its id is that of a pattern, whose model others share; rename the series")
+        verdict.close(*closed.args)
 
 
 class _Trial:
@@ -244,7 +239,7 @@ class _Trial:
     def _compare(self, current: Replay, new: Replay, split: int) -> Comparison:
         rows = split + np.flatnonzero(~np.isnan(current.squares + new.squares)[split:])
         _require(len(rows), FEWEST_HELD_OUT)
-        return compare(current.take(rows), new.take(rows), self._next.outlier_threshold)
+        return compare(current, new, rows, self._next.outlier_threshold)
 
     def _note_params(self, fit: Fit) -> None:
         old = self._current.model.params

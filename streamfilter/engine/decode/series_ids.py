@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamfilter.engine.decode.messages import ABSENT, Parser, Value
-from streamfilter.engine.decode.values import invalid, show
+from streamfilter.engine.decode.values import invalid
 from streamfilter.errors import Problem, Problems
+from streamfilter.text import quoted
 
 _parser = lru_cache(maxsize=16)(Parser)
 
@@ -50,4 +51,4 @@ def _unusable(name: Any, columns: tuple[str, ...]) -> Problem | None:
     whole = isinstance(name, int | np.integer) and type(name) is not bool and abs(int(name)) < 2**64
     if whole or isinstance(name, str):
         return None
-    return invalid(f"the series id is {show(name)}: send text or a whole number")
+    return invalid(f"the series id is {quoted(name)}: send text or a whole number")

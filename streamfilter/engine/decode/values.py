@@ -1,7 +1,6 @@
 """From the Python values of a message to numbers, or to the reason why not."""
 
 import math
-import reprlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,7 +12,7 @@ from streamfilter.engine.decode.messages import ABSENT
 from streamfilter.engine.layout import Floats
 from streamfilter.engine.outcome import INVALID_VALUE
 from streamfilter.errors import InputError, Problem, Problems
-from streamfilter.text import AmbiguousError, UnreadableError
+from streamfilter.text import AmbiguousError, UnreadableError, quoted
 from streamfilter.text.numbers import flag_as_number, read_number, read_value
 
 _ROUNDING = 1e-10  # relative slack for a covariance that was computed by the sender
@@ -26,7 +25,7 @@ def number(cell: Any, name: str) -> float:
     except UnreadableError as error:
         cause = f", which {error.cause}" if isinstance(error, AmbiguousError) else ""
         cure = "send a finite number, or null if it is missing"
-        raise InputError(f"{name!r} is {show(cell)}{cause}: {cure}") from None
+        raise InputError(f"{name!r} is {quoted(cell)}{cause}: {cure}") from None
     return math.nan if value is None else value
 
 
@@ -40,14 +39,6 @@ def _as_list(cell: Any) -> Any:
 
 def invalid(message: str) -> Problem:
     return Problem(INVALID_VALUE, message)
-
-
-def show(cell: Any) -> str:
-    """A user's value, cut short for an error message."""
-    try:
-        return reprlib.repr(cell)
-    except ValueError:  # an integer with more digits than Python will print
-        return "a huge number"
 
 
 def number_column(cells: list[Any], name: str, width: int, problems: Problems) -> Floats:
@@ -87,7 +78,7 @@ def _vector(cell: Any, name: str, width: int) -> list[float]:
     if not _is_list(cell) and math.isnan(number(cell, name)):
         return [math.nan] * width
     wanted = "one number" if width == 1 else f"a list of {width} numbers"
-    raise InputError(f"{name!r} is {show(cell)}: the model takes {wanted}")
+    raise InputError(f"{name!r} is {quoted(cell)}: the model takes {wanted}")
 
 
 def matrix(cell: Any, name: str, rows: int, columns: int) -> Floats:
@@ -98,7 +89,7 @@ def matrix(cell: Any, name: str, rows: int, columns: int) -> Floats:
         values = np.array([_vector(line, name, columns) for line in lines])
         if not np.isnan(values).any():
             return values
-    raise InputError(f"{name!r} is {show(cell)}: send {rows} lists of {columns} numbers")
+    raise InputError(f"{name!r} is {quoted(cell)}: send {rows} lists of {columns} numbers")
 
 
 def noise_cov(cell: Any, size: int) -> Floats:
@@ -115,7 +106,7 @@ def noise_cov(cell: Any, size: int) -> Floats:
         return cov / 2 + cov.T / 2
     variances = _vector(cell, "obs_var", size) if _is_list(cell) else [number(cell, "obs_var")] * size
     if any(variance < 0 for variance in variances):
-        raise InputError(f"'obs_var' is {show(cell)}: send variances of zero or more")
+        raise InputError(f"'obs_var' is {quoted(cell)}: send variances of zero or more")
     cov = np.diag(variances)
     if any(by_model := list(map(math.isnan, variances))):
         cov[np.ix_(by_model, by_model)] = math.nan
@@ -130,7 +121,7 @@ def regressor(cell: Any) -> Any:
 def future_exog(cell: Any, names: Sequence[str], horizon: int) -> Floats:
     """(horizon, k) regressors, NaN where the message does not reach."""
     if not isinstance(cell, Mapping):
-        raise InputError(f"'future' is {show(cell)}: send a map from regressor name to values")
+        raise InputError(f"'future' is {quoted(cell)}: send a map from regressor name to values")
     future = np.full((horizon, len(names)), np.nan)
     for column, name in enumerate(names):
         given: Any = cell.get(name)

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamfilter.engine.catalog import GROUP_SHIFT, NO_ROUTE, Catalog
-from streamfilter.engine.decode.values import invalid, show
+from streamfilter.engine.decode.values import invalid
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.outcome import NO_MODEL, TOO_LARGE
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.errors import Problem, Problems
 from streamfilter.limits import MAX_KEY_BYTES
+from streamfilter.text import quoted
 
 
 def find_slots(table: SeriesTable, ids: list[bytes], problems: Problems) -> Index:
@@ -33,9 +34,8 @@ def find_routes(
     unknown = np.flatnonzero(routes == NO_ROUTE)
     _, firsts, inverse = np.unique(slots[unknown], return_index=True, return_inverse=True)
     found = [_route(catalog, keys[position]) for position in unknown[firsts].tolist()]
-    routes[unknown] = np.array([NO_ROUTE if isinstance(route, Problem) else route for route in found])[
-        inverse
-    ]
+    numbers = [NO_ROUTE if isinstance(route, Problem) else route for route in found]
+    routes[unknown] = np.array(numbers)[inverse]
     table.routes[slots[unknown]] = routes[unknown] + 1
     lost = routes[unknown] == NO_ROUTE
     for position, which in zip(unknown[lost].tolist(), inverse[lost].tolist(), strict=True):
@@ -49,11 +49,11 @@ def _route(catalog: Catalog, key: bytes) -> int | Problem:
     try:
         series = key.decode()
     except UnicodeDecodeError:
-        return invalid(f"the series id {show(key)} is not UTF-8: send keys as text")
+        return invalid(f"the series id {quoted(key)} is not UTF-8: send keys as text")
     route = catalog.route(series)
     if route == NO_ROUTE:
         return Problem(
-            NO_MODEL, f"no model serves series {show(series)}: publish one whose `series` matches it"
+            NO_MODEL, f"no model serves series {quoted(series)}: publish one whose `series` matches it"
         )
     return route
 
