@@ -46,6 +46,7 @@ _END_OF_DAY = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NO_DAY = "is not a day of the calendar; correct it or set --date-format"
+_NO_YEAR = "has no year; add it, or give the pattern with --date-format"
 _UNKNOWN = "is not a date or a number; write it as 2026-03-31, or give its pattern with --date-format"
 
 
@@ -84,6 +85,8 @@ def _from_usual_form(text: str, order: str | None) -> str:
         with suppress(ValueError):
             return datetime.fromisoformat(text).isoformat()
     clock = _CLOCK.search(text)
+    if clock and re.fullmatch(r"[^\W\d]+-\d\d", text[: clock.start()]):  # Mar-03 14:22 is a day, not 2003
+        raise UnreadableError(_NO_YEAR)
     day = _day(text[: clock.start()] if clock else text, order).isoformat()
     return day + _time_of_day(clock) if clock else day
 
@@ -194,14 +197,11 @@ def _ordered(numbers: re.Match[str], order: str | None) -> date:
 
 def _period_start(text: str) -> date | None:
     """The first day of a month, quarter or ISO week."""
+    text = re.sub(r"^(?:(\d\d?)[-/]|(q[1-4])[-/ ]?)(\d{4})$", r"\3-\1\2", text)  # the year goes first
     if found := re.fullmatch(r"(\d{4})(?:[-/]|[- ]?m)(\d\d?)", text):
         return date(int(found[1]), int(found[2]), 1)
-    if found := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
-        return date(int(found[2]), int(found[1]), 1)
     if found := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])", text):
         return date(int(found[1]), 3 * int(found[2]) - 2, 1)
-    if found := re.fullmatch(r"q([1-4])[-/ ]?(\d{4})", text):
-        return date(int(found[2]), 3 * int(found[1]) - 2, 1)
     if found := re.fullmatch(r"(\d{4})[- ]?w(\d\d)(?:-?([1-7]))?", text):
         return date.fromisocalendar(int(found[1]), int(found[2]), int(found[3] or 1))
     return None
@@ -225,5 +225,5 @@ def _with_month_name(text: str) -> date:
         year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
         return date(_year(year), months[0], int(day))
     if len(numbers[0]) < 4 and (text[0].isdigit() or "-" not in text):  # Excel writes a month as Mar-26
-        raise UnreadableError("has no year; add it, or give the pattern with --date-format")
+        raise UnreadableError(_NO_YEAR)
     return date(_year(numbers[0]), months[0], 1)

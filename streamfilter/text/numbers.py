@@ -39,7 +39,7 @@ _NOT_FINITE = "is not a finite number; correct it, or leave it empty if it is mi
 def _unsigned(text: str) -> tuple[int, str]:
     """The sign, and the digits without it, a currency symbol or accountants' brackets."""
     if not text.isascii():
-        if any(character in text for character in "¹²³"):  # NFKC would turn 10² into 102
+        if any(each.isdigit() and not each.isdecimal() for each in text):  # NFKC would turn 10² into 102
             return 1, text
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
     text = text.strip().strip(_CURRENCY)

@@ -105,6 +105,8 @@ def test_a_spelled_time_has_the_tick_of_the_plain_one(tmp_path, iso, text):
     [
         *({"y": text} for text in ("inf", "1e999", "1_0", "10²", "12%", "yes", "1,2,3", "[1", "#DIV/0!")),
         *({"t": text} for text in ("", "None", "3 March", "30/02/2026", "1 Mar 2026 10:00 CST", "24:00")),
+        *({"y": text} for text in ("10⁴", "5₂", "①")),
+        {"t": "Mar-03 14:22:01"},
     ],
     ids=str,
 )
