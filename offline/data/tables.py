@@ -201,16 +201,27 @@ def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad
     for at in long_gaps(readings.ticks, document)[:1]:
         before, after = (f"{document.clock.label(readings.ticks[i])} (line {lines[i]})" for i in (at, at + 1))
         raise InputError(f"the time jumps from {before} to {after}; correct it, or raise the model's max_gap")
-    if document.lateness:
-        readings = placed(readings, document, lateness=1)
     optional = (array if len(array) else None for array in (readings.obs_cov, readings.design))
     history = History(readings.ticks, readings.y, readings.exog, *optional)
-    repeated = history.ticks[1:] == history.ticks[:-1]
-    for row in (np.flatnonzero(repeated) + 1).tolist():
-        first = int(np.searchsorted(history.ticks, history.ticks[row]))
-        if not _fill_in(history, first, row) and not skip_bad:
-            raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
-    return (history.take(np.append(True, ~repeated)) if repeated.any() else history).with_gaps(document)
+    if len(repeats := np.flatnonzero(history.ticks[1:] == history.ticks[:-1]) + 1):
+        firsts = np.searchsorted(history.ticks, history.ticks[repeats])
+        if document.lateness:
+            _revise(readings, np.union1d(firsts, repeats), np.unique(firsts), document)
+        else:
+            for first, row in zip(firsts.tolist(), repeats.tolist(), strict=True):
+                if not _fill_in(history, first, row) and not skip_bad:
+                    raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
+        history = history.take(np.delete(np.arange(len(lines)), repeats))
+    return history.with_gaps(document)
+
+
+def _revise(readings: Readings, rows: Ints, firsts: Ints, document: Document) -> None:
+    """Write the last revision of each period among `rows` over its first row."""
+    ranks = np.searchsorted(firsts, rows, side="right")  # as ticks, they leave no gap for `max_gap` to refuse
+    revised = placed(readings.take(rows)._replace(ticks=ranks), document, lateness=1)
+    for array, new in zip(readings[2:], revised[2:], strict=True):
+        if len(array):
+            array[firsts] = new if len(new) else np.nan
 
 
 def _fill_in(history: History, first: int, row: int) -> bool:

@@ -33,7 +33,7 @@ def hold_trials(entrants: Sequence[Entrant], recipe: Recipe, reported: bool = Fa
         verdict: run_trial(verdict, *entrant, recipe, reported)
         for verdict, entrant in zip(verdicts, entrants, strict=True)
     }
-    fits: Mapping[Verdict, Any] = dict.fromkeys(trials)  # a generator is started with None
+    fits: dict[Verdict, Any] = dict.fromkeys(trials)  # a generator is started with None
     while fits:
         wanted: dict[tuple[Model, int], dict[Verdict, FitRequest]] = {}
         for verdict, fit in fits.items():
@@ -44,11 +44,13 @@ def hold_trials(entrants: Sequence[Entrant], recipe: Recipe, reported: bool = Fa
                 pass
             except Exception as error:  # one series must never stop the others
                 verdict.close("failed", reason(error))
-        fits = dict(pair for alike, group in wanted.items() for pair in _fit_all(*alike, group).items())
+        fits = {}
+        for (model, presample), group in wanted.items():
+            fits |= _fit_all(model, presample, group)
     return verdicts
 
 
-def _fit_all(model: Model, presample: int, group: Mapping[Verdict, FitRequest]) -> Mapping[Verdict, Fit]:
+def _fit_all(model: Model, presample: int, group: Mapping[Verdict, FitRequest]) -> dict[Any, Fit]:
     """A series whose fit fails is left out, and its verdict says why."""
     data = {verdict: each.series for verdict, each in group.items()}
     starts = {verdict: each.start for verdict, each in group.items()}

@@ -70,6 +70,13 @@ def test_a_value_and_its_noise_may_stand_on_two_rows(read, order):
     assert (history.y.tolist(), history.obs_cov.tolist()) == ([[5]], [[[4]]])
 
 
+def test_corrections_of_periods_far_apart_all_count(read):
+    rows = [*timed((0, 1), (2, 2), (4, 3), (6, 4), (0, 5), (6, 7), (6, 8)), {"t": 2, "y": None, "obs_var": 2}]
+    history = read(rows, Document(sf.local_level(), lateness=1, max_gap=1)).histories["a"]
+    np.testing.assert_array_equal(history.y[::2, 0], [5, 2, 3, 8])
+    np.testing.assert_array_equal(history.obs_cov[::2, 0, 0], [NAN, 2, NAN, NAN])
+
+
 def test_a_value_without_a_logarithm_keeps_its_step(read):
     rows, document = [{"y": 1}, {"y": 0}, {"y": 1}], Document(sf.local_level(), transform="log")
     np.testing.assert_array_equal(read(rows, document, True).histories["a"].y[:, 0], [0, NAN, 0])
