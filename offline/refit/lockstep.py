@@ -57,8 +57,9 @@ def _fit_all(model: Model, presample: int, group: Mapping[Verdict, FitRequest]) 
     fits = fit_many(
         model, data, workers=1, progress=False, starts_from=starts, presample=presample, starts=STARTS
     )
-    for verdict, why in fits.failures.items():
-        verdict.close("failed", why)
+    for verdict in group:
+        if verdict not in fits:
+            verdict.close("failed", fits.failures[verdict])
     return fits
 
 
