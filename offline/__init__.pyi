@@ -1,9 +1,9 @@
 # The public names. `__init__.py` reads this list too.
 from .estimation.fitting import fit as fit
+from .estimation.fitting import fit_pooled as fit_pooled
 from .estimation.fleet import Fits as Fits
 from .estimation.fleet import fit_many as fit_many
 from .estimation.options import Optimizer as Optimizer
-from .estimation.pooled import fit_pooled as fit_pooled
 from .estimation.residuals import Diagnostics as Diagnostics
 from .estimation.residuals import diagnostics as diagnostics
 from .estimation.result import Fit as Fit
@@ -13,8 +13,8 @@ from .estimation.selection import choose_model as choose_model
 from .estimation.selection import held_out_loglik as held_out_loglik
 from .estimation.series import Series as Series
 from .particles.model import NonlinearModel as NonlinearModel
-from .particles.results import ParticleFiltered as ParticleFiltered
-from .particles.results import Particles as Particles
+from .particles.tempered import ParticleFiltered as ParticleFiltered
+from .particles.tempered import Particles as Particles
 from .particles.tempered import tempered_particle_filter as tempered_particle_filter
 from .report.backtest import Backtest as Backtest
 from .report.backtest import backtest as backtest
@@ -26,5 +26,5 @@ from .scenarios import simulate as simulate
 from .smoothing.results import Band as Band
 from .smoothing.results import Draws as Draws
 from .smoothing.results import Smoothed as Smoothed
-from .smoothing.sampling import sample_states as sample_states
+from .smoothing.smoother import sample_states as sample_states
 from .smoothing.smoother import smooth as smooth

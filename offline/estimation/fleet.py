@@ -11,7 +11,7 @@ from offline.estimation.options import FitOptions, with_fixed
 from offline.estimation.parallel import run_all, worker_count
 from offline.estimation.progress import progress_bar
 from offline.estimation.result import Fit
-from offline.estimation.selection import choose
+from offline.estimation.selection import Choice, choose
 from offline.estimation.series import Sample, Series, named_series, reason
 from offline.estimation.surface import is_linear
 from offline.estimation.sweep import compile_sweep
@@ -44,45 +44,42 @@ class _Job(NamedTuple):
     start: Any
 
 
-class _Done(NamedTuple):
-    position: int
-    outcome: Fit | str
-    choice: str | None = None
+#: By position in the data: a series' fit, the choice that holds it, or why it has none.
+_Outcomes = dict[int, Fit | Choice | str]
 
 
-def _fit_together(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
+def _fit_together(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> _Outcomes:
     try:
         samples = [Sample(model, job.series, options.presample) for job in jobs]
         outcomes = fit_alike(model, samples, [job.start for job in jobs], options)
     except Exception as error:
         if len(jobs) == 1:
-            return [_Done(jobs[0].position, reason(error))]
+            return {jobs[0].position: reason(error)}
         half = len(jobs) // 2
-        return _fit_together(model, options, jobs[:half]) + _fit_together(model, options, jobs[half:])
-    return [
-        _Done(job.position, outcome if isinstance(outcome, Fit) else reason(outcome))
+        return _fit_together(model, options, jobs[:half]) | _fit_together(model, options, jobs[half:])
+    return {
+        job.position: outcome if isinstance(outcome, Fit) else reason(outcome)
         for job, outcome in zip(jobs, outcomes, strict=True)
-    ]
+    }
 
 
-def _fit_batch(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
-    together, done = [], []
+def _fit_batch(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> _Outcomes:
+    together, done = [], {}
     for job in jobs:
         if job.series.is_plain and is_linear(model) and model.obs_dim == 1:
             together.append(job)
         else:
-            done += _fit_together(model, options, [job])
-    return done + (_fit_together(model, options, together) if together else [])
+            done.update(_fit_together(model, options, [job]))
+    return done | (_fit_together(model, options, together) if together else {})
 
 
-def _choose_batch(season: Any, holdout: float, options: FitOptions, jobs: Sequence[_Job]) -> list[_Done]:
-    done = []
+def _choose_batch(season: Any, holdout: float, options: FitOptions, jobs: Sequence[_Job]) -> _Outcomes:
+    done: _Outcomes = {}
     for job in jobs:
         try:
-            choice = choose(job.series, season, None, holdout, options)
-            done.append(_Done(job.position, choice.fit, choice.name))
+            done[job.position] = choose(job.series, season, None, holdout, options)
         except Exception as error:
-            done.append(_Done(job.position, reason(error)))
+            done[job.position] = reason(error)
     return done
 
 
@@ -125,7 +122,7 @@ def fit_many(
     settings = FitOptions.of(options)
     shown = True if progress is None and settings.verbose != "quiet" else progress
     settings, series, count = replace(settings, verbose="quiet"), named_series(data), worker_count(workers)
-    work: Callable[[Sequence[_Job]], list[_Done]]
+    work: Callable[[Sequence[_Job]], _Outcomes]
     if isinstance(model, str) and model == "auto":
         work, quick = partial(_choose_batch, season, holdout, settings), False
     else:
@@ -138,17 +135,17 @@ def fit_many(
     starts = starts_from or {}
     jobs = [_Job(position, each, starts.get(name)) for position, (name, each) in enumerate(series.items())]
     compile_sweep()
-    finished: list[_Done] = []
+    finished: _Outcomes = {}
     with progress_bar(len(jobs), "series", shown) as bar:
         for batch in run_all([partial(work, batch) for batch in _batches(jobs, count, quick)], count, quick):
-            finished += batch
+            finished |= batch
             bar.update(len(batch))
     fits = Fits()
-    for name, done in zip(series, sorted(finished, key=lambda done: done.position), strict=True):
-        if isinstance(done.outcome, str):
-            fits.failures[name] = done.outcome
+    for position, name in enumerate(series):
+        if isinstance(outcome := finished[position], str):
+            fits.failures[name] = outcome
+        elif isinstance(outcome, Choice):
+            fits[name], fits.choices[name] = outcome.fit, outcome.name
         else:
-            fits[name] = done.outcome
-        if done.choice is not None:
-            fits.choices[name] = done.choice
+            fits[name] = outcome
     return fits

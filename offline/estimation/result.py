@@ -13,7 +13,7 @@ from offline.estimation.options import ERRORS, FitOptions
 from offline.estimation.residuals import Diagnostics, diagnose, number
 from offline.estimation.search import Maximum
 from offline.estimation.series import Sample
-from offline.estimation.surface import INFEASIBLE, Affine
+from offline.estimation.surface import INFEASIBLE, Affine, model_at
 from offline.estimation.uncertainty import covariance
 from streamfilter.errors import InputError
 from streamfilter.kalman.forecasting import Forecast, forecast
@@ -51,17 +51,12 @@ class Estimates:
         self._unfitted, self._maximum, self._samples = unfitted, maximum, samples
         self._method, self._errors = options.method, options.errors
         self._covariances: dict[str, Array] = {}
-        self.model = self._model_at(maximum.values)
+        self.model = model_at(unfitted, maximum.values)
         self.params: dict[str, float] = self._named(maximum.values)
         self.loglik = maximum.loglik
         self.converged = maximum.status == CONVERGED
         self.iterations = maximum.iterations
         self.start_logliks = maximum.ends
-
-    def _model_at(self, values: Array) -> Model:
-        filled = self._unfitted.values.copy()
-        filled[np.isnan(filled)] = values
-        return Model.of(self._unfitted.family, filled)
 
     def _named(self, values: Array) -> dict[str, Any]:
         return dict(zip(self._unfitted.param_names, values.tolist(), strict=True))

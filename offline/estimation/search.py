@@ -1,6 +1,7 @@
 """The search for the maximum from several starts, for several problems that share a model."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from offline.estimation.lbfgs import CONVERGED, MERGED, RUNNING, STALLED, Descent
 from offline.estimation.objective import Objective, Sums
 from offline.estimation.options import FitOptions, Optimizer
-from offline.estimation.progress import Reporter
+from offline.estimation.progress import Reporter, progress_bar
 from offline.estimation.series import Sample
 from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw_starts
 from offline.estimation.surface import Surface
@@ -149,22 +150,23 @@ class _Search:
         )
         if options.optimizer is not None:
             # Whatever another optimiser says of itself, the gradient is the judge.
-            descent.status[descent.running] = np.where(descent.expected_gain() < 1e-3, CONVERGED, STALLED)[
-                descent.running
-            ]
+            verdicts = np.where(descent.expected_gain() < 1e-3, CONVERGED, STALLED)
+            descent.status[descent.running] = verdicts[descent.running]
             reporter.iteration(descent, np.arange(len(x)), partial(objective.values, problems))
         for _ in range(options.max_iterations):
             if len(lanes := descent.running) == 0:
                 break
             descent.step(options.tolerance, partial(self._merge, shape[1]))
             reporter.iteration(descent, lanes, partial(objective.values, problems))
-        reporter.next_round(shape[1])
+        reporter.finished += shape[1]
         ends = (descent.x, descent.f, descent.status, descent.iterations, descent.walled)
         return _Ends(*(each.reshape(shape[: each.ndim + 1]) for each in ends))
 
     def maxima(self, which: Array, x: Array) -> list[Maximum]:
         objective, rows = self._objective, np.arange(len(which))
-        with Reporter(self._options.verbose, self.starts, objective.surface.model.param_names) as reporter:
+        verbose = self._options.verbose
+        with progress_bar(self.starts, "start", True) if verbose == "progress" else nullcontext() as bar:
+            reporter = Reporter(bar, verbose == "log", objective.surface.model.param_names)
             ends = self._descend(which, x, reporter)
             if x.shape[1] < self.starts:
                 x = self._boundary_starts(which, ends.x[rows, ends.cost.argmin(axis=1)])

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from offline.estimation.fitting import fit_series
+from offline.estimation.fitting import fit_series, fit_shared, usable_samples
 from offline.estimation.options import FitOptions
 from offline.estimation.parallel import worker_count
-from offline.estimation.pooled import fit_shared, usable_samples
 from offline.estimation.series import Sample, Series, as_series, named_series, reason
 from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
@@ -98,7 +97,7 @@ class _Contest:
         self.scores: dict[str, float] = {}
         self.skipped: dict[str, str] = {}
 
-    def _fit(self, model: Model, series: Mapping[Hashable, Series], options: FitOptions) -> Any:
+    def fit(self, model: Model, series: Mapping[Hashable, Series], options: FitOptions) -> Any:
         if self._pooled:
             return fit_shared(model, series, options, worker_count(None))
         return fit_series(model, next(iter(series.values())), options)
@@ -122,7 +121,7 @@ class _Contest:
             early[name] = replace(self._series[name], y=values)
         options = replace(self._options, starts=self._options.starts or TRIAL_STARTS, verbose="quiet")
         try:
-            fitted = self._fit(model, early, options).model
+            fitted = self.fit(model, early, options).model
         except InputError as error:
             raise InputError(f"without the held-out periods, {error}") from None
         parts = [_held_out(fitted, sample, splits[name], options.method) for name, sample in samples.items()]
@@ -146,11 +145,6 @@ class _Contest:
             close, key=lambda name: (len(close[name].parameters), close[name].state_dim, -self.totals[name])
         )
 
-    def decide(self) -> Choice:
-        name = self.leader()
-        model = self.models[name]
-        return Choice(name, model, self._fit(model, self._series, self._options), self.scores, self.skipped)
-
 
 def _width(array: Any, name: str) -> int:
     return 0 if array is None else (*numbers(array, name).shape, 1, 1)[1]
@@ -172,10 +166,8 @@ def _enter_built_ins(contest: _Contest, example: Series, season: Any) -> None:
     seasons_of = {}
     for seasons in choices:
         for trend in ("level", "linear"):
-            seasons_of[_label(trend, seasons)] = seasons
-            contest.enter(
-                _label(trend, seasons), structural(seasons, trend=trend, continuous=continuous, **shape)
-            )
+            seasons_of[label := _label(trend, seasons)] = seasons
+            contest.enter(label, structural(seasons, trend=trend, continuous=continuous, **shape))
     if not continuous:
         seasons = seasons_of[contest.leader()]
         contest.enter(_label("damped", seasons), structural(seasons, trend="damped", **shape))
@@ -197,7 +189,8 @@ def choose(data: Any, season: Any, candidates: Any, holdout: float, options: Fit
     else:
         for name, model in candidates.items():
             contest.enter(name, require_model(model))
-    return contest.decide()
+    model = contest.models[winner := contest.leader()]
+    return Choice(winner, model, contest.fit(model, series, options), contest.scores, contest.skipped)
 
 
 def choose_model(

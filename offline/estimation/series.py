@@ -13,8 +13,7 @@ from streamfilter.kalman.inputs import observations, refuse_infinities, regresso
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import whole_number
-from streamfilter.model.families.continuous import elapsed_times
-from streamfilter.model.families.readings import ReadingsFamily, own_designs, own_variances
+from streamfilter.model.families.readings import ReadingsFamily, elapsed_times, own_designs, own_variances
 from streamfilter.model.family import Family
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model

@@ -38,6 +38,13 @@ def is_linear(model: Model) -> bool:
     return all(is_second_moment(each) or role(each) in _MEAN_GROUPS for each in model.parameters)
 
 
+def model_at(model: Model, values: Array) -> Model:
+    """`model` with its unknowns set, unchecked."""
+    filled = model.values.copy()
+    filled[np.isnan(filled)] = values
+    return Model.of(model.family, filled)
+
+
 def flat(system: Systems) -> Array:
     """The rows and the starting state at one point, as one vector."""
     return np.concatenate([system.rows.ravel(), system.states.ravel()])
@@ -76,7 +83,6 @@ class Surface:
     def __init__(self, model: Model, samples: Sequence[Sample], method: Method) -> None:
         self.model, self.samples, self.method = model, samples, method
         self.dims, self.parameters = model.family.dims, model.parameters
-        self._unknown = np.isnan(model.values)
         y, exog = (np.concatenate(parts) for parts in zip(*((s.y, s.exog) for s in samples), strict=True))
         self._data = Data(y, exog, self.dims, method == "univariate")
         lengths = np.array([len(sample.y) for sample in samples])
@@ -89,17 +95,12 @@ class Surface:
         size = len(flat(self.affine.origin)) if self.affine else (rows + 2) * SYSTEM.size(self.dims)
         self._chunk = WIDTH * max(_CHUNK_FLOATS // (WIDTH * size), 1)
 
-    def model_at(self, values: Array) -> Model:
-        filled = self.model.values.copy()
-        filled[self._unknown] = values
-        return Model.of(self.model.family, filled)
-
     def system_at(self, values: Array) -> Systems:
         return self.affine.at(values[None]) if self.affine else self._build(values)
 
     def _build(self, values: Array) -> Systems:
         sample = self.samples[0]
-        model = sample.view(self.model_at(values))
+        model = sample.view(model_at(self.model, values))
         state = starting_state(model, sample.state, self._longest)
         vector = state.vector("square_root" if self.method == "square_root" else "standard")
         return Systems(model.system.rows[None], vector[None].astype(float), model.system.starts, state.period)
@@ -158,7 +159,7 @@ class Surface:
 
     def _own_loglik(self, index: int, values: Array) -> float:
         try:
-            return float(self.samples[index].terms(self.model_at(values), self.method).sum())
+            return float(self.samples[index].terms(model_at(self.model, values), self.method).sum())
         except InputError:
             raise
         except INFEASIBLE:

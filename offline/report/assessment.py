@@ -1,6 +1,7 @@
 """How far a model can be trusted on a series, in figures and in plain words."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from offline.estimation.residuals import FEWEST_RESIDUALS, Diagnostics, diagnostics
+from offline.estimation.residuals import FEWEST_RESIDUALS, Diagnostics, ResidualTest, diagnostics
 from offline.report.backtest import Backtest, backtest, first_origin, naive_season
 from offline.report.subject import Subject
 from streamfilter.errors import InputError
@@ -20,6 +21,8 @@ BORDERLINE, SIGNIFICANT, DECISIVE = 0.05, 0.01, 0.001
 NOTABLE_ERROR, GRAVE_ERROR = 1.05, 1.25
 NOTABLE_MISSES, GRAVE_MISSES = 1.5, 2.0
 FEWEST_FORECASTS = 5
+#: A finding's headline and detail.
+Words = tuple[str, str]
 
 
 class Grade(IntEnum):
@@ -81,62 +84,33 @@ def _calibration(test: Backtest, i: int) -> Finding:
     return Finding(Grade.GOOD, "Intervals hold", detail)
 
 
-def _test(
-    title: str, method: str, result: tuple[float, float], passed: Finding, failed: Finding
-) -> ResidualCheck:
-    statistic, pvalue = result
-    if math.isnan(pvalue):
-        finding = Finding(Grade.GOOD, "Not tested", "The residuals are too few, or do not vary.")
-    elif pvalue < SIGNIFICANT:
-        finding = failed
-    elif pvalue < BORDERLINE:
-        finding = Finding(Grade.GOOD, "Borderline", f"Weak evidence of a flaw. {failed.detail}")
-    else:
-        finding = passed
-    return ResidualCheck(title, method, statistic, pvalue, finding)
+def _tests(found: Diagnostics, i: int) -> Iterator[ResidualCheck]:
+    def check(title: str, method: str, test: ResidualTest, passed: Words, failed: Words) -> ResidualCheck:
+        statistic, pvalue = (float(np.atleast_1d(part)[i]) for part in test)
+        if math.isnan(pvalue):
+            finding = Finding(Grade.GOOD, "Not tested", "The residuals are too few, or do not vary.")
+        elif pvalue < SIGNIFICANT:
+            finding = Finding(Grade.CHECK, *failed)
+        elif pvalue < BORDERLINE:
+            finding = Finding(Grade.GOOD, "Borderline", f"Weak evidence of a flaw. {failed[1]}")
+        else:
+            finding = Finding(Grade.GOOD, *passed)
+        return ResidualCheck(title, method, statistic, pvalue, finding)
 
+    passed = "No pattern left", "One error says nothing about the next."
+    cause = "Past errors predict later ones: a season, a cycle or a regressor may be missing."
+    failed = "Errors follow a pattern", cause
+    yield check("Independence", f"Ljung-Box, {found.lags} lags", found.ljung_box, passed, failed)
 
-def _tests(found: Diagnostics, i: int) -> list[ResidualCheck]:
-    independence, normality, constancy = (
-        (float(np.atleast_1d(verdict.statistic)[i]), float(np.atleast_1d(verdict.pvalue)[i]))
-        for verdict in (found.ljung_box, found.jarque_bera, found.homoscedasticity)
-    )
-    growing = constancy[0] > 1
-    return [
-        _test(
-            "Independence",
-            f"Ljung-Box, {found.lags} lags",
-            independence,
-            Finding(Grade.GOOD, "No pattern left", "One error says nothing about the next."),
-            Finding(
-                Grade.CHECK,
-                "Errors follow a pattern",
-                "Past errors predict later ones: a season, a cycle or a regressor may be missing.",
-            ),
-        ),
-        _test(
-            "Normality",
-            "Jarque-Bera",
-            normality,
-            Finding(Grade.GOOD, "Errors look normal", "Their shape is the one that the intervals assume."),
-            Finding(
-                Grade.CHECK,
-                "Errors are not normal",
-                "They lack the bell shape that the intervals assume: look for outliers, or take logs.",
-            ),
-        ),
-        _test(
-            "Constant variance",
-            "Variance ratio, late to early",
-            constancy,
-            Finding(Grade.GOOD, "Noise is steady", "No clear change in the size of the errors."),
-            Finding(
-                Grade.CHECK,
-                "Noise has grown" if growing else "Noise has shrunk",
-                f"Late errors are {'larger' if growing else 'smaller'} than early ones: fit recent data.",
-            ),
-        ),
-    ]
+    passed = "Errors look normal", "Their shape is the one that the intervals assume."
+    cause = "They lack the bell shape that the intervals assume: look for outliers, or take logs."
+    yield check("Normality", "Jarque-Bera", found.jarque_bera, passed, ("Errors are not normal", cause))
+
+    growing = np.atleast_1d(found.homoscedasticity.statistic)[i] > 1
+    passed = "Noise is steady", "No clear change in the size of the errors."
+    cause = f"Late errors are {'larger' if growing else 'smaller'} than early ones: fit recent data."
+    failed = "Noise has grown" if growing else "Noise has shrunk", cause
+    yield check("Constant variance", "Variance ratio, late to early", found.homoscedasticity, passed, failed)
 
 
 @dataclass(frozen=True)
@@ -192,7 +166,7 @@ class Assessment:
 
 
 def _judge(subject: Subject, test: Backtest | None, found: Diagnostics | None, i: int) -> Judgement:
-    findings, tests = [], _tests(found, i) if found else []
+    findings, tests = [], list(_tests(found, i)) if found else []
     if subject.fit and not subject.fit.converged:
         findings.append(Finding(Grade.CHECK, "Fit did not converge", "Better parameters may exist."))
     if test is None or test.count[0, i] < FEWEST_FORECASTS:

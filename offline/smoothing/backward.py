@@ -9,7 +9,7 @@ standard normals of δ, which move both a and e.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,24 +25,6 @@ class BackwardSteps(NamedTuple):
     loadings: Array
 
 
-class BackwardRecursion(Protocol):
-    #: Whether it needs the forward pass's rotations.
-    rotations: bool
-    #: The variance of each entry of u after the last period.
-    last_variance: float
-
-    def steps(self, gains: Gains) -> BackwardSteps: ...
-
-    def spread(self, gains: Gains, steps: BackwardSteps) -> Array:
-        """What each period adds to the covariance of (u, η)."""
-
-    def unfold(self, fold: Fold) -> tuple[Array, Array]:
-        """u before the fold is the first matrix times u after it, plus the second times N(0, I)."""
-
-    def base(self, gains: Gains) -> Array:
-        """A root of the part of the state's covariance that does not go through u."""
-
-
 class Koopman:
     """Koopman (1993): u is the weighted sum r of later innovations, and its "covariance" is −N.
 
@@ -50,7 +32,9 @@ class Koopman:
     V = P − P N P. It never inverts a state covariance.
     """
 
+    #: Whether it needs the forward pass's rotations.
     rotations = False
+    #: The variance of each entry of u after the last period.
     last_variance = 0.0
 
     def steps(self, gains: Gains) -> BackwardSteps:
@@ -61,15 +45,18 @@ class Koopman:
         return BackwardSteps((moves - gains.gain @ seen).mT, seen.mT, seen.mT[:, :, :0], square(gains.roots))
 
     def spread(self, gains: Gains, steps: BackwardSteps) -> Array:
+        """What each period adds to the covariance of (u, η)."""
         spread, m = -square(steps.drive), gains.roots.shape[1]
         spread[:, m:, m:] += square(gains.periods.Q_root)
         return spread
 
     def unfold(self, fold: Fold) -> tuple[Array, Array]:
+        """u before the fold is the first matrix times u after it, plus the second times N(0, I)."""
         m, count = fold.loadings.shape
         return np.vstack([np.eye(m), fold.loadings.T]), np.eye(m + count)[:, m:]
 
     def base(self, gains: Gains) -> Array:
+        """A root of the part of the state's covariance that does not go through u."""
         return gains.roots
 
 
@@ -125,7 +112,7 @@ class Backward:
     def __init__(
         self,
         forward: Forward,
-        recursion: BackwardRecursion,
+        recursion: Koopman | Hamilton,
         covariances: bool = False,
         generator: np.random.Generator | None = None,
         draws: int = 1,

@@ -1,29 +1,24 @@
-"""`smooth`: the mean and covariance of every state and shock, given all the data."""
+"""`smooth` and `sample_states`: the states and shocks given all the data, as moments or as whole paths."""
 
 from typing import Any
 
 import numpy as np
 
 from offline.smoothing.algebra import row_squares, run_means, square
-from offline.smoothing.backward import (
-    Backward,
-    BackwardRecursion,
-    FactoredCovariance,
-    Hamilton,
-    Koopman,
-    SmoothedBlock,
-)
-from offline.smoothing.forward import Forward
+from offline.smoothing.backward import Backward, FactoredCovariance, Hamilton, Koopman, SmoothedBlock
+from offline.smoothing.forward import Forward, Perturbation
 from offline.smoothing.problem import Periods, SmoothingProblem
-from offline.smoothing.results import Band, Smoothed
+from offline.smoothing.results import Band, Draws, Smoothed
+from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import require_choice
+from streamfilter.model.arrays import random_generator, require_choice, whole_number
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
-SMOOTHERS: dict[str, BackwardRecursion] = {"koopman": Koopman(), "hamilton": Hamilton()}
+SMOOTHERS: dict[str, Koopman | Hamilton] = {"koopman": Koopman(), "hamilton": Hamilton()}
 #: A quantity that moves with an undetermined direction by less than this share of its terms is determined.
 UNMOVED = 1e-7
+SAMPLERS = ("durbin_koopman", "carter_kohn")
 
 
 class _Reader:
@@ -71,50 +66,41 @@ def _filled(reader: _Reader, periods: Periods) -> Band:
     return Band(np.where(given, periods.y, mean), np.where(given, 0.0, std))
 
 
-class _Collector:
-    def __init__(self, problem: SmoothingProblem, keep_cov: bool) -> None:
-        self._problem = problem
-        n, m, p, r = problem.n, problem.m, problem.p, problem.r
-        names = [*problem.model.components, *["regression"] * bool(problem.model.exog_dim)]
-        self._states, self._shocks = Band(np.empty((n, m)), np.empty((n, m))), np.empty((n, r))
-        self._bands = {
-            name: Band(np.empty((n, p)), np.empty((n, p))) for name in ("signal", "filled", *names)
-        }
-        self._covs = (np.empty((n, m, m)), np.empty((n, r, r))) if keep_cov else None
-
-    def add(self, piece: SmoothedBlock) -> None:
+def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smoothed:
+    n, m, p, r, model = problem.n, problem.m, problem.p, problem.r, problem.model
+    names = ["signal", "filled", *model.components, *["regression"] * bool(model.exog_dim)]
+    bands = {name: np.empty((2, n, p)) for name in names}
+    mean, std, shocks = np.empty((n, m)), np.empty((n, m)), np.empty((n, r))
+    covs = (np.empty((n, m, m)), np.empty((n, r, r))) if keep_cov else None
+    for piece in pieces:
         assert piece.spread is not None
-        problem, span, periods = self._problem, piece.block.span, piece.gains.periods
-        reader = _Reader(piece, piece.spread)
-        bands = {name: reader.band(weights) for name, weights in problem.model.components.items()}
-        bands |= {"signal": reader.band(periods.Z, periods.d), "filled": _filled(reader, periods)}
-        if problem.model.exog_dim:
+        span, periods, reader = piece.block.span, piece.gains.periods, _Reader(piece, piece.spread)
+        for name, weights in model.components.items():
+            bands[name][:, span] = reader.band(weights)
+        bands["signal"][:, span] = reader.band(periods.Z, periods.d)
+        bands["filled"][:, span] = _filled(reader, periods)
+        if model.exog_dim:
             offset, weights = problem.regression(span, periods)
-            bands["regression"] = reader.band(weights, offset)
-        for name, band in bands.items():
-            self._bands[name].mean[span], self._bands[name].std[span] = band
-        self._states.mean[span], self._states.std[span] = reader.band(np.eye(problem.m))
-        self._shocks[span] = piece.shocks[:, :, 0]
-        if self._covs:
-            shock_cov = piece.spread.shock_cov
-            self._covs[0][span] = reader.cov(self._states.std[span])
-            self._covs[1][span] = (shock_cov + shock_cov.mT) / 2
-
-    def result(self) -> Smoothed:
-        problem, first = self._problem, self._problem.presample
-        bands = {name: Band(band.mean[first:], band.std[first:]) for name, band in self._bands.items()}
-        return Smoothed(
-            mean=self._states.mean[first:],
-            std=self._states.std[first:],
-            shocks=self._shocks[first:],
-            signal=bands.pop("signal"),
-            filled=bands.pop("filled"),
-            components=bands,
-            state_names=problem.model.state_names,
-            first_period=problem.period + first,
-            labels=problem.labels,
-            _covs=self._covs and (self._covs[0][first:], self._covs[1][first:]),
-        )
+            bands["regression"][:, span] = reader.band(weights, offset)
+        mean[span], std[span] = reader.band(np.eye(m))
+        shocks[span] = piece.shocks[:, :, 0]
+        if covs:
+            covs[0][span] = reader.cov(std[span])
+            covs[1][span] = (piece.spread.shock_cov + piece.spread.shock_cov.mT) / 2
+    first = problem.presample
+    kept = {name: Band(*band[:, first:]) for name, band in bands.items()}
+    return Smoothed(
+        mean=mean[first:],
+        std=std[first:],
+        shocks=shocks[first:],
+        signal=kept.pop("signal"),
+        filled=kept.pop("filled"),
+        components=kept,
+        state_names=model.state_names,
+        first_period=problem.period + first,
+        labels=problem.labels,
+        _covs=covs and (covs[0][first:], covs[1][first:]),
+    )
 
 
 def smooth(
@@ -149,8 +135,77 @@ def smooth(
     """
     require_choice(method, "method", SMOOTHERS)
     problem, recursion = SmoothingProblem(model, y, state, exog, presample), SMOOTHERS[method]
-    collector = _Collector(problem, keep_cov)
     with np.errstate(over="ignore", invalid="ignore"):
-        for piece in Backward(Forward(problem, recursion.rotations), recursion, covariances=True):
-            collector.add(piece)
-    return collector.result()
+        pieces = Backward(Forward(problem, recursion.rotations), recursion, covariances=True)
+        return _collect(problem, pieces, keep_cov)
+
+
+def _perturbation(problem: SmoothingProblem, draws: int, generator: np.random.Generator) -> Perturbation:
+    """Durbin and Koopman (2002) add a simulated path to the smoothed mean of y less its simulated data.
+
+    Adding the simulated shocks to the intercepts instead gives the same draw, and never forms the
+    path, which may be explosive.
+    """
+    n, equations = problem.n, len(problem.start.equations)
+    shapes = ((problem.m,), (equations,), (n, problem.r), (n, problem.p))
+    return Perturbation(*(generator.standard_normal((*shape, draws)) for shape in shapes))
+
+
+def _check_proper(forward: Forward) -> None:
+    if forward.blocks and (free := forward.blocks[0].undetermined.any(axis=1)).any():
+        names = ", ".join(np.array(forward.problem.model.state_names)[free])
+        raise InputError(
+            f"the data do not determine {names}, so there is no distribution to draw from; "
+            "give more data, or a start with a finite covariance"
+        )
+
+
+def sample_states(
+    model: Model,
+    y: Any,
+    draws: int = 1,
+    state: State | None = None,
+    method: str = "durbin_koopman",
+    seed: Any = None,
+    *,
+    exog: Any = None,
+    presample: int = 0,
+    draw: bool = True,
+) -> Draws:
+    """Draw whole paths of the states and shocks, given the data.
+
+    Args:
+        draws: How many independent paths.
+        method: "durbin_koopman" (2002) corrects a simulated path. "carter_kohn" (1994) draws the last
+            state, then each earlier one given the next.
+        seed: A whole number or a NumPy `Generator`; by default the paths differ each time.
+        draw: If false, each path is the smoothed mean.
+
+    `model`, `y`, `state`, `exog` and `presample` are as in `streamfilter.filter`.
+
+    Returns:
+        The paths.
+
+    Raises:
+        InputError: As in `smooth`, or the data do not determine a diffuse state.
+    """
+    require_choice(method, "method", SAMPLERS)
+    draws, generator = whole_number(draws, "draws", 1), random_generator(seed)
+    problem = SmoothingProblem(model, y, state, exog, presample)
+    states, shocks = np.empty((draws, problem.n, problem.m)), np.empty((draws, problem.n, problem.r))
+    backwards = method == "carter_kohn"
+    noise = _perturbation(problem, draws, generator) if draw and not backwards else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        forward = Forward(problem, backwards, draws, noise)
+        if draw:
+            _check_proper(forward)
+        recursion = Hamilton() if backwards else Koopman()
+        for piece in Backward(forward, recursion, False, generator if draw and backwards else None, draws):
+            span = piece.block.span
+            simulated = piece.gains.periods.Q_root @ noise.shocks[span] if noise else 0.0
+            states[:, span] = piece.states.transpose(2, 0, 1)
+            shocks[:, span] = (piece.shocks + simulated).transpose(2, 0, 1)
+    first = problem.presample
+    return Draws(
+        states[:, first:], shocks[:, first:], model.state_names, problem.period + first, problem.labels
+    )

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamfilter.kalman.inputs import Call
-from streamfilter.kalman.recording import record
+from streamfilter.kalman.inputs import Call, record
 from streamfilter.kernels.chandrasekhar import Recursion, run_chandrasekhar
 from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, TOLERANCE, UNRESOLVED, Array
 from streamfilter.kernels.series import History

@@ -7,9 +7,8 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.chandrasekhar import record_chandrasekhar
-from streamfilter.kalman.inputs import Call, prepare, starting_state
+from streamfilter.kalman.inputs import Call, empty_history, prepare, record, starting_state
 from streamfilter.kalman.own_filter import Filter, run_own_filter
-from streamfilter.kalman.recording import empty_history, record
 from streamfilter.kalman.results import Filtered, Update
 from streamfilter.kernels.gaps import skip_periods
 from streamfilter.kernels.layout import WORK, Array

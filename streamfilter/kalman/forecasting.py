@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.errors import InputError
-from streamfilter.kalman.inputs import discrete_system, prepare
-from streamfilter.kalman.recording import empty_history, record
+from streamfilter.kalman.inputs import discrete_system, empty_history, prepare, record
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import REAL, whole_number
 from streamfilter.model.labels import Labels, frame_by_value

@@ -1,11 +1,13 @@
-"""Checking a call's arguments and putting them in the kernels' form."""
+"""A call of the filter loops: its arguments, checked and in the kernels' form, and room for its results."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import TOLERANCE, UNIVARIATE, WORK, Array, Dims
+from streamfilter.kernels.series import History, run_history
 from streamfilter.model.arrays import REAL, is_ragged, numbers, padded
 from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
@@ -13,6 +15,15 @@ from streamfilter.model.state import State
 from streamfilter.model.system import System
 
 METHODS = ("standard", "square_root", "univariate", "chandrasekhar")
+HISTORIES = (
+    "predicted.mean",
+    "predicted.cov",
+    "filtered.mean",
+    "filtered.cov",
+    "innovations",
+    "innovation_cov",
+    "standardized",
+)
 
 
 def observations(y: Any, p: int) -> Array:
@@ -147,3 +158,35 @@ def _float_type(dtype: Any) -> Any:
     if kind not in (np.float32, np.float64):
         raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
     return kind
+
+
+def empty_history(call: Call, keep: Iterable[str] | str | None = None) -> History:
+    """Room for the histories in `keep`, where "predicted" and "filtered" stand for both their moments."""
+    kept: set[str] = set()
+    if isinstance(keep, str) or not isinstance(keep, Iterable):
+        keep = HISTORIES if keep is None else [keep]
+    for wanted in keep:
+        matches = {name for name in HISTORIES if wanted in (name, name.partition(".")[0])}
+        if not matches:
+            raise InputError(
+                f"keep cannot hold {wanted!r}; choose from predicted, filtered, {', '.join(HISTORIES)}"
+            )
+        kept |= matches
+    (n, p), m, kind = call.y.shape, call.dims[0], call.y.dtype
+    shapes = ((m,), (m, m), (m,), (m, m), (p,), (p, p), (p,))
+    arrays: list[Array] = [
+        np.empty((n * (name in kept), *shape), kind) for name, shape in zip(HISTORIES, shapes, strict=True)
+    ]
+    arrays += [np.zeros((n, p), bool), np.empty(n, kind), np.zeros(n, bool), np.zeros(n, bool)]
+    return History(*arrays)
+
+
+def record(call: Call, history: History, start: int = 0, stop: int | None = None) -> None:
+    """Filter rows `start` to `stop` of the call into the same rows of `history`."""
+    y, part = call.y[start:stop], History(*(array[start:stop] for array in history))
+    exog = call.exog[start:stop]
+    done = run_history(
+        call.rows, call.starts, call.period + start, call.vector, y, exog, part, call.work, call.dims
+    )
+    if done < len(y):
+        call.fail(start + done)

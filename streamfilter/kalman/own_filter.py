@@ -7,8 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from streamfilter.errors import InputError
-from streamfilter.kalman.inputs import Call
-from streamfilter.kalman.recording import record
+from streamfilter.kalman.inputs import Call, record
 from streamfilter.kernels.layout import PRIMED, STATE, SYSTEM, UNRESOLVED, Array
 from streamfilter.kernels.series import History
 from streamfilter.model.state import State, state_vector

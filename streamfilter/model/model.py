@@ -11,8 +11,8 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import checked_covariance, frozen, numbers
-from streamfilter.model.families.continuous import SampledFamily
 from streamfilter.model.families.custom import CustomFamily
+from streamfilter.model.families.readings import SampledFamily
 from streamfilter.model.family import Family, Matrices, Parameter
 from streamfilter.model.initial import write_initial
 from streamfilter.model.state import State

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import streamfilter as sf
 from streamfilter.kalman.chandrasekhar import record_chandrasekhar
-from streamfilter.kalman.inputs import METHODS, prepare
-from streamfilter.kalman.recording import empty_history
+from streamfilter.kalman.inputs import METHODS, empty_history, prepare
 from tests.offline.smoothing.judges import frbny, frbny_regimes
 from tests.support.gaussian import Dense, random_case
 

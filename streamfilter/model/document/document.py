@@ -1,10 +1,12 @@
-"""The model document: a model with everything a host needs to run it on a stream."""
+"""The model document, which is a model with everything a host needs to run it on a stream, and its files."""
 
 import json
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
@@ -13,7 +15,7 @@ from streamfilter.model.clock.clock import Clock
 from streamfilter.model.columns import Columns, require_table, require_text
 from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
-from streamfilter.model.document.syntax import parse_json
+from streamfilter.model.document.syntax import parse_file, parse_json
 from streamfilter.model.model import Model
 from streamfilter.model.saving import (
     CLOCK_KEYS,
@@ -23,6 +25,7 @@ from streamfilter.model.saving import (
     document_keys,
     encode,
     version_of,
+    write_encoded,
 )
 from streamfilter.model.state import State
 from streamfilter.text import quoted, suggestion
@@ -302,3 +305,56 @@ def default_series(documents: Sequence[Document]) -> str | None:
     if len(documents) == 1 and not first.is_pattern:
         return first.series
     return first.name if all(document.name == first.name for document in documents) else None
+
+
+def read_documents(path: str | os.PathLike[str]) -> list[Document]:
+    """The documents in the TOML, JSON or JSON Lines file at `path`, in their order.
+
+    Raises:
+        InputError: As `Document.from_dict`, or the syntax is wrong. The message names the place.
+        OSError: The file cannot be read.
+    """
+    documents = []
+    place = ""
+    try:
+        for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
+            documents.append(Document.from_dict(keys))
+            place = ""
+    except InputError as error:
+        raise type(error)(f"{path}{place}: {error}") from None
+    return documents
+
+
+def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
+    """Replace the file at `path` in one step, so that a reader never sees half of it.
+
+    One of `documents` alone is indented JSON; several, or any under .jsonl or .ndjson, are JSON Lines.
+    """
+    write_encoded(path, [document.to_json() for document in documents])
+
+
+def load(path: str | os.PathLike[str], series: str | None = None) -> Model:
+    """The model in a document or spec. Under `transform = "log"` it is a model of the logarithms.
+
+    Args:
+        path: A TOML, JSON or JSON Lines file.
+        series: In a file of many, the document whose `series` is exactly this.
+
+    Raises:
+        InputError: The file holds no valid document, several and no `series` is given, or none for it.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> sf.local_level().with_params([2.0, 1.0]).save("model.json")
+        >>> sf.load("model.json").params
+        {'obs_var': 2.0, 'level_var': 1.0}
+    """
+    documents = read_documents(path)
+    if series is None and len(documents) > 1:
+        raise InputError(
+            f"{path} holds {len(documents)} models; pick one, as in series={documents[0].series!r}"
+        )
+    for document in reversed(documents):
+        if series in (None, document.series):
+            return document.model
+    raise InputError(f"{path} has no model for series {series!r}; its first is for {documents[0].series!r}")

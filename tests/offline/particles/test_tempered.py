@@ -9,8 +9,8 @@ from scipy import stats
 import offline
 import streamfilter as sf
 from examples import nonlinear_growth as growth
+from offline.particles.stages import RESAMPLERS, next_exponent, weigh
 from offline.particles.tempered import tempered_particle_filter as run
-from offline.particles.weights import RESAMPLERS, next_exponent, weigh
 from tests.offline.smoothing.judges import fed_model, read
 
 START = sf.State([0.0], [[1.0]])
