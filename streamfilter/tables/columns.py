@@ -11,10 +11,8 @@ from unicodedata import normalize
 
 from streamfilter.errors import InputError, Problem
 from streamfilter.tables.conventions import Conventions
-from streamfilter.tables.formats.base import RawBlock, TableFile
+from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import text_of
-from streamfilter.tables.layout import Layout
-from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.numbers import (
     ALONE,
@@ -57,19 +55,12 @@ class Column(NamedTuple):
 class ColumnReader:
     """Reads each column as what the layout says it holds, by the conventions of its file."""
 
-    def __init__(
-        self,
-        file: TableFile,
-        layout: Layout,
-        options: ReadOptions,
-        wanted: Wanted,
-        pinned: dict[str, Any],
-        note: Note,
-    ) -> None:
-        self._file, self._layout, self._options, self._note = file, layout, options, note
-        self._conventions = Conventions(file, layout, options, wanted, pinned, note)
-        self._regressors = {column for name, column in layout.numbers.items() if name in wanted.exog}
-        self._pattern = options.date_format if "%" in (options.date_format or "") else None
+    def __init__(self, conventions: Conventions) -> None:
+        self._conventions, self._file, self._note = conventions, conventions.file, conventions.note
+        self._layout, self._options = conventions.layout, conventions.options
+        exog, date_format = conventions.wanted.exog, self._options.date_format
+        self._regressors = {column for name, column in self._layout.numbers.items() if name in exog}
+        self._pattern = date_format if "%" in (date_format or "") else None
         self._told_of_short_years = False
 
     def read(self, block: RawBlock) -> dict[str, Column]:

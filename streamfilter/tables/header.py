@@ -50,7 +50,7 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The row with most of the wanted names; else the likeliest row of words above the data."""
     counts = [count_names(row, names) for row in rows]
     likeliest = _above_data(rows, names)
-    if any(counts) and (likeliest is None or max(counts) > max(counts[likeliest], 0)):
+    if any(counts) and (likeliest is None or max(counts) > counts[likeliest]):
         best = counts.index(max(counts))
         # One name alone may be a word of the title, or a value in the data.
         if likeliest is None or counts[best] > 1 or filled_width(rows[best]) > filled_width(rows[likeliest]):
@@ -58,11 +58,15 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     return likeliest
 
 
+def _is_data(cell: object) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
 def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     filled = [sum(bool(text_of(cell)) for cell in row) for row in rows]
     if not any(filled):
         return None
-    data = [sum(is_number(cell) or is_date(cell) for cell in row) for row in rows]
+    data = [sum(map(_is_data, row)) for row in rows]
     widths = Counter(filled_width(row) for row, count in zip(rows, data, strict=True) if count)
     width = max(widths, key=lambda w: (widths[w], w)) if widths else max(filled)
     words = [index for index, count in enumerate(filled) if count and not data[index]]
@@ -70,24 +74,14 @@ def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     last_data = max((index for index, count in enumerate(data) if count), default=len(rows))
     candidates = [index for index in words if index < last_data and filled_width(rows[index]) >= width]
     if not candidates:  # a wide table's names may be numbers or dates, after a word in the corner
-        return next(
-            (
-                index
-                for index, row in enumerate(rows)
-                if filled_width(row) >= max(width, 2) and not (is_number(row[0]) or is_date(row[0]))
-            ),
-            None,
-        )
+        wide = (index for index, row in enumerate(rows) if filled_width(row) >= max(width, 2))
+        return next((index for index in wide if not _is_data(rows[index][0])), None)
 
     if width == 1:  # a title looks just like the name of a single column, but stands further up
         first_data = next((index for index, count in enumerate(data) if count), 1)
-        above = [index for index in candidates if index < first_data and filled_width(rows[index]) == 1]
-        named = [index for index in above if count_names(rows[index], names)]
-        worded = [
-            index
-            for index in above
-            if text_of(rows[index][0])[0].isalpha() and not is_missing(rows[index][0])
-        ]
+        above = {i: rows[i][0] for i in candidates if i < first_data and filled_width(rows[i]) == 1}
+        named = [i for i in above if count_names(rows[i], names)]
+        worded = [i for i, cell in above.items() if text_of(cell)[0].isalpha() and not is_missing(cell)]
         if named or worded:
             return (named or worded)[-1]
 

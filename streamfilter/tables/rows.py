@@ -8,12 +8,12 @@ from typing import Any
 
 from streamfilter.errors import Problem, Problems
 from streamfilter.tables.columns import Column, ColumnReader, printable
-from streamfilter.tables.formats.base import RawBlock, TableFile
+from streamfilter.tables.conventions import Conventions
+from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import folded, text_of
-from streamfilter.tables.layout import Layout
-from streamfilter.tables.options import Note, Wanted
 from streamfilter.text.numbers import is_missing, is_number
 
+Message = bytes | dict[str, Any]
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 
 
@@ -30,7 +30,7 @@ class Batch:
     """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
-    messages: list[bytes | dict[str, Any]] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     problems: dict[int, Problem] = field(default_factory=dict)
     position: dict[str, Any] | None = None
@@ -38,7 +38,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, row: dict[str, Any], message: bytes | None, line: int, problem: Problem | None) -> None:
+    def add(self, row: dict[str, Any], message: Message | None, line: int, problem: Problem | None) -> None:
         """Append the `row` of a `line`, with its `problem` if any. With no `message`, the row is its own."""
         if problem is not None:
             self.problems[len(self.rows)] = problem
@@ -57,21 +57,16 @@ class Batch:
 class RowReader:
     """Gives a block's values the shape of messages, and leaves out what is no data."""
 
-    def __init__(self, file: TableFile, layout: Layout, wanted: Wanted, columns: ColumnReader, note: Note):
-        self._file, self._layout, self._wanted, self._columns, self._note = (
-            file,
-            layout,
-            wanted,
-            columns,
-            note,
-        )
+    def __init__(self, conventions: Conventions) -> None:
+        self._file, self._layout, self._wanted = conventions.file, conventions.layout, conventions.wanted
+        self._note, self.columns = conventions.note, ColumnReader(conventions)
 
     def read(self, block: RawBlock) -> Batch:
         if not block.records:
             return Batch()
         if len(self._file.columns) == 1 and not self._file.holds_messages:
             self._note_blank_lines(block)
-        columns = self._columns.read(block)
+        columns = self.columns.read(block)
         if self._layout.spread:
             return self._wide(block, columns)
         if self._layout.stacked:
@@ -83,9 +78,7 @@ class RowReader:
             return batch
         checked = Batch()
         for index in self._good_rows(block, problems, left_out, checked):
-            message = batch.messages[index]
-            line = block.lines[index]
-            checked.add(batch.rows[index], message if isinstance(message, bytes) else None, line, None)
+            checked.add(batch.rows[index], batch.messages[index], block.lines[index], None)
         return checked
 
     def _good_rows(
@@ -139,17 +132,13 @@ class RowReader:
 
     def _wide(self, block: RawBlock, columns: dict[str, Column]) -> Batch:
         """Each spread column gives a row of its own, with the column's name as its series or time."""
-        spread = [self._columns.numbers(block, column) for column in self._layout.spread]
-        label_field, pairs = (
-            self._wanted.series or "series",
-            list(zip(self._layout.spread, spread, strict=True)),
-        )
+        spread = [self.columns.numbers(block, column) for column in self._layout.spread]
+        label_field = self._wanted.series or "series"
+        pairs = list(zip(self._layout.spread, spread, strict=True))
         if self._layout.spread_is_time:
             label_field = self._wanted.time or "t"
-            times = self._columns.header_times(label_field)
-            pairs = sorted(
-                zip(times, spread, strict=True), key=lambda pair: (isinstance(pair[0], str), pair[0])
-            )
+            pairs = list(zip(self.columns.header_times(label_field), spread, strict=True))
+            pairs.sort(key=lambda pair: (isinstance(pair[0], str), pair[0]))
         value_field = self._wanted.values[0] if self._wanted.values else "y"
         problems, batch = _problems(block, columns), Batch()
         for index in self._good_rows(block, problems, self._decorations(block, problems), batch):
@@ -168,7 +157,7 @@ class RowReader:
         names = {folded(name): name for name in (*self._wanted.values, *self._wanted.exog)}
         variables = [names.get(folded(text_of(cell)), "") for cell in self._file.cells(block, stacked[0])]
         unwanted = {index for index, variable in enumerate(variables) if not variable} - block.broken.keys()
-        values, batch = self._columns.numbers(block, stacked[1]), Batch()
+        values, batch = self.columns.numbers(block, stacked[1]), Batch()
         for index in self._good_rows(block, _problems(block, {**columns, "": values}), unwanted, batch):
             row = {name: column.values[index] for name, column in columns.items()}
             batch.add(row | {variables[index]: values.values[index]}, None, block.lines[index], None)

@@ -5,7 +5,7 @@ import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 from streamfilter.errors import Problem
 from streamfilter.model.clock import Clock
@@ -21,13 +21,8 @@ _FIND_STARTS = """
     ) WHERE jump > ? AND 2 * earlier < total GROUP BY series
 """
 
-
-class KeyedBatch(NamedTuple):
-    """A batch with the sort key and the series of each row."""
-
-    keys: list[float]
-    series: Sequence[Any]
-    batch: Batch
+#: The sort key and the series of each row, and their batch.
+KeyedBatch = tuple[list[float], Sequence[Any], Batch]
 
 
 class OrderTracker:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
-from streamfilter.tables.columns import ColumnReader
+from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats import display_name, open_file
 from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.header import find_column
@@ -50,8 +50,7 @@ class Table:
         self._resume = resume
         self._pinned: dict[str, Any] = dict(resume["pinned"]) if resume else {}
         with ExitStack() as stack:
-            file = open_file(path, name, options, wanted, self._pinned, note, stack)
-            self._file = stack.enter_context(closing(file))
+            self._file = file = open_file(path, name, options, wanted, self._pinned, note, stack)
             self.live, self.columns = file.live, file.columns
             if resume and not self.live and not file.is_unchanged_to(Cursor(*resume["checked"])):
                 raise TableChangedError(
@@ -67,8 +66,7 @@ class Table:
                     break
             self._sample = self._peeked[-1] if self._peeked else RawBlock([], [])
             self._layout = find_layout(file, self._sample, wanted, options.wide, note)
-            self._columns = ColumnReader(file, self._layout, options, wanted, self._pinned, note)
-            self._reader = RowReader(file, self._layout, wanted, self._columns, note)
+            self._reader = RowReader(Conventions(file, self._layout, options, wanted, self._pinned, note))
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -144,11 +142,9 @@ class Table:
             batch = self._reader.read(block)
             for first in range(skip, len(batch) or 1, size):
                 part = batch.part(first, first + size)
-                if block.unfinished:
-                    part.position = None
-                elif first + size < len(batch):
+                if not block.unfinished and first + size < len(batch):
                     part.position = self._position(start, first + size, block.end, "file")
-                else:
+                elif not block.unfinished:
                     part.position = self._position(block.end, 0, block.end, None if block.last else "file")
                 yield part
             start, skip = block.end, max(skip - len(batch), 0)
@@ -165,7 +161,7 @@ class Table:
             # A half-written time would look like a step back, and a sorted row cannot be read again.
             if block.unfinished and (not tracker.steps_back or self._reader.read(block).problems):
                 break
-            series, times = self._columns.series_and_times(block)
+            series, times = self._reader.columns.series_and_times(block)
             tracker.follow(series, times)
             if not (block.unfinished and all(map(tracker.is_newest, series))):
                 end = block.end
@@ -189,7 +185,7 @@ class Table:
                 names = tracks = [row.get(series) for row in batch.rows]
                 if self._layout.stacked:  # each variable passes through a repeated hour on its own
                     tracks = [(row.get(series), *row) for row in batch.rows]
-                yield KeyedBatch(tracker.follow(tracks, times), names, batch)
+                yield tracker.follow(tracks, times), names, batch
 
         def reach() -> float:
             return self._wanted.reach.seconds if tracker.dated else self._wanted.reach.number

@@ -138,27 +138,24 @@ class TableWriter:
         """
         if not rows:
             return
-        first, self._columns = not self._columns, list(names)
+        header, self._columns = [] if self._columns else [names], list(names)
         self._count += len(rows)
         if self._format == "jsonl":
             records = [dict(zip(names, row, strict=True)) for row in rows]
             self._stream.write(msgspec.json.Encoder().encode_lines(records))
-            return
-        cells = [list(map(_finite, row)) for row in rows]
-        if self._format == "parquet":
-            self._write_parquet(cells)
+        elif self._format == "parquet":
+            self._write_parquet(rows)
         elif self._format == "xlsx":
-            self._write_sheet([self._columns, *cells] if first else cells)
+            self._write_sheet([*header, *rows])
         else:
-            delimiter = "\t" if self._format == "tsv" else ","
-            self._stream.write(encode_rows([self._columns, *cells] if first else cells, delimiter))
+            self._stream.write(encode_rows([*header, *rows], "\t" if self._format == "tsv" else ","))
 
-    def _write_parquet(self, rows: list[list[Any]]) -> None:
+    def _write_parquet(self, rows: Sequence[Sequence[Any]]) -> None:
         import pyarrow
         import pyarrow.parquet
 
         try:
-            arrays = [pyarrow.array(column) for column in zip(*rows, strict=True)]
+            arrays = [pyarrow.array(list(map(_finite, column))) for column in zip(*rows, strict=True)]
             arrays = [a.cast(pyarrow.float64()) if pyarrow.types.is_null(a.type) else a for a in arrays]
             table = pyarrow.table(arrays, names=self._columns)
             self._book = self._book or pyarrow.parquet.ParquetWriter(self._stream, table.schema)
@@ -166,7 +163,7 @@ class TableWriter:
         except pyarrow.ArrowException as error:
             raise InputError(f"a column changes its type ({error}); write .jsonl or .csv instead") from error
 
-    def _write_sheet(self, rows: list[list[Any]]) -> None:
+    def _write_sheet(self, rows: Sequence[Sequence[Any]]) -> None:
         import openpyxl
         from openpyxl.cell import WriteOnlyCell
 
@@ -183,7 +180,7 @@ class TableWriter:
             return cell
 
         for row in rows:
-            sheet.append([text(value) if isinstance(value, str) else value for value in row])
+            sheet.append([text(value) if isinstance(value, str) else _finite(value) for value in row])
 
     def close(self, keep: bool = True) -> None:
         """Finish the file and put it in place, or drop it if `keep` is false."""

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED, Floats, Index
-from streamfilter.engine.state.rows import Shape, StateRows, has_tail, shape_of, widths
+from streamfilter.engine.state.rows import Shape, has_tail, shape_of, widths
 from streamfilter.engine.state.window import LARGEST_TICK, Window
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED
@@ -41,14 +41,9 @@ class StoredRows(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _header(shape: Shape) -> bytes:
+def record_header(shape: Shape) -> bytes:
     fields = msgspec.msgpack.encode(shape)
     return _MAGIC + bytes([FORMAT, len(fields)]) + fields
-
-
-def encode_records(states: StateRows, rows: Index) -> list[bytes]:
-    """The records of these rows, without their windows."""
-    return states.pack(rows, _header(states.shape))
 
 
 def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:

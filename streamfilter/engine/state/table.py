@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfilter.engine.layout import COUNTERS, PERIOD, TICK, TOUCHED, UNSTARTED, Index, grow
 from streamfilter.engine.state.keys import KeyIndex
-from streamfilter.engine.state.records import decode_records, encode_records
+from streamfilter.engine.state.records import decode_records, record_header
 from streamfilter.engine.state.rows import Shape, StateRows
 from streamfilter.errors import InputError
 
@@ -93,7 +93,7 @@ class SeriesTable:
         values: list[bytes | None] = []
         for states, chosen in self._by_shape(slots):
             members = slots[chosen]
-            records = encode_records(states, self._row_of[members])
+            records = states.pack(self._row_of[members], record_header(states.shape))
             if self.windows:
                 windows = (self.windows.get(slot, b"") for slot in members.tolist())
                 records = [record + window for record, window in zip(records, windows, strict=True)]

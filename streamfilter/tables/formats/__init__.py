@@ -73,8 +73,8 @@ def open_file(
     if kind in _BINARY.values():
         local = origin if isinstance(origin, Path) else _spool(head, stream, stack)
         if kind == "parquet":
-            return ParquetFile(name, local)
-        return WorkbookFile(name, local, options, wanted, note)
+            return ParquetFile(name, local, stack)
+        return WorkbookFile(name, local, options, wanted, note, stack)
     charset = options.charset or pinned.get("charset")
     text = TextInput(name, origin, head, charset, [*wanted.names, *sorted(wanted.series_ids)[:100]], note)
     kind = kind or _text_format(text, Path(path).suffix.lower(), wanted)

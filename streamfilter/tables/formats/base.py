@@ -60,9 +60,6 @@ class TableFile(ABC):
     def _indices(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.columns)}
 
-    def close(self) -> None:  # noqa: B027
-        """Release what the file keeps open."""
-
 
 class CountedFile(TableFile):
     """A file that is rewritten whole, so that a place in it is a count of rows."""
@@ -71,11 +68,14 @@ class CountedFile(TableFile):
     def rows(self) -> Iterator[tuple[int, Any]]:
         """The line number and record of every row."""
 
+    def _take(self, rows: Iterator[tuple[int, Any]]) -> list[tuple[int, Any]]:
+        return list(islice(rows, BLOCK_ROWS))
+
     def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
         rows = islice(self.rows(), start.offset, stop)
-        cursor, following = start, list(islice(rows, BLOCK_ROWS))
+        cursor, following = start, self._take(rows)
         while following:
-            part, following = following, list(islice(rows, BLOCK_ROWS))
+            part, following = following, self._take(rows)
             lines, records = [line for line, _ in part], [record for _, record in part]
             checksum = zlib.crc32("".join(map(ascii, records)).encode(), cursor.checksum)
             cursor = Cursor(cursor.offset + len(part), lines[-1], checksum)

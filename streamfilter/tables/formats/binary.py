@@ -4,8 +4,8 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import islice
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -43,39 +43,38 @@ def _damage(name: str, kind: str) -> Iterator[None]:
         raise InputError(f"{name} is not a readable {kind} file ({reason}); export it again") from error
 
 
-class ParquetFile(CountedFile):
-    def __init__(self, name: str, path: Path) -> None:
+class _BinaryFile(CountedFile):
+    kind: str
+
+    def _take(self, rows: Iterator[tuple[int, Any]]) -> list[tuple[int, Any]]:
+        with _damage(self.name, self.kind):
+            return super()._take(rows)
+
+
+class ParquetFile(_BinaryFile):
+    def __init__(self, name: str, path: Path, stack: ExitStack) -> None:
         import pyarrow.parquet
 
-        self.name = name
-        with _damage(name, "Parquet"):
-            self._file = pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False)
-            self.columns = list(self._flat(self._file.schema_arrow.empty_table()).column_names)
-
-    @staticmethod
-    def _flat(table: Any) -> Any:
-        """Fields of a struct become columns with dotted names."""
-        import pyarrow
-
-        while any(pyarrow.types.is_struct(kind) for kind in table.schema.types):
-            table = table.flatten()
-        return table
+        self.name, self.kind = name, "Parquet"
+        with _damage(name, self.kind):
+            file = pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False)
+            self._file = stack.enter_context(file)
+            self.columns = list(_flat([], file.schema_arrow).column_names)
 
     def rows(self) -> Iterator[tuple[int, Any]]:
-        import pyarrow
+        tables = (_flat([batch], batch.schema) for batch in self._file.iter_batches(BLOCK_ROWS))
+        parts = (zip(*map(_python_values, table.columns), strict=True) for table in tables)
+        return enumerate(chain.from_iterable(parts), 1)
 
-        batches, line = self._file.iter_batches(BLOCK_ROWS), 1
-        while True:
-            with _damage(self.name, "Parquet"):
-                batch = next(batches, None)
-                if batch is None:
-                    return
-                columns = list(map(_python_values, self._flat(pyarrow.Table.from_batches([batch])).columns))
-            yield from enumerate(zip(*columns, strict=True), line)
-            line += batch.num_rows
 
-    def close(self) -> None:
-        self._file.close()
+def _flat(batches: list[Any], schema: Any) -> Any:
+    """One table, in which the fields of a struct are columns with dotted names."""
+    import pyarrow
+
+    table = pyarrow.Table.from_batches(batches, schema)
+    while any(pyarrow.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table
 
 
 def _python_values(column: Any) -> Any:
@@ -88,33 +87,30 @@ def _python_values(column: Any) -> Any:
     return column.to_pylist()
 
 
-class WorkbookFile(CountedFile):
-    def __init__(self, name: str, path: Path, options: ReadOptions, wanted: Wanted, note: Note) -> None:
-        self.name = name
-        self._streams: list[Any] = []
-        try:
-            with _damage(name, "xlsx"):
-                sheets = self._sheets(path, data_only=True)
-                depth = max(HEAD_ROWS, options.header_row or 0)
-                heads = {title: list(islice(sheet.values, depth)) for title, sheet in sheets.items()}
-                title = self._choose_sheet(heads, options.sheet, wanted, note)
-                self._sheet = sheets[title]
-                self._formulas = self._sheets(path, data_only=False)[title] if _uncomputed(path) else None
-            rows = heads[title]
-            self._header, self.columns = 0, []
-            if any(map(filled_width, rows)):
-                self._header = choose_header(name, rows, wanted.names, options.header_row)
-                self.columns = column_names(rows[self._header])
-                self.first_line = self._header + 2
-        except InputError:
-            self.close()
-            raise
+class WorkbookFile(_BinaryFile):
+    def __init__(
+        self, name: str, path: Path, options: ReadOptions, wanted: Wanted, note: Note, stack: ExitStack
+    ) -> None:
+        self.name, self.kind, self._stack = name, "xlsx", stack
+        with _damage(name, self.kind):
+            sheets = self._sheets(path, data_only=True)
+            depth = max(HEAD_ROWS, options.header_row or 0)
+            heads = {title: list(islice(sheet.values, depth)) for title, sheet in sheets.items()}
+            title = self._choose_sheet(heads, options.sheet, wanted, note)
+            self._sheet = sheets[title]
+            self._formulas = self._sheets(path, data_only=False)[title] if _uncomputed(path) else None
+        rows = heads[title]
+        self._header, self.columns = 0, []
+        if any(map(filled_width, rows)):
+            self._header = choose_header(name, rows, wanted.names, options.header_row)
+            self.columns = column_names(rows[self._header])
+            self.first_line = self._header + 2
 
     def _sheets(self, path: Path, data_only: bool) -> dict[str, Any]:
         import openpyxl
 
-        self._streams.append(path.open("rb"))  # given a path, openpyxl would insist on its extension
-        sheets = openpyxl.load_workbook(self._streams[-1], read_only=True, data_only=data_only).worksheets
+        stream = self._stack.enter_context(path.open("rb"))  # given a path, openpyxl insists on its extension
+        sheets = openpyxl.load_workbook(stream, read_only=True, data_only=data_only).worksheets
         for sheet in sheets:
             sheet.reset_dimensions()  # some writers declare too small an area
         return {sheet.title: sheet for sheet in sheets}
@@ -151,19 +147,9 @@ class WorkbookFile(CountedFile):
                 tuple(formula if value is None else value for value, formula in zip(*pair, strict=True))
                 for pair in zip(values, self._formulas.values, strict=True)
             )
-        rows = islice(enumerate(values, 1), self._header + 1, None)
-        while True:
-            with _damage(self.name, "xlsx"):
-                part = list(islice(rows, BLOCK_ROWS))
-            if not part:
-                return
-            for line, row in part:
-                if any(cell is not None for cell in row[:width]):
-                    yield line, (*row[:width], *[None] * (width - len(row)))
-
-    def close(self) -> None:
-        for stream in self._streams:
-            stream.close()
+        for line, row in islice(enumerate(values, 1), self._header + 1, None):
+            if any(cell is not None for cell in row[:width]):
+                yield line, (*row[:width], *[None] * (width - len(row)))
 
 
 def _uncomputed(path: Path) -> bool:
