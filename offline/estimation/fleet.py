@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 from offline.estimation.fitting import fit_alike
 from offline.estimation.options import FitOptions, with_fixed
-from offline.estimation.parallel import run_all, worker_count
-from offline.estimation.progress import progress_bar
+from offline.estimation.parallel import progress_bar, run_all, worker_count
 from offline.estimation.result import Fit
 from offline.estimation.selection import Choice, choose
 from offline.estimation.series import Sample, Series, named_series, reason

@@ -1,11 +1,12 @@
-"""Running independent tasks on all cores."""
+"""Running independent tasks on all cores, and showing how many are done."""
 
 import os
 import pickle
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from streamfilter.model.arrays import whole_number
 
@@ -25,6 +26,15 @@ def worker_count(workers: int | None) -> int:
     import loky
 
     return int(loky.cpu_count())
+
+
+def progress_bar(total: int, unit: str, shown: bool | None) -> Any:
+    """With `shown` None, the bar appears only on a terminal."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total, desc="fit", unit=unit, file=sys.stderr, disable=None if shown is None else not shown
+    )
 
 
 def _leave_with_parent(parent: int) -> None:

@@ -1,17 +1,19 @@
 """The search for the maximum from several starts, for several problems that share a model."""
 
-from collections.abc import Sequence
+import math
+import sys
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline.estimation.lbfgs import CONVERGED, MERGED, RUNNING, STALLED, Descent
 from offline.estimation.objective import Objective, Sums
 from offline.estimation.options import FitOptions, Optimizer
-from offline.estimation.progress import Reporter, progress_bar
+from offline.estimation.parallel import progress_bar
 from offline.estimation.series import Sample
 from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw_starts
 from offline.estimation.surface import Surface
@@ -49,6 +51,27 @@ class _Ends(NamedTuple):
     status: Array
     iterations: Array
     walled: Array
+
+
+class _Reporter:
+    """Follows the starts of one problem: not at all, with a bar, or with a line per iteration."""
+
+    def __init__(self, bar: Any, log: bool, names: Sequence[str]) -> None:
+        self._bar, self._log, self._names = bar, log, names
+        self.finished, self._best = 0, -math.inf
+
+    def iteration(self, descent: Descent, lanes: Array, values_at: Callable[[Array], Array]) -> None:
+        if self._bar is not None:
+            self._best = max(self._best, -descent.f.min())
+            self._bar.set_postfix_str(f"log-likelihood {self._best:.4f}", refresh=False)
+            self._bar.update(self.finished + len(descent.f) - len(descent.running) - self._bar.n)
+        if self._log:
+            for lane, values in zip(lanes, values_at(descent.x)[lanes], strict=True):
+                listed = " ".join(
+                    f"{name}={value:.6g}" for name, value in zip(self._names, values, strict=True)
+                )
+                place = f"start {self.finished + lane + 1} iteration {descent.iterations[lane]}"
+                print(f"{place}: log-likelihood {-descent.f[lane]:.6f} {listed}", file=sys.stderr)
 
 
 class _Search:
@@ -136,7 +159,7 @@ class _Search:
             raise InputError(f"the optimizer must return {len(x)} numbers, or a result with them as .x")
         return np.asarray(found, dtype=float)
 
-    def _descend(self, which: Array, x: Array, reporter: Reporter) -> _Ends:
+    def _descend(self, which: Array, x: Array, reporter: _Reporter) -> _Ends:
         objective, options, shape = self._objective, self._options, x.shape
         problems, x = which.repeat(shape[1]), x.reshape(-1, shape[2])
         if options.optimizer is not None:
@@ -166,7 +189,7 @@ class _Search:
         objective, rows = self._objective, np.arange(len(which))
         verbose = self._options.verbose
         with progress_bar(self.starts, "start", True) if verbose == "progress" else nullcontext() as bar:
-            reporter = Reporter(bar, verbose == "log", objective.surface.model.param_names)
+            reporter = _Reporter(bar, verbose == "log", objective.surface.model.param_names)
             ends = self._descend(which, x, reporter)
             if x.shape[1] < self.starts:
                 x = self._boundary_starts(which, ends.x[rows, ends.cost.argmin(axis=1)])

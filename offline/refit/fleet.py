@@ -4,8 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from offline.estimation.parallel import worker_count
-from offline.estimation.progress import progress_bar
+from offline.estimation.parallel import progress_bar, worker_count
 from offline.refit.lockstep import groups_of, judge
 from offline.refit.model_cache import ModelCache
 from offline.refit.recipe import Recipe
