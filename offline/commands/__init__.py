@@ -2,10 +2,10 @@
 
 COMMANDS = {
     "demo": "offline.commands.demo:demo",
-    "samples": "offline.commands.samples:samples",
+    "samples": "offline.commands.demo:samples",
     "fit": "offline.commands.fit:fit",
     "refit": "offline.commands.refit:refit",
-    "smooth": "offline.commands.smooth:smooth",
-    "forecast": "offline.commands.forecast:forecast",
-    "simulate": "offline.commands.simulate:simulate",
+    "smooth": "offline.commands.tables:smooth",
+    "forecast": "offline.commands.tables:forecast",
+    "simulate": "offline.commands.tables:simulate",
 }

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamfilter.cli.options import DATA_FILE, TABLE_FORMATS, Decorator, option, option_group, table_options
+from streamfilter.cli.options import option
 from streamfilter.errors import InputError
 from streamfilter.terminal import note
 
@@ -29,21 +29,6 @@ report_option = option("--report", type=FILE, help="Also write an HTML report.")
 skip_bad_rows_option = option(
     "--skip-bad-rows", is_flag=True, help="Leave out rows that cannot be used, instead of stopping."
 )
-
-
-def file_arguments(data_required: bool) -> Decorator:
-    """Gives a command the fields of `cases.Job`: a model, data, and a table to write."""
-    return option_group(
-        click.argument("model", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
-        click.argument("data", type=DATA_FILE, required=data_required),
-        option("--output", "-o", type=OUTPUT_FILE, help="The file to write.  [default: stdout]"),
-        option(
-            "--output-format", type=TABLE_FORMATS, help="[default: by the file's extension; csv on stdout]"
-        ),
-        option("--series", metavar="ID", multiple=True, help="Only this series. Repeatable."),
-        skip_bad_rows_option,
-        table_options,
-    )
 
 
 def check_targets(targets: Iterable[str | Path | None], sources: Iterable[str | Path | None]) -> None:

@@ -95,15 +95,14 @@ def read_data(
     with ExitStack() as stack:
         path = local_copy(data, stack)
         with open_table(path, replace(reading, wide=False), named, name=name) as table:
-            columns = choose_columns(table, named, request, reading.wide, note)
+            columns = choose_columns(table, named, request, reading.wide)
         periods = (clock.period,) if clock.period else ()
         wanted = replace(named, time=columns.time, values=columns.values, periods=periods)
         records = load_table(path, name, reading, wanted, columns, note)
     if not records.lines:
         line, _, reason = records.bad_rows[0]
         raise InputError(f"{name} has no row that can be used; line {line}: {reason}")
-    clock = find_clock(records, clock, request, note)
-    return records, build_template(request, spec, columns, clock, records, note)
+    return records, build_template(request, spec, columns, find_clock(records, clock, request), records)
 
 
 def observed_series(records: LoadedTable, document: Document, request: Request) -> Fleet:
@@ -141,7 +140,7 @@ def named_columns(request: Request, spec: Document | None) -> Wanted:
     )
 
 
-def choose_columns(table: Table, named: Wanted, request: Request, wide: bool, note: Note) -> Columns:
+def choose_columns(table: Table, named: Wanted, request: Request, wide: bool) -> Columns:
     """Fill in the time and value columns that were not named, where the file leaves no doubt."""
     if set(table.kinds().values()) <= {"empty"}:
         raise InputError(f"{table.name} has no rows of data; check that it is the right file")
@@ -198,9 +197,9 @@ def given_clock(request: Request, spec: Document | None) -> Clock:
     )
 
 
-def find_clock(records: LoadedTable, given: Clock, request: Request, note: Note) -> Clock:
+def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
     if not records.timed:
-        if given.period is not None and records.lines:
+        if given.period is not None:
             raise InputError(
                 f"a period needs times, but {records.name} has none; name their column with --time"
             )
@@ -226,7 +225,7 @@ def usual_seasons(clock: Clock) -> tuple[float, ...]:
 
 
 def build_template(
-    request: Request, spec: Document | None, columns: Columns, clock: Clock, records: LoadedTable, note: Note
+    request: Request, spec: Document | None, columns: Columns, clock: Clock, records: LoadedTable
 ) -> Document:
     """Under `--model auto`, the model is a stand-in of the right size."""
     keys = spec.to_dict() if spec else structure_keys(request, clock, note)

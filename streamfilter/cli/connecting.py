@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
@@ -59,11 +60,12 @@ def _secret(name: str, file: Path | None) -> str | None:
 
 
 def kafka_options(command: Command) -> Command:
-    """Gives the command `connection: Connection` and `app: App`."""
+    """Gives the command `connection: Connection` and `app: App`. It may be a coroutine function."""
 
     @functools.wraps(command)
     def connected(app_name: str, input_topic: str | None, **given: Any) -> Any:
         from streamfilter.kafka.connection import Connection
+        from streamfilter.kafka.failures import run
         from streamfilter.kafka.topics import App
 
         connection = take(
@@ -72,7 +74,8 @@ def kafka_options(command: Command) -> Command:
             tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
             sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
         )
-        return command(connection=connection, app=App(app_name, input_topic), **given)
+        work = command(connection=connection, app=App(app_name, input_topic), **given)
+        return run(work) if isinstance(work, Coroutine) else work
 
     return _CONNECTION(connected)
 

@@ -6,8 +6,8 @@ Command modules import nothing heavy at their top, so that `--help` answers at o
 import os
 import sys
 from functools import cache
-from importlib import import_module
 from importlib.metadata import entry_points
+from pkgutil import resolve_name
 from typing import NoReturn
 
 import click
@@ -18,10 +18,10 @@ COMMANDS = {
     "run": "streamfilter.cli.run:run",
     "publish": "streamfilter.cli.models:publish",
     "worker": "streamfilter.cli.worker:worker",
-    "send": "streamfilter.cli.send:send",
-    "tail": "streamfilter.cli.inspection:tail",
+    "send": "streamfilter.cli.topics:send",
+    "tail": "streamfilter.cli.topics:tail",
     "models": "streamfilter.cli.models:models",
-    "state": "streamfilter.cli.inspection:state",
+    "state": "streamfilter.cli.topics:state",
 }
 
 
@@ -40,11 +40,7 @@ class _LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         target = _all_commands().get(cmd_name)
-        if target is None:
-            return None
-        module, attribute = target.split(":")
-        command: click.Command = getattr(import_module(module), attribute)
-        return command
+        return None if target is None else resolve_name(target)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

@@ -16,7 +16,6 @@ from streamfilter.terminal import note, printable, text_table
 
 if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
-    from streamfilter.kafka.models import ModelStore
     from streamfilter.kafka.topics import App, Sizing
 
 _COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem")
@@ -27,26 +26,23 @@ _COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem
 @kafka_options
 @sizing_options
 @option("--keep", type=click.IntRange(1), default=5, help="Versions to keep of each of these series.")
-def publish(files: tuple[Path, ...], connection: Connection, app: App, sizing: Sizing, keep: int) -> None:
+async def publish(
+    files: tuple[Path, ...], connection: Connection, app: App, sizing: Sizing, keep: int
+) -> None:
     """Put models in force for an application's workers.
 
     MODEL is a document, or a JSON Lines file of many. All are published or none, and running workers
     switch to them between two messages. Missing topics are created.
     """
-    from streamfilter.kafka.failures import run
     from streamfilter.kafka.models import open_models, prepare
     from streamfilter.kafka.topics import create_missing
     from streamfilter.model.document import read_documents
 
     publication = prepare(document for file in files for document in read_documents(file))
-
-    async def work() -> None:
-        async with connection.client() as client:
-            await create_missing(client, app, sizing, need_input=False)
-        async with open_models(connection, app) as store:
-            await store.publish(publication, keep)
-
-    run(work())
+    async with connection.client() as client:
+        await create_missing(client, app, sizing, need_input=False)
+    async with open_models(connection, app) as store:
+        await store.publish(publication, keep)
     what = f"{len(publication):,} models"
     if len(publication) == 1:
         [(series, (version, _))] = publication.items()
@@ -64,7 +60,7 @@ def publish(files: tuple[Path, ...], connection: Connection, app: App, sizing: S
 @option("--to", metavar="VERSION", help="With --rollback: this version, or the one that begins so.")
 @option("--remove", is_flag=True, help="Withdraw every version.")
 @option("--within", type=Duration(), help="Only series last published this recently, as 2h.")
-def models(
+async def models(
     series: tuple[str, ...],
     connection: Connection,
     app: App,
@@ -87,38 +83,25 @@ def models(
     if (rollback or remove) and not (series or within):
         raise click.UsageError("Say which models: name each SERIES, or give --within.")
 
-    from streamfilter.kafka.failures import run
     from streamfilter.kafka.models import open_models
-    from streamfilter.kafka.tools.versions import listing, roll_back, select
+    from streamfilter.kafka.tools.versions import documents_in_force, listing, roll_back, select
 
-    async def work() -> None:
-        async with open_models(connection, app) as store:
-            chosen = select(store, series, None if within is None else int((time.time() - within) * 1000))
-            if not chosen:
-                note(f"no {'such ' if within else ''}models in {app.models}")
-            elif rollback:
-                for name, version in (await roll_back(store, chosen, to)).items():
-                    now = f"back at version {version}" if version else "back on a wider pattern's model"
-                    note(f"{printable(name)}: {now}")
-            elif remove:
-                await store.switch(withdrawn=chosen)
-                note(f"removed the models of {len(chosen):,} series or patterns")
-            elif export:
-                await _export(store, chosen)
-            else:
-                _show(await listing(store, chosen, history), as_json)
-
-    run(work())
-
-
-async def _export(store: ModelStore, chosen: list[str]) -> None:
-    from streamfilter.kafka.models import ParsedCatalog, report_problem
-
-    catalog = ParsedCatalog()
-    await store.load(catalog, report_problem, chosen)
-    for series in chosen:
-        if document := catalog.parsed.get(series):
-            click.echo(document.to_json())
+    async with open_models(connection, app) as store:
+        chosen = select(store, series, None if within is None else int((time.time() - within) * 1000))
+        if not chosen:
+            note(f"no {'such ' if within else ''}models in {app.models}")
+        elif rollback:
+            for name, version in (await roll_back(store, chosen, to)).items():
+                now = f"back at version {version}" if version else "back on a wider pattern's model"
+                note(f"{printable(name)}: {now}")
+        elif remove:
+            await store.switch(withdrawn=chosen)
+            note(f"removed the models of {len(chosen):,} series or patterns")
+        elif export:
+            for document in await documents_in_force(store, chosen):
+                click.echo(document.to_json())
+        else:
+            _show(await listing(store, chosen, history), as_json)
 
 
 def _show(rows: Iterable[dict[str, Any]], as_json: bool) -> None:

@@ -1,57 +1,110 @@
-"""Sending observations to the input topic."""
+"""Sending the rows of a table to the input topic."""
 
 import asyncio
+import os
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
 
+import msgspec
+
+from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import Topic, describe_topics
-from streamfilter.kafka.client.writer import Writer, open_writer, pack, partition_of
+from streamfilter.kafka.client.writer import Write, open_writer, pack, partition_of
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import App
+from streamfilter.kafka.models import current_models
+from streamfilter.kafka.topics import App, Sizing, create_missing
+from streamfilter.model.document import default_series
+from streamfilter.tables import ReadOptions, Table, Wanted, open_table
+from streamfilter.terminal import note
 
 _PACED_SENDS_PER_SECOND = 50
+_PROBLEMS_SHOWN = 10
+
+Messages = list[tuple[bytes, bytes]]  # keys and values
 
 
-class Feed:
+async def send_table(
+    data: str,
+    connection: Connection,
+    app: App,
+    sizing: Sizing,
+    series: str | None,
+    rate: float | None,
+    reading: ReadOptions,
+) -> None:
     """Keeps the order of each key, and repeats nothing when it retries."""
+    async with connection.client() as client:
+        await create_missing(client, app, sizing, need_input=True)
+        topic = (await describe_topics(client, [app.input]))[app.input]
+    documents = list((await current_models(connection, app)).documents())
+    wanted = Wanted.of(documents) if documents else Wanted.everything()
+    default = series or (default_series(documents) if documents else None)
+    sent = 0
+    with open_table(data, reading, wanted, note=note) as table:
+        batches = messages_of(table, wanted.series or "", default, topic.max_record_bytes)
+        async with open_writer(connection.settings(), [app.input]) as writer:
+            try:
+                async for messages in _paced(batches, rate):
+                    await writer.send(_by_partition(topic, messages))
+                    sent += len(messages)
+            except BaseException:
+                if sent:
+                    note(f"stopped after {sent:,} acknowledged messages")
+                raise
+    note(f"sent {sent:,} messages to {app.input}")
 
-    def __init__(self, writer: Writer, topic: Topic, rate: float | None) -> None:
-        self._writer = writer
-        self._topic = topic
-        self._rate = rate
-        self._due = time.monotonic()
-        self.max_bytes = topic.max_record_bytes  # of a message's key and value
-        self.sent = 0
 
-    async def send(self, messages: Sequence[tuple[bytes, bytes]]) -> None:
-        """Returns once the broker has acknowledged every key and value."""
-        if self._rate is None:
-            return await self._send_now(messages)
-        size = max(int(self._rate / _PACED_SENDS_PER_SECOND), 1)
+async def _paced(batches: Iterator[Messages], rate: float | None) -> AsyncIterator[Messages]:
+    """No more than `rate` messages a second."""
+    due = time.monotonic()
+    for messages in batches:
+        if rate is None:
+            yield messages
+            continue
+        size = max(int(rate / _PACED_SENDS_PER_SECOND), 1)
         for start in range(0, len(messages), size):
             part = messages[start : start + size]
-            await asyncio.sleep(self._due - time.monotonic())
+            await asyncio.sleep(due - time.monotonic())
             # A pause in the input earns no burst afterwards.
-            self._due = max(self._due, time.monotonic() - 0.1) + len(part) / self._rate
-            await self._send_now(part)
-
-    async def _send_now(self, messages: Sequence[tuple[bytes, bytes]]) -> None:
-        shares: dict[int, tuple[list[bytes], list[bytes]]] = defaultdict(lambda: ([], []))
-        for key, value in messages:
-            keys, values = shares[partition_of(key, self._topic.partitions)]
-            keys.append(key)
-            values.append(value)
-        writes = [pack(self._topic, number, *share, transactional=False) for number, share in shares.items()]
-        await self._writer.send(writes)
-        self.sent += len(messages)
+            due = max(due, time.monotonic() - 0.1) + len(part) / rate
+            yield part
 
 
-@asynccontextmanager
-async def open_feed(connection: Connection, app: App, rate: float | None = None) -> AsyncIterator[Feed]:
-    """`rate` is in messages per second."""
-    async with connection.client() as client:
-        topic = (await describe_topics(client, [app.input]))[app.input]
-    async with open_writer(connection.settings(), [app.input]) as writer:
-        yield Feed(writer, topic, rate)
+def _by_partition(topic: Topic, messages: Messages) -> list[Write]:
+    shares: dict[int, tuple[list[bytes], list[bytes]]] = defaultdict(lambda: ([], []))
+    for key, value in messages:
+        keys, values = shares[partition_of(key, topic.partitions)]
+        keys.append(key)
+        values.append(value)
+    return [pack(topic, number, *share, transactional=False) for number, share in shares.items()]
+
+
+def messages_of(table: Table, column: str, default: str | None, max_bytes: int) -> Iterator[Messages]:
+    """A row that cannot be read is sent as it stands, so that it ends among the dead letters."""
+    encode = msgspec.msgpack.Encoder(enc_hook=str).encode
+    problems = 0
+    for batch in table.batches():
+        messages: Messages = []
+        for index, message in enumerate(batch.messages):
+            where = f"{table.name}, line {batch.lines[index]}"
+            own = batch.rows[index].get(column)
+            series = default if own is None or own == "" else own
+            key = None if series is None else os.fsencode(str(series))
+            value = message if isinstance(message, bytes) else encode(message)
+            if problem := batch.problems.get(index):
+                key = key or b""
+                problems += 1
+                if problems <= _PROBLEMS_SHOWN:
+                    note(f"{where}: {problem.message}; it will be a dead letter")
+            if key is None or len(key) + len(value) > max_bytes:
+                yield messages
+                raise InputError(
+                    f"{where} names no series: add a series column, or pass --series ID"
+                    if key is None
+                    else f"{where} has {len(value):,} bytes: shorten it, or raise max.message.bytes"
+                )
+            messages.append((key, value))
+        yield messages
+    if problems > _PROBLEMS_SHOWN:
+        note(f"{table.name}: {problems:,} rows in all could not be read")

@@ -2,23 +2,44 @@
 
 import asyncio
 import base64
+import os
+import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import msgspec
 
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, count_partitions
+from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, count_partitions
 
 _SLICE = 4096
 _UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 
-async def tail(
-    connection: Connection, topic: str, last: int | None, follow: bool, show: Callable[[list[Record]], bool]
+async def print_topic(
+    connection: Connection,
+    app: App,
+    dead_letters: bool,
+    series: Sequence[str],
+    last: int | None,
+    follow: bool,
+    max_messages: int | None,
 ) -> None:
-    """Show each partition's `last` records (None: all), then new ones, until `show` returns False."""
+    """Print each partition's `last` records (None: all), then new ones."""
+    topic = app.dead_letters if dead_letters else app.results
+    as_json = _dead_letter_as_json if dead_letters else _result_as_json
+    keys = set(map(os.fsencode, series))
+    left = max_messages or sys.maxsize
+
+    def show(records: list[Record]) -> bool:
+        nonlocal left
+        wanted = [record for record in records if not keys or record.key in keys][:left]
+        sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
+        sys.stdout.buffer.flush()
+        left -= len(wanted)
+        return left > 0
+
     async with connection.client() as client:
         partitions = range(await count_partitions(client, topic))
     jobs = [asyncio.create_task(_tail_one(connection, topic, p, last, follow, show)) for p in partitions]
@@ -63,11 +84,11 @@ async def _tail_one(
         return wanted
 
 
-def result_as_json(record: Record) -> bytes:
+def _result_as_json(record: Record) -> bytes:
     return msgspec.json.encode(_readable(record.value))
 
 
-def dead_letter_as_json(record: Record) -> bytes:
+def _dead_letter_as_json(record: Record) -> bytes:
     # Later headers win: a dead letter that was sent in again has two sets.
     headers = {name: (data or b"").decode(errors="replace") for name, data in record.headers}
     partition, offset = (headers.get(ERROR_HEADER + name, "") for name in ("partition", "offset"))

@@ -6,7 +6,8 @@ from typing import Any
 
 from streamfilter.engine import Catalog
 from streamfilter.errors import InputError
-from streamfilter.kafka.models import ModelStore, ParsedCatalog, Version, parse_version
+from streamfilter.kafka.models import ModelStore, ParsedCatalog, Version, parse_version, report_problem
+from streamfilter.model.document import Document
 
 
 def select(store: ModelStore, series: Sequence[str], since_ms: int | None) -> list[str]:
@@ -24,6 +25,12 @@ def select(store: ModelStore, series: Sequence[str], since_ms: int | None) -> li
 
 def _newest_first(store: ModelStore, series: str) -> list[Version]:
     return list(reversed(store.versions[series].values()))
+
+
+async def documents_in_force(store: ModelStore, series: Sequence[str]) -> list[Document]:
+    catalog = ParsedCatalog()
+    await store.load(catalog, report_problem, series)
+    return [catalog.parsed[name] for name in series if name in catalog.parsed]
 
 
 async def listing(store: ModelStore, series: Sequence[str], earlier: bool) -> Iterator[dict[str, Any]]:

@@ -4,8 +4,6 @@ import ctypes
 import gc
 import platform
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from streamfilter.engine import Options, warm_up
 from streamfilter.kafka.client import batches
@@ -17,34 +15,24 @@ _glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def prepare_process(options: Options) -> None:
-    with _without_blas():  # compiling later would hold up heartbeats
-        warm_up(options)
+    # Numba imports scipy.linalg, 30 MB, only to learn whether it could use BLAS. No kernel does.
+    sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
+    try:
+        warm_up(options)  # compiling later would hold up heartbeats
         batches.warm_up()
+    finally:
+        if sys.modules[_BLAS] is None:
+            del sys.modules[_BLAS]
     # A batch is thousands of short-lived objects in no cycle: looking for cycles so often is waste.
     gc.collect()
     gc.freeze()
     gc.set_threshold(100_000)
-    _keep_freed_buffers()
-    release_free_memory()
-
-
-@contextmanager
-def _without_blas() -> Iterator[None]:
-    """Numba imports scipy.linalg, 30 MB, only to learn whether it could use BLAS. No kernel does."""
-    sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if sys.modules[_BLAS] is None:
-            del sys.modules[_BLAS]
-
-
-def _keep_freed_buffers() -> None:
-    """glibc would hand each transaction's buffers back to the system, and fault them in for the next."""
     if _glibc is not None:
+        # glibc would hand each transaction's buffers back to the system, and fault them in for the next.
+        _glibc.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
         # Tables of series must stay above this: they grow, and would leave holes in the heap.
         _glibc.mallopt(_M_MMAP_THRESHOLD, 3 << 20)
-        _glibc.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+    release_free_memory()
 
 
 def release_free_memory() -> None:

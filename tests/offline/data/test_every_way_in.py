@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 import streamfilter as sf
 from offline.data.messages import read_messages
 from offline.data.tables import load_table, split_by_series
-from streamfilter.cli.send import _messages
 from streamfilter.engine import Catalog, Engine, Options, decode_history, message_series
+from streamfilter.kafka.tools.feed import messages_of
 from streamfilter.local.runner import Files, run
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import Columns, Document
@@ -132,7 +132,7 @@ def through_run(document, path):
 
 def as_sent(document, path):
     with open_table(path, AS_WRITTEN, Wanted.of([document])) as table:
-        records = [record for batch in _messages(table, "series", None, 10**6) for record in batch]
+        records = [record for batch in messages_of(table, "series", None, 10**6) for record in batch]
     return [key for key, _ in records], [value for _, value in records]
 
 

@@ -1,0 +1,168 @@
+"""The columns that `smooth`, `forecast` and `simulate` write for one series."""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+import offline
+import streamfilter as sf
+from offline.commands.cases import Case, Table, add_column
+from offline.commands.common import value_names
+from offline.data.series import History, periods
+from streamfilter.engine.layout import Ints
+from streamfilter.errors import InputError
+from streamfilter.kernels.layout import Array
+from streamfilter.model.document import End
+from streamfilter.text.durations import SECOND
+
+MOST_DRAWS = 50_000_000
+_SUFFIXES = ("", "_lower", "_upper")
+
+
+def smoothed(case: Case, method: str, level: float) -> Table:
+    document, own = case.document, case.history
+    history = own.after(case.start, document)
+    model, state = case.seen_by(history, case.start)
+    result = offline.smooth(model, history.y, state, history.exog, method, keep_cov=False)
+    rows = slice(len(history.y) - len(own.y), None)
+
+    def bounded(band: offline.Band) -> list[Array]:
+        """The mean and its bounds, all NaN where the data determine nothing."""
+        unknown = np.where(np.isinf(band.std), np.nan, 0.0)
+        return [(values + unknown)[rows] for values in (band.mean, *band.interval(level))]
+
+    table = case.table(own.ticks)
+    seen = ~np.isnan(own.y)
+    as_read = _as_written(own.y) if document.transform == "log" else own.y
+    filled = [np.where(seen, as_read, case.in_data_units(values)) for values in bounded(result.filled)]
+    names = value_names(document)
+    for name, column in zip((*names, *document.columns.exog), (*filled[0].T, *own.exog.T), strict=True):
+        add_column(table, name, column)
+    for index, name in enumerate(names):
+        add_column(table, f"{name}_lower", filled[1][:, index])
+        add_column(table, f"{name}_upper", filled[2][:, index])
+    case.add(table, "filled", (~seen & ~np.isnan(filled[0])).astype(int))
+    for name, band in {"estimate": result.signal, **result.components}.items():
+        for suffix, values in zip(_SUFFIXES, bounded(band), strict=True):
+            case.add(table, name + suffix, case.in_data_units(values))
+    if not result.components.keys() - {"regression"}:
+        states = bounded(offline.Band(result.mean, result.std))
+        for index, name in enumerate(result.state_names):
+            for suffix, values in zip(_SUFFIXES, states, strict=True):
+                add_column(table, name + suffix, values[:, index])
+    return table
+
+
+def _as_written(logs: Array) -> Array:
+    """The numbers that had these logarithms: 112, where exp gives 111.99999999999997."""
+    values = np.exp(logs)
+    short = np.array([float(f"{value:.13g}") for value in values.flat]).reshape(values.shape)
+    return np.where(np.log(short) == logs, short, values)
+
+
+def forecasts(case: Case, horizon: int | None, every: float | None, level: float) -> Table:
+    ahead = _periods_ahead(case, horizon, every)
+    result = sf.forecast(ahead.model, ahead.state, len(ahead.ticks), ahead.exog)
+    if np.isinf(result.var).all():
+        raise _too_short(case)
+    lower, upper = result.interval(level)
+    table = case.table(ahead.ticks)
+    add_column(table, "step", np.arange(len(ahead.ticks)) + 1)
+    known = np.where(np.isinf(result.var), np.nan, 0.0)
+    for name, values in (("forecast", result.mean), ("forecast_lower", lower), ("forecast_upper", upper)):
+        case.add(table, name, case.in_data_units(values + known))
+    case.add(table, "forecast_var", result.var)
+    return table
+
+
+def simulated(
+    case: Case,
+    horizon: int | None,
+    every: float | None,
+    count: int,
+    quantiles: tuple[float, ...] | None,
+    seed: int,
+) -> Table:
+    """Quantiles by period, or without them a row for each scenario and period."""
+    ahead = _periods_ahead(case, horizon, every)
+    steps = len(ahead.ticks)
+    if ahead.state is None or ahead.state.diffuse:
+        raise _too_short(case)
+    if count * steps * ahead.model.obs_dim > MOST_DRAWS:
+        raise InputError(f"that is more than {MOST_DRAWS} draws for a series; lower --scenarios or --horizon")
+    # Each series has draws of its own, whichever others are in the file.
+    own_seed = seed << 32 | zlib.crc32(case.series.encode())
+    paths = case.in_data_units(offline.simulate(ahead.model, ahead.state, steps, count, ahead.exog, own_seed))
+    repeats = count if quantiles is None else 1
+    table = case.table(np.tile(ahead.ticks, repeats))
+    add_column(table, "step", np.tile(np.arange(steps) + 1, repeats))
+    if quantiles is None:
+        add_column(table, "scenario", np.repeat(np.arange(count) + 1, steps))
+        for name, column in zip(value_names(case.document), paths.reshape(count * steps, -1).T, strict=True):
+            add_column(table, name, column)
+        return table
+    case.add(table, "mean", paths.mean(axis=0))
+    for probability in dict.fromkeys(quantiles):
+        case.add(table, f"q{100 * probability:g}", np.quantile(paths, probability, axis=0))
+    return table
+
+
+class PeriodsAhead(NamedTuple):
+    """The periods to come, the model over them, and the state before them."""
+
+    ticks: Ints
+    exog: Array
+    model: sf.Model
+    state: sf.State | None
+
+
+def _too_short(case: Case) -> InputError:
+    states = case.document.model.state_dim
+    return InputError(f"the values do not yet determine the model's {states} states; give a longer history")
+
+
+def _periods_ahead(case: Case, horizon: int | None, every: float | None) -> PeriodsAhead:
+    document, count = case.document, case.history.observed_until
+    observed, end = case.history.take(slice(count)), case.start
+    if count:
+        observed = observed.after(end, document)
+        model, state = case.seen_by(observed, end)
+        state = sf.update(model, observed.y, state, observed.exog).state
+        end = End(
+            case.series, int(observed.ticks[-1]), state.at(len(observed.y) + (end.state.period if end else 0))
+        )
+    if end is None:
+        raise InputError("every value is missing; give the history before the rows to come")
+    coming = case.history.take(slice(count, None))
+    coming = coming.on_ticks(_ticks_ahead(case, observed, coming, end, horizon, every))
+    for step, column in np.argwhere(np.isnan(coming.exog))[:1].tolist():
+        raise InputError(
+            f"the regressor '{document.columns.exog[column]}' is not known for "
+            f"{document.clock.label(coming.ticks[step])}; add a row for each period to come to the end of "
+            "DATA, with the regressors and no value"
+        )
+    return PeriodsAhead(coming.ticks, coming.exog, *case.seen_by(coming, end))
+
+
+def _ticks_ahead(
+    case: Case, observed: History, coming: History, end: End, horizon: int | None, every: float | None
+) -> Ints:
+    if not case.document.clock.continuous:
+        if every is not None:
+            raise InputError("--every is for a model in continuous time; leave it out")
+        steps = horizon or (int(coming.ticks[-1]) - end.tick if len(coming.ticks) else 1)
+        label = case.document.clock.label
+        if label(end.tick + steps) == label(end.tick + steps + 1):  # labels stop at the year 9999
+            raise InputError("that is past the end of the calendar; lower --horizon")
+        return periods(end.tick + 1, end.tick + 1 + steps)
+    if every is None and len(coming.ticks) >= (horizon or 1):
+        return coming.ticks[:horizon]
+    if every is None and len(observed.ticks) < 2:
+        raise InputError(
+            "under continuous time a step has no length of its own; give one with --every SECONDS"
+        )
+    size = round(every * SECOND if every else float(np.median(np.diff(observed.ticks))))
+    if size * (horizon or 1) > 1000 * 365 * 86400 * SECOND:
+        raise InputError("that is more than a thousand years ahead; lower --horizon or --every")
+    return end.tick + size * periods(1, (horizon or 1) + 1)

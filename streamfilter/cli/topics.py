@@ -1,0 +1,64 @@
+"""`streamfilter send`, `tail` and `state`: feeding the workers, and looking at what they have committed."""
+
+import signal
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from streamfilter.cli.connecting import kafka_options, sizing_options
+from streamfilter.cli.options import DATA_FILE, option, table_options
+
+
+@click.command()
+@click.argument("data", default="-", type=DATA_FILE)
+@kafka_options
+@sizing_options
+@option("--series", metavar="ID", help="For rows without a series column.  [default: the model's name]")
+@option("--rate", type=click.FloatRange(0, min_open=True), metavar="N", help="Messages per second, at most.")
+@table_options
+def send(**given: Any) -> None:
+    """Send the rows of a table, or of stdin, as observations.
+
+    The published models say which columns to read. Each row's key is its series id.
+    """
+    from streamfilter.kafka.failures import run
+    from streamfilter.kafka.tools.feed import send_table
+
+    # asyncio would only take note of Ctrl-C, and go on waiting for the next line of stdin.
+    before = signal.signal(signal.SIGINT, lambda number, frame: signal.default_int_handler(number, frame))
+    try:
+        run(send_table(**given))
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@click.command()
+@kafka_options
+@option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
+@option("--series", multiple=True, metavar="ID", help="Only this series. May be repeated.")
+@option("--last", type=click.IntRange(0), default=10, help="Begin with this many from each partition.")
+@option("--from-beginning", is_flag=True, help="Begin with all that the topic holds.")
+@option("--follow/--no-follow", default=True, help="Wait for more, or stop at the present end.")
+@option("--max-messages", type=click.IntRange(1), help="Stop after this many.")
+def tail(last: int, from_beginning: bool, **given: Any) -> None:
+    """Print committed results or dead letters as JSON Lines."""
+    from streamfilter.kafka.failures import run
+    from streamfilter.kafka.tools.tail import print_topic
+
+    with suppress(KeyboardInterrupt):
+        run(print_topic(last=None if from_beginning else last, **given))
+
+
+@click.command()
+@click.argument("series")
+@kafka_options
+@option("--reset", is_flag=True, help="Forget the state, so that the series starts afresh.")
+async def state(**given: Any) -> None:
+    """Show one series' committed state as JSON, or reset it.
+
+    Workers may keep running.
+    """
+    from streamfilter.kafka.tools.series import show_or_reset
+
+    await show_or_reset(**given)
