@@ -1,8 +1,9 @@
 """Writing a file so that a reader never sees half of it, and a failure leaves the earlier one."""
 
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,12 +19,14 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
+            with suppress(OSError):  # there is no earlier file, or the file system has no permissions
+                shutil.copymode(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        if error.filename == str(draft):  # a name that the user never gave
+        if error.errno and error.filename in (None, str(draft)):  # the user knows it by another name
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
     finally:

@@ -4,7 +4,7 @@ COMMANDS = {
     "demo": "offline.commands.demo:demo",
     "samples": "offline.commands.demo:samples",
     "fit": "offline.commands.fit:fit",
-    "refit": "offline.commands.refit:refit",
+    "refit": "offline.commands.fit:refit",
     "smooth": "offline.commands.tables:smooth",
     "forecast": "offline.commands.tables:forecast",
     "simulate": "offline.commands.tables:simulate",

@@ -13,6 +13,7 @@ from offline.commands.common import check_targets, report_failures, value_names
 from offline.data.series import History, as_series, periods
 from offline.data.tables import load_table, split_by_series
 from offline.estimation.series import Sample
+from streamfilter.cli.options import fields_given
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Document, End, read_documents
@@ -80,8 +81,9 @@ def add_column(table: Table, name: str, values: Array) -> None:
     table[name] = values.tolist()
 
 
-def write_tables(job: Job, table_of: Callable[[Case], Table]) -> None:
-    """A series that fails is reported, and the others go on."""
+def write_tables(table_of: Callable[..., Table], given: dict[str, Any]) -> None:
+    """`table_of` takes a case and the options that are not a job's. A series that fails is reported."""
+    job = Job(**fields_given(Job, given))
     check_targets([job.output], [job.model, job.data])
     documents = read_documents(job.model)
     if not documents:
@@ -92,7 +94,7 @@ def write_tables(job: Job, table_of: Callable[[Case], Table]) -> None:
         cases = list(
             _ends(documents, job) if job.data is None else _cases(documents, job, job.data, failures)
         )
-        for table, case in _aligned(cases, table_of, failures):
+        for table, case in _aligned(cases, partial(table_of, **given), failures):
             _write(writer, table)
             done.add(case.series)
         for series in job.series:

@@ -20,11 +20,11 @@ MOST_DRAWS = 50_000_000
 _SUFFIXES = ("", "_lower", "_upper")
 
 
-def smoothed(case: Case, method: str, level: float) -> Table:
+def smoothed(case: Case, smoother: str, level: float) -> Table:
     document, own = case.document, case.history
     history = own.after(case.start, document)
     model, state = case.seen_by(history, case.start)
-    result = offline.smooth(model, history.y, state, history.exog, method, keep_cov=False)
+    result = offline.smooth(model, history.y, state, history.exog, smoother, keep_cov=False)
     rows = slice(len(history.y) - len(own.y), None)
 
     def bounded(band: offline.Band) -> list[Array]:
@@ -80,31 +80,36 @@ def simulated(
     case: Case,
     horizon: int | None,
     every: float | None,
-    count: int,
-    quantiles: tuple[float, ...] | None,
+    scenarios: int,
+    quantiles: tuple[float, ...],
+    paths: bool,
     seed: int,
 ) -> Table:
-    """Quantiles by period, or without them a row for each scenario and period."""
+    """Quantiles by period, or with `paths` a row for each scenario and period."""
     ahead = _periods_ahead(case, horizon, every)
     steps = len(ahead.ticks)
     if ahead.state is None or ahead.state.diffuse:
         raise _too_short(case)
-    if count * steps * ahead.model.obs_dim > MOST_DRAWS:
+    if scenarios * steps * ahead.model.obs_dim > MOST_DRAWS:
         raise InputError(f"that is more than {MOST_DRAWS} draws for a series; lower --scenarios or --horizon")
     # Each series has draws of its own, whichever others are in the file.
     own_seed = seed << 32 | zlib.crc32(case.series.encode())
-    paths = case.in_data_units(offline.simulate(ahead.model, ahead.state, steps, count, ahead.exog, own_seed))
-    repeats = count if quantiles is None else 1
+    draws = case.in_data_units(
+        offline.simulate(ahead.model, ahead.state, steps, scenarios, ahead.exog, own_seed)
+    )
+    repeats = scenarios if paths else 1
     table = case.table(np.tile(ahead.ticks, repeats))
     add_column(table, "step", np.tile(np.arange(steps) + 1, repeats))
-    if quantiles is None:
-        add_column(table, "scenario", np.repeat(np.arange(count) + 1, steps))
-        for name, column in zip(value_names(case.document), paths.reshape(count * steps, -1).T, strict=True):
+    if paths:
+        add_column(table, "scenario", np.repeat(np.arange(scenarios) + 1, steps))
+        for name, column in zip(
+            value_names(case.document), draws.reshape(scenarios * steps, -1).T, strict=True
+        ):
             add_column(table, name, column)
         return table
-    case.add(table, "mean", paths.mean(axis=0))
+    case.add(table, "mean", draws.mean(axis=0))
     for probability in dict.fromkeys(quantiles):
-        case.add(table, f"q{100 * probability:g}", np.quantile(paths, probability, axis=0))
+        case.add(table, f"q{100 * probability:g}", np.quantile(draws, probability, axis=0))
     return table
 
 

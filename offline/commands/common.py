@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -16,16 +16,10 @@ from streamfilter.errors import InputError
 from streamfilter.terminal import note
 
 if TYPE_CHECKING:
-    from offline.data.series import History
-    from offline.estimation.result import Estimates
-    from offline.report import Subject
     from streamfilter.model.document import Document
 
-FILE = click.Path(dir_okay=False, path_type=Path)
 OUTPUT_FILE = click.Path(dir_okay=False, allow_dash=True)
-MODEL_KINDS = click.Choice(["local_level", "linear_trend", "structural", "auto"])
 
-report_option = option("--report", type=FILE, help="Also write an HTML report.")
 skip_bad_rows_option = option(
     "--skip-bad-rows", is_flag=True, help="Leave out rows that cannot be used, instead of stopping."
 )
@@ -59,27 +53,3 @@ def value_names(document: Document) -> tuple[str, ...]:
     """One name for each observed value; those of a list are numbered from 1."""
     names, count = document.columns.values, document.model.obs_dim
     return names if len(names) == count else tuple(f"{names[0]}_{place + 1}" for place in range(count))
-
-
-def subject_of(series: str, document: Document, history: History, fit: Estimates | None) -> Subject:
-    """A series under its fitted document, as the report takes it."""
-    from offline.data.series import as_series
-    from offline.estimation.series import Sample
-    from offline.report import Subject
-
-    clock, first = document.clock, int(history.ticks[0])
-    model = Sample(document.model, as_series(history, document)).view(document.model)
-    times: Any = (
-        list(map(clock.label, history.ticks)) if clock.continuous else lambda row: clock.label(first + row)
-    )
-    return Subject(
-        series,
-        model,
-        history.y,
-        exog=history.exog if model.exog_dim else None,
-        fit=fit,
-        times=times,
-        value_names=value_names(document),
-        exog_names=document.columns.exog,
-        log=document.transform == "log",
-    )

@@ -1,37 +1,19 @@
-"""`streamfilter fit`: from a file to model documents, a summary and a report."""
+"""`streamfilter fit` and `streamfilter refit`: estimating models from a file, or from a topic."""
 
-from __future__ import annotations
-
-import sys
-from collections import Counter
-from collections.abc import Callable, Mapping
-from statistics import median
-from typing import TYPE_CHECKING, Any, NamedTuple
+import re
+from pathlib import Path
+from typing import Any
 
 import click
 
-import offline
-from offline.commands.common import (
-    FILE,
-    MODEL_KINDS,
-    OUTPUT_FILE,
-    check_targets,
-    report_failures,
-    report_option,
-    skip_bad_rows_option,
-    subject_of,
-)
-from streamfilter.cli.options import DATA_FILE, option, table_options
-from streamfilter.errors import InputError
+from offline.commands.common import OUTPUT_FILE, check_targets, skip_bad_rows_option
+from streamfilter.cli.connecting import duration, kafka_options
+from streamfilter.cli.options import DATA_FILE, fields_given, option, table_options
 from streamfilter.limits import MAX_LATENESS
-from streamfilter.terminal import note, text_table
 
-if TYPE_CHECKING:
-    from offline.commands.template import Request
-    from offline.data.tables import Fleet
-    from offline.estimation.result import Estimates
-    from streamfilter.model.document import Document
-    from streamfilter.tables import ReadOptions
+FILE = click.Path(dir_okay=False, path_type=Path)
+MODEL_KINDS = click.Choice(["local_level", "linear_trend", "structural", "auto"])
+report_option = option("--report", type=FILE, help="Also write an HTML report.")
 
 
 @click.command()
@@ -106,143 +88,78 @@ if TYPE_CHECKING:
     help="How much the search tells.",
 )
 @table_options
-def fit(data: str, reading: ReadOptions, **settings: Any) -> None:
+def fit(data: str, **settings: Any) -> None:
     """Estimate a model from the history in DATA.
 
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx; - reads standard input. The document that is
     written holds the estimates and the state at the end of the history, for `run` and `publish`.
     """
-    from offline.commands.template import Request, observed_series, read_data, read_spec
+    from offline.commands.fitting import fit_file
+    from offline.commands.template import Request
 
-    request = Request(**settings)
-    spec = read_spec(request)
-    check_targets([request.out, request.report], [data, request.spec])
-    records, document = read_data(data, reading, request, spec)
-    fleet = observed_series(records, document, request)
-    count = len(fleet.histories) + len(fleet.failures)
-    if count > 1 and not (request.by or request.pooled or reading.wide):
-        note(f"Column '{document.columns.series}' names {count} series, so each gets a model (see --pooled).")
-    fitter = _Fitter(fleet, document, request)
-    each = count > 1 or request.by or reading.wide
-    outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()
-    failures = fleet.failures | outcome.failures
-    report_failures(failures, len(outcome.fits))
-    _write(outcome, request.out)
-    if request.report is not None:
-        subjects = (
-            subject_of(series, document.replace(model=found.model), fleet.histories[series], found)
-            for series, found in outcome.fits.items()
-        )
-        offline.write_report(request.report, subjects, title=document.name, failures=failures)
-        note(f"Wrote {request.report}.")
+    fit_file(data, settings.pop("reading"), Request(**settings))
 
 
-class _Outcome(NamedTuple):
-    """A pooled fit stands under every series, but gives one document."""
-
-    fits: Mapping[str, Estimates]
-    documents: list[Document]
-    summary: str
-    failures: dict[str, str]
-
-
-class _Fitter:
-    """The three ways to fit: one series, a model for each series, and one model for all."""
-
-    def __init__(self, fleet: Fleet, document: Document, request: Request) -> None:
-        from offline.commands.template import usual_seasons
-        from offline.data.series import as_series
-
-        self._histories, self._document, self._request = fleet.histories, document, request
-        self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-        # The candidates of `--model auto`: those asked for, else the calendar's that the data show twice.
-        longest = max(len(history.y) for history in fleet.histories.values())
-        usual = [season for season in usual_seasons(document.clock) if 2 * season <= longest]
-        self._seasons = list(request.seasons) or usual or None
-
-    def one(self) -> _Outcome:
-        document, [(series, history)] = self._document, self._histories.items()
-        found, summary = self._estimate(offline.fit, self._data[series])
-        first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
-        values = ("log of " if document.transform else "") + ", ".join(document.columns.values)
-        summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
-        return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
-
-    def each(self) -> _Outcome:
-        auto, options = self._request.kind == "auto", self._search(workers=self._request.workers)
-        if auto:
-            fits = offline.fit_many("auto", self._data, season=self._seasons, **options)
-        else:
-            fits = offline.fit_many(self._document.model, self._data, **options)
-        documents, fitted = [], {}
-        failures = {str(series): reason for series, reason in fits.failures.items()}
-        for series in (series for series in self._data if series in fits):
-            try:
-                documents.append(self._fitted(series, series, fits[series]))
-                fitted[series] = fits[series]
-            except InputError as error:
-                failures[series] = str(error)
-        summary = _fleet_summary(fitted)
-        if auto:
-            chosen = Counter(fits.choices[series] for series in fitted).most_common()
-            summary += "\n\nChosen: " + "; ".join(f"{name} for {n} series" for name, n in chosen) + "."
-        return _Outcome(fitted, documents, summary, failures)
-
-    def pooled(self) -> _Outcome:
-        found, summary = self._estimate(offline.fit_pooled, self._data)
-        failures = {str(series): reason for series, reason in found.failures.items()}
-        fitted = self._document.replace(model=found.model, fit=found.statistics())
-        return _Outcome(
-            {name: found for name in self._data if name not in failures}, [fitted], summary, failures
-        )
-
-    def _search(self, **more: Any) -> dict[str, Any]:
-        return {"seed": self._request.seed, "starts": self._request.starts, **more}
-
-    def _estimate(self, estimator: Callable[..., Any], data: Any) -> tuple[Any, str]:
-        """One fit and its summary, which under `--model auto` begins with the ranking."""
-        options = self._search(verbose=self._request.verbose)
-        if self._request.kind != "auto":
-            found = estimator(self._document.model, data, **options)
-            return found, found.summary()
-        choice = offline.choose_model(data, self._seasons, **options)
-        return choice.fit, f"{choice.summary()}\n\n{choice.fit.summary()}"
-
-    def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
-        from streamfilter.model.document import End
-
-        end = End(series, int(self._histories[series].ticks[-1]), found.state)
-        return self._document.replace(model=found.model, series=pattern, fit=found.statistics(), end=end)
+def _partitions(context: click.Context, parameter: click.Parameter, value: str | None) -> list[int] | None:
+    if value is None:
+        return None
+    numbers: set[int] = set()
+    for part in value.split(","):
+        match = re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", part.strip())
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else ()
+        if not span:
+            raise click.BadParameter("give a partition's number, a list or a range, such as 3, 0,2 or 4-7.")
+        numbers.update(span)
+    return sorted(numbers)
 
 
-def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:
-    from streamfilter.tables.header import listing
+@click.command()
+@kafka_options
+@option(
+    "--last",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help="Use each series' latest N messages.  [default: 2000, unless --since]",
+)
+@option("--since", type=duration, help="Use the messages of this much time before now, as 12h or 30d.")
+@option("--partitions", callback=_partitions, metavar="LIST", help="As 3, 0,2 or 4-7.  [default: all]")
+@option("--series", metavar="ID", multiple=True, help="Only this id or pattern. Repeatable.")
+@option("--only-drifted", is_flag=True, help="Only series whose innovations no longer fit their model.")
+@option("--dry-run", is_flag=True, help="Show the comparison and publish nothing.")
+@option("--force", is_flag=True, help="Publish the new model even if it predicts no better.")
+@option(
+    "--holdout",
+    type=click.FloatRange(0, 0.5, min_open=True),
+    default=0.25,
+    metavar="SHARE",
+    help="The share of readings, the latest, on which the models are compared.",
+)
+@option("--whole-window", is_flag=True, help="Also fit to the readings before a change of noise.")
+@option(
+    "--model",
+    "kind",
+    type=MODEL_KINDS,
+    help="Try this structure in place of the published one; auto chooses for each series.",
+)
+@option("--season", "seasons", type=float, multiple=True, metavar="N", help="With --model, as in fit.")
+@option("--harmonics", type=click.IntRange(min=0), multiple=True, metavar="N", help="Likewise.")
+@option("--spec", type=FILE, help="Try the model in this TOML or JSON file.")
+@option("--json", "as_json", is_flag=True, help="List the series as JSON Lines.")
+@report_option
+@option(
+    "--keep", type=click.IntRange(2), default=5, help="Versions to keep of each series that is published."
+)
+@option("--workers", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: all cores]")
+def refit(as_json: bool, report: Path | None, **given: Any) -> None:
+    """Estimate each series' model again from the observations topic.
 
-    estimates: dict[str, list[float]] = {}
-    for found in fits.values():
-        for name, value in found.params.items():
-            estimates.setdefault(name, []).append(value)
-    rows = [["parameter", "series", "lowest", "median", "highest"]]
-    for name, values in estimates.items():
-        rows.append([name, str(len(values)), *(f"{pick(values):.6g}" for pick in (min, median, max))])
-    widths = max(len(row[0]) for row in rows), 6, 12, 12, 12
-    parts = [f"Fitted {len(fits)} series.", text_table(rows, widths=widths)]
-    if stalled := [series for series, found in fits.items() if not found.converged]:
-        parts.append(f"The search did not converge for {len(stalled)} series: {listing(stalled)}.")
-    if held := [series for series, found in fits.items() if found.at_boundary]:
-        parts.append(f"A parameter is on its boundary for {len(held)} series: {listing(held)}.")
-    return "\n\n".join(parts)
+    A new model is published only if it predicts the latest readings, which its trial fit did not see,
+    better than the model in use. Running workers switch to it. The command is safe to kill and to repeat.
+    """
+    from offline.refit.fleet import Job
+    from offline.refit.output import refit_and_tell
+    from offline.refit.recipe import Recipe
 
-
-def _write(outcome: _Outcome, out: str) -> None:
-    from streamfilter.model.document import write_documents
-
-    if out == "-":
-        sys.stdout.buffer.writelines(document.to_json() + b"\n" for document in outcome.documents)
-        note(outcome.summary)
-        return
-    write_documents(out, outcome.documents)
-    click.echo(outcome.summary.encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
-    count = len(outcome.documents)
-    content = f"version {outcome.documents[0].version}" if count == 1 else f"{count} models"
-    note(f"Wrote {out} ({content}).")
+    check_targets([report], [given["spec"]])
+    job = fields_given(Job, given)
+    refit_and_tell(Job(**job, recipe=Recipe.of(**given), reported=report is not None), as_json, report)

@@ -52,31 +52,31 @@ def file_arguments(data_required: bool) -> Decorator:
 @option("--smoother", type=click.Choice(["koopman", "hamilton"]), default="koopman", help="The algorithm.")
 @level_option("the intervals")
 @file_arguments(data_required=True)
-def smooth(smoother: str, level: float, **job: Any) -> None:
+def smooth(**given: Any) -> None:
     """Fill the gaps in DATA, and split it into components.
 
     Every period gets a row, also one that DATA skips, with estimates and bands from all the data.
     """
-    from offline.commands.cases import Job, write_tables
+    from offline.commands.cases import write_tables
     from offline.commands.columns import smoothed
 
-    write_tables(Job(**job), lambda case: smoothed(case, smoother, level))
+    write_tables(smoothed, given)
 
 
 @click.command()
 @horizon_options
 @level_option("the intervals")
 @file_arguments(data_required=False)
-def forecast(horizon: int | None, every: float | None, level: float, **job: Any) -> None:
+def forecast(**given: Any) -> None:
     """Forecast each series in DATA, with intervals.
 
     Rows at the end of DATA that have no value give the regressors' future. Without DATA, the
     forecast starts where the history that MODEL was fitted to ends.
     """
-    from offline.commands.cases import Job, write_tables
+    from offline.commands.cases import write_tables
     from offline.commands.columns import forecasts
 
-    write_tables(Job(**job), lambda case: forecasts(case, horizon, every, level))
+    write_tables(forecasts, given)
 
 
 @click.command()
@@ -96,22 +96,13 @@ def forecast(horizon: int | None, every: float | None, level: float, **job: Any)
 @option("--paths", is_flag=True, help="Write every scenario, not their quantiles.")
 @option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same scenarios.")
 @file_arguments(data_required=False)
-def simulate(
-    horizon: int | None,
-    every: float | None,
-    scenarios: int,
-    quantiles: tuple[float, ...],
-    paths: bool,
-    seed: int,
-    **job: Any,
-) -> None:
+def simulate(**given: Any) -> None:
     """Draw possible futures of each series in DATA.
 
     Rows at the end of DATA that have no value give the regressors' future. Without DATA, the
     scenarios start where the history that MODEL was fitted to ends.
     """
-    from offline.commands.cases import Job, write_tables
+    from offline.commands.cases import write_tables
     from offline.commands.columns import simulated
 
-    shown = None if paths else quantiles
-    write_tables(Job(**job), lambda case: simulated(case, horizon, every, scenarios, shown, seed))
+    write_tables(simulated, given)

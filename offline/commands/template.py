@@ -21,7 +21,6 @@ from streamfilter.terminal import note
 from streamfilter.text import suggestion
 from streamfilter.text.dates import is_date
 
-_BUILT_IN = ("local_level", "linear_trend", "structural")
 _TRENDS = {"local_level": "level", "linear_trend": "linear", "structural": "linear"}
 # The cycles of the calendar that data of each period may follow, the likeliest first.
 _USUAL_SEASONS: dict[str | None, tuple[float, ...]] = {
@@ -233,7 +232,7 @@ def build_template(
         note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
     for key in ("version", "fit", "end", "period", "timezone", "epoch_unit", "origin"):
         keys.pop(key, None)
-    if keys["kind"] in _BUILT_IN:
+    if keys["kind"] in _TRENDS:
         keys["dim"] = len(columns.values) if len(columns.values) > 1 else records.width(columns.values[0])
         if "fixed_exog" not in keys:
             keys["exog"] = len(columns.exog)

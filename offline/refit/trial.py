@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
-from offline.commands.common import subject_of
+from offline.commands.fitting import subject_of
 from offline.commands.template import usual_seasons
 from offline.data.messages import StoredSeries, read_messages
 from offline.data.series import History

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli.options import Command, option, option_group, take
+from streamfilter.cli.options import Command, fields_given, option, option_group, settings_group
 from streamfilter.errors import InputError
 from streamfilter.text.durations import parse_seconds
 
@@ -29,7 +29,9 @@ _CONNECTION = option_group(
     option("--sasl-password-file", type=_FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
     option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
 )
-_SIZING = option_group(
+sizing_options = settings_group(
+    "sizing",
+    "streamfilter.kafka.topics:Sizing",
     option("--partitions", type=click.IntRange(1, 10_000), default=4, help="Of a new input topic."),
     option(
         "--replication-factor", type=click.IntRange(1, 100), help="Of new topics.  [default: the broker's]"
@@ -37,16 +39,12 @@ _SIZING = option_group(
 )
 
 
-class Duration(click.ParamType):  # type: ignore[type-arg]  # generic only in recent releases
-    """Seconds, from `90`, `1.5s`, `15min`, `12h`, `7d` or `2w`."""
-
-    name = "duration"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        try:
-            return parse_seconds(str(value))
-        except InputError as error:
-            self.fail(f"{error}.", param, ctx)
+def duration(text: str) -> float:
+    """An option's type: seconds, from `90`, `1.5s`, `15min`, `12h`, `7d` or `2w`."""
+    try:
+        return parse_seconds(text)
+    except InputError as error:
+        raise click.BadParameter(f"{error}.") from None
 
 
 def _secret(name: str, file: Path | None) -> str | None:
@@ -68,9 +66,8 @@ def kafka_options(command: Command) -> Command:
         from streamfilter.kafka.failures import run
         from streamfilter.kafka.topics import App
 
-        connection = take(
-            Connection,
-            given,
+        connection = Connection(
+            **fields_given(Connection, given),
             tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
             sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
         )
@@ -78,15 +75,3 @@ def kafka_options(command: Command) -> Command:
         return run(work) if isinstance(work, Coroutine) else work
 
     return _CONNECTION(connected)
-
-
-def sizing_options(command: Command) -> Command:
-    """Gives a command that creates topics `sizing: Sizing`."""
-
-    @functools.wraps(command)
-    def sized(**given: Any) -> Any:
-        from streamfilter.kafka.topics import Sizing
-
-        return command(sizing=take(Sizing, given), **given)
-
-    return _SIZING(sized)

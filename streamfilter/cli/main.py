@@ -16,11 +16,11 @@ from streamfilter.errors import InputError, NumericalError
 
 COMMANDS = {
     "run": "streamfilter.cli.run:run",
-    "publish": "streamfilter.cli.models:publish",
+    "publish": "streamfilter.cli.topics:publish",
     "worker": "streamfilter.cli.worker:worker",
     "send": "streamfilter.cli.topics:send",
     "tail": "streamfilter.cli.topics:tail",
-    "models": "streamfilter.cli.models:models",
+    "models": "streamfilter.cli.topics:models",
     "state": "streamfilter.cli.topics:state",
 }
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from functools import reduce, wraps
 from inspect import signature
-from typing import Any, TypeVar
+from pkgutil import resolve_name
+from typing import Any
 
 import click
 
@@ -11,7 +12,6 @@ from streamfilter.limits import MAX_HORIZON
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
-Settings = TypeVar("Settings")
 
 TABLE_FORMATS = click.Choice(["csv", "tsv", "jsonl", "parquet", "xlsx"])
 DATA_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
@@ -30,6 +30,26 @@ def option(*names: str, **settings: Any) -> Decorator:
 def option_group(*options: Decorator) -> Decorator:
     """One decorator for several, which `--help` lists in this order."""
     return lambda command: reduce(lambda decorated, add: add(decorated), reversed(options), command)
+
+
+def fields_given(kind: type, given: dict[str, Any]) -> dict[str, Any]:
+    """Remove from `given` the options that are named as a dataclass's fields, and return them."""
+    return {name: given.pop(name) for name in signature(kind).parameters if name in given}
+
+
+def settings_group(parameter: str, kind: str, *options: Decorator) -> Decorator:
+    """Options that reach the command as one dataclass. `kind` is `module:class`, imported on use."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_settings(**given: Any) -> Any:
+            settings = resolve_name(kind)
+            given[parameter] = settings(**fields_given(settings, given))
+            return command(**given)
+
+        return option_group(*options)(with_settings)
+
+    return decorate
 
 
 def level_option(intervals: str) -> Decorator:
@@ -76,8 +96,15 @@ def _date_format(context: click.Context, parameter: click.Parameter, value: str 
     return value
 
 
-_TABLE = option_group(
-    option("--input-format", type=TABLE_FORMATS, help="The file's format, if its content does not show it."),
+table_options = settings_group(
+    "reading",
+    "streamfilter.tables:ReadOptions",
+    option(
+        "--input-format",
+        "format",
+        type=TABLE_FORMATS,
+        help="The file's format, if its content does not show it.",
+    ),
     option("--charset", metavar="NAME", help="The file's text encoding, such as cp1252."),
     option(
         "--delimiter", metavar="CHAR", callback=_delimiter, help="What parts the cells: a character, or tab."
@@ -99,21 +126,3 @@ _TABLE = option_group(
         help="Sort the rows by time, or take them as the file has them.",
     ),
 )
-
-
-def table_options(command: Command) -> Command:
-    """Gives a command that reads a user's file `reading: ReadOptions`."""
-
-    @wraps(command)
-    def with_reading(input_format: str | None, **given: Any) -> Any:
-        from streamfilter.tables import ReadOptions
-
-        return command(reading=take(ReadOptions, given, format=input_format), **given)
-
-    return _TABLE(with_reading)
-
-
-def take(kind: type[Settings], given: dict[str, Any], **others: Any) -> Settings:
-    """A dataclass made of the options that are named as its fields. They are removed from `given`."""
-    named = signature(kind).parameters.keys() & given.keys()
-    return kind(**{name: given.pop(name) for name in named}, **others)

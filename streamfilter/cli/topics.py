@@ -1,12 +1,13 @@
-"""`streamfilter send`, `tail` and `state`: feeding the workers, and looking at what they have committed."""
+"""The commands that feed an application's topics, or look into them."""
 
 import signal
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import click
 
-from streamfilter.cli.connecting import kafka_options, sizing_options
+from streamfilter.cli.connecting import duration, kafka_options, sizing_options
 from streamfilter.cli.options import DATA_FILE, option, table_options
 
 
@@ -62,3 +63,39 @@ async def state(**given: Any) -> None:
     from streamfilter.kafka.tools.series import show_or_reset
 
     await show_or_reset(**given)
+
+
+@click.command()
+@click.argument("files", metavar="MODEL...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@kafka_options
+@sizing_options
+@option("--keep", type=click.IntRange(1), default=5, help="Versions to keep of each of these series.")
+async def publish(**given: Any) -> None:
+    """Put models in force for an application's workers.
+
+    MODEL is a document, or a JSON Lines file of many. All are published or none, and running workers
+    switch to them between two messages. Missing topics are created.
+    """
+    from streamfilter.kafka.tools.versions import publish_files
+
+    await publish_files(**given)
+
+
+@click.command()
+@click.argument("series", nargs=-1)
+@kafka_options
+@option("--history", is_flag=True, help="Also list earlier versions.")
+@option("--json", "as_json", is_flag=True, help="List as JSON Lines.")
+@option("--export", is_flag=True, help="Print the documents in force, as JSON Lines.")
+@option("--rollback", is_flag=True, help="Put the version before the latest in force again.")
+@option("--to", metavar="VERSION", help="With --rollback: this version, or the one that begins so.")
+@option("--remove", is_flag=True, help="Withdraw every version.")
+@option("--within", type=duration, help="Only series last published this recently, as 2h.")
+async def models(**given: Any) -> None:
+    """List published models, or roll them back.
+
+    SERIES is an id or a pattern exactly as it was published, such as '*'.
+    """
+    from streamfilter.kafka.tools.versions import manage
+
+    await manage(**given)

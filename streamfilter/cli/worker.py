@@ -1,23 +1,17 @@
 """`streamfilter worker`."""
 
-from __future__ import annotations
-
 import os
 import signal
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from streamfilter.cli.connecting import Duration, kafka_options, sizing_options
-from streamfilter.cli.options import engine_options, option, take
+from streamfilter.cli.connecting import duration, kafka_options, sizing_options
+from streamfilter.cli.options import engine_options, fields_given, option
 from streamfilter.errors import InputError
 
-if TYPE_CHECKING:
-    from streamfilter.kafka.worker.worker import Worker
-
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-STOP_SECONDS = 25
 _SECONDS = click.FloatRange(1, 900)
 
 
@@ -32,9 +26,7 @@ _SECONDS = click.FloatRange(1, 900)
     default="none",
     help="Of everything the worker writes.",
 )
-@option(
-    "--series-ttl", "series_ttl_seconds", type=Duration(), help="Forget series idle for this long, as 7d."
-)
+@option("--series-ttl", "series_ttl_seconds", type=duration, help="Forget series idle for this long, as 7d.")
 @option("--skip-lost-input", is_flag=True, help="Go on if retention has deleted input that was never read.")
 @option(
     "--session-timeout",
@@ -75,34 +67,15 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     from streamfilter.monitor.metrics import Metrics
     from streamfilter.monitor.server import serve
 
-    settings = WorkerSettings(options=take(Options, given), **given)
+    settings = WorkerSettings(options=Options(**fields_given(Options, given)), **given)
     configure_logs(log_format, log_level)
     metrics = Metrics()
     try:
         with nullcontext() if http == "off" else serve(http, metrics):
             prepare_process(settings.options)
-            run(_until_signalled(Worker(settings, metrics)))
+            run(Worker(settings, metrics).run(STOP_SIGNALS))
     except InputError as error:
         if log_format == "text":
             raise
         logging.getLogger(__name__).error("%s", error)
         raise SystemExit(2) from None
-
-
-async def _until_signalled(worker: Worker) -> None:
-    import asyncio
-    import threading
-
-    loop = asyncio.get_running_loop()
-
-    def stop(*_: object) -> None:
-        # Leaving at any moment is safe, so nothing may hold up the exit: not even a stuck DNS look-up.
-        last_resort = threading.Timer(STOP_SECONDS, os._exit, [0])
-        last_resort.daemon = True
-        last_resort.start()
-        if not loop.is_closed():
-            loop.call_soon_threadsafe(worker.stop)
-
-    for number in STOP_SIGNALS:
-        signal.signal(number, stop)
-    await worker.run()

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -36,11 +36,8 @@ def open_store(path: Path | None) -> Iterator["Store"]:
     """The store, locked against other runs; temporary without a path. What is not committed is dropped."""
     try:
         # A name such as ":memory:" means a file here.
-        connection = sqlite3.connect(path.absolute() if path else "", timeout=1, isolation_level=None)
-        try:
-            yield Store(connection, path)
-        finally:
-            connection.close()
+        with closing(sqlite3.connect(path.absolute() if path else "", timeout=1, isolation_level=None)) as db:
+            yield Store(db, path)
     except sqlite3.Error as error:
         raise _explained(error, path) from None
 

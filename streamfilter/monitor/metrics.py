@@ -22,6 +22,11 @@ RECENT_READINGS = 1000
 STUCK_SECONDS = 120
 _COMMIT_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _LATENCY_BUCKETS = (*_COMMIT_BUCKETS, 30, 60, 300, 1800, 3600)
+_PARTITION_GAUGES = (
+    ("lag_records", "lag", "Input offsets not yet filtered."),
+    ("series_held", "series", "Series whose state is in memory."),
+    ("restore_remaining_records", "restore_remaining", "State offsets that a restore has yet to read."),
+)
 
 
 class Phase(StrEnum):
@@ -172,17 +177,9 @@ class Metrics(Collector):
     def _collect_partitions(self) -> Iterator[Metric]:
         phases = self.phases()
         yield _family("partitions", "Partitions owned.", "phase", {phase: phases[phase] for phase in Phase})
-        owned = list(self._partitions.values())
-        for name, field, meaning in (
-            ("lag_records", "lag", "Input offsets not yet filtered."),
-            ("series_held", "series", "Series whose state is in memory."),
-            (
-                "restore_remaining_records",
-                "restore_remaining",
-                "State offsets that a restore has yet to read.",
-            ),
-        ):
-            yield _family(name, meaning, "partition", {str(g.partition): getattr(g, field) for g in owned})
+        owned = {str(number): gauges for number, gauges in self._partitions.copy().items()}
+        for name, field, meaning in _PARTITION_GAUGES:
+            yield _family(name, meaning, "partition", {n: getattr(g, field) for n, g in owned.items()})
 
     def _collect_models(self) -> Iterator[Metric]:
         yield GaugeMetricFamily(PREFIX + "models", "Model documents in force.", self._documents)

@@ -53,15 +53,11 @@ class _Handler(MetricsHandler):
             case "/metrics":
                 self.registry = self.server.metrics.registry
                 super().do_GET()
-            case "/livez":
-                self._answer_probe(stuck)
-            case "/readyz":
-                self._answer_probe(stuck or health.obstacle)
+            case "/livez" | "/readyz" as probe:
+                obstacle = stuck or (health.obstacle if probe == "/readyz" else None)
+                self._answer(HTTPStatus.SERVICE_UNAVAILABLE if obstacle else HTTPStatus.OK, obstacle or "ok")
             case _:
                 self._answer(HTTPStatus.NOT_FOUND, "try /metrics, /livez or /readyz")
-
-    def _answer_probe(self, obstacle: str | None) -> None:
-        self._answer(HTTPStatus.SERVICE_UNAVAILABLE if obstacle else HTTPStatus.OK, obstacle or "ok")
 
     def _answer(self, status: HTTPStatus, text: str) -> None:
         self.send_response(status)

@@ -12,7 +12,7 @@ import kubernetes_validate
 import pytest
 
 from streamfilter.cli import main
-from streamfilter.cli.worker import STOP_SECONDS
+from streamfilter.kafka.worker.worker import STOP_SECONDS
 from tests.deploy.support import DEPLOY, program, read_yaml, rules
 
 MANIFESTS = [item for name in ("worker", "refit") for item in read_yaml(f"kubernetes/{name}.yaml")]

@@ -5,7 +5,8 @@ import base64
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 
 import msgspec
 
@@ -32,20 +33,22 @@ async def print_topic(
     keys = set(map(os.fsencode, series))
     left = max_messages or sys.maxsize
 
-    def show(records: list[Record]) -> bool:
+    async def show(partition: int) -> None:
         nonlocal left
-        wanted = [record for record in records if not keys or record.key in keys][:left]
-        sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
-        sys.stdout.buffer.flush()
-        left -= len(wanted)
-        return left > 0
+        async with aclosing(_records(connection, topic, partition, last, follow)) as lists:
+            while left and (records := await anext(lists, None)) is not None:
+                wanted = [record for record in records if not keys or record.key in keys][:left]
+                sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
+                sys.stdout.buffer.flush()
+                left -= len(wanted)
 
     async with connection.client() as client:
         partitions = range(await count_partitions(client, topic))
-    jobs = [asyncio.create_task(_tail_one(connection, topic, p, last, follow, show)) for p in partitions]
+    jobs = [asyncio.create_task(show(partition)) for partition in partitions]
     try:
         for finished in asyncio.as_completed(jobs):
-            if not await finished:
+            await finished
+            if not left:
                 break
     finally:
         for job in jobs:
@@ -53,14 +56,9 @@ async def print_topic(
         await asyncio.gather(*jobs, return_exceptions=True)
 
 
-async def _tail_one(
-    connection: Connection,
-    topic: str,
-    partition: int,
-    last: int | None,
-    follow: bool,
-    show: Callable[[list[Record]], bool],
-) -> bool:
+async def _records(
+    connection: Connection, topic: str, partition: int, last: int | None, follow: bool
+) -> AsyncGenerator[list[Record], None]:
     # A client each: a broker answers one connection's requests in turn, so waiting fetches would queue.
     async with connection.client() as client:
         start, end = await first_offset(client, topic, partition), await end_offset(client, topic, partition)
@@ -75,13 +73,11 @@ async def _tail_one(
             if reader.position >= end:
                 records[:0] = latest
                 latest.clear()
-            if not show(records):
-                return False
-        wanted = show(list(latest))
-        while wanted and follow:
+            yield records
+        yield list(latest)
+        while follow:
             await reader.fetch()
-            wanted = show(reader.take(_SLICE))
-        return wanted
+            yield reader.take(_SLICE)
 
 
 def _result_as_json(record: Record) -> bytes:

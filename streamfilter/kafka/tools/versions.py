@@ -1,13 +1,94 @@
-"""What has been published, and going back to an earlier version."""
+"""Publishing models, listing them, and going back to an earlier version."""
 
-from collections.abc import Iterator, Sequence
+import json
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
+
+import click
 
 from streamfilter.engine import Catalog
 from streamfilter.errors import InputError
-from streamfilter.kafka.models import ModelStore, ParsedCatalog, Version, parse_version, report_problem
-from streamfilter.model.document import Document
+from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.models import (
+    ModelStore,
+    ParsedCatalog,
+    Version,
+    open_models,
+    parse_version,
+    prepare,
+    report_problem,
+)
+from streamfilter.kafka.topics import App, Sizing, create_missing
+from streamfilter.model.document import read_documents
+from streamfilter.terminal import note, printable, text_table
+
+_COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem")
+
+
+async def publish_files(
+    files: tuple[Path, ...], connection: Connection, app: App, sizing: Sizing, keep: int
+) -> None:
+    publication = prepare(document for file in files for document in read_documents(file))
+    async with connection.client() as client:
+        await create_missing(client, app, sizing, need_input=False)
+    async with open_models(connection, app) as store:
+        await store.publish(publication, keep)
+    what = f"{len(publication):,} models"
+    if len(publication) == 1:
+        [(series, (version, _))] = publication.items()
+        what = f"version {version} for series {series!r}"
+    note(f"published {what} to {app.models}")
+
+
+async def manage(
+    series: tuple[str, ...],
+    connection: Connection,
+    app: App,
+    history: bool,
+    as_json: bool,
+    export: bool,
+    rollback: bool,
+    to: str | None,
+    remove: bool,
+    within: float | None,
+) -> None:
+    """List, export, roll back or remove, as the options of `streamfilter models` say."""
+    if export + rollback + remove + (history or as_json) > 1:
+        raise click.UsageError("Give only one of --export, --rollback, --remove and a listing option.")
+    if to and not rollback:
+        raise click.UsageError("--to goes with --rollback.")
+    if (rollback or remove) and not (series or within):
+        raise click.UsageError("Say which models: name each SERIES, or give --within.")
+
+    async with open_models(connection, app) as store:
+        chosen = select(store, series, None if within is None else int((time.time() - within) * 1000))
+        if not chosen:
+            note(f"no {'such ' if within else ''}models in {app.models}")
+        elif rollback:
+            for name, version in (await roll_back(store, chosen, to)).items():
+                now = f"back at version {version}" if version else "back on a wider pattern's model"
+                note(f"{printable(name)}: {now}")
+        elif remove:
+            await store.switch(withdrawn=chosen)
+            note(f"removed the models of {len(chosen):,} series or patterns")
+        elif export:
+            await store.load(catalog := ParsedCatalog(), report_problem, chosen)
+            for document in filter(None, map(catalog.parsed.get, chosen)):
+                click.echo(document.to_json())
+        else:
+            _show(await listing(store, chosen, history), as_json)
+
+
+def _show(rows: Iterable[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        click.echo("\n".join(map(json.dumps, rows)))
+        return
+    table = [[printable(row.get(column, "")) for column in _COLUMNS] for row in rows]
+    table.insert(0, [column.upper() for column in _COLUMNS[:-1]] + [""])
+    click.echo(text_table(table, "<"))
 
 
 def select(store: ModelStore, series: Sequence[str], since_ms: int | None) -> list[str]:
@@ -25,12 +106,6 @@ def select(store: ModelStore, series: Sequence[str], since_ms: int | None) -> li
 
 def _newest_first(store: ModelStore, series: str) -> list[Version]:
     return list(reversed(store.versions[series].values()))
-
-
-async def documents_in_force(store: ModelStore, series: Sequence[str]) -> list[Document]:
-    catalog = ParsedCatalog()
-    await store.load(catalog, report_problem, series)
-    return [catalog.parsed[name] for name in series if name in catalog.parsed]
 
 
 async def listing(store: ModelStore, series: Sequence[str], earlier: bool) -> Iterator[dict[str, Any]]:

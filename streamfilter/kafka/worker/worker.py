@@ -2,6 +2,10 @@
 
 import asyncio
 import logging
+import os
+import signal
+import threading
+from collections.abc import Iterable
 from typing import Any
 
 from streamfilter.errors import InputError
@@ -15,10 +19,11 @@ from streamfilter.monitor.metrics import Metrics, Phase
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 10
+STOP_SECONDS = 25
 
 
 class Worker:
-    """Runs until `stop` is called, or raises InputError for a set-up that it refuses."""
+    """Runs until `stop` or one of the given signals, or raises InputError for a set-up that it refuses."""
 
     def __init__(self, settings: WorkerSettings, metrics: Metrics) -> None:
         self._settings = settings
@@ -37,7 +42,19 @@ class Worker:
     def stop(self) -> None:
         self._ending.set()
 
-    async def run(self) -> None:
+    async def run(self, signals: Iterable[int] = ()) -> None:
+        loop = asyncio.get_running_loop()
+
+        def on_signal(*_: object) -> None:
+            # Leaving is always safe, so nothing may hold up the exit: not even a stuck DNS look-up.
+            last_resort = threading.Timer(STOP_SECONDS, os._exit, [0])
+            last_resort.daemon = True
+            last_resort.start()
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(self.stop)
+
+        for number in signals:
+            signal.signal(number, on_signal)
         services = [asyncio.create_task(job) for job in (self._serve(), self._report_health())]
         for service in services:
             service.add_done_callback(self._on_done)
