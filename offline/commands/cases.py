@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from offline.commands.common import check_targets, report_failures, value_names
+from offline.commands.common import check_targets, report_failures
 from offline.data.series import History, as_series, periods
 from offline.data.tables import load_table, split_by_series
 from offline.estimation.series import Sample
@@ -73,6 +73,12 @@ class Case:
         names = value_names(self.document)
         for value, column in zip(names, values.T, strict=True):
             add_column(table, name if len(names) == 1 else f"{value}_{name}", column)
+
+
+def value_names(document: Document) -> tuple[str, ...]:
+    """One name for each observed value; those of a list are numbered from 1."""
+    names, count = document.columns.values, document.model.obs_dim
+    return names if len(names) == count else tuple(f"{names[0]}_{place + 1}" for place in range(count))
 
 
 def add_column(table: Table, name: str, values: Array) -> None:

@@ -7,8 +7,7 @@ import numpy as np
 
 import offline
 import streamfilter as sf
-from offline.commands.cases import Case, Table, add_column
-from offline.commands.common import value_names
+from offline.commands.cases import Case, Table, add_column, value_names
 from offline.data.series import History, periods
 from streamfilter.engine.layout import Ints
 from streamfilter.errors import InputError

@@ -3,20 +3,14 @@
 `--help` imports this and each command's module, so these import what is heavy inside their functions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from streamfilter.cli.options import option
 from streamfilter.errors import InputError
 from streamfilter.terminal import note
-
-if TYPE_CHECKING:
-    from streamfilter.model.document import Document
 
 OUTPUT_FILE = click.Path(dir_okay=False, allow_dash=True)
 
@@ -47,9 +41,3 @@ def report_failures(failures: Mapping[str, str], succeeded: int) -> None:
         note(f"series {series!r} failed: {reason}")
     if failures:
         note(f"{len(failures)} of {len(failures) + succeeded} series failed and are left out.")
-
-
-def value_names(document: Document) -> tuple[str, ...]:
-    """One name for each observed value; those of a list are numbered from 1."""
-    names, count = document.columns.values, document.model.obs_dim
-    return names if len(names) == count else tuple(f"{names[0]}_{place + 1}" for place in range(count))

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import click
 
 import offline
-from offline.commands.common import check_targets, report_failures, value_names
+from offline.commands.cases import value_names
+from offline.commands.common import check_targets, report_failures
 from offline.commands.template import Request, observed_series, read_data, read_spec, usual_seasons
 from offline.data.series import History, as_series
 from offline.data.tables import Fleet
