@@ -1,8 +1,10 @@
 """Compiling and caching through Numba's public API alone."""
 
+import atexit
 import contextlib
 import io
 import pickletools
+import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -26,14 +28,30 @@ def _is_whole(content: bytes) -> bool:
     return True
 
 
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
+def _seal(folder: Path) -> None:
+    """Give each new data file a checksum: a whole pickle may still hold damaged machine code."""
+    with contextlib.suppress(OSError):
+        for path in folder.glob("*.nbc"):
+            if not (seal := path.with_suffix(".crc")).exists():
+                seal.write_bytes(_checksum(path.read_bytes()))
+
+
 @cache
 def _drop_damaged(folder: Path) -> None:
     """Numba compiles a missing file again, but fails on a damaged one."""
-    for path in folder.glob("*.nb[ic]"):
-        content = path.read_bytes()
+    # An index comes last, since it takes its data files with it.
+    for path in [*folder.glob("*.nbc"), *folder.glob("*.nbi")]:
+        content, seal = path.read_bytes(), path.with_suffix(".crc")
+        changed = seal.exists() and seal.read_bytes() != _checksum(content)
         # An index is two pickles, the first of which is only Numba's version.
-        if not _is_whole(content) or len(content) < 64:
-            path.unlink(missing_ok=True)
+        if changed or not _is_whole(content) or len(content) < 64:
+            for stale in list(folder.glob(f"{path.stem}.*")):
+                stale.unlink(missing_ok=True)
+    atexit.register(_seal, folder)
 
 
 def _cached(function: Callable[..., Any], stamp: str) -> Any:

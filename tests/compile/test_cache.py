@@ -121,7 +121,8 @@ def test_empty_short_and_garbled_files_are_compiled_again_and_mended(tmp_path, b
     assert toy.run() == ([20, 40, 60], 0)
 
 
-def test_one_wrong_byte_in_a_kernel_or_its_callee_is_noticed(tmp_path):
-    toy = make_toy(tmp_path, "tuned")
+@pytest.mark.parametrize("build", ["tuned", "plain"])
+def test_one_wrong_byte_in_a_kernel_or_its_callee_is_noticed(tmp_path, build):
+    toy = make_toy(tmp_path, build)
     toy.damage("*.nbc", lambda content: content[:999] + bytes([content[999] ^ 1]) + content[1000:])
     assert toy.run() == ([20, 40, 60], 3)
