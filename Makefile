@@ -4,7 +4,7 @@ BENCH_VENV ?= .venv-bench
 OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-OLDEST_NUMBA := $(shell sed -n 's/^ *"numba>=\(.*\)",/\1/p' pyproject.toml)
+OLDEST_NUMBA := $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
 KERNEL_TESTS := --timeout 900 tests/compile tests/kernels tests/kalman tests/engine/step \
 	tests/kafka/client/test_batches.py tests/offline/smoothing tests/offline/estimation/test_awkward_data.py
 
