@@ -13,6 +13,7 @@ from streamfilter.errors import InputError, Problem
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import text_of
+from streamfilter.tables.measures import FillValues, Units
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.numbers import (
     ALONE,
@@ -62,6 +63,8 @@ class ColumnReader:
         self._regressors = {column for name, column in self._layout.numbers.items() if name in exog}
         self._pattern = date_format if "%" in (date_format or "") else None
         self._told_of_short_years = False
+        self._fills = FillValues(conventions)
+        self._units = Units(conventions, self._fills)
 
     def read(self, block: RawBlock) -> dict[str, Column]:
         """All columns but the spread and stacked ones, under their names in the rows."""
@@ -87,15 +90,23 @@ class ColumnReader:
 
     def numbers(self, block: RawBlock, name: str) -> Column:
         column = self._as_written(block, name)
-        if (plain := plain_numbers(column.cells, None)) is not None:
+        column = self._as_numbers(block, column._replace(values=self._fills.without_words(column.cells)))
+        return column._replace(values=self._fills.without_numbers(name, column.values))
+
+    def _as_numbers(self, block: RawBlock, column: Column) -> Column:
+        name = column.name
+        self._units.find(name, column.values)
+        if unit := self._units.of(name):
+            column = column.converted(partial(self._units.stripped, unit))
+        if (plain := plain_numbers(column.values, None)) is not None:
             return column._replace(values=plain)
         mark = self._conventions.decimal_mark(name, block)
-        if any(isinstance(cell, str) and cell.strip() in _DASHES for cell in column.cells):
+        if any(isinstance(cell, str) and cell.strip() in _DASHES for cell in column.values):
             self._note(
                 f"{self._file.name}: a dash in column '{name}' is read as a missing value; "
                 "if it stands for zero, write 0"
             )
-        if plain := plain_numbers(column.cells, mark):
+        if plain := plain_numbers(column.values, mark):
             return column._replace(values=plain)
         if name in self._regressors:
             column = column.converted(flag_as_number)

@@ -11,7 +11,7 @@ from streamfilter.tables.formats.base import RawBlock, TableFile
 from streamfilter.tables.layout import Layout
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.text import dates
-from streamfilter.text.numbers import possible_marks
+from streamfilter.text.numbers import possible_marks, split_unit
 
 _DATE_NAME = re.compile("date|datum|fecha|month", re.IGNORECASE)
 
@@ -28,7 +28,7 @@ class Conventions:
     note: Note
     _searched: set[str] = field(default_factory=set)  # questions that the rest of the file does not answer
 
-    def _pin(self, topic: str, column: str, answer: str) -> str:
+    def pin(self, topic: str, column: str, answer: str) -> str:
         self.pinned[topic] = {**self.pinned.get(topic, {}), column: answer}  # positions share the old map
         return answer
 
@@ -46,7 +46,7 @@ class Conventions:
         if not doubtful:
             return None
         for ahead in self._blocks_from(block):
-            tallies = {name: self._tally(self.file.cells(ahead, name)) for name in self.layout.numeric}
+            tallies = {name: self._tally(self._numbers(ahead, name)) for name in self.layout.numeric}
             if mark := self._majority(sum(tallies.values(), Counter())):
                 own = {name: self._majority(tally) or mark for name, tally in tallies.items()}
                 self.pinned["decimal"] = own | self.pinned.get("decimal", {})
@@ -54,6 +54,10 @@ class Conventions:
                     self.note(f"{self.file.name}: reading a comma as the decimal mark (see --decimal)")
                 return own[column]
         return self._without_evidence(column, doubtful)
+
+    def _numbers(self, block: RawBlock, column: str) -> list[Any]:
+        cells = self.file.cells(block, column)
+        return [split_unit(cell)[0] for cell in cells] if column in self.pinned.get("unit", ()) else cells
 
     def _tally(self, cells: Iterable[Any]) -> Counter[str]:
         """Votes for "." and ",", and "?." for cells like 1.234 that fit both."""
@@ -75,7 +79,7 @@ class Conventions:
         return "." if points >= votes[","] else ","
 
     def _first_with_mark(self, block: RawBlock, column: str) -> str:
-        for line, cell in zip(block.lines, self.file.cells(block, column), strict=True):
+        for line, cell in zip(block.lines, self._numbers(block, column), strict=True):
             if isinstance(cell, str) and ("." in cell or "," in cell) and possible_marks(cell):
                 return f"{self.file.name}, line {line}: '{cell.strip()}' in column '{column}'"
         return ""
@@ -83,7 +87,7 @@ class Conventions:
     def _without_evidence(self, column: str, doubtful: str) -> str | None:
         if self.file.delimiter == ",":  # where commas part the cells, they are not decimal marks
             self.note(f"{doubtful} is read with a thousands comma; if that is wrong, add --decimal comma")
-            return self._pin("decimal", column, ".")
+            return self.pin("decimal", column, ".")
         if self.file.live:
             return None
         if self.file.holds_messages:
@@ -114,10 +118,10 @@ class Conventions:
                 two_ways = two_ways or len(set(days.values())) > 1
             (best, most), (_, second) = votes.most_common(2)
             if most > second:
-                return self._pin("order", column, best)
+                return self.pin("order", column, best)
         if re.match(r"\s*\d+\.", spelled[0]) and votes["dmy"] == max(votes.values()):
             self.note(f"{self.file.name}: reading '{spelled[0]}' with the day first (see --date-format)")
-            return self._pin("order", column, "dmy")
+            return self.pin("order", column, "dmy")
         if self.file.live:
             return None
         # A few odd rows are rejected one by one, and 01/01/2026 needs no order.
@@ -148,5 +152,5 @@ class Conventions:
                 f"{self.file.name}: reading numbers such as {numbers[0]} in column '{column}' as "
                 "spreadsheet dates; if they are not, add --date-format number"
             )
-        self._pin("numbers", column, "excel" if serial else "number")
+        self.pin("numbers", column, "excel" if serial else "number")
         return serial

@@ -19,7 +19,7 @@ from streamfilter.tables.header import (
 )
 from streamfilter.tables.options import Note, Wanted
 from streamfilter.text.dates import is_date
-from streamfilter.text.numbers import is_missing, is_number
+from streamfilter.text.numbers import is_missing, is_number, split_unit
 
 EXTRAS = ("obs_var", "design", "future")  # optional fields of a message
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
@@ -58,7 +58,18 @@ def column_kind(cells: Sequence[Any]) -> str:
 
 
 def column_kinds(file: TableFile, sample: RawBlock) -> dict[str, str]:
-    return {column: column_kind(file.cells(sample, column)) for column in file.columns}
+    kinds = {column: column_kind(file.cells(sample, column)) for column in file.columns}
+    # Beside a column of plain numbers, one of "5 kg" or "3A" may as well be a label.
+    time = guess_time(kinds)
+    if not any(kind == "number" and column != time for column, kind in kinds.items()):
+        texts = (column for column, kind in kinds.items() if kind == "text")
+        kinds |= {c: "number" for c in texts if _has_one_unit(file.cells(sample, c)[:HEAD_ROWS])}
+    return kinds
+
+
+def _has_one_unit(cells: Sequence[Any]) -> bool:
+    units = [split_unit(cell)[1] for cell in cells if not is_missing(cell)]
+    return len(set(units) - {""}) == 1 and 2 * units.count("") < len(units)
 
 
 def guess_time(kinds: dict[str, str]) -> str | None:

@@ -29,6 +29,7 @@ class ReadOptions:
         header_row: The row of column names, from 1.
         wide: Whether each series has a column, or a row, of its own.
         order: "time" sorts the rows, "file" keeps their order, and "auto" decides by format and model.
+        missing: Further words and numbers that stand for a missing value, such as "-9999".
     """
 
     format: str | None = None
@@ -40,6 +41,7 @@ class ReadOptions:
     header_row: int | None = None
     wide: bool = False
     order: str = "auto"
+    missing: tuple[str, ...] = ()
 
 
 class Reach(NamedTuple):

@@ -8,7 +8,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -19,6 +19,8 @@ ALONE = "alone"
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none"}
     | {"nil", "missing", "\\n", "-", "--", "---", "–", "—", ".", "..", "...", "…", ":", "?"}
+    | {"unavailable", "unknown", "undefined", "not available", "no data", "nodata", "no value", "n/d", "n.d."}
+    | {"(na)", "(missing)", "<null>", "<nil>", "(blank)", "(empty)", "n/e", "k.a.", "#nv"}
 )
 _CURRENCY = " $€£¥"
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
@@ -33,6 +35,12 @@ _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _PLAIN_TYPES = {int, float, type(None)}
 _REAL_TYPES = (float, int, Real, Decimal)
 _DIGITS = re.compile(r"[+-]?\d{1,19}(\.\d+)?")
+# A unit has digits only as powers (m3/s, s-1), so that 1e5, 2026Q1 and 3h20 have none.
+_WORD = r"(?:[^\W\d_]|[%‰°℃℉$€£¥])+"
+_WITH_UNIT = re.compile(
+    rf"\s*([^\w]{{0,3}}\d[\d.,'’\s]*?(?:[eE][-+]?\d+)?)\s*"
+    rf"((?![eE](?![^\W\d])){_WORD}(?:(?:\^?-?[1-3])?[/·*. ]{_WORD}){{0,3}}(?:(?<=[ms])\^?-?[1-3]|\.)?)\s*"
+)
 _NOT_FINITE = "is not a finite number; correct it, or leave it empty if it is missing"
 
 
@@ -70,6 +78,25 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, int | float | Decimal | list)
 
 
+def split_unit(cell: Any) -> tuple[Any, str]:
+    """The number and the unit of a text such as "12.5 kW". Any other cell comes back whole, with no unit."""
+    found = _WITH_UNIT.fullmatch(cell) if isinstance(cell, str) and len(cell) < 64 else None
+    if found and possible_marks(found[1]) and not possible_marks(cell):
+        return found[1], found[2]
+    return cell, ""
+
+
+def units_of(cells: Iterable[object]) -> set[str]:
+    """The units of the numbers among the cells, up to the first number that has none, which gives ""."""
+    units = set()
+    for cell in cells:
+        if is_number(cell):
+            return units | {""}
+        if unit := split_unit(cell)[1]:
+            units.add(unit)
+    return units
+
+
 def read_number(cell: object, mark: str | None = ALONE) -> float | None:
     """A finite number, or None for a missing one."""
     if isinstance(cell, str):
@@ -98,6 +125,8 @@ def _parse(text: str, mark: str | None) -> float:
         return math.nan
     marks = possible_marks(text)
     if not marks:
+        if unit := split_unit(text)[1]:
+            raise UnreadableError(f"is not a plain number; remove '{unit}', or give all numbers one unit")
         formula = "is a formula with no saved result; open the file in a spreadsheet and save it"
         raise UnreadableError(formula if text.startswith("=") else _NOT_FINITE)
     sign, digits = _unsigned(text)

@@ -41,6 +41,8 @@ NUMBERS = {
         "null",
         "None",
         "nil",
+        "unavailable",
+        "Unknown",
         "#N/A",
         "<NA>",
         "NaT",
