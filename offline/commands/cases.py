@@ -16,6 +16,7 @@ from offline.estimation.series import Sample
 from streamfilter.cli.options import fields_given
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
+from streamfilter.model.columns import id_parts
 from streamfilter.model.document import Document, End, read_documents
 from streamfilter.model.document.patterns import Router
 from streamfilter.model.model import Model
@@ -66,7 +67,9 @@ class Case:
         """The columns that say which series and time a row is about."""
         label = cache(self.document.clock.label)
         columns = self.document.columns
-        return {columns.series: [self.series] * len(ticks), columns.time: list(map(label, ticks.tolist()))}
+        parts = zip(columns.series_names, id_parts(self.series, len(columns.series_names)), strict=True)
+        table: Table = {name: [part] * len(ticks) for name, part in parts}
+        return table | {columns.time: list(map(label, ticks.tolist()))}
 
     def add(self, table: Table, name: str, values: Array) -> None:
         """A column for each of the (n, p) values; with several, the value's name goes before `name`."""

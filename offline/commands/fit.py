@@ -16,6 +16,10 @@ MODEL_KINDS = click.Choice(["local_level", "linear_trend", "structural", "auto"]
 report_option = option("--report", type=FILE, help="Also write an HTML report.")
 
 
+class _ColumnName(click.types.StringParamType):
+    envvar_list_splitter = "\n"  # in a variable, a name with spaces is one name
+
+
 @click.command()
 @click.argument("data", type=DATA_FILE)
 @option(
@@ -52,7 +56,13 @@ report_option = option("--report", type=FILE, help="Also write an HTML report.")
     help="An observed column. Repeatable.  [default: y, or the only numbers]",
 )
 @option("--exog", metavar="COL", multiple=True, help="A regressor's column. Repeatable.")
-@option("--by", metavar="COL", help="Fit a model for each series that this column names.")
+@option(
+    "--by",
+    type=_ColumnName(),
+    metavar="COL",
+    multiple=True,
+    help="Fit a model for each series that this column names. Repeatable.",
+)
 @option("--pooled", is_flag=True, help="Estimate one set of parameters for all series.")
 @option("--log", is_flag=True, help="Model the logarithm of the values.")
 @option("--period", metavar="P", help="15min, 1h, 1d, 1b, 1w, 1mo, ..., or continuous.  [default: inferred]")

@@ -30,7 +30,8 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
     fleet = observed_series(records, document, request)
     count = len(fleet.histories) + len(fleet.failures)
     if count > 1 and not (request.by or request.pooled or reading.wide):
-        note(f"Column '{document.columns.series}' names {count} series, so each gets a model (see --pooled).")
+        column = listing(document.columns.series_names)
+        note(f"Column {column} names {count} series, so each gets a model (see --pooled).")
     fitter = _Fitter(fleet, document, request)
     each = count > 1 or request.by or reading.wide
     outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()

@@ -55,7 +55,7 @@ class Request(Structure):
     time: str | None
     values: tuple[str, ...]
     exog: tuple[str, ...]
-    by: str | None
+    by: tuple[str, ...]
     pooled: bool
     log: bool
     period: str | None
@@ -130,11 +130,13 @@ def observed_series(records: LoadedTable, document: Document, request: Request) 
 def named_columns(request: Request, spec: Document | None) -> Wanted:
     """The columns that the user has named. A spec's defaults leave the choice open."""
     given = spec.columns if spec else Columns()
+    by = tuple(dict.fromkeys(request.by)) or given.series_names
     return Wanted(
         time=request.time or (given.time if given.time != "t" else None),
         values=request.values or (given.values if given.values != ("y",) else ()),
         exog=request.exog or given.exog,
-        series=request.by or given.series,
+        series="/".join(by),
+        series_parts=by if by[1:] else (),
         required=(),
     )
 
@@ -147,12 +149,14 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool) ->
     def column(name: str | None) -> str | None:
         return find_column(table.name, table.columns, name) if name else None
 
-    for name in [*named.exog] + ([] if wide else [named.time, request.by, *named.values]):
+    for name in [*named.exog, *named.series_parts] + (
+        [] if wide else [named.time, *request.by, *named.values]
+    ):
         # A path may lead into a list, and a long table has its variables' names among its cells.
         stacked = name in (*named.values, *named.exog) and "text" in table.kinds().values()
         if name and not column(name) and not column(re.sub(r"\.\d+(\..*)?$", "", name)) and not stacked:
             raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
-    taken = {column(name) for name in (named.time, named.series, *named.values, *named.exog, *EXTRAS)}
+    taken = {column(name) for name in (*named.names, *EXTRAS)}
     kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}
     time = named.time or ("t" if column("t") in kinds else guess_time(kinds))
     rest = {name: kind for name, kind in kinds.items() if name != column(time)}
@@ -167,7 +171,7 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool) ->
     if guessed:
         note(f"{table.name}: taking {' and '.join(guessed)}")
     unused = next(name for name in ("t", "time", "step", "t_") if name not in (*values, *named.exog))
-    return Columns(time or unused, values, named.exog, named.series or "series")
+    return Columns(time or unused, values, named.exog, named.series_parts or named.series or "series")
 
 
 def _only_numbers(name: str, kinds: dict[str, str]) -> str:

@@ -67,15 +67,16 @@ class LoadedTable:
         return len(first) if isinstance(first, list) else 1
 
     def add(self, batch: Batch) -> None:
+        column_of_ids = "/".join(self.columns.series_names)
         for index, problem in batch.problems.items():
             written = {folded(name): cell for name, cell in batch.rows[index].items()}
-            series = text_of(written.get(folded(self.columns.series)))
+            series = text_of(written.get(folded(column_of_ids)))
             legible = series and "\ufffd" not in series
             self.bad_rows.append(BadRow(batch.lines[index], series if legible else None, problem.message))
         kept = [index for index in range(len(batch)) if index not in batch.problems]
         rows = [batch.rows[index] for index in kept]
         self.lines += [batch.lines[index] for index in kept]
-        names = [row.get(self.columns.series) for row in rows]
+        names = [row.get(column_of_ids) for row in rows]
         shared: dict[str, str] = {}  # one string for all rows of a series
         self.series += [None if name is None else shared.setdefault(str(name), str(name)) for name in names]
         for name, column in self.fields.items():

@@ -19,6 +19,7 @@ from streamfilter.kafka.failures import run
 from streamfilter.kafka.models import KEPT_VERSIONS
 from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import App, count_partitions
+from streamfilter.model.columns import SeriesColumns
 from streamfilter.terminal import note
 
 #: A batch is what memory holds at a time, what one transaction publishes, and the most that a kill loses.
@@ -65,7 +66,7 @@ async def _chosen_partitions(job: Job) -> Sequence[int]:
 
 
 async def _read_partition(
-    job: Job, partition: int, spool: Spool, since_ms: int | None, columns: list[str]
+    job: Job, partition: int, spool: Spool, since_ms: int | None, columns: Sequence[SeriesColumns]
 ) -> int:
     """Returns the number of series. States are read first, so that the messages reach at least as far."""
     spool.start(partition)

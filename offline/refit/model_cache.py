@@ -6,24 +6,26 @@ from contextlib import asynccontextmanager
 
 import msgspec
 
+from streamfilter.engine.decode.series_ids import by_precedence
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.models import ModelStore, ParsedCatalog, Publication, report_problem, split_key
 from streamfilter.kafka.topics import App, count_partitions
+from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import is_pattern
 
 _SCHEMA = """
 CREATE TABLE models (
-    key BLOB PRIMARY KEY, series BLOB, is_pattern INTEGER, series_column TEXT,
+    key BLOB PRIMARY KEY, series BLOB, is_pattern INTEGER, series_column BLOB,
     at INTEGER, timestamp INTEGER, document BLOB
 );
 CREATE INDEX models_by_series ON models (series, at, series_column);
 CREATE INDEX patterns ON models (series) WHERE is_pattern;
 """
 _COLUMNS_IN_FORCE = """
-SELECT DISTINCT series_column FROM (SELECT series_column, max(at) FROM models GROUP BY series) ORDER BY 1
+SELECT DISTINCT series_column FROM (SELECT series_column, max(at) FROM models GROUP BY series)
 """
 
 
@@ -31,10 +33,14 @@ class _Named(msgspec.Struct):
     series: str | None = None
 
 
+class _Columns(msgspec.Struct):
+    series: str | tuple[str, ...] | None = None
+
+
 class _Outline(msgspec.Struct):
     """As much of a document as says which series it may serve."""
 
-    columns: _Named | None = None
+    columns: _Columns | None = None
     end: _Named | None = None
 
 
@@ -45,7 +51,7 @@ def _row(record: Record, text: bytes) -> tuple[object, ...]:
     except (ValueError, RecursionError):
         outline = _Outline()
     pattern = is_pattern(series, outline.end.series if outline.end else None)
-    column = (outline.columns and outline.columns.series) or "series"
+    column = msgspec.json.encode((outline.columns and outline.columns.series) or "series")
     name = series.encode(errors="surrogateescape")
     return record.key or b"", name, pattern, column, record.offset, record.timestamp, text
 
@@ -69,11 +75,12 @@ class ModelCache:
                     self._database.execute("REPLACE INTO models VALUES (?, ?, ?, ?, ?, ?, ?)", row)
         self._position = reader.position
 
-    async def series_columns(self) -> list[str]:
+    async def series_columns(self) -> Sequence[SeriesColumns]:
         """Where a message without a key may name its series. Empty if nothing is published."""
         async with self._connection.client() as client:
             await self._catch_up(client)
-        return [column for (column,) in self._database.execute(_COLUMNS_IN_FORCE)]
+        rows = self._database.execute(_COLUMNS_IN_FORCE)
+        return by_precedence(msgspec.json.decode(column, type=SeriesColumns) for (column,) in rows)
 
     @asynccontextmanager
     async def _store(self, series: Sequence[str]) -> AsyncIterator[tuple[ModelStore, ParsedCatalog]]:

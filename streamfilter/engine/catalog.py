@@ -3,7 +3,9 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
+from streamfilter.engine.decode.series_ids import by_precedence
 from streamfilter.engine.model_group import ModelGroup, Settings, streamable_system
+from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import Router
 
@@ -95,9 +97,9 @@ class Catalog:
             group, place = self.group(route >> GROUP_SHIFT), _place(route)
             yield pattern, group.names[place], group.versions[place]
 
-    def series_columns(self) -> tuple[str, ...]:
+    def series_columns(self) -> tuple[SeriesColumns, ...]:
         """Where a message without a key may name its series."""
-        return tuple(sorted({settings.series_column for settings in self._numbers})) or ("series",)
+        return by_precedence(settings.series_column for settings in self._numbers) or ("series",)
 
     def route(self, series: str) -> int:
         """Where an engine finds the model of `series`; -1 if it has none."""

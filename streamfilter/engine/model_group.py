@@ -14,6 +14,7 @@ from streamfilter.engine.state.window import largest_record
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import STATE, SYSTEM, Dims
 from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
+from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
 from streamfilter.model.families.structural import StructuralFamily, Structure
 from streamfilter.model.model import Model
@@ -29,7 +30,7 @@ class Settings:
 
     shape: Shape
     schema: Schema
-    series_column: str
+    series_column: SeriesColumns
     dims: Dims
     starts: bytes
     periods: int

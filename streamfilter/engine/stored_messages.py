@@ -91,7 +91,9 @@ def decode_history(
 
 
 def message_series(
-    keys: Sequence[bytes | None], values: Sequence[Value], columns: Sequence[str] = ("series",)
+    keys: Sequence[bytes | None],
+    values: Sequence[Value],
+    columns: Sequence[str | tuple[str, ...]] = ("series",),
 ) -> list[bytes]:
     """Find the series of each message as an engine does.
 
@@ -99,6 +101,7 @@ def message_series(
         keys: n record keys. A key is the series id.
         values: n messages, which are read only where the key is None or empty.
         columns: The fields that may name a series, of which the first that a message has counts.
+            A tuple stands for fields that name it together.
 
     Returns:
         n ids in UTF-8; empty for a message that names none.

@@ -1,7 +1,8 @@
 """The names under which a model finds its data in a message or a table."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +11,25 @@ from streamfilter.limits import MAX_KEY_BYTES
 from streamfilter.text import quoted, suggestion
 
 _COLUMN_KEYS = ("time", "values", "exog", "series")
+_ESCAPED = {"/": "%2F", "%": "%25"}
+
+SeriesColumns = str | tuple[str, ...]  # one column, or several that name a series together
+
+
+def joined_id(parts: Sequence[str]) -> str:
+    """The id of a series that several columns name. Only the last keeps its slashes, so no two get one id."""
+    escaped = (
+        re.sub("/|%(?=2F|25)", lambda found: _ESCAPED[found[0]], part) if "/" in part or "%" in part else part
+        for part in parts[:-1]
+    )
+    return "/".join((*escaped, parts[-1]))
+
+
+def id_parts(series: str, count: int) -> list[str | None]:
+    """The inverse of `joined_id`. None for the parts that an id with too few slashes lacks."""
+    *first, last = series.split("/", count - 1)
+    parts = [part.replace("%2F", "/").replace("%25", "%") for part in first]
+    return [*parts, last, *[None] * (count - 1 - len(parts))]
 
 
 def require_text(key: str, value: object, limit: int) -> None:
@@ -38,7 +58,7 @@ class Columns:
         time: The reading's time.
         values: The p observed values, or one field that holds them as a list.
         exog: The k regressors.
-        series: The series id, where a message has no key.
+        series: The series id, where a message has no key. Several fields are joined with "/".
 
     Raises:
         InputError: A name is empty, too long or given twice.
@@ -47,7 +67,7 @@ class Columns:
     time: str = "t"
     values: tuple[str, ...] = ("y",)
     exog: tuple[str, ...] = ()
-    series: str = "series"
+    series: str | tuple[str, ...] = "series"
 
     def __post_init__(self) -> None:
         for key in ("values", "exog"):
@@ -56,11 +76,20 @@ class Columns:
         if not self.values:
             raise InputError('columns.values is empty; name the observed column, as in values = ["y"]')
         names = (self.time, *self.values, *self.exog)
-        for name in (*names, self.series):
+        if isinstance(self.series, list | tuple) and self.series:
+            object.__setattr__(self, "series", tuple(self.series) if self.series[1:] else self.series[0])
+        for name in (*names, *(self.series_names or [self.series])):
             require_text("a column name", name, MAX_KEY_BYTES)
+        if isinstance(self.series, tuple):
+            names += self.series
         if len(set(names)) < len(names):
             twice = Counter(names).most_common(1)[0][0]
             raise InputError(f"column {quoted(twice)} is named twice; give each column one role")
+
+    @property
+    def series_names(self) -> tuple[str, ...]:
+        """The fields that name a series, be they one or several."""
+        return self.series if isinstance(self.series, tuple) else (self.series,)
 
     def with_regressors(self, count: int) -> Self:
         """These columns, with `count` regressors called x1, x2, ... if they name none."""
@@ -74,7 +103,7 @@ class Columns:
             "time": self.time,
             "values": list(self.values),
             "exog": list(self.exog),
-            "series": self.series,
+            "series": list(self.series) if isinstance(self.series, tuple) else self.series,
         }
 
     @classmethod

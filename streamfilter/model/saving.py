@@ -12,6 +12,7 @@ from streamfilter.model.clock.clock import Clock
 from streamfilter.model.columns import Columns
 
 FORMAT = 1
+NEWEST_FORMAT = 2  # written only where a reader of format 1 could not run the model
 DEFAULT_NAME, EVERY_SERIES = "model", "*"
 CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
 
@@ -27,7 +28,8 @@ def version_of(spec: Keys, columns: Columns, clock: Clock, end: Any = None, **se
 def document_keys(
     version: str, spec: Keys, columns: Columns, clock: Clock, name: str, series: str, **settings: Any
 ) -> Keys:
-    keys = {"format": FORMAT, "version": version, "name": name, "series": series, **spec}
+    number = NEWEST_FORMAT if isinstance(columns.series, tuple) else FORMAT
+    keys = {"format": number, "version": version, "name": name, "series": series, **spec}
     keys |= {key: getattr(clock, key) for key in CLOCK_KEYS if getattr(clock, key) != getattr(Clock, key)}
     return keys | settings | {"columns": columns.to_dict()}
 

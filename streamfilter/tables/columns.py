@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 from unicodedata import normalize
 
 from streamfilter.errors import InputError, Problem
+from streamfilter.model.columns import joined_id
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import text_of
@@ -78,7 +79,8 @@ class ColumnReader:
 
     def series_and_times(self, block: RawBlock) -> tuple[Sequence[Any], Sequence[Any]]:
         layout = self._layout
-        series = self._texts(block, layout.series).values if layout.series else [None] * len(block.records)
+        parts = [self._texts(block, name).values for name in layout.ids] or [[None] * len(block.records)]
+        series = list(map(series_of, zip(*parts, strict=True))) if layout.series_parts else parts[0]
         return series, self._times(block, next(iter(layout.times.values()))).values
 
     def header_times(self, name: str) -> Sequence[Any]:
@@ -129,7 +131,7 @@ class ColumnReader:
 
     def _texts(self, block: RawBlock, name: str) -> Column:
         column = self._as_written(block, self._layout.texts[name])
-        if name != self._layout.series:
+        if name not in self._layout.ids:
             return column.converted(lambda cell: printable(text_of(cell)) or None)
         read = _message_series if self._file.holds_messages else _table_series
         with suppress(UnreadableError):
@@ -229,6 +231,12 @@ def _structure(cell: object) -> object:
     if is_missing(cell):
         return None
     return read_structure(cell) if isinstance(cell, str) else cell
+
+
+def series_of(parts: Sequence[Any]) -> str | None:
+    """The id that several cells make, or None if the engine would refuse one of them."""
+    usable = all(type(part) in (str, int) and part != "" for part in parts)
+    return joined_id(list(map(str, parts))) if usable else None
 
 
 def _table_series(cell: object) -> str:

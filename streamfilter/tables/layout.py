@@ -33,12 +33,18 @@ class Layout:
     numbers: dict[str, str] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
     extras: dict[str, str] = field(default_factory=dict)
-    series: str | None = None  # its name among `texts`
+    series: str | None = None  # the name of the series id in the rows
+    series_parts: tuple[str, ...] = ()  # the names among `texts` that are joined to make it
     # In a wide table each of these columns gives a row of its own, and its name is that row's series or time.
     spread: list[str] = field(default_factory=list)
     spread_is_time: bool = False
     stacked: tuple[str, str] | None = None  # if a row holds one variable: the columns of name and value
     time_of_day: str | None = None  # a column that completes the dates
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The names among `texts` that say which series a row is of."""
+        return self.series_parts or ((self.series,) if self.series else ())
 
     @property
     def numeric(self) -> list[str]:
@@ -91,6 +97,13 @@ def find_layout(file: TableFile, sample: RawBlock, wanted: Wanted, wide: bool, n
     texts = found([wanted.series] if wanted.series else [])
     layout = Layout(found(wanted.times), found((*wanted.values, *wanted.exog)), texts)
     layout.series = next(iter(texts), None)
+    if parts := found(wanted.series_parts):
+        for name in (name for name in wanted.series_parts if name not in parts):
+            raise InputError(
+                f"{file.name} has no column '{name}', and a series is named by "
+                f"{listing(wanted.series_parts)} together; add it"
+            )
+        layout.texts, layout.series, layout.series_parts = parts, wanted.series, wanted.series_parts
     layout.extras = found([name for name in EXTRAS if name not in wanted.names])
     if not file.columns and not file.holds_messages:
         return layout
@@ -144,7 +157,7 @@ def _find_time_of_day(layout: Layout, file: TableFile, sample: RawBlock, wanted:
     hours = [
         c for c in file.columns if 2 * sum(bool(_TIME_OF_DAY.fullmatch(t)) for t in texts(c)) > len(days)
     ]
-    rows = list(zip_longest(days, texts(layout.texts.get(layout.series or ""))))
+    rows = list(zip_longest(days, *(texts(layout.texts[name]) for name in layout.ids)))
     if len(hours) == 1 and ":" not in "".join(days) and (wanted.periods or len(set(rows)) < len(rows)):
         layout.time_of_day = hours[0]
         note(f"{file.name}: taking the date from '{dates}' and the time of day from '{hours[0]}'")
@@ -163,11 +176,11 @@ def _spread(layout: Layout, file: TableFile, kinds: dict[str, str], wanted: Want
     labels = [column for column in rest if column not in periods]
     if not layout.times and len(periods) > 1 and labels:
         layout.series = wanted.series or "series"
-        layout.texts = {layout.series: next(iter(layout.texts.values()), labels[0])}
+        layout.texts = layout.texts or {layout.series: labels[0]}
         layout.spread, layout.spread_is_time = periods, True
-        skipped = [column for column in labels if column != layout.texts[layout.series]]
+        skipped = [column for column in labels if column not in layout.texts.values()]
     else:
-        layout.texts, layout.series = {}, None
+        layout.texts, layout.series, layout.series_parts = {}, None, ()
         layout.spread = [c for c in rest if c in wanted.series_ids or kinds[c] in ("number", "empty")]
         skipped = [column for column in rest if column not in layout.spread]
     if not layout.spread:

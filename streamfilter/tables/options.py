@@ -67,6 +67,7 @@ class Wanted:
         arrival_order: Whether the order of the rows has a meaning, so that they are not sorted.
         series_ids: Columns under these names make a table wide.
         reach: The longest step between two times that a model believes.
+        series_parts: The columns that name a series together. Rows have the joined id under `series`.
     """
 
     time: str | None = "t"
@@ -80,6 +81,7 @@ class Wanted:
     arrival_order: bool = False
     series_ids: frozenset[str] = frozenset()
     reach: Reach = Reach()  # noqa: RUF009 (it is immutable)
+    series_parts: tuple[str, ...] = ()
 
     @classmethod
     def everything(cls, series: str = "series") -> Wanted:
@@ -106,7 +108,8 @@ class Wanted:
             time=times[0],
             values=tuple(dict.fromkeys(name for layout in layouts for name in layout.values)),
             exog=tuple(dict.fromkeys(name for layout in layouts for name in layout.exog)),
-            series=layouts[0].series,
+            series="/".join(layouts[0].series_names),
+            series_parts=layouts[0].series if isinstance(layouts[0].series, tuple) else (),
             other_times=tuple(times[1:]),
             required=tuple(required),
             periods=periods,
@@ -125,7 +128,7 @@ class Wanted:
     def names(self) -> tuple[str, ...]:
         """All columns."""
         series = () if self.series is None else (self.series,)
-        return (*self.times, *self.values, *self.exog, *series)
+        return (*self.times, *self.values, *self.exog, *series, *self.series_parts)
 
     @property
     def needed(self) -> tuple[str, ...]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamfilter.errors import Problem, Problems
-from streamfilter.tables.columns import Column, ColumnReader, printable
+from streamfilter.model.columns import id_parts
+from streamfilter.tables.columns import Column, ColumnReader, printable, series_of
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
-from streamfilter.tables.header import folded, text_of
+from streamfilter.tables.header import folded, listing, text_of
 from streamfilter.text.numbers import is_missing, is_number
 
 Message = bytes | dict[str, Any]
@@ -62,6 +63,30 @@ class RowReader:
         self._note, self.columns = conventions.note, ColumnReader(conventions)
 
     def read(self, block: RawBlock) -> Batch:
+        batch = self._read(block)
+        if self._wanted.series_parts:
+            self._name_series(batch, self._wanted.series or "series", self._wanted.series_parts)
+        return batch
+
+    def _name_series(self, batch: Batch, joined: str, parts: tuple[str, ...]) -> None:
+        """The engine reads the parts of an id, and sorting and sending read the whole."""
+        for index, row in enumerate(batch.rows):
+            if not self._layout.series_parts:
+                if row.get(joined):
+                    row.update(zip(parts, id_parts(row[joined], len(parts)), strict=True))
+                continue
+            if index in batch.problems:  # the row is as the file has it
+                cells = [text_of(row.get(self._layout.texts[name])) for name in parts]
+            else:
+                cells = list(map(row.get, parts))  # type: ignore[arg-type]
+            if (series := series_of(cells)) is None and any(cell not in (None, "") for cell in cells):
+                reason = f"the series is named by {listing(parts)}: give each as text or a whole number"
+                batch.problems.setdefault(index, Problem("invalid_value", reason))
+                if not isinstance(batch.messages[index], bytes):
+                    batch.messages[index] = json.dumps(row, default=str).encode()
+            batch.rows[index] = {**row, joined: series}
+
+    def _read(self, block: RawBlock) -> Batch:
         if not block.records:
             return Batch()
         if len(self._file.columns) == 1 and not self._file.holds_messages:

@@ -1,6 +1,6 @@
 """Which series a message belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,15 +9,25 @@ import numpy as np
 from streamfilter.engine.decode.messages import ABSENT, Parser, Value
 from streamfilter.engine.decode.values import invalid
 from streamfilter.errors import Problem, Problems
+from streamfilter.model.columns import SeriesColumns, joined_id
 from streamfilter.text import quoted
 
 _parser = lru_cache(maxsize=16)(Parser)
 
 
+def by_precedence(columns: Iterable[SeriesColumns]) -> tuple[SeriesColumns, ...]:
+    """More fields go before fewer, or the items of a store would all be the store's series."""
+    return tuple(sorted(set(columns), key=lambda each: (-len(_fields(each)), _fields(each))))
+
+
+def _fields(column: SeriesColumns) -> tuple[str, ...]:
+    return (column,) if isinstance(column, str) else column
+
+
 def series_ids(
     keys: Sequence[bytes | None],
     values: Sequence[Value],
-    columns: tuple[str, ...],
+    columns: tuple[SeriesColumns, ...],
     default: str | None,
     problems: Problems,
 ) -> list[bytes]:
@@ -27,9 +37,14 @@ def series_ids(
         return ids
     keyless = [position for position, key in enumerate(ids) if not key]
     unreadable: Problems = {}
-    fields = _parser(columns).parse([values[position] for position in keyless], unreadable)
+    wanted = tuple(name for column in columns for name in _fields(column))
+    fields = _parser(wanted).parse([values[position] for position in keyless], unreadable)
     names: list[Any] = [default] * len(keyless)
     for column in reversed(columns):
+        if isinstance(column, tuple):
+            rows = zip(names, zip(*(fields[name] for name in column), strict=True), strict=True)
+            names = [_joined(column, parts, old, default) for old, parts in rows]
+            continue
         names = [
             old if new is ABSENT or new is None or new == "" else new
             for old, new in zip(names, fields[column], strict=True)
@@ -44,9 +59,25 @@ def series_ids(
     return ids
 
 
-def _unusable(name: Any, columns: tuple[str, ...]) -> Problem | None:
+def _joined(columns: tuple[str, ...], parts: Sequence[Any], other: Any, default: str | None) -> Any:
+    """The id that the parts make, else the `other` one. Some parts alone never fall to the default."""
+    if all(type(part) is str and part for part in parts):
+        return joined_id(parts)
+    lacking = [name for name, part in zip(columns, parts, strict=True) if part in (ABSENT, None, "")]
+    if not lacking:
+        return next(filter(None, (_unusable(part, ()) for part in parts)), None) or joined_id(
+            list(map(str, parts))
+        )
+    if len(lacking) == len(columns) or other is not default:
+        return other
+    return invalid(f"the series is named by {' and '.join(map(repr, columns))}: give {lacking[0]!r} too")
+
+
+def _unusable(name: Any, columns: tuple[SeriesColumns, ...]) -> Problem | None:
+    if isinstance(name, Problem):
+        return name
     if name is None:
-        wanted = " or ".join(map(repr, columns))
+        wanted = " or ".join(" with ".join(map(repr, _fields(column))) for column in columns)
         return invalid(f"the message names no series: give it a key, or the field {wanted}")
     whole = isinstance(name, int | np.integer) and type(name) is not bool and abs(int(name)) < 2**64
     if whole or isinstance(name, str):

@@ -14,7 +14,8 @@ from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.columns import Columns, require_table, require_text
 from streamfilter.model.document.patterns import is_pattern
-from streamfilter.model.document.spec import SPEC_KEYS, model_from_spec
+from streamfilter.model.document.read_as import checked_read_as
+from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
 from streamfilter.model.document.syntax import parse_file, parse_json
 from streamfilter.model.model import Model
 from streamfilter.model.saving import (
@@ -22,6 +23,7 @@ from streamfilter.model.saving import (
     DEFAULT_NAME,
     EVERY_SERIES,
     FORMAT,
+    NEWEST_FORMAT,
     document_keys,
     encode,
     version_of,
@@ -86,6 +88,7 @@ class Document:
         outlier_threshold: A reading with a smaller p-value does not move the state.
         fit: The statistics of the fit.
         end: Where the fitted history ended.
+        read_as: How the history's file was written, by which later files are read where they leave a doubt.
 
     Raises:
         InputError: A setting is out of range, or the columns, clock or end do not suit the model.
@@ -107,11 +110,13 @@ class Document:
     outlier_threshold: float | None = None
     fit: dict[str, Any] | None = None
     end: End | None = None
+    read_as: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_text("name", self.name, MAX_KEY_BYTES)
         require_text("series", self.series, MAX_KEY_BYTES)
         self._check_settings()
+        self._set("read_as", checked_read_as(self.read_as))
         self._agree_on_time()
         self._agree_on_columns()
         if self.end is not None and self.end.state.dim != self.model.state_dim:
@@ -146,7 +151,9 @@ class Document:
         """The document's keys, as plain data."""
         spec, settings = self.model.to_spec(), self._settings()
         keys = document_keys(self.version, spec, self.columns, self.clock, self.name, self.series, **settings)
-        if self.fit is not None:
+        if self.read_as:  # every release takes any key under `fit`, and a worker has no use for this one
+            keys["fit"] = (self.fit or {}) | {"read_as": self.read_as}
+        elif self.fit is not None:
             keys["fit"] = self.fit
         if self.end is not None:
             keys["end"] = self.end.to_dict(self.clock)
@@ -173,13 +180,16 @@ class Document:
             raise InputError(
                 f'a model document is a map such as {{"kind": "local_level"}}, not {quoted(keys)}'
             )
-        _check_format(keys.get("format", FORMAT))
+        _check_format(keys)
         _check_keys(keys)
         columns = Columns.from_dict(keys.get("columns"))
         clock = _read_clock(keys)
         settings = {
             key: keys[key] for key in ("name", "series", "fit", *_SETTINGS) if keys.get(key) is not None
         }
+        if isinstance(fit := settings.get("fit"), dict) and "read_as" in fit:
+            settings["fit"] = {key: value for key, value in fit.items() if key != "read_as"} or None
+            settings["read_as"] = fit["read_as"]
         if type(settings.get("series")) is int:
             settings["series"] = str(settings["series"])
         model = _read_model({key: keys[key] for key in keys if key not in _OWN_KEYS}, columns, clock)
@@ -247,13 +257,20 @@ class Document:
             )
 
 
-def _check_format(number: Any) -> None:
+def _check_format(keys: Mapping[str, Any]) -> None:
+    number = keys.get("format", FORMAT)
     if not _is_number(number) or not number >= 1:
         raise InputError(f"format is {quoted(number)}, which no release writes; set format = {FORMAT}")
-    if number > FORMAT:
+    if number > NEWEST_FORMAT:
         raise FormatTooNewError(
-            f"the model document has format {quoted(number)} and this release reads up to {FORMAT}; "
+            f"the model document has format {quoted(number)} and this release reads up to {NEWEST_FORMAT}; "
             "upgrade streamfilter"
+        )
+    # No person writes the newer format, so what is unknown in it is a later release's and no typo.
+    if number > FORMAT and (keys.get("kind") not in KINDS or keys.keys() - _ALL_KEYS):
+        raise FormatTooNewError(
+            f"the model document has format {quoted(number)}, with a key or kind that this release does not "
+            "know; upgrade streamfilter"
         )
 
 

@@ -50,6 +50,7 @@ _KINDS: dict[str, tuple[Callable[..., Model], frozenset[str], frozenset[str]]] =
     "ssm": (ssm, *_keywords(ssm)),
     "regimes": (_regimes, *_keywords(_regimes)),
 }
+KINDS = tuple(_KINDS)
 #: Every key that some kind of model takes.
 SPEC_KEYS = frozenset({"kind", "params"}).union(*(keys for _, keys, _ in _KINDS.values()))
 
