@@ -1,4 +1,4 @@
-"""The sizes past which a message is a dead letter, or a model or option is refused."""
+"""The sizes past which a message is a dead letter, or a model, file or option is refused."""
 
 MAX_MESSAGE_BYTES = 512 * 1024  # half of Kafka's default record limit, so that a dead letter still fits
 MAX_NESTING = 64  # maps and lists inside one another
@@ -8,3 +8,7 @@ MAX_OBS_DIM = 200
 MAX_HORIZON = 1000
 MAX_LATENESS = 1000
 MAX_RECORD_BYTES = 1_000_000  # a result or a state record; models that would pass it are refused
+MAX_COLUMNS = 100_000  # of a table; a spreadsheet holds 16,384
+MAX_INFLATION = 100  # times its size that a compressed file may inflate to; tables reach 5 to 30
+ANY_INFLATION_BYTES = 64 * 1024 * 1024  # up to here the ratio does not count
+MAX_HELD_BYTES = 512 * 1024 * 1024  # of a compressed file whose content is held in memory

@@ -175,7 +175,7 @@ def _cases(documents: list[Document], job: Job, data: str, failures: dict[str, s
         return document if document and _layout(document) == layout and job.wants(series) else None
 
     with ExitStack() as stack:
-        path = local_copy(data, stack)
+        path = local_copy(data, stack, job.reading)
         for layout, (first, *others) in groups.items():
             unnamed = first.name
             if len(documents) == 1 and not router.find(unnamed):  # a file with no series column is for it

@@ -92,7 +92,7 @@ def read_data(
     name, clock = display_name(data), given_clock(request, spec)
     named = named_columns(request, spec)
     with ExitStack() as stack:
-        path = local_copy(data, stack)
+        path = local_copy(data, stack, reading)
         with open_table(path, replace(reading, wide=False), named, name=name) as table:
             columns = choose_columns(table, named, request, reading.wide)
         periods = (clock.period,) if clock.period else ()

@@ -122,7 +122,9 @@ table_options = settings_group(
         metavar="VALUE",
         help="A number or word that stands for a missing value, such as -9999. Repeat it for several.",
     ),
-    option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    option(
+        "--sheet", metavar="NAME", help="The sheet of a workbook, the file in a zip, or the key of JSON rows."
+    ),
     option("--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names, from 1."),
     option("--wide", is_flag=True, help="Each series has a column, or a row, of its own."),
     option(

@@ -52,7 +52,7 @@ class Input:
                     raise
                 continue
             tail = mark["tail"]
-            if mark["rows"] or (tail and begins_as(self._path, tail["file"])):
+            if mark["rows"] or (tail and begins_as(table.text_path or self._path, tail["file"])):
                 self._mark, self.earlier_name = mark, mark["name"]
                 if mark is not own:
                     notes.append(f"{self._path} begins as {mark['name']} did, so only the rest of it is read")
@@ -100,7 +100,9 @@ class Input:
         if not len(first):
             return iter(())
         if _digest(first.part(0, tail["rows"])) != tail["digest"]:
-            self.tail_has_grown = self._path is not None and begins_as(self._path, tail["file"])
+            self.tail_has_grown = self.table.text_path is not None and begins_as(
+                self.table.text_path, tail["file"]
+            )
             return chain([first], batches)
         if first.position is None and len(first) == tail["rows"]:
             return iter(())
@@ -116,7 +118,8 @@ class Input:
             rows = bool(self._mark.get("rows") or self._mark["tail"] or len(batch))
             self._mark |= {"position": batch.position, "tail": None, "rows": rows}
         else:
-            self._mark["tail"] = {"rows": len(batch), "digest": _digest(batch), "file": stamp(self._path)}
+            file = stamp(self.table.text_path or self._path)
+            self._mark["tail"] = {"rows": len(batch), "digest": _digest(batch), "file": file}
             self._mark.setdefault("rows", False)
 
     def forget_tail(self) -> None:

@@ -25,7 +25,7 @@ class ReadOptions:
         delimiter: The character that parts the cells.
         decimal: The decimal mark, "." or ",".
         date_format: "dmy", "mdy", "ymd", "excel", "number" or a strptime pattern.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, the file in a zip archive, or the key of a JSON document's rows.
         header_row: The row of column names, from 1.
         wide: Whether each series has a column, or a row, of its own.
         order: "time" sorts the rows, "file" keeps their order, and "auto" decides by format and model.

@@ -31,6 +31,7 @@ class Table:
         name: What messages call it.
         columns: The names in its header, or the fields of its first messages.
         live: Whether it is a pipe, which is read once and never sorted.
+        text_path: Where a text file's content is: a temporary copy if it is compressed. Else None.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class Table:
         self._pinned: dict[str, Any] = dict(resume["pinned"]) if resume else {}
         with ExitStack() as stack:
             self._file = file = open_file(path, name, options, wanted, self._pinned, note, stack)
-            self.live, self.columns = file.live, file.columns
+            self.live, self.columns, self.text_path = file.live, file.columns, file.path
             if resume and not self.live and not file.is_unchanged_to(Cursor(*resume["checked"])):
                 raise TableChangedError(
                     f"{name} has changed in the part that was already read; "

@@ -1,6 +1,7 @@
 """Helpers for the tests of the table reader."""
 
 import json
+import os
 
 from streamfilter.tables import Batch, ReadOptions, Wanted, open_table
 
@@ -32,3 +33,12 @@ def column(batch, name):
 
 def faults(batch):
     return {batch.lines[index]: problem.code for index, problem in batch.problems.items()}
+
+
+def piped(content, wanted=DEMAND, **options):
+    """As `read`, for a few lines that come through a pipe."""
+    reading_end, writing_end = os.pipe()
+    with os.fdopen(writing_end, "wb") as pipe:
+        pipe.write(content if isinstance(content, bytes) else content.encode())
+    with os.fdopen(reading_end):
+        return read(f"/dev/fd/{reading_end}", wanted, **options)

@@ -2,9 +2,7 @@
 
 import io
 import re
-import shutil
 import sys
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, cast
@@ -13,24 +11,25 @@ from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import TableFile
 from streamfilter.tables.formats.binary import ParquetFile, WorkbookFile
 from streamfilter.tables.formats.delimited import DELIMITERS, DelimitedFile, split_line
-from streamfilter.tables.formats.jsonlines import JsonArrayFile, JsonLinesFile
+from streamfilter.tables.formats.jsonlines import JsonDocumentFile, JsonLinesFile, is_one_object
 from streamfilter.tables.formats.lines import CHUNK_BYTES, TextInput
+from streamfilter.tables.formats.packed import ZIP, check_inflation, codec_of, inflating, spool, unzipped
 from streamfilter.tables.header import HEAD_ROWS, count_names
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 
-_BINARY = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
+_MOST_LAYERS = 2  # such as a compressed file in an archive
+_BINARY = {b"PAR1": "parquet", ZIP: "xlsx"}
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or as CSV",
-    b"\x1f\x8b": "compressed; unpack it first, or pipe it in through `gunzip -c`",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(?:\x00|  \x00)": "a 7z, rar or tar archive; unpack it first",
     b"%PDF": "a PDF; export the table as CSV or xlsx",
 }
 
 
-def local_copy(path: str | Path, stack: ExitStack) -> Path:
-    """The file itself, or a temporary copy of all that comes through a pipe."""
-    if str(path) != "-" and Path(path).is_file():
-        return Path(path)
-    return _spool(b"", _pipe(path, stack), stack)
+def local_copy(path: str | Path, stack: ExitStack, options: ReadOptions) -> Path:
+    """For reading whole into memory: the file itself, or a temporary copy of it unpacked, or of a pipe."""
+    origin, head, _ = _unpacked(path, display_name(path), options, stack, held=True)
+    return origin if isinstance(origin, Path) else spool(head, origin, stack)
 
 
 def display_name(path: str | Path) -> str:
@@ -43,12 +42,37 @@ def _pipe(path: str | Path, stack: ExitStack) -> io.BufferedReader:
     return stack.enter_context(Path(path).open("rb"))
 
 
-def _spool(head: bytes, stream: io.BufferedReader, stack: ExitStack) -> Path:
-    path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
-    with path.open("wb") as copy:
-        copy.write(head)
-        shutil.copyfileobj(stream, copy)
-    return path
+def _head(stream: io.BufferedReader) -> bytes:
+    head = stream.read1(CHUNK_BYTES)
+    while len(head) < 4 and b"\n" not in head and (more := stream.read1(CHUNK_BYTES)):
+        head += more
+    return head
+
+
+def _unpacked(
+    path: str | Path, name: str, options: ReadOptions, stack: ExitStack, held: bool = False
+) -> tuple[Path | io.BufferedReader, bytes, bool]:
+    """The content as a file or pipe, its first bytes, and whether it was packed."""
+    stream = _pipe(path, stack)
+    file = Path(path) if str(path) != "-" and Path(path).is_file() else None
+    head = _head(stream)
+    for layers in range(_MOST_LAYERS + 1):
+        if codec_of(head):
+            stream = inflating(name, head, stream, held, stack)
+            file = file and spool(b"", stream, stack, Path(file.stem).suffix.lower())
+        elif head.startswith(ZIP):
+            archive = file or spool(head, stream, stack)
+            file = unzipped(name, archive, options.sheet, held, stack)
+            if file == archive:
+                return file, head, layers > 0
+        else:
+            return file or stream, head, layers > 0
+        # Each layer could inflate a hundredfold.
+        if layers and file and Path(path).is_file():
+            check_inflation(name, Path(path).stat().st_size, file.stat().st_size)
+        stream = _pipe(file, stack) if file else stream
+        head = _head(stream)
+    raise InputError(f"{name} is packed over and over; unpack it first")
 
 
 def open_file(
@@ -61,28 +85,27 @@ def open_file(
     stack: ExitStack,
 ) -> TableFile:
     """`pinned` holds the guesses of earlier runs on this file, and receives new ones."""
-    stream = _pipe(path, stack)
-    head = stream.read1(CHUNK_BYTES)
-    while len(head) < 4 and b"\n" not in head and (more := stream.read1(CHUNK_BYTES)):
-        head += more
+    origin, head, packed = _unpacked(path, name, options, stack)
     for magic, reason in _UNREADABLE.items():
-        if head.startswith(magic):
+        if re.match(magic, head, re.DOTALL):
             raise InputError(f"{name} is {reason}")
-    origin = Path(path) if str(path) != "-" and Path(path).is_file() else stream
     kind = options.format or _BINARY.get(head[:4])
     if kind in _BINARY.values():
-        local = origin if isinstance(origin, Path) else _spool(head, stream, stack)
+        local = origin if isinstance(origin, Path) else spool(head, origin, stack)
         if kind == "parquet":
             return ParquetFile(name, local, stack)
         return WorkbookFile(name, local, options, wanted, note, stack)
     charset = options.charset or pinned.get("charset")
     text = TextInput(name, origin, head, charset, [*wanted.names, *sorted(wanted.series_ids)[:100]], note)
-    kind = kind or _text_format(text, Path(path).suffix.lower(), wanted)
+    kind = kind or _text_format(text, (text.path or Path(path)).suffix.lower(), wanted)
     if kind in ("csv", "tsv"):
         delimiter = options.delimiter or pinned.get("delimiter") or ("\t" if kind == "tsv" else None)
         file: TableFile = DelimitedFile(text, options, wanted, delimiter)
+    elif kind == "json":
+        file = JsonDocumentFile(text, wanted, options.sheet, packed, note)
     else:
-        file = JsonArrayFile(text) if kind == "json" else JsonLinesFile(text)
+        file = JsonLinesFile(text)
+    file.path = text.path
     pinned.update(charset=file.charset, delimiter=file.delimiter if len(file.columns) > 1 else None)
     return file
 
@@ -93,6 +116,8 @@ def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
             if reader.finished or reader.full:
                 return "jsonl" if text.live or suffix in (".jsonl", ".ndjson") else "csv"
             reader.read()
+        if re.match(r'\{\s*("|$)', lines[0]) and is_one_object(reader, wanted, text.live):
+            return "json"
     if re.match(r"\[\s*\{", "".join(lines[:2])) and not any(
         line.endswith("]") for line in lines[:1] if lines[1:]
     ):

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamfilter.errors import Problem
@@ -38,6 +39,7 @@ class TableFile(ABC):
     name: str  # for messages
     columns: list[str]
     start = Cursor()
+    path: Path | None = None  # of a text file, unpacked
     live = False  # a pipe: it is read once, and nothing ahead can be seen
     first_line = 1  # the line after the header
     delimiter: str | None = None

@@ -1,6 +1,7 @@
-"""Messages as JSON: one a line, or all in one array."""
+"""Messages as JSON: one a line, or all in one document."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,9 +11,13 @@ from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
 from streamfilter.tables.formats.base import CountedFile, RawBlock, TableFile
 from streamfilter.tables.formats.lines import LineFile, LineReader, TextInput
+from streamfilter.tables.formats.nested import find_rows, wraps_rows
+from streamfilter.tables.formats.packed import check_held
 from streamfilter.tables.header import HEAD_ROWS
+from streamfilter.tables.options import Note, Wanted
 
 _decode = msgspec.json.Decoder(dict).decode
+_LIST = re.compile(r'":\s*\[\s*[{"\[]|"t(?:ime\w*)?":\s*\[')  # of rows or of times
 
 
 def _field_names(record: Mapping[str, Any], depth: int = 4) -> Iterator[str]:
@@ -99,23 +104,44 @@ def _record(line: str) -> dict[str, Any] | Problem:
     return record
 
 
-class JsonArrayFile(_MessageFile, CountedFile):
-    """One array of objects. Unlike the other formats it is held in memory."""
+class JsonDocumentFile(_MessageFile, CountedFile):
+    """One JSON document with all the rows in it. Unlike the other formats it is held in memory."""
 
-    def __init__(self, text: TextInput) -> None:
+    def __init__(self, text: TextInput, wanted: Wanted, key: str | None, packed: bool, note: Note) -> None:
         self.name, self.charset = text.name, text.charset
         with text.reader(text.start) as reader:
             while not reader.finished:
                 reader.read()
+                if packed:
+                    check_held(self.name, reader.size)
             try:
-                self._records = json.loads("".join(reader.lines()))
+                document = json.loads("".join(reader.lines()))
             except (ValueError, RecursionError) as error:
                 raise InputError(
                     f"{self.name} is not valid JSON ({error}); write one object a line"
                 ) from None
-        if not all(isinstance(record, dict) for record in self._records):
-            raise InputError(f'{self.name} must hold only objects such as {{"t": 1, "y": 2.5}}')
+        key, self._records = find_rows(self.name, document, wanted, key)
+        if key:
+            note(f"{self.name}: reading the rows under '{key}'")
         self._name_columns(self._records)
 
     def rows(self) -> Iterator[tuple[int, Any]]:
         return enumerate(self._records, 1)
+
+
+def is_one_object(reader: LineReader, wanted: Wanted, live: bool) -> bool:
+    """Whether text that begins with a brace is one object around the rows, and not a message on each line."""
+    while True:
+        first, *others = [line.strip() for line in reader.lines()[:HEAD_ROWS] if line.strip()]
+        opened = first.endswith(("{", "[", ","))
+        if others or reader.finished or reader.full or (live and not opened):
+            break
+        reader.read()
+    try:
+        document = json.loads(first)
+    except (ValueError, RecursionError):
+        if not others:  # too long to have been read whole, or a message that is half written
+            return reader.full and not reader.lines()[-1].endswith("\n") and bool(_LIST.search(first[:9999]))
+        return opened and (first.endswith("[") or not others[0].startswith("{"))
+    alone = not others and (reader.finished or bool(wanted.values))
+    return alone and wraps_rows(document, wanted)

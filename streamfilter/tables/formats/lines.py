@@ -30,8 +30,12 @@ class LineReader:
         self._lines: list[str] = []
 
     @property
+    def size(self) -> int:
+        return len(self._buffer)
+
+    @property
     def full(self) -> bool:
-        return len(self._buffer) > LONGEST_ROW_BYTES
+        return self.size > LONGEST_ROW_BYTES
 
     def feed(self, data: bytes) -> None:
         self._buffer += data
