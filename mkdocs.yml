@@ -33,6 +33,7 @@ nav:
       - guides/refit.md
       - guides/monitor.md
       - guides/security.md
+      - guides/clusters.md
       - guides/deploy.md
   - "Guides: Python":
       - guides/python/models.md

@@ -73,7 +73,7 @@ async def _read_partition(
     async with job.connection.client() as client:
         await _read_states(client, job.app, partition, spool)
         start = None if since_ms is None else await offset_at(client, job.app.input, partition, since_ms)
-        async for records in read_to_end(client, job.app.input, partition, start):
+        async for records in read_to_end(client, job.app.input, partition, start, wait=False):
             values = [record.value for record in records]
             series = message_series([record.key for record in records], values, columns)
             offsets = [record.offset for record in records]

@@ -13,7 +13,15 @@ from streamfilter.errors import InputError
 from streamfilter.text.durations import parse_seconds
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], case_sensitive=False)
+_MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], case_sensitive=False)
+
+
+def duration(text: str) -> float:
+    """An option's type: seconds, from `90`, `1.5s`, `15min`, `12h`, `7d` or `2w`."""
+    try:
+        return parse_seconds(text)
+    except InputError as error:
+        raise click.BadParameter(f"{error}.") from None
 
 
 _CONNECTION = option_group(
@@ -28,6 +36,26 @@ _CONNECTION = option_group(
     option("--sasl-username", metavar="USER", help="Use SASL."),
     option("--sasl-password-file", type=_FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
     option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
+    option("--oauth-token-url", metavar="URL", help="Use OAUTHBEARER, with client credentials."),
+    option("--oauth-client-id", metavar="ID", help="The client's name at that endpoint."),
+    option("--oauth-client-secret-file", type=_FILE, help="Or set STREAMFILTER_OAUTH_CLIENT_SECRET."),
+    option("--oauth-scope", metavar="SCOPE", help="To ask that endpoint for."),
+    option("--oauth-token-provider", metavar="MODULE:FUNCTION", help="Use OAUTHBEARER, with its tokens."),
+    option(
+        "--oauth-extension",
+        "oauth_extensions",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Sent with a token.",
+    ),
+    option(
+        "--max-idle",
+        "max_idle_seconds",
+        type=duration,
+        default="9min",
+        help="Close connections idle this long.",
+    ),
+    option("--max-request-bytes", type=int, metavar="N", help="Send no larger request."),
 )
 sizing_options = settings_group(
     "sizing",
@@ -36,15 +64,8 @@ sizing_options = settings_group(
     option(
         "--replication-factor", type=click.IntRange(1, 100), help="Of new topics.  [default: the broker's]"
     ),
+    option("--create-topics/--no-create-topics", default=True, help="Create missing topics, or refuse."),
 )
-
-
-def duration(text: str) -> float:
-    """An option's type: seconds, from `90`, `1.5s`, `15min`, `12h`, `7d` or `2w`."""
-    try:
-        return parse_seconds(text)
-    except InputError as error:
-        raise click.BadParameter(f"{error}.") from None
 
 
 def _secret(name: str, file: Path | None) -> str | None:
@@ -70,6 +91,7 @@ def kafka_options(command: Command) -> Command:
             **fields_given(Connection, given),
             tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
             sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
+            oauth_client_secret=_secret("OAUTH_CLIENT_SECRET", given.pop("oauth_client_secret_file")),
         )
         work = command(connection=connection, app=App(app_name, input_topic), **given)
         return run(work) if isinstance(work, Coroutine) else work

@@ -37,8 +37,13 @@ def send(**given: Any) -> None:
 @click.command()
 @kafka_options
 @option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
-@option("--series", multiple=True, metavar="ID", help="Only this series. May be repeated.")
-@option("--last", type=click.IntRange(0), default=10, help="Begin with this many from each partition.")
+@option("--series", multiple=True, metavar="ID", help="Only this series, or this pattern. May be repeated.")
+@option(
+    "--last",
+    type=click.IntRange(0),
+    default=10,
+    help="Begin with this many from each partition, for each --series.",
+)
 @option("--from-beginning", is_flag=True, help="Begin with all that the topic holds.")
 @option("--follow/--no-follow", default=True, help="Wait for more, or stop at the present end.")
 @option("--max-messages", type=click.IntRange(1), help="Stop after this many.")

@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+import math
 import random
 import ssl
+import time
 from collections.abc import Coroutine, Iterator
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ Result = TypeVar("Result")
 
 # What a broker or a network in trouble can raise. TimeoutError is an OSError.
 BROKER_ERRORS = (errors.KafkaError, OSError)
+REMINDER_SECONDS = 60  # between two lines about a trouble that lasts
 
 _GRANT = "grant the ACLs listed in docs/guides/security.md"
 _CURES: dict[type[BaseException], str] = {
@@ -55,6 +58,25 @@ class TopicUnfitError(errors.KafkaError):  # type: ignore[misc]
         return str(self.args[0])
 
 
+class TokenError(errors.KafkaError):  # type: ignore[misc]
+    """No OAuth token can be had just now."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class TokenRefusedError(TokenError):
+    """The token endpoint or the broker has said no."""
+
+
+class UnreachableError(ConnectionError):
+    """No connection can be made. The hint is for a set-up that has never worked."""
+
+    def __init__(self, problem: str, hint: str = "") -> None:
+        super().__init__(f"{problem}: {hint}" if hint else problem)
+        self.problem = problem
+
+
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     """The error and what led to it: aiokafka wraps many of them."""
     while error is not None:
@@ -67,6 +89,8 @@ def refusal(error: BaseException) -> InputError | None:
     for cause in _causes(error):
         if isinstance(cause, InputError):
             return cause
+        if isinstance(cause, TokenRefusedError):
+            return InputError(str(cause))
         if cure := _CURES.get(type(cause)):
             subject = getattr(cause, "verify_message", None) or (cause.args[0] if cause.args else "")
             return InputError(
@@ -85,7 +109,38 @@ def describe(error: BaseException) -> str:
     if isinstance(error, TimeoutError):
         return str(error) or "the broker did not answer in time"
     *_, root = _causes(error)
-    return str(error) if type(error) is ConnectionError else str(root) or type(root).__name__
+    if type(error) in (ConnectionError, UnreachableError):
+        return str(error)
+    return str(root) or type(root).__name__
+
+
+class Outage:
+    """One voice for all the jobs that miss the cluster: a line at once, reminders, and a line at the end."""
+
+    def __init__(self) -> None:
+        self._began: float | None = None
+        self._said_at = -math.inf
+        self._ever_reached = False
+
+    @property
+    def ongoing(self) -> bool:
+        return self._began is not None
+
+    def report(self, error: UnreachableError) -> None:
+        now = time.monotonic()
+        problem = error.problem if self._ever_reached else str(error)
+        if self._began is None:
+            self._began = self._said_at = now
+            log.warning("%s; waiting for it", problem)
+        elif now - self._said_at >= REMINDER_SECONDS:
+            self._said_at = now
+            log.warning("%s; still waiting after %.0f s", problem, now - self._began)
+
+    def end(self) -> None:
+        if self._began is not None:
+            # At the level of the line that it answers.
+            log.warning("Kafka is back after %.0f s", time.monotonic() - self._began)
+        self._began, self._ever_reached = None, True
 
 
 class Backoff:
@@ -93,8 +148,13 @@ class Backoff:
 
     FIRST, LONGEST = 0.1, 5.0
 
-    def __init__(self) -> None:
+    def __init__(self, outage: Outage | None = None) -> None:
+        self._outage = outage
         self._seconds = self.FIRST
+
+    @property
+    def failing(self) -> bool:
+        return self._seconds > self.FIRST
 
     def reset(self) -> None:
         self._seconds = self.FIRST
@@ -104,7 +164,10 @@ class Backoff:
         if refused := refusal(error):
             raise refused from None
         unexpected = None if isinstance(error, BROKER_ERRORS) else error
-        log.warning("%s: %s; trying again", doing, describe(error), exc_info=unexpected)
+        if self._outage and isinstance(error, UnreachableError):
+            self._outage.report(error)
+        level = logging.DEBUG if self._outage and self._outage.ongoing and not unexpected else logging.WARNING
+        log.log(level, "%s: %s; trying again", doing, describe(error), exc_info=unexpected)
         await asyncio.sleep(self._seconds * random.uniform(0.5, 1))
         self._seconds = min(2 * self._seconds, self.LONGEST)
 

@@ -14,7 +14,7 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client, Topic
+from streamfilter.kafka.client.cluster import Client, Topic
 from streamfilter.kafka.client.reader import LastWrite, first_offset, last_write, stable_offset
 from streamfilter.kafka.client.writer import Writer, open_writer
 from streamfilter.kafka.connection import Connection
@@ -31,11 +31,13 @@ async def take_over(
     app: App,
     topics: dict[str, Topic],
     partition: int,
-    seconds: float = PATIENCE_SECONDS,
+    seconds: float | None = None,
 ) -> AsyncIterator["Owner"]:
     """Become the only writer for an input partition. `seconds` is the timeout of its transactions."""
     transactional_id = app.transactional_id(partition)
-    async with open_writer(connection.settings(), app.outputs, transactional_id, seconds) as writer:
+    async with open_writer(
+        connection.settings(), app.outputs, transactional_id, seconds, connection.max_request_bytes
+    ) as writer:
         owner = Owner(client, writer, app.state, output_places(app, topics, partition))
         await owner.write_lost_markers()
         yield owner

@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 Publication = dict[str, tuple[str, bytes]]  # series ▸ version and document
 
 KEPT_VERSIONS = 5
-_PUBLISH_SECONDS = 60
 _TURN_SECONDS = 0.02  # of parsing, before heartbeats get their turn
 
 
@@ -214,7 +213,7 @@ class ModelStore:
         write = pack(topic, 0, list(records), list(records.values()), compression="lz4")
         transactional_id = f"{self._app.name}:publish:{uuid.uuid4().hex}"
         async with open_writer(
-            self._connection.settings(), [name], transactional_id, _PUBLISH_SECONDS
+            self._connection.settings(), [name], transactional_id, None, self._connection.max_request_bytes
         ) as writer:
             await writer.commit([write])
         # The commit is acknowledged before readers can see it. Return once the workers can.

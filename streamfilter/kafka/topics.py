@@ -1,5 +1,6 @@
 """An application's five topics: their names, their creation, and what they must be like."""
 
+import difflib
 import re
 from dataclasses import dataclass
 
@@ -7,11 +8,13 @@ from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import (
     FOREVER,
     Client,
+    Layout,
     Topic,
     add_partitions,
     create_topics,
     describe_topics,
     partition_counts,
+    topic_names,
 )
 from streamfilter.kafka.client.reader import end_offset
 from streamfilter.kafka.failures import TopicUnfitError
@@ -22,19 +25,21 @@ TRUNCATED_HEADER = "streamfilter.truncated"
 SMALLEST_LIMIT = 4096  # of max.message.bytes: a shortened dead letter fits in this
 _NAME = re.compile(r"[a-zA-Z0-9._-]+")
 
+# What a topic must have, and the tuning that it gets where the broker allows it.
 # Results and dead letters keep the input's timestamp, whatever the input topic let in.
-_OUTPUT = {
-    "cleanup.policy": "delete",
-    "max.message.bytes": 2 << 20,
-    "message.timestamp.after.max.ms": FOREVER,
-}
+_OUTPUT = (
+    {"cleanup.policy": "delete"},
+    {"max.message.bytes": (2 << 20,), "message.timestamp.after.max.ms": (FOREVER,)},
+)
 # The newest segment is never compacted, and a restore reads all of it: so keep segments small.
-_COMPACTED = {
-    "cleanup.policy": "compact",
-    "max.message.bytes": 4 << 20,
-    "segment.bytes": 32 << 20,
-    "segment.ms": 3_600_000,
-}
+_COMPACTED = (
+    {"cleanup.policy": "compact"},
+    {
+        "max.message.bytes": (4 << 20, 2 << 20),
+        "segment.bytes": (32 << 20, 64 << 20, 128 << 20),
+        "segment.ms": (3_600_000, 4 * 3_600_000, 24 * 3_600_000),
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,7 @@ class Sizing:
 
     partitions: int = 4
     replication_factor: int | None = None
+    create_topics: bool = True
 
 
 def output_places(app: App, topics: dict[str, Topic], partition: int) -> dict[str, int]:
@@ -125,22 +131,57 @@ async def count_partitions(client: Client, name: str) -> int:
     return counts[name]
 
 
-async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input: bool) -> None:
-    """Without `need_input`, an application that exists is not given an input: it may read another topic."""
+async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input: bool) -> list[str]:
+    """Returns what to tell the user, who may only have mistyped a name.
+
+    Without `need_input`, an application that exists is not given an input: it may read another topic.
+    """
     counts = await partition_counts(client, app.topics)
-    if app.input not in counts and (need_input or app.state not in counts):
-        partitions = counts.get(app.state, sizing.partitions)
-        await create_topics(client, {app.input: (partitions, {})}, sizing.replication_factor)
+    missing = [name for name in app.topics if name not in counts]
+    if app.input in missing and not need_input and app.state in counts:
+        missing.remove(app.input)
+    if not missing:
+        return []
+    doubt = await _possible_typo(client, app, missing)
+    if not sizing.create_topics:
+        raise InputError(f"there is no topic {missing[0]}: {doubt or 'create it, or pass --create-topics'}")
+    created = []
+    if app.input in missing:
+        layout = Layout(counts.get(app.state, sizing.partitions), {}, {})
+        created += await create_topics(client, {app.input: layout}, sizing.replication_factor)
         counts = await partition_counts(client, app.topics)
     partitions = counts.get(app.input) or counts.get(app.state) or sizing.partitions
     wanted = {
-        app.results: (partitions, _OUTPUT),
-        app.dead_letters: (partitions, _OUTPUT),
-        app.state: (partitions, _COMPACTED),
-        app.models: (1, _COMPACTED),
+        app.results: Layout(partitions, *_OUTPUT),
+        app.dead_letters: Layout(partitions, *_OUTPUT),
+        app.state: Layout(partitions, *_COMPACTED),
+        app.models: Layout(1, *_COMPACTED),
     }
-    if missing := {name: layout for name, layout in wanted.items() if name not in counts}:
-        await create_topics(client, missing, sizing.replication_factor)
+    if layouts := {name: layout for name, layout in wanted.items() if name not in counts}:
+        created += await create_topics(client, layouts, sizing.replication_factor)
+    if not created:
+        return []
+    lines = [f"created {'topics' if len(created) > 1 else 'topic'} {', '.join(created)}"]
+    if app.input_topic in created:
+        lines.append(
+            f"the input {app.input} did not exist, so it is new and empty: {doubt or 'check --input'}"
+        )
+    elif doubt:
+        lines.append(f"the application {app.name} is new: {doubt}")
+    return lines
+
+
+async def _possible_typo(client: Client, app: App, missing: list[str]) -> str | None:
+    """A question, if a name that is missing is close to one that exists."""
+    if app.input_topic in missing:
+        flag, name, others = "--input", app.input, set(await topic_names(client)) - set(app.topics)
+    elif app.models in missing:
+        models = [topic for topic in await topic_names(client) if topic.endswith(".models")]
+        flag, name, others = "--app", app.name, {topic.removesuffix(".models") for topic in models}
+    else:
+        return None
+    close = difflib.get_close_matches(name, others, n=1, cutoff=0.8)
+    return f"did you mean {flag} {close[0]}?" if close else None
 
 
 async def widen_unused(client: Client, app: App) -> None:

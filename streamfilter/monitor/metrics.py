@@ -24,6 +24,8 @@ _COMMIT_BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 1
 _LATENCY_BUCKETS = (*_COMMIT_BUCKETS, 30, 60, 300, 1800, 3600)
 _PARTITION_GAUGES = (
     ("lag_records", "lag", "Input offsets not yet filtered."),
+    ("uncommitted_input_records", "uncommitted", "Those of them that an open transaction holds back."),
+    ("input_offset", "offset", "The next input offset, as last committed."),
     ("series_held", "series", "Series whose state is in memory."),
     ("restore_remaining_records", "restore_remaining", "State offsets that a restore has yet to read."),
 )
@@ -45,6 +47,14 @@ class PartitionGauges:
     lag: int = 0
     series: int = 0
     restore_remaining: int = 0
+    uncommitted: int = 0
+    offset: int | None = None  # None until it is restored
+    measured_at: float = -math.inf
+
+    def measure(self, end: int, stable_end: int) -> None:
+        """Take note of where a fetch found the input to end, and its first open transaction to begin."""
+        self.lag, self.uncommitted = max(end - (self.offset or 0), 0), max(end - stable_end, 0)
+        self.measured_at = time.monotonic()
 
 
 class ProcessHealth:
@@ -101,6 +111,7 @@ class Metrics(Collector):
         self.series_expired = self._counter("series_expired", "Series dropped for being idle.")
         self.lost_records = self._counter("lost_records", "Input offsets deleted before they were read.")
         self.model_errors = self._counter("model_errors", "Model documents that could not be used.")
+        self.throttled_seconds = self._counter("throttled_seconds", "Pauses that brokers' quotas imposed.")
         self._commit_latency = Histogram(
             PREFIX + "commit_latency_seconds",
             "From the beginning of a transaction to its commit.",
@@ -126,8 +137,11 @@ class Metrics(Collector):
         if self._partitions.get(gauges.partition) is gauges:
             del self._partitions[gauges.partition]
 
+    def owned(self) -> list[PartitionGauges]:
+        return list(self._partitions.values())
+
     def phases(self) -> collections.Counter[Phase]:
-        return collections.Counter(gauges.phase for gauges in list(self._partitions.values()))
+        return collections.Counter(gauges.phase for gauges in self.owned())
 
     def set_models(self, names_and_versions: Sequence[tuple[str, str]]) -> None:
         versions: dict[str, str] = {}
@@ -177,9 +191,9 @@ class Metrics(Collector):
     def _collect_partitions(self) -> Iterator[Metric]:
         phases = self.phases()
         yield _family("partitions", "Partitions owned.", "phase", {phase: phases[phase] for phase in Phase})
-        owned = {str(number): gauges for number, gauges in self._partitions.copy().items()}
         for name, field, meaning in _PARTITION_GAUGES:
-            yield _family(name, meaning, "partition", {n: getattr(g, field) for n, g in owned.items()})
+            values = {str(gauges.partition): getattr(gauges, field) for gauges in self.owned()}
+            yield _family(name, meaning, "partition", {n: v for n, v in values.items() if v is not None})
 
     def _collect_models(self) -> Iterator[Metric]:
         yield GaugeMetricFamily(PREFIX + "models", "Model documents in force.", self._documents)

@@ -11,6 +11,7 @@ from streamfilter.errors import InputError
 from streamfilter.kafka.failures import run
 from streamfilter.kafka.models import current_models, open_models
 from streamfilter.kafka.tools.versions import roll_back, select
+from streamfilter.kafka.topics import App
 from streamfilter.model.document import Document
 from tests.kafka.compaction import EAGER_COMPACTION, compact_until, stored_batches
 from tests.kafka.pipeline import trend
@@ -165,6 +166,41 @@ def test_tail_shows_the_last_records_and_any_bytes(pipeline):
     pipeline.publish().produce([("a", v) for v in [*values, b"\xff\xfe"]], topic=pipeline.app.results)
     shown = json_lines(pipeline.command("tail", "--last", 3, "--no-follow").stdout)
     assert shown == [{"n": 28}, {"n": 29}, {"base64": "//4="}]
+
+
+def test_tail_finds_a_quiet_series_behind_a_busy_one_and_takes_patterns(pipeline):
+    keys = ["pump-1", "cpu[0]", "pump-2", "pump-1", *["fan"] * 3000]
+    records = [(key, msgpack.packb({"n": number})) for number, key in enumerate(keys)]
+    pipeline.publish(partitions=1).produce(records, topic=pipeline.app.results)
+
+    def shown(*names):
+        chosen = [word for name in names for word in ("--series", name)]
+        said = pipeline.command("tail", "--last", 2, "--no-follow", *chosen).stdout
+        return [row["n"] for row in json_lines(said)]
+
+    assert shown("pump-1") == [0, 3]
+    assert shown("pump-*") == [2, 3]
+    assert shown("cpu[0]", "fan") == [1, 3002, 3003]
+    assert shown("pump-*", "pump-1") == [0, 2, 3]
+    assert shown("pump") == []
+
+
+def test_send_to_a_mistyped_app_says_what_it_created_and_that_no_model_is_there(pipeline):
+    name = pipeline.publish().app.name
+    row = '{"series": "a", "y": 1}\n'
+    assert pipeline.command("send", input=row).stderr.splitlines() == [
+        f"sent 1 messages to {name}.observations"
+    ]
+    typo = App(name[:-1])
+    with pytest.raises(InputError, match=f"there is no topic {typo.input}: did you mean --app {name}"):
+        pipeline.command("send", "--app", typo.name, "--no-create-topics", input=row)
+    assert not any(map(pipeline.judge.topic, typo.topics))
+
+    said = pipeline.command("send", "--app", typo.name, input=row).stderr
+    assert f"created topics {', '.join(typo.topics)}" in said
+    assert f"did you mean --app {name}?" in said
+    assert f"no model is published in {typo.models}" in said
+    assert len(pipeline.judge.messages(typo.input)) == 1
 
 
 def test_wrong_calls_name_the_cure(pipeline):

@@ -21,7 +21,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 POM = Path(__file__).with_name("broker-pom.xml")
-IMAGE = "apache/kafka:4.4.0"
+VERSION = "4.4.0"
+IMAGE = f"apache/kafka:{VERSION}"
 SMALL_JVM = ("-Xmx384m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData")
 START_SECONDS = 180
 
@@ -65,17 +66,18 @@ def free_port():
             return port
 
 
-def maven_jars(pom=POM):
-    """The folder of a pom's jars. Maven resolves them once, into the user's cache."""
+def maven_jars(pom=POM, version=VERSION):
+    """The folder of a pom's jars for this Kafka. Maven resolves them once, into the user's cache."""
+    text = pom.read_bytes().replace(VERSION.encode(), version.encode())
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamfilter"
-    jars = cache / f"jars-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+    jars = cache / f"jars-{hashlib.sha256(text).hexdigest()[:12]}"
     if not shutil.which("java"):
         raise NoBrokerError("java is not installed (Kafka needs Java 17 or later)")
     cache.mkdir(parents=True, exist_ok=True)
     with (cache / "jars.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.is_dir():
-            _resolve(pom, jars)
+            _resolve(text, jars)
     return jars
 
 
@@ -83,7 +85,7 @@ def _resolve(pom, jars):
     if not shutil.which("mvn"):
         raise NoBrokerError("mvn is not installed (Maven fetches Kafka's jars)")
     with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
-        shutil.copy(pom, Path(scratch, "pom.xml"))
+        Path(scratch, "pom.xml").write_bytes(pom)
         command = ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=jars"]
         maven = subprocess.run(command, cwd=scratch, capture_output=True, text=True, timeout=900)
         if maven.returncode:
@@ -96,9 +98,22 @@ class LocalCluster:
 
     `listeners` maps the names of further listeners to their security protocol. Those named in
     `proxied` advertise `advertised_ports[node][name]`, where the caller has to put a proxy.
+    `plugins` are folders of classes to add to the broker's.
     """
 
-    def __init__(self, nodes=1, settings=None, listeners=None, proxied=(), format_args=(), jvm=SMALL_JVM):
+    def __init__(
+        self,
+        nodes=1,
+        settings=None,
+        listeners=None,
+        proxied=(),
+        format_args=(),
+        jvm=SMALL_JVM,
+        version=VERSION,
+        plugins=(),
+    ):
+        self.version = version
+        self._plugins = plugins
         self.nodes = range(1, nodes + 1)
         self._settings = settings or {}
         self._protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
@@ -116,7 +131,8 @@ class LocalCluster:
         return ",".join(f"127.0.0.1:{ports[listener]}" for ports in self.advertised_ports.values())
 
     def __enter__(self):
-        self._java = ["java", *self._jvm, "-cp", f"{maven_jars()}/*"]
+        classes = [f"{maven_jars(version=self.version)}/*", *map(str, self._plugins)]
+        self._java = ["java", *self._jvm, "-cp", os.pathsep.join(classes)]
         self.folder = Path(tempfile.mkdtemp(prefix="streamfilter-kafka-"))
         with ExitStack() as on_failure:
             on_failure.push(self)
@@ -156,6 +172,17 @@ class LocalCluster:
         process.kill()
         process.wait()
 
+    def set_quotas(self, client_id, **quotas):
+        """Give a client these quotas. None removes one."""
+        # Later releases keep the tool in a jar that the broker does not need.
+        tool = ["java", *SMALL_JVM, "-cp", f"{maven_jars(version='3.9.1')}/*", "kafka.admin.ConfigCommand"]
+        line = [*tool, "--bootstrap-server", self.bootstrap, "--alter", "--client", client_id]
+        if added := [f"{name}={rate}" for name, rate in quotas.items() if rate]:
+            line += ["--add-config", ",".join(added)]
+        if removed := [name for name, rate in quotas.items() if not rate]:
+            line += ["--delete-config", ",".join(removed)]
+        subprocess.run(line, check=True, capture_output=True, timeout=START_SECONDS)
+
     def pid(self, node):
         return self._processes[node].pid
 
@@ -169,8 +196,8 @@ class LocalCluster:
         return self.folder / f"{node}.properties"
 
     def _format(self, node, cluster_id):
-        def listeners(ports):
-            return ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports[node].items())
+        def listeners(ports, but=None):
+            return ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports[node].items() if name != but)
 
         voters = (f"{number}@127.0.0.1:{ports['CONTROLLER']}" for number, ports in self.ports.items())
         settings = {
@@ -180,7 +207,7 @@ class LocalCluster:
             "log.dirs": self.folder / f"data-{node}",
             "controller.quorum.voters": ",".join(voters),
             "listeners": listeners(self.ports),
-            "advertised.listeners": listeners(self.advertised_ports),
+            "advertised.listeners": listeners(self.advertised_ports, but="CONTROLLER"),  # as Kafka 3.5 wants
             "listener.security.protocol.map": ",".join(map(":".join, self._protocols.items())),
             **self._settings,
         }

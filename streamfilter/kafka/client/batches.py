@@ -51,6 +51,9 @@ class PlainBatch:
     def _build(self) -> memoryview:
         return self.data
 
+    def size(self) -> int:
+        return len(self.data)
+
     def record_count(self) -> int:
         return self.count
 

@@ -16,6 +16,8 @@ from aiokafka.protocol.group import HeartbeatRequest
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.util import decode_varint
 
+from streamfilter.kafka.client.links import adopt
+
 CLOSE_SECONDS = 2
 
 # A transaction cannot begin until the broker has written the markers of the one before, which takes
@@ -27,10 +29,17 @@ class CommitUnansweredError(KafkaError):  # type: ignore[misc]
     """The request to commit got no reply. The transaction may or may not have committed."""
 
 
+class _ProduceHandler(sender.SendProduceReqHandler):  # type: ignore[misc]
+    def _can_retry(self, error: KafkaError, batch: Any) -> bool:
+        self._sender.last_retry = batch.tp, error  # aiokafka would only log it
+        return bool(super()._can_retry(error, batch))
+
+
 class _PatchedSender(sender.Sender):  # type: ignore[misc]
     """Never repeats an unanswered commit, and remembers its tasks so that they can be ended."""
 
     tasks: set[asyncio.Task[Any]]
+    last_retry: tuple[TopicPartition, KafkaError] | None = None
 
     async def _do_txn_commit(self, commit_result: int) -> None:
         # A copy that was only delayed could end the *next* transaction (KAFKA-17754).
@@ -52,7 +61,9 @@ class _PatchedSender(sender.Sender):  # type: ignore[misc]
 
     async def _send_produce_req(self, node_id: int, batches: Any) -> None:
         self._remember(asyncio.current_task())
-        await super()._send_produce_req(node_id, batches)
+        await _ProduceHandler(self, batches).do(node_id)
+        self._in_flight.remove(node_id)
+        self._muted_partitions.difference_update(batches)
 
     def _remember(self, task: asyncio.Task[Any] | None) -> None:
         if task is not None:
@@ -64,6 +75,14 @@ def patch_sender(producer: AIOKafkaProducer) -> None:
     """Call before the producer starts. Its transactions must not be empty."""
     producer._sender.__class__ = _PatchedSender
     producer._sender.tasks = set()
+    adopt(producer.client)
+
+
+def take_last_retry(producer: AIOKafkaProducer) -> tuple[TopicPartition, KafkaError] | None:
+    """Where and why a batch last had to be sent again, since the last call."""
+    retry: tuple[TopicPartition, KafkaError] | None = producer._sender.last_retry
+    producer._sender.last_retry = None
+    return retry
 
 
 def producer_id(producer: AIOKafkaProducer) -> int:
@@ -92,6 +111,10 @@ async def drop_producer(producer: AIOKafkaProducer) -> None:
         await _end([producer._sender.sender_task, *producer._sender.tasks])
     finally:
         await close_client(producer.client)
+
+
+def patch_consumer(consumer: AIOKafkaConsumer) -> None:
+    adopt(consumer._client)
 
 
 async def drop_consumer(consumer: AIOKafkaConsumer) -> None:

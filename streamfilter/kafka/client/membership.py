@@ -10,7 +10,7 @@ from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitio
 
 from streamfilter.kafka.client import internals
 from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, REQUEST_SECONDS, Settings
-from streamfilter.kafka.failures import BROKER_ERRORS, Backoff
+from streamfilter.kafka.failures import BROKER_ERRORS, Backoff, Outage
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -26,6 +26,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         topic: str,
         session_seconds: float,
         on_assigned: Callable[[set[int]], None],
+        outage: Outage | None = None,
     ) -> None:
         self._settings = settings
         self._group = group
@@ -38,7 +39,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer: AIOKafkaConsumer = None
         self._assignment: set[int] | None = None  # None during a rebalance
         self._confirmed_at = -float("inf")
-        self._backoff = Backoff()
+        self._backoff = Backoff(outage)
         # Offsets to pass on to the group. They are for lag monitors alone and are never read back,
         # so they stay out of the transactions, where they would cost two more round trips.
         self.progress: dict[int, int] = {}
@@ -51,6 +52,11 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         """Wait for the coordinator's word that the partition is ours, before fencing anyone for it."""
         while not (await self._confirm() and partition in (self._assignment or ())):  # noqa: ASYNC110
             await asyncio.sleep(0.1)
+
+    async def reported_offset(self, partition: int) -> int | None:
+        """What the partition's last owner told the group. Good for the lag, and for nothing else."""
+        offset: int | None = await self._consumer.committed(TopicPartition(self._topic, partition))
+        return offset
 
     async def run(self) -> None:
         while True:
@@ -89,6 +95,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             metadata_max_age_ms=5000,  # so that added partitions are noticed
             consumer_timeout_ms=5000,
         )
+        internals.patch_consumer(consumer)
         consumer.subscribe([self._topic], listener=self)
         jobs = [asyncio.create_task(self._poll(consumer)), asyncio.create_task(self._watch())]
         try:

@@ -6,6 +6,7 @@ builds a Python object per record. This reader uses the same client and record p
 
 import asyncio
 import struct
+import time
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, dropwhile, islice
@@ -42,12 +43,16 @@ class Record(NamedTuple):
     headers: Sequence[tuple[str, bytes | None]] = ()
 
 
+def _throttle_left(client: Client) -> float:
+    return max(client.throttled_until - time.monotonic(), 0)
+
+
 async def _ask_leader(client: Client, topic: str, partition: int, request: Any) -> tuple[Any, ...]:
     """The partition's part of the reply, after its error code. Rides out a change of leader."""
     trouble: Exception = TimeoutError()
     pause = 0.0  # the first failure is usually just a topic that the client has not looked up yet
     try:
-        async with asyncio.timeout(PATIENCE_SECONDS):
+        async with asyncio.timeout(PATIENCE_SECONDS + _throttle_left(client)) as deadline:
             while True:
                 leader = client.cluster.leader_for_partition(TopicPartition(topic, partition))
                 try:
@@ -55,7 +60,12 @@ async def _ask_leader(client: Client, topic: str, partition: int, request: Any) 
                         if topic in client.cluster.unauthorized_topics:
                             raise errors.TopicAuthorizationFailedError(topic)
                         raise errors.LeaderNotAvailableError(topic)
-                    [(_, [(_, code, *answer)])] = (await client.send(leader, request)).topics
+                    reply = await client.send(leader, request)
+                    if not reply.topics:  # over a quota; the connection holds the next request back
+                        deadline.reschedule(time.monotonic() + PATIENCE_SECONDS + _throttle_left(client))
+                        await asyncio.sleep(_RETRY_SECONDS)
+                        continue
+                    [(_, [(_, code, *answer)])] = reply.topics
                     if code:
                         raise errors.for_code(code)(topic)
                     return tuple(answer)
@@ -154,6 +164,7 @@ class PartitionReader:
         self.partition = partition
         self.position = position  # of the next record to take
         self.stable_end = position  # where the first open transaction began, as of the last fetch
+        self.end = position  # past open transactions too
         self._fetched = b""
         self._batches: Iterator[Any] = iter(())
         self._batch: Any = None
@@ -166,6 +177,7 @@ class PartitionReader:
 
     @property
     def lag(self) -> int:
+        """Offsets that can be read now."""
         return max(self.stable_end - self.position, 0)
 
     async def fetch(self, wait_seconds: float = 0.5) -> None:
@@ -175,7 +187,7 @@ class PartitionReader:
         wanted = [(self.topic, [(self.partition, self.position, FETCH_BYTES)])]
         request = FetchRequest(int(wait_seconds * 1000), 1, FETCH_BYTES, _COMMITTED, wanted)
         answer = await _ask_leader(self._client, self.topic, self.partition, request)
-        _, self.stable_end, _, aborted, _, fetched = answer  # version 11: Kafka 2.3 and later
+        self.end, self.stable_end, _, aborted, _, fetched = answer  # version 11: Kafka 2.3 and later
         self._fetched = fetched or b""
         self._batches = self._committed_batches(aborted or [])
 
@@ -266,10 +278,13 @@ class PartitionReader:
 
 
 async def read_to_end(
-    client: Client, topic: str, partition: int, start: int | None = None
+    client: Client, topic: str, partition: int, start: int | None = None, *, wait: bool = True
 ) -> AsyncIterator[list[Record]]:
-    """Every committed record from `start` (default: the first) to the present end, in bounded lists."""
-    end = await end_offset(client, topic, partition)
+    """Every committed record from `start` (default: the first) to the present end, in bounded lists.
+
+    Without `wait`, the end is where the first open transaction began.
+    """
+    end = await (end_offset if wait else stable_offset)(client, topic, partition)
     first = await first_offset(client, topic, partition)
     async for records in PartitionReader(client, topic, partition, max(first, start or 0)).until(end):
         yield records

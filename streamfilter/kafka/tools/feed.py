@@ -35,15 +35,22 @@ async def send_table(
 ) -> None:
     """Keeps the order of each key, and repeats nothing when it retries."""
     async with connection.client() as client:
-        await create_missing(client, app, sizing, need_input=True)
+        for line in await create_missing(client, app, sizing, need_input=True):
+            note(line)
         topic = (await describe_topics(client, [app.input]))[app.input]
     documents = list((await current_models(connection, app)).documents())
+    if not documents:
+        note(
+            f"no model is published in {app.models}, so nothing is filtered yet: check --app, or publish one"
+        )
     wanted = Wanted.of(documents) if documents else Wanted.everything()
     default = series or (default_series(documents) if documents else None)
     sent = 0
     with open_table(data, reading, wanted, note=note) as table:
         batches = messages_of(table, wanted.series or "", default, topic.max_record_bytes)
-        async with open_writer(connection.settings(), [app.input]) as writer:
+        async with open_writer(
+            connection.settings(), [app.input], None, None, connection.max_request_bytes
+        ) as writer:
             try:
                 async for messages in _paced(batches, rate):
                     await writer.send(_by_partition(topic, messages))

@@ -5,14 +5,25 @@ import base64
 import os
 import sys
 from collections import deque
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing
+from functools import lru_cache
 
 import msgspec
 
-from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
+from streamfilter.kafka.client.cluster import Client
+from streamfilter.kafka.client.lookout import keep_watch
+from streamfilter.kafka.client.reader import (
+    OffsetOutOfRangeError,
+    PartitionReader,
+    Record,
+    end_offset,
+    first_offset,
+)
 from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import BROKER_ERRORS, Backoff, Outage
 from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, count_partitions
+from streamfilter.model.document.patterns import covers
 
 _SLICE = 4096
 _UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
@@ -27,24 +38,28 @@ async def print_topic(
     follow: bool,
     max_messages: int | None,
 ) -> None:
-    """Print each partition's `last` records (None: all), then new ones."""
+    """Print each partition's `last` records (None: all) for each id or pattern, then new ones."""
     topic = app.dead_letters if dead_letters else app.results
     as_json = _dead_letter_as_json if dead_letters else _result_as_json
-    keys = set(map(os.fsencode, series))
+    choice, outage = _Choice(series), Outage()
     left = max_messages or sys.maxsize
 
     async def show(partition: int) -> None:
         nonlocal left
-        async with aclosing(_records(connection, topic, partition, last, follow)) as lists:
+        source = _Partition(connection, topic, partition, choice)
+        async with aclosing(source.records(last, outage if follow else None)) as lists:
             while left and (records := await anext(lists, None)) is not None:
-                wanted = [record for record in records if not keys or record.key in keys][:left]
+                wanted = records[:left]
                 sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
                 sys.stdout.buffer.flush()
                 left -= len(wanted)
 
     async with connection.client() as client:
         partitions = range(await count_partitions(client, topic))
+    outage.end()
     jobs = [asyncio.create_task(show(partition)) for partition in partitions]
+    if follow:
+        jobs.append(asyncio.create_task(keep_watch(connection.settings(), [topic], outage)))
     try:
         for finished in asyncio.as_completed(jobs):
             await finished
@@ -56,28 +71,81 @@ async def print_topic(
         await asyncio.gather(*jobs, return_exceptions=True)
 
 
-async def _records(
-    connection: Connection, topic: str, partition: int, last: int | None, follow: bool
-) -> AsyncGenerator[list[Record], None]:
-    # A client each: a broker answers one connection's requests in turn, so waiting fetches would queue.
-    async with connection.client() as client:
-        start, end = await first_offset(client, topic, partition), await end_offset(client, topic, partition)
-        if last is not None:
-            start = max(start, end - 2 * last)  # at worst every other offset is a commit marker
-        reader = PartitionReader(client, topic, partition, start)
-        latest: deque[Record] = deque(maxlen=last)
-        async for records in reader.until(end, _SLICE):
-            if last is not None:
-                latest += [record for record in records if record.offset < end]
-                records = [record for record in records if record.offset >= end]
-            if reader.position >= end:
-                records[:0] = latest
-                latest.clear()
-            yield records
-        yield list(latest)
-        while follow:
-            await reader.fetch()
-            yield reader.take(_SLICE)
+class _Choice:
+    """The ids and patterns to show. With none, all records are shown."""
+
+    def __init__(self, series: Sequence[str]) -> None:
+        self.names = list(dict.fromkeys(series)) or ["*"]
+        self.covering = lru_cache(maxsize=1 << 17)(self._covering)
+
+    def _covering(self, key: bytes | None) -> list[str]:
+        return [name for name in self.names if covers(name, os.fsdecode(key or b""))]
+
+    def of(self, records: list[Record]) -> list[Record]:
+        return records if self.names == ["*"] else [record for record in records if self.covering(record.key)]
+
+
+class _Partition:
+    """Has a client of its own: a broker answers one connection's requests in turn, so fetches would queue."""
+
+    def __init__(self, connection: Connection, topic: str, partition: int, choice: _Choice) -> None:
+        self._connection = connection
+        self._place = topic, partition
+        self._choice = choice
+        self._position: int | None = None  # all that was to be shown below it has been
+
+    async def records(self, last: int | None, outage: Outage | None) -> AsyncGenerator[list[Record], None]:
+        """With an `outage` to report to, this follows the partition, whatever happens to the brokers."""
+        backoff = Backoff(outage)
+        while True:
+            try:
+                async with self._connection.client() as client:
+                    await count_partitions(client, self._place[0])
+                    end = await end_offset(client, *self._place)
+                    if self._position is None:
+                        first = await first_offset(client, *self._place)
+                        latest = [] if last is None else await self._latest(client, last, first, end)
+                        self._position = first if last is None else end
+                        yield latest
+                    reader = PartitionReader(client, *self._place, self._position)
+                    async for records in _following(reader) if outage else reader.until(end, _SLICE):
+                        self._position = reader.position
+                        backoff.reset()
+                        yield self._choice.of(records)
+                    return
+            except OffsetOutOfRangeError:
+                raise ConnectionError(
+                    "{}-{} was cut, recreated or trimmed by retention while it was read".format(*self._place)
+                ) from None
+            except BROKER_ERRORS as error:
+                if outage is None:
+                    raise
+                await backoff.after(error, "reading {}-{}".format(*self._place))
+
+    async def _latest(self, client: Client, count: int, first: int, end: int) -> list[Record]:
+        """Searches back from the end in growing steps, since a quiet series may lie far behind."""
+        wanted = dict.fromkeys(self._choice.names, count)
+        found: dict[int, Record] = {}
+        step = 2 * count  # at worst every other offset is a commit marker
+        while end > first and any(wanted.values()):
+            start = max(end - step, first)
+            latest: dict[str, deque[Record]] = {name: deque(maxlen=left) for name, left in wanted.items()}
+            async for records in PartitionReader(client, *self._place, start).until(end, _SLICE):
+                for record in records:
+                    if record.offset < end:
+                        for name in self._choice.covering(record.key):
+                            latest[name].append(record)
+            for name, newest in latest.items():
+                wanted[name] -= len(newest)
+                found |= {record.offset: record for record in newest}
+            end, step = start, 8 * step
+        return [found[offset] for offset in sorted(found)]
+
+
+async def _following(reader: PartitionReader) -> AsyncIterator[list[Record]]:
+    while True:
+        await reader.fetch()
+        yield reader.take(_SLICE)
 
 
 def _result_as_json(record: Record) -> bytes:

@@ -33,7 +33,8 @@ async def publish_files(
 ) -> None:
     publication = prepare(document for file in files for document in read_documents(file))
     async with connection.client() as client:
-        await create_missing(client, app, sizing, need_input=False)
+        for line in await create_missing(client, app, sizing, need_input=False):
+            note(line)
     async with open_models(connection, app) as store:
         await store.publish(publication, keep)
     what = f"{len(publication):,} models"

@@ -6,7 +6,7 @@ import logging
 from streamfilter.engine import Catalog, Options
 from streamfilter.kafka.client.reader import first_offset
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.failures import Backoff
+from streamfilter.kafka.failures import Backoff, Outage
 from streamfilter.kafka.models import ModelStore, Version, report_problem
 from streamfilter.kafka.topics import App, check_models_topic
 from streamfilter.monitor.metrics import Metrics
@@ -21,17 +21,20 @@ _RESULTS_PER_MESSAGE = 8  # past this, slices shrink
 class ModelFollower:
     """While `usable` is set, the catalog is complete, holds a model and does not change."""
 
-    def __init__(self, connection: Connection, app: App, options: Options, metrics: Metrics) -> None:
+    def __init__(
+        self, connection: Connection, app: App, options: Options, metrics: Metrics, outage: Outage
+    ) -> None:
         self._connection = connection
         self._app = app
         self._options = options
         self._metrics = metrics
+        self._outage = outage
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
 
     async def run(self) -> None:
-        backoff = Backoff()
+        backoff = Backoff(self._outage)
         while True:
             try:
                 await self._follow(backoff)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,12 +16,13 @@ from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, end_offset, first_offset
 from streamfilter.kafka.client.writer import Writer, now_ms
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.failures import Backoff, is_fenced
+from streamfilter.kafka.failures import Backoff, Outage, is_fenced
 from streamfilter.kafka.fencing import take_over
 from streamfilter.kafka.state import Position, look_up, restore
 from streamfilter.kafka.topics import App, Sizing, check_for_worker
 from streamfilter.kafka.worker.follower import ModelFollower
 from streamfilter.kafka.worker.output import Output
+from streamfilter.kafka.worker.pace import Pace
 from streamfilter.kafka.worker.process import release_free_memory
 from streamfilter.monitor.metrics import Metrics, PartitionGauges, Phase
 
@@ -60,6 +61,7 @@ class WorkerContext:
     models: ModelFollower
     membership: Membership
     metrics: Metrics
+    outage: Outage = field(default_factory=Outage)
     # These bound the memory in use, however many partitions have a backlog.
     large_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
     restores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
@@ -71,7 +73,8 @@ class PartitionTask:
     def __init__(self, context: WorkerContext, partition: int) -> None:
         self._context = context
         self._partition = partition
-        self._backoff = Backoff()
+        self._backoff = Backoff(context.outage)
+        self._pace = Pace()
         self._session: PartitionSession | None = None
         self.job = asyncio.create_task(self._run())
 
@@ -86,7 +89,9 @@ class PartitionTask:
         gauges = self._context.metrics.partition(self._partition)
         try:
             while True:
-                self._session = PartitionSession(self._context, self._partition, gauges, self._backoff)
+                self._session = PartitionSession(
+                    self._context, self._partition, gauges, self._backoff, self._pace
+                )
                 try:
                     with closing(self._session):
                         return await self._session.serve()
@@ -113,7 +118,7 @@ class PartitionSession:
     _committed: Position
 
     def __init__(
-        self, context: WorkerContext, partition: int, gauges: PartitionGauges, backoff: Backoff
+        self, context: WorkerContext, partition: int, gauges: PartitionGauges, backoff: Backoff, pace: Pace
     ) -> None:
         self._context = context
         self._settings = context.settings
@@ -121,6 +126,7 @@ class PartitionSession:
         self._partition = partition
         self._gauges = gauges
         self._backoff = backoff
+        self._pace = pace
         self._engine = Engine(context.models.catalog, context.settings.options)
         self._batch_bytes = FIRST_BATCH_BYTES
         self._had_backlog = False
@@ -167,7 +173,7 @@ class PartitionSession:
         self._reader = PartitionReader(self._client, app.input, self._partition, offset)
         if not stored:
             await self._commit(self._new_output())
-        self._context.membership.progress[self._partition] = offset
+        self._context.membership.progress[self._partition] = self._gauges.offset = offset
         metrics.restores.inc()
         self._gauges.series = len(self._engine)
         log.info(
@@ -183,12 +189,14 @@ class PartitionSession:
     async def _step(self) -> None:
         if not self._context.models.usable.is_set():
             await self._wait_for_models()
-        self._gauges.phase = Phase.RUNNING
+        # After an error, only a step that goes through shows that the partition runs.
+        self._gauges.phase = Phase.RECOVERING if self._backoff.failing else Phase.RUNNING
+        await self._writer.until_allowed()
         try:
             await self._reader.fetch()
         except OffsetOutOfRangeError:
             await self._skip_lost_input()
-        self._gauges.lag = self._reader.lag
+        self._gauges.measure(self._reader.end, self._reader.stable_end)
         if self._had_backlog and not self._reader.fetched_bytes:
             self._had_backlog = False
             release_free_memory()
@@ -200,23 +208,19 @@ class PartitionSession:
             if expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
                 self._context.metrics.series_expired.inc(expired)
-                self._backoff.reset()
+        self._backoff.reset()
 
     async def _wait_for_models(self) -> None:
         self._gauges.phase = Phase.WAITING
-        while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    await self._context.models.usable.wait()
-                    return
-            end = await end_offset(self._client, self._app.input, self._partition)
-            self._gauges.lag = end - self._reader.position
+        await self._context.models.usable.wait()
 
     async def _filter(self) -> Output:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
         output, models = self._new_output(), self._context.models
         deadline = time.monotonic() + BATCH_SECONDS
-        while models.usable.is_set() and (records := self._reader.take(models.slice_size)):
+        room = self._pace.messages
+        while models.usable.is_set() and (records := self._reader.take(min(models.slice_size, room))):
+            room -= len(records)
             output.filter(self._engine, records)
             self._stream_time_ms = int(output.input_timestamps[-1][-1])
             if (
@@ -240,14 +244,18 @@ class PartitionSession:
             await self._writer.commit(writes)
         finally:
             self.committing = False
+            messages, written = sum(map(len, output.input_timestamps)), sum(write.size for write in writes)
+            fitting = min(self._topics[name].max_batch_bytes for name in self._app.outputs)
+            self._pace.record(messages, written, fitting, self._writer.throttled)
         seconds = time.monotonic() - began
         self._committed = position
         self._marker_check = time.monotonic() + MARKER_SECONDS
-        self._context.membership.progress[self._partition] = position.offset
+        self._context.membership.progress[self._partition] = self._gauges.offset = position.offset
         # Start small and grow, or a slow link could time out on the same large batch for ever.
         factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5
         self._batch_bytes = int(min(max(self._batch_bytes * factor, FIRST_BATCH_BYTES), LARGEST_BATCH_BYTES))
-        self._gauges.lag, self._gauges.series = self._reader.lag, len(self._engine)
+        self._gauges.measure(self._reader.end, self._reader.stable_end)
+        self._gauges.series = len(self._engine)
         timestamps = np.concatenate([np.empty(0, np.int64), *output.input_timestamps])
         self._context.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
 

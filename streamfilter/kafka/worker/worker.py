@@ -9,11 +9,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.cluster import Client, partition_counts
+from streamfilter.kafka.client.links import on_throttled
 from streamfilter.kafka.client.membership import Membership
-from streamfilter.kafka.failures import Backoff, TopicUnfitError
+from streamfilter.kafka.failures import Backoff, Outage, TopicUnfitError
+from streamfilter.kafka.state import look_up
 from streamfilter.kafka.topics import check_for_worker, create_missing, widen_unused
 from streamfilter.kafka.worker.follower import ModelFollower
 from streamfilter.kafka.worker.task import PartitionTask, WorkerContext, WorkerSettings
+from streamfilter.kafka.worker.watch import Watch
 from streamfilter.monitor.metrics import Metrics, Phase
 
 log = logging.getLogger(__name__)
@@ -29,11 +33,13 @@ class Worker:
         self._settings = settings
         self._metrics = metrics
         connection, app = settings.connection, settings.app
-        self._models = ModelFollower(connection, app, settings.options, metrics)
+        self._outage = outage = Outage()
+        self._models = ModelFollower(connection, app, settings.options, metrics, outage)
         self._membership = Membership(
-            connection.settings(), app.name, app.input, settings.session_seconds, self._on_assigned
+            connection.settings(), app.name, app.input, settings.session_seconds, self._on_assigned, outage
         )
-        self._context = WorkerContext(settings, self._models, self._membership, metrics)
+        self._context = WorkerContext(settings, self._models, self._membership, metrics, outage)
+        self._watch = Watch(self._context)
         self._tasks: dict[int, PartitionTask] = {}
         self._jobs: set[asyncio.Task[Any]] = set()  # of those tasks, and of tasks that are still ending
         self._ending = asyncio.Event()
@@ -55,6 +61,7 @@ class Worker:
 
         for number in signals:
             signal.signal(number, on_signal)
+        on_throttled.set(self._metrics.throttled_seconds.inc)
         services = [asyncio.create_task(job) for job in (self._serve(), self._report_health())]
         for service in services:
             service.add_done_callback(self._on_done)
@@ -75,20 +82,25 @@ class Worker:
 
     async def _serve(self) -> None:
         await self._prepare_topics()
-        follower = asyncio.create_task(self._models.run())
-        follower.add_done_callback(self._on_done)
+        companions = [asyncio.create_task(job) for job in (self._models.run(), self._watch.run())]
+        for job in companions:
+            job.add_done_callback(self._on_done)
         try:
             await self._membership.run()
         finally:
-            follower.cancel()
-            await asyncio.wait([follower])
+            for job in companions:
+                job.cancel()
+            await asyncio.wait(companions)
 
     async def _prepare_topics(self) -> None:
-        app, backoff = self._settings.app, Backoff()
+        app, backoff = self._settings.app, Backoff(self._outage)
         while True:
             try:
                 async with self._settings.connection.client() as client:
-                    await create_missing(client, app, self._settings.sizing, need_input=True)
+                    self._outage.end()
+                    await self._refuse_another_input(client)
+                    for line in await create_missing(client, app, self._settings.sizing, need_input=True):
+                        log.warning("%s", line)
                     await widen_unused(client, app)
                     await check_for_worker(client, app)
                     return
@@ -96,6 +108,14 @@ class Worker:
                 raise InputError(str(error)) from None
             except Exception as error:
                 await backoff.after(error, "preparing the topics")
+
+    async def _refuse_another_input(self, client: Client) -> None:
+        """A restore would refuse it too, but only after a mistyped name had become a topic."""
+        app = self._settings.app
+        if list(await partition_counts(client, [app.input, app.state])) == [app.state]:
+            _, position = await look_up(client, app, 0)
+            if position and position.input != app.input:
+                position.check(app, position.partitions)
 
     def _on_assigned(self, partitions: set[int]) -> None:
         """A partition that comes straight back keeps its task, and so its states."""
@@ -124,6 +144,10 @@ class Worker:
     def _obstacle(self) -> str | None:
         if self._ending.is_set():
             return "stopping"
+        if self._outage.ongoing:
+            return "cannot reach Kafka"
+        if self._watch.missing:
+            return f"topic {self._watch.missing[0]} is missing"
         if not self._membership.in_touch:
             return "not in touch with the consumer group"
         if not self._models.usable.is_set():

@@ -75,6 +75,16 @@ def test_partitions_series_and_windows_choose_what_is_read(pipeline):
         pipeline.command("refit", "--partitions", 3)
 
 
+def test_an_open_transaction_in_the_input_is_not_waited_for(fed):
+    producer = fed.judge.producer(transactional_id=fed.app.name, transaction_timeout_ms=300_000)
+    producer.init_transactions()
+    producer.begin_transaction()
+    producer.produce(fed.app.input, key="pending", value=b'{"y": 1}')
+    producer.flush()
+    assert refit(fed).keys() == FLEET.keys()
+    producer.abort_transaction()
+
+
 def test_another_input_without_keys_is_read_as_committed(pipeline):
     topic = f"{pipeline.app.name}-upstream"
     pipeline.judge.create(topic)
