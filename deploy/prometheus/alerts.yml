@@ -7,8 +7,12 @@ groups:
           sum by (job, model) (rate(streamfilter_model_nis_total[1h]))
           / sum by (job, model) (rate(streamfilter_model_nis_degrees_total[1h]))
 
+      # In a job for all of a cluster's pods, a worker is known by its pod's labels or by what it once served.
       - alert: StreamfilterWorkerDown
-        expr: up{job=~"streamfilter.*"} == 0
+        expr: |
+          up{job=~"streamfilter.*"} == 0
+          or up{app_kubernetes_io_name="streamfilter", app_kubernetes_io_component="worker"} == 0
+          or (up == 0 and on (job, instance) last_over_time(streamfilter_ready[1d]))
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -35,7 +39,26 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: Input is waiting and nothing is committed. Check the broker, and that a model is published.
+          summary: Input is waiting and nothing is committed. Check the broker, that a model is published, and for an open transaction in the input.
+
+      # The others' work hides one stuck partition from the rule above.
+      - alert: StreamfilterPartitionStalled
+        expr: |
+          max by (job, partition) (streamfilter_lag_records) > 0
+          and max by (job, partition) (streamfilter_input_offset)
+            == max by (job, partition) (streamfilter_input_offset offset 5m)
+          and on (job) sum by (job) (rate(streamfilter_records_total[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Partition {{ $labels.partition }} has input waiting and commits nothing. Read its worker's log, and check for an open transaction in the input.
+
+      - alert: StreamfilterThrottled
+        expr: sum by (job) (rate(streamfilter_throttled_seconds_total[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The brokers' quotas hold the workers back. Raise them, or write less.
 
       - alert: StreamfilterLagging
         expr: |

@@ -45,6 +45,51 @@ tests:
           - {labels: '{alertname="StreamfilterWorkerDown"}', value: 1}
           - {labels: '{alertname="StreamfilterNoWorker"}', value: 1}
 
+  - name: two workers and another program are down, in a job for all pods
+    interval: 1m
+    input_series:
+      - {series: 'streamfilter_ready{job="kubernetes-pods",instance="well"}', values: 1x60}
+      - {series: 'streamfilter_ready{job="kubernetes-pods",instance="died"}', values: 1x20 stale}
+      - {series: 'up{job="kubernetes-pods",instance="well"}', values: 1x60}
+      - {series: 'up{job="kubernetes-pods",instance="died"}', values: 1x20 0x39}
+      - {series: 'up{job="kubernetes-pods",instance="another"}', values: 0x60}
+      - series: 'up{job="kubernetes-pods",instance="never up",app_kubernetes_io_name="streamfilter",app_kubernetes_io_component="worker"}'
+        values: 0x60
+    promql_expr_test:
+      - expr: 'count by (alertname, instance) (ALERTS{alertstate="firing"})'
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterWorkerDown",instance="died"}', value: 1}
+          - {labels: '{alertname="StreamfilterWorkerDown",instance="never up"}', value: 1}
+
+  - name: one partition is stuck, one is busy and one is idle
+    interval: 1m
+    input_series:
+      - *ready
+      - *busy
+      - {series: 'streamfilter_lag_records{job="streamfilter",partition="0"}', values: 10x60}
+      - {series: 'streamfilter_lag_records{job="streamfilter",partition="1"}', values: 10x60}
+      - {series: 'streamfilter_lag_records{job="streamfilter",partition="2"}', values: 0x60}
+      - {series: 'streamfilter_input_offset{job="streamfilter",partition="0"}', values: 5x60}
+      - {series: 'streamfilter_input_offset{job="streamfilter",partition="1"}', values: 0+60000x60}
+      - {series: 'streamfilter_input_offset{job="streamfilter",partition="2"}', values: 5x60}
+    promql_expr_test:
+      - expr: 'count by (alertname, partition) (ALERTS{alertstate="firing"})'
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterPartitionStalled",partition="0"}', value: 1}
+
+  - name: a quota holds the workers back
+    interval: 1m
+    input_series:
+      - *ready
+      - {series: 'streamfilter_throttled_seconds_total{job="streamfilter"}', values: 0+30x60}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterThrottled"}', value: 1}
+
   - name: a worker never gets ready
     interval: 1m
     input_series:

@@ -10,10 +10,11 @@ from pathlib import Path
 import click
 import kubernetes_validate
 import pytest
+import yaml
 
 from streamfilter.cli import main
 from streamfilter.kafka.worker.worker import STOP_SECONDS
-from tests.deploy.support import DEPLOY, program, read_yaml, rules
+from tests.deploy.support import DEPLOY, dashboard_queries, program, read_yaml, rules
 
 MANIFESTS = [item for name in ("worker", "refit") for item in read_yaml(f"kubernetes/{name}.yaml")]
 WORKER_POD = MANIFESTS[0]["spec"]["template"]["spec"]
@@ -43,6 +44,32 @@ def test_each_alert_fires_when_it_should_and_not_otherwise():
     succeed(promtool, "test", "rules", "alerts_test.yml", cwd=DEPLOY / "prometheus")
     tested = set(re.findall(r'alertname="(\w+)"', (DEPLOY / "prometheus/alerts_test.yml").read_text()))
     assert tested == {rule["alert"] for rule in rules() if "alert" in rule}
+
+
+def test_the_memory_panel_shows_only_workers_in_a_job_for_all_pods(tmp_path):
+    [query] = [query for query in dashboard_queries() if "process_resident_memory_bytes" in query]
+    worker, other = (f'{{job="streamfilter",instance="{name}"}}' for name in ("worker", "database"))
+    memory = "process_resident_memory_bytes"
+    series = [memory + worker, memory + other, "streamfilter_ready" + worker]
+    case = {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": "1"} for name in series],
+        "promql_expr_test": [{"expr": query, "exp_samples": [{"labels": memory + worker, "value": 1}]}],
+    }
+    (tmp_path / "panel.yml").write_text(yaml.safe_dump({"tests": [case]}))
+    succeed(program("promtool", "prometheus"), "test", "rules", tmp_path / "panel.yml")
+
+
+def test_prometheus_operator_is_given_the_workers_port_and_the_same_rules():
+    [monitor] = read_yaml("kubernetes/prometheus-operator/pod-monitor.yaml")
+    assert monitor["spec"]["selector"] == MANIFESTS[0]["spec"]["selector"]
+    [endpoint] = monitor["spec"]["podMetricsEndpoints"]
+    assert endpoint["port"] in [port["name"] for port in WORKER_POD["containers"][0]["ports"]]
+    [job] = endpoint["relabelings"]
+    assert (job["targetLabel"], job["replacement"]) == ("job", "streamfilter-$1")
+
+    rule = yaml.safe_load(succeed("sh", DEPLOY / "kubernetes/prometheus-operator/rules.sh"))
+    assert (rule["kind"], [rule["spec"]]) == ("PrometheusRule", read_yaml("prometheus/alerts.yml"))
 
 
 def test_compose_accepts_the_stack():
