@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.data import read_data
 from streamfilter.kalman.forecasting import forecast
-from streamfilter.kalman.inputs import discrete_system, refuse_infinities, regressors, starting_state
+from streamfilter.kalman.inputs import discrete_system, refuse_infinities, starting_state
 from streamfilter.kernels.layout import PRIMED, SYSTEM, Array
 from streamfilter.model.arrays import numbers, random_generator, whole_number
 from streamfilter.model.labels import frame_by_value
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
+from streamfilter.model.system import steer_mean
 
 DEFAULT_PROBABILITIES = (0.05, 0.5, 0.95)
 
@@ -39,7 +41,14 @@ def _require_known(model: Model, state: State, exog: Array) -> None:
 
 
 def simulate(
-    model: Model, state: State | None, steps: int, scenarios: int, exog: Any = None, seed: Any = None
+    model: Model,
+    state: State | None,
+    steps: int,
+    scenarios: int,
+    exog: Any = None,
+    seed: Any = None,
+    *,
+    control: Any = None,
 ) -> Array:
     """Draw future paths of y, with the uncertainty of the state but not of the parameters.
 
@@ -47,7 +56,7 @@ def simulate(
         scenarios: How many paths.
         seed: A whole number or a NumPy `Generator`; by default the paths differ each time.
 
-    `model`, `state`, `steps` and `exog` are as in `streamfilter.forecast`.
+    `model`, `state`, `steps`, `exog` and `control` are as in `streamfilter.forecast`.
 
     Returns:
         (scenarios, steps, p).
@@ -65,7 +74,8 @@ def simulate(
     system = discrete_system(model)
     steps, scenarios = whole_number(steps, "steps", 0), whole_number(scenarios, "scenarios", 1)
     state = starting_state(model, state, steps)
-    future = regressors(exog, steps, system.dims[2])
+    unseen = np.full((steps, system.dims[1]), np.nan)
+    future = read_data(model, unseen, exog, control, state.period, state.labels, ahead=True).exog
     refuse_infinities(exog=future)
     _require_known(model, state, future)
     random = random_generator(seed)
@@ -84,6 +94,8 @@ def simulate(
                 shocks, errors, Z, current = _root(W), _root(H), Z.copy(), index
             if t > 0 or not at_first:
                 x = c + x @ T.T + noise(shocks)
+            if model.control_dim:
+                x = x + steer_mean(system.rows[index], future[t], at_first and t == 0, system.dims)
             for j, i in np.argwhere(G >= 0):
                 Z[i, int(G[j, i])] = future[t, j]
             paths[:, t] = d + future[t] @ B + x @ Z.T + noise(errors)

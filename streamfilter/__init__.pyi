@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list too.
 from .errors import FormatTooNewError as FormatTooNewError
 from .errors import InputError as InputError
+from .errors import LabelWarning as LabelWarning
 from .errors import NumericalError as NumericalError
 from .kalman.filtering import filter as filter
 from .kalman.filtering import loglik as loglik

@@ -22,6 +22,10 @@ class InputError(ValueError):
     """A wrong call, file or setting. The message is one line that names the cause and the cure."""
 
 
+class LabelWarning(UserWarning):
+    """Dates or column names made the data read otherwise than by position, or could not be followed."""
+
+
 class FormatTooNewError(InputError):
     """Stored data was written by a later release."""
 

@@ -154,7 +154,7 @@ def _ends(documents: list[Document], job: Job) -> Iterator[Case]:
     for document in documents:
         if document.end and job.wants(document.end.series):
             model = document.model
-            empty = History(periods(0, 0), np.empty((0, model.obs_dim)), np.empty((0, model.exog_dim)))
+            empty = History(periods(0, 0), np.empty((0, model.obs_dim)), np.empty((0, model.family.dims[2])))
             yield Case(document.end.series, document, empty, document.end)
 
 

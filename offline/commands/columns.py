@@ -36,7 +36,7 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
     as_read = _as_written(own.y) if document.transform == "log" else own.y
     filled = [np.where(seen, as_read, case.in_data_units(values)) for values in bounded(result.filled)]
     names = value_names(document)
-    for name, column in zip((*names, *document.columns.exog), (*filled[0].T, *own.exog.T), strict=True):
+    for name, column in zip((*names, *document.columns.known), (*filled[0].T, *own.exog.T), strict=True):
         add_column(table, name, column)
     for index, name in enumerate(names):
         add_column(table, f"{name}_lower", filled[1][:, index])
@@ -142,7 +142,7 @@ def _periods_ahead(case: Case, horizon: int | None, every: float | None) -> Peri
     coming = coming.on_ticks(_ticks_ahead(case, observed, coming, end, horizon, every))
     for step, column in np.argwhere(np.isnan(coming.exog))[:1].tolist():
         raise InputError(
-            f"the regressor '{document.columns.exog[column]}' is not known for "
+            f"the regressor '{document.columns.known[column]}' is not known for "
             f"{document.clock.label(coming.ticks[step])}; add a row for each period to come to the end of "
             "DATA, with the regressors and no value"
         )

@@ -56,6 +56,7 @@ class _ColumnName(click.types.StringParamType):
     help="An observed column. Repeatable.  [default: y, or the only numbers]",
 )
 @option("--exog", metavar="COL", multiple=True, help="A regressor's column. Repeatable.")
+@option("--control", metavar="COL", multiple=True, help="A known input that moves the state. Repeatable.")
 @option(
     "--by",
     type=_ColumnName(),

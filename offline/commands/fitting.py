@@ -160,7 +160,7 @@ def subject_of(series: str, document: Document, history: History, fit: Estimates
         series,
         model,
         history.y,
-        exog=history.exog if model.exog_dim else None,
+        exog=history.exog if document.columns.known else None,
         fit=fit,
         times=times,
         value_names=value_names(document),

@@ -55,6 +55,7 @@ class Request(Structure):
     time: str | None
     values: tuple[str, ...]
     exog: tuple[str, ...]
+    control: tuple[str, ...]
     by: tuple[str, ...]
     pooled: bool
     log: bool
@@ -95,6 +96,8 @@ def read_data(
         path = local_copy(data, stack, reading)
         with open_table(path, replace(reading, wide=False), named, name=name) as table:
             columns = choose_columns(table, named, request, reading.wide)
+        if inputs := input_columns(request, spec):
+            columns = replace(columns, exog=columns.exog[: -len(inputs)], control=inputs)
         periods = (clock.period,) if clock.period else ()
         wanted = replace(named, time=columns.time, values=columns.values, periods=periods)
         records = load_table(path, name, reading, wanted, columns, note)
@@ -127,6 +130,10 @@ def observed_series(records: LoadedTable, document: Document, request: Request) 
     return fleet
 
 
+def input_columns(request: Request, spec: Document | None) -> tuple[str, ...]:
+    return request.control or (spec.columns.control if spec else ())
+
+
 def named_columns(request: Request, spec: Document | None) -> Wanted:
     """The columns that the user has named. A spec's defaults leave the choice open."""
     given = spec.columns if spec else Columns()
@@ -134,7 +141,7 @@ def named_columns(request: Request, spec: Document | None) -> Wanted:
     return Wanted(
         time=request.time or (given.time if given.time != "t" else None),
         values=request.values or (given.values if given.values != ("y",) else ()),
-        exog=request.exog or given.exog,
+        exog=(*(request.exog or given.exog), *input_columns(request, spec)),
         series="/".join(by),
         series_parts=by if by[1:] else (),
         required=(),
@@ -240,6 +247,7 @@ def build_template(
         keys["dim"] = len(columns.values) if len(columns.values) > 1 else records.width(columns.values[0])
         if "fixed_exog" not in keys:
             keys["exog"] = len(columns.exog)
+        keys["control"] = len(columns.control)
     settings = {
         "name": request.name,
         "transform": "log" if request.log else None,

@@ -66,8 +66,12 @@ def as_series(history: History, document: Document, start: End | None = None) ->
     if document.clock.continuous:
         times = document.clock.elapsed(history.ticks - (start.tick if start else history.ticks[0]))
         since = 0.0 if start else None
-    exog = history.exog if history.exog.shape[1] else None
-    return Series(history.y, exog, times, obs_var, history.design, start.state if start else None, since)
+    exog, control = (
+        part if part.shape[1] else None for part in np.hsplit(history.exog, [document.model.exog_dim])
+    )
+    return Series(
+        history.y, exog, times, obs_var, history.design, start.state if start else None, since, control
+    )
 
 
 def periods(first: int, stop: int) -> Ints:

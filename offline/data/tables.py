@@ -87,7 +87,7 @@ def load_table(
     path: Path | str, name: str, options: ReadOptions, wanted: Wanted, columns: Columns, note: Note
 ) -> LoadedTable:
     """`name` is what messages call the file."""
-    numeric = (*columns.values, *columns.exog)
+    numeric = (*columns.values, *columns.known)
     loaded = LoadedTable(name, columns, {column: [] for column in (columns.time, *numeric, *_MATRICES)})
     with open_table(path, replace(options, order="file"), wanted, note=note, name=name) as table:
         for batch in table.batches():

@@ -18,7 +18,7 @@ from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import require_model
 from streamfilter.kernels.layout import Array
-from streamfilter.model.model import Model
+from streamfilter.model.model import Model, names_of, with_names
 from streamfilter.model.state import State
 
 #: Periods per share of the work. It does not depend on the cores, so neither does the order of a sum.
@@ -94,6 +94,7 @@ def fit(
     optimizer: Optimizer | None = None,
     errors: str = "opg",
     verbose: str = "quiet",
+    control: Any = None,
 ) -> Fit:
     """Estimate a model's unknowns by maximum likelihood, with L-BFGS from several seeded starts.
 
@@ -111,8 +112,8 @@ def fit(
         errors: The standard errors: "opg" (outer product of gradients), "hessian" or "sandwich".
         verbose: "quiet", "progress" (a bar) or "log" (a line per iteration), on stderr.
 
-    `exog`, `times`, `obs_var`, `design` and `state` are as in `Series`, and `presample` and `method`
-    as in `streamfilter.filter`.
+    `exog`, `control`, `times`, `obs_var`, `design` and `state` are as in `Series`, and `presample`
+    and `method` as in `streamfilter.filter`.
 
     Returns:
         The best fit found, also if the search did not converge: read its `warnings`.
@@ -127,7 +128,9 @@ def fit(
     """
     given = locals()
     settings = FitOptions(**{field.name: given[field.name] for field in fields(FitOptions)})
-    series = as_series(y, exog=exog, times=times, obs_var=obs_var, design=design, state=state)
+    series = as_series(
+        y, exog=exog, times=times, obs_var=obs_var, design=design, state=state, control=control
+    )
     return fit_series(require_model(model), series, settings)
 
 
@@ -143,6 +146,9 @@ def usable_samples(
                 raise InputError("it has no observed value")
             DataSpread.of([sample])  # Refuses values of an absurd size.
             samples[name] = sample
+            if sample.labels and names_of(model) is None:
+                # They share their coefficients, so the first one's names hold for all.
+                model = with_names(model, sample.labels.names)
         except InputError as error:
             failures[name] = reason(error)
     if not samples:

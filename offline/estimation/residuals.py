@@ -79,7 +79,8 @@ class Diagnostics:
 
     def to_frame(self) -> Any:
         """A pandas table of the residuals, under the index of the data."""
-        labels, first = self._sample.labels, self._sample.first_period + self._sample.presample
+        first = self._sample.first_period + self._sample.presample
+        labels = self._sample.data.given_labels(first, self._sample.presample_rows)
         names = value_names(labels, self.residuals.shape[1])
         return frame(labels, first, dict(zip(names, self.residuals.T, strict=True)))
 
@@ -120,6 +121,9 @@ def diagnose(sample: Sample, model: Model, method: Method, lags: int | None) -> 
                 result[:] = _jarque_bera(column), _ljung_box(column, lags), _variance_ratio(column)
     tests = results[0].tolist() if len(columns) == 1 else results.transpose(1, 2, 0)
     normality, independence, constancy = (ResidualTest(*test) for test in tests)
+    if sample.data.rows is not None:
+        periods = np.vstack([sample.y[: sample.presample], residuals])
+        residuals = sample.data.given(periods, sample.presample_rows)
     return Diagnostics(normality, independence, constancy, lags, residuals, sample)
 
 
@@ -135,14 +139,15 @@ def diagnostics(
     design: Any = None,
     presample: int = 0,
     method: Method = "standard",
+    control: Any = None,
 ) -> Diagnostics:
     """Test whether a model's one-step errors are independent and normal, with a constant variance.
 
     Args:
         lags: For Ljung-Box; by default 20, or as many as the data allow.
 
-    `model` has every parameter set. `y`, `exog`, `state`, `times`, `obs_var`, `design`, `presample`
-    and `method` are as in `fit`.
+    `model` has every parameter set. `y`, `exog`, `control`, `state`, `times`, `obs_var`, `design`,
+    `presample` and `method` are as in `fit`.
 
     Returns:
         The tests, on the residuals that are neither missing nor diffuse.
@@ -150,5 +155,7 @@ def diagnostics(
     Raises:
         InputError: There are fewer than 3 such residuals, or no more than `lags`.
     """
-    series = as_series(y, exog=exog, times=times, obs_var=obs_var, design=design, state=state)
+    series = as_series(
+        y, exog=exog, times=times, obs_var=obs_var, design=design, state=state, control=control
+    )
     return diagnose(Sample(model, series, presample), model, method, lags)

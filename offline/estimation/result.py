@@ -19,7 +19,7 @@ from streamfilter.errors import InputError
 from streamfilter.kalman.forecasting import Forecast, forecast
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import require_choice
-from streamfilter.model.model import Model
+from streamfilter.model.model import Model, with_names
 from streamfilter.model.state import State
 from streamfilter.terminal import text_table
 
@@ -51,7 +51,8 @@ class Estimates:
         self._unfitted, self._maximum, self._samples = unfitted, maximum, samples
         self._method, self._errors = options.method, options.errors
         self._covariances: dict[str, Array] = {}
-        self.model = model_at(unfitted, maximum.values)
+        labels = next((sample.labels for sample in samples if sample.labels), None)
+        self.model = with_names(model_at(unfitted, maximum.values), labels.names if labels else None)
         self.params: dict[str, float] = self._named(maximum.values)
         self.loglik = maximum.loglik
         self.converged = maximum.status == CONVERGED
@@ -242,16 +243,18 @@ class Fit(Estimates):
             sentences.append(f"The data leave these states unknown: {names}. Look for redundant regressors.")
         return sentences
 
-    def forecast(self, steps: int, exog: Any = None) -> Forecast:
-        """The `steps` periods after the data, with their regressors `exog` (steps, k).
+    def forecast(self, steps: int, exog: Any = None, *, control: Any = None) -> Forecast:
+        """The `steps` periods after the data, with their regressors `exog` (steps, k) and inputs `control`.
 
         For a continuous model, `steps` is a list of times, counted from the last reading.
         """
         if not self.model.continuous:
-            return forecast(self.model, self.state, steps, exog)
+            return forecast(self.model, self.state, steps, exog, control=control)
         if np.ndim(steps) != 1:
             raise InputError("a continuous model forecasts at given times; pass those since the last reading")
-        return forecast(self.model.observed_at(steps, since=0.0), self.state.at(0), np.size(steps), exog)
+        return forecast(
+            self.model.observed_at(steps, since=0.0), self.state.at(0), np.size(steps), exog, control=control
+        )
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """The tests of `offline.diagnostics` on this fit's residuals, with `lags` for Ljung-Box."""

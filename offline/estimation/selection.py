@@ -14,6 +14,7 @@ from streamfilter.errors import InputError
 from streamfilter.kalman.filtering import Method
 from streamfilter.kalman.inputs import require_model
 from streamfilter.model.arrays import numbers
+from streamfilter.model.containers import as_table
 from streamfilter.model.families.structural import structural
 from streamfilter.model.model import Model
 from streamfilter.terminal import text_table
@@ -72,15 +73,17 @@ def _held_out(model: Model, sample: Sample, split: int, method: Method) -> tuple
     return float(filtered.loglik[first:].sum()), int(sample.seen[split:].sum())
 
 
-def held_out_loglik(model: Model, y: Any, holdout: float = 0.25, exog: Any = None) -> float:
+def held_out_loglik(
+    model: Model, y: Any, holdout: float = 0.25, exog: Any = None, *, control: Any = None
+) -> float:
     """The mean log-likelihood per value of one-step predictions over the end of the data.
 
-    `model`, `y` and `exog` are as in `streamfilter.filter`, and `holdout` as in `choose_model`.
+    `model`, `y`, `exog` and `control` are as in `streamfilter.filter`, and `holdout` as in `choose_model`.
 
     Raises:
         InputError: There is too little data for the holdout, or the state is still diffuse in it.
     """
-    sample = Sample(model, as_series(y, exog=exog))
+    sample = Sample(model, as_series(y, exog=exog, control=control))
     total, count = _held_out(model, sample, _split(sample, holdout), "standard")
     return total / count
 
@@ -118,7 +121,7 @@ class _Contest:
         for name, sample in samples.items():
             values = sample.y.copy()
             values[splits[name] :] = np.nan
-            early[name] = replace(self._series[name], y=values)
+            early[name] = sample.with_values(values)
         options = replace(self._options, starts=self._options.starts or TRIAL_STARTS, verbose="quiet")
         try:
             fitted = self.fit(model, early, options).model
@@ -147,7 +150,7 @@ class _Contest:
 
 
 def _width(array: Any, name: str) -> int:
-    return 0 if array is None else (*numbers(array, name).shape, 1, 1)[1]
+    return 0 if array is None else (*numbers(as_table(array, 1).array(name), name).shape, 1, 1)[1]
 
 
 def _label(trend: str, seasons: Sequence[float], errors: str = "") -> str:
@@ -159,6 +162,7 @@ def _enter_built_ins(contest: _Contest, example: Series, season: Any) -> None:
     """First trends and seasons, which are quick to fit; then two refinements with the winner's seasons."""
     continuous = example.times is not None
     shape: dict[str, Any] = {"dim": _width(example.y, "y"), "exog": _width(example.exog, "exog")}
+    shape["control"] = _width(example.control, "control")
     periods = [] if season is None else sorted(set(numbers(season, "season").ravel().tolist()))
     if continuous and periods:
         raise InputError("continuous time has no seasons; leave out either season or times")
@@ -201,6 +205,7 @@ def choose_model(
     times: Any = None,
     candidates: Mapping[str, Model] | None = None,
     holdout: float = 0.25,
+    control: Any = None,
     **options: Any,
 ) -> Choice:
     """Fit each candidate without the end of the data, and pick the one that predicts the end best.
@@ -214,7 +219,7 @@ def choose_model(
         holdout: How many of the periods that have a value are held out: a count, or a share below 1.
         **options: As in `fit_many`.
 
-    `exog` and `times` are as in `Series`, for a single series.
+    `exog`, `control` and `times` are as in `Series`, for a single series.
 
     Returns:
         The winner, fitted again to all the data, and every score.
@@ -222,7 +227,7 @@ def choose_model(
     Raises:
         InputError: No candidate could be scored.
     """
-    if isinstance(y, Mapping) and (exog is not None or times is not None):
-        raise InputError("with many series, give each its own exog and times in a Series")
-    data = y if isinstance(y, Mapping) else as_series(y, exog=exog, times=times)
+    if isinstance(y, Mapping) and any(each is not None for each in (exog, times, control)):
+        raise InputError("with many series, give each its own exog, control and times in a Series")
+    data = y if isinstance(y, Mapping) else as_series(y, exog=exog, times=times, control=control)
     return choose(data, season, candidates, holdout, FitOptions.of(options))

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.data import read_data
 from streamfilter.kalman.filtering import Method, filter, update
-from streamfilter.kalman.inputs import observations, refuse_infinities, regressors, require_model
+from streamfilter.kalman.inputs import refuse_infinities, require_model
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
-from streamfilter.model.arrays import whole_number
+from streamfilter.model.arrays import is_polars
+from streamfilter.model.containers import date_column
 from streamfilter.model.families.readings import ReadingsFamily, elapsed_times, own_designs, own_variances
 from streamfilter.model.family import Family
-from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
@@ -32,6 +33,7 @@ class Series:
         design: (n, p, m): each reading's own design matrix; NaN stands for the model's entry.
         state: Where filtering starts; by default at the model's start.
         since: The time of that state, for a continuous model.
+        control: (n, q) known inputs to the state.
     """
 
     y: Any
@@ -41,6 +43,7 @@ class Series:
     design: Any = None
     state: State | None = None
     since: Any = None
+    control: Any = None
 
     @property
     def rough_length(self) -> int:
@@ -62,6 +65,9 @@ def as_series(y: Any, **extras: Any) -> Series:
 
 
 def named_series(data: Any) -> dict[Hashable, Series]:
+    if is_polars(data) and hasattr(data, "columns"):
+        dates = [name] if (name := date_column(data)) else []
+        data = {name: data.select([*dates, name]) for name in data.columns if name not in dates}
     if not hasattr(data, "items") or getattr(data, "ndim", 2) != 2:
         raise InputError(
             "the data must be a map from series id to values, or a table with a column per series"
@@ -87,18 +93,19 @@ class Sample:
     """A series, checked against a model. `family` has that model's parameters, in discrete time."""
 
     def __init__(self, model: Model, series: Series, presample: int = 0) -> None:
-        m, p, k = require_model(model).family.dims
-        self.y = observations(series.y, p).copy()
-        n = len(self.y)
-        self.exog = regressors(series.exog, n, k)
-        refuse_infinities(y=self.y, exog=self.exog)
-        self.presample = whole_number(presample, "presample", 0, n)
+        m, p, _ = require_model(model).family.dims
         self.state = series.state
         if self.state is not None and not isinstance(self.state, State):
             raise InputError(f"state must be a State, not {type(self.state).__name__}")
         self.first_period = 0 if self.state is None else self.state.period
         earlier = self.state.labels if self.state else None
-        self.labels = Labels.of(series.y, n, self.first_period, series.exog, earlier)
+        data = read_data(model, series.y, series.exog, series.control, self.first_period, earlier)
+        #: y and exog have a row for each period, whatever rows were given; `data` leads back to those.
+        self.data = data = data._replace(y=data.y.copy())
+        self.y, self.exog, self.labels, n = data.y, data.exog, data.labels, len(data.y)
+        refuse_infinities(y=self.y, exog=self.exog)
+        self.presample, self.presample_rows = data.presample(presample), presample
+        self._series = series
         self.seen = ~np.isnan(self.y) & ~np.isnan(self.exog).any(axis=1, keepdims=True)
         self.family = self._in_discrete_time(model, series)
         #: The mean time between readings, in the model's unit.
@@ -106,9 +113,13 @@ class Sample:
         #: Each value's typical noise variance, where every reading brings its own.
         self.own_noise: Array | None = None
         if n and (series.obs_var is not None or series.design is not None):
-            variances = own_variances(series.obs_var, n, p)
+            variances = data.spread(own_variances(series.obs_var, data.given_count, p))
+            designs = own_designs(series.design, data.given_count, p, m)
+            designs = None if designs is None else data.spread(designs)
+            if data.rows is not None:
+                self._series = replace(series, obs_var=variances, design=designs)
             first = 0 if model.continuous else self.first_period
-            self.family = ReadingsFamily(self.family, first, variances, own_designs(series.design, n, p, m))
+            self.family = ReadingsFamily(self.family, first, variances, designs)
             if self.seen.any(axis=0).all() and not np.isnan(variances[self.seen]).any():
                 self.own_noise = np.nanmean(np.where(self.seen, variances, np.nan), axis=0)
         if self.state is not None and self.family is not model.family:
@@ -132,6 +143,10 @@ class Sample:
     def periods(self) -> int:
         """How many periods after the presample have a value."""
         return int(self.seen[self.presample :].any(axis=1).sum())
+
+    def with_values(self, y: Array) -> Series:
+        """The series as plain arrays, with another `y` (periods, p)."""
+        return replace(self._series, y=y, exog=self.exog, control=None)
 
     def view(self, model: Model) -> Model:
         """`model` as this series sees it."""

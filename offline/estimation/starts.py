@@ -182,6 +182,9 @@ class Guesser:
             if role(parameter) in ("exog_coef", "beta"):
                 coefficients = coefficients or _regression(sample, spread, self.diffuse_states > 0)
                 typical[j], units[j] = (part[(*parameter.index, 0)[:2]] for part in coefficients)
+            elif role(parameter) == "control":
+                inputs = sample.exog[:, parameter.index[1] - sample.family.controls]
+                typical[j], units[j] = 0.0, np.sqrt(spread.variance.mean() / (np.mean(inputs**2) or 1.0))
             elif parameter.kind == "frequency":
                 typical[j], units[j] = _peaks(sample, 1)[0], 1.0
             else:

@@ -21,7 +21,7 @@ INFEASIBLE = (ValueError, ArithmeticError)
 _HUGE = 2.0**200
 #: Points are evaluated in chunks of about this many numbers.
 _CHUNK_FLOATS = 2**16
-_MEAN_GROUPS = ("exog_coef", "beta", "obs_intercept", "state_intercept", "initial_mean", "mean0")
+_MEAN_GROUPS = ("exog_coef", "beta", "obs_intercept", "state_intercept", "initial_mean", "mean0", "control")
 
 
 def role(parameter: Parameter) -> str:
@@ -87,7 +87,9 @@ class Surface:
         self._data = Data(y, exog, self.dims, method == "univariate")
         lengths = np.array([len(sample.y) for sample in samples])
         firsts = np.cumsum(lengths) - lengths
-        self._spans = np.column_stack([firsts, firsts + samples[0].presample, firsts + lengths])
+        self._spans = np.column_stack(
+            [firsts, firsts + [sample.presample for sample in samples], firsts + lengths]
+        )
         self._longest = int(lengths.max())
         self.linear = is_linear(model)
         self.affine = self._find_affine()

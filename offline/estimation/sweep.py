@@ -80,6 +80,7 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
     """
     (m, p, _), constant = data.dims, len(systems.starts) == 1
     abreast = p == 1 and m <= MOST_STATES_ABREAST and constant and not (exact or systems.states[0, FACTORED])
+    abreast = abreast and not (data.dims[2] and SYSTEM.view(systems.rows[0], "steers", data.dims).any())
     sums, states, rest = _run_core(systems, spans, data, abreast)
     if len(open_ := np.flatnonzero(rest[:, 0] < rest[:, 1])):
         sums[open_] += finish(

@@ -9,9 +9,11 @@ import numpy as np
 from offline.smoothing.algebra import root
 from offline.smoothing.problem import SmoothingProblem
 from streamfilter.errors import InputError
-from streamfilter.kalman.inputs import observations, refuse_infinities
+from streamfilter.kalman.data import read_values
+from streamfilter.kalman.inputs import refuse_infinities
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import checked_covariance, numbers
+from streamfilter.model.labels import Labels
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
@@ -146,12 +148,21 @@ def _rows(values: Any, shape: tuple[int, int], name: str) -> Array:
 class NonlinearProblem:
     """A `NonlinearModel` and its data, from `first` on."""
 
-    def __init__(self, model: NonlinearModel, y: Any, state: State | None, exog: Any, first: int) -> None:
+    def __init__(
+        self,
+        model: NonlinearModel,
+        y: Any,
+        state: State | None,
+        exog: Any,
+        first: int,
+        earlier: Labels | None,
+    ) -> None:
         if exog is not None:
             raise InputError(
-                "a NonlinearModel takes no exog; give it timed=True and look regressors up by period"
+                "a NonlinearModel takes no exog or control; give it timed=True and look them up by period"
             )
-        self.y, self.state_names = observations(y, len(model.obs_cov)), model.state_names
+        self.data = read_values(y, len(model.obs_cov), first, earlier)
+        self.y, self.state_names = self.data.y, model.state_names
         refuse_infinities(y=self.y)
         self._model, self._first, self._initial = model, first, state or model.initial
         self._shocks, self._factor = _read_shocks(model.shocks)
@@ -197,8 +208,9 @@ class NonlinearProblem:
 class LinearProblem:
     """A `Model` and its data, with regimes, time variation and regressors."""
 
-    def __init__(self, model: Model, y: Any, state: State | None, exog: Any) -> None:
-        self._problem = SmoothingProblem(model, y, state, exog, 0)
+    def __init__(self, model: Model, y: Any, state: State | None, exog: Any, control: Any) -> None:
+        self._problem = SmoothingProblem(model, y, state, exog, 0, control)
+        self.data = self._problem.data
         self.y, self.state_names = self._problem.y, model.state_names
         if (state or model.initial_state).diffuse:
             raise InputError(

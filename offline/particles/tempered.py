@@ -27,13 +27,15 @@ Problem = LinearProblem | NonlinearProblem
 class Particles:
     """Equally weighted `values` (particles, m) after `period` periods. Pass it as `state` to go on.
 
-    It carries the mutation's `scale` and the run's `entropy`, so going on equals an unbroken run.
+    It carries the mutation's `scale` and the run's `entropy`, so going on equals an unbroken run,
+    and the `labels` of the data.
     """
 
     values: Array
     period: int = 0
     scale: float | None = None
     entropy: int | None = None
+    labels: Labels | None = None
 
     @property
     def mean(self) -> Array:
@@ -132,26 +134,27 @@ def _cloud(state: Particles) -> Array:
     return values
 
 
-def _problem(model: Model | NonlinearModel, y: Any, state: Particles | State | None, exog: Any) -> Problem:
+def _problem(
+    model: Model | NonlinearModel, y: Any, state: Particles | State | None, exog: Any, control: Any
+) -> Problem:
     if not isinstance(state, Particles | State | None):
         raise InputError(f"state must be a State or an earlier result's `.state`, not {type(state).__name__}")
     if isinstance(model, NonlinearModel):
-        return NonlinearProblem(
-            model, y, state if isinstance(state, State) else None, exog, state.period if state else 0
-        )
+        start, known = state if isinstance(state, State) else None, control if exog is None else exog
+        first, earlier = (state.period, state.labels) if state else (0, None)
+        return NonlinearProblem(model, y, start, known, first, earlier)
     if not isinstance(model, Model):
         raise InputError(
             f"the first argument must be a NonlinearModel or a Model, not {type(model).__name__}"
         )
     if isinstance(state, Particles):
         m = _cloud(state).shape[1]
-        state = State(np.zeros(m), np.zeros((m, m)), state.period)
-    return LinearProblem(model, y, state, exog)
+        vector = State(np.zeros(m), np.zeros((m, m)), state.period).vector()
+        state = State.from_vector(vector, m, state.period, state.labels)
+    return LinearProblem(model, y, state, exog, control)
 
 
-def _filter(
-    problem: Problem, start: Particles, settings: Tempering, first: int, labels: Labels | None
-) -> ParticleFiltered:
+def _filter(problem: Problem, start: Particles, settings: Tempering, presample: int) -> ParticleFiltered:
     assert start.entropy is not None and start.scale is not None
     values, scale, (n, m) = start.values, start.scale, (len(problem.y), start.values.shape[1])
     names = tuple(problem.state_names or (f"x{i}" for i in range(m)))
@@ -165,16 +168,18 @@ def _filter(
         means[row], covs[row] = cloud_moments(values)
         figures[:, row] = outcome.loglik, outcome.acceptance, outcome.effective_size
         exponents.append(outcome.exponents)
-    loglik, acceptance, effective_size = figures[:, first:]
+    data = problem.data
+    loglik = data.given(figures[0], presample, fill=0)
+    acceptance, effective_size = data.given(figures[1:], presample, axis=1)
     return ParticleFiltered(
         loglik=loglik,
-        filtered=Moments("filtered", n - first, means[first:], covs[first:]),
-        exponents=exponents[first:],
+        filtered=Moments("filtered", len(loglik), data.given(means, presample), data.given(covs, presample)),
+        exponents=[exponents[row] if row >= 0 else [] for row in data.given(np.arange(n), presample, -1)],
         acceptance=acceptance,
         effective_size=effective_size,
-        state=Particles(frozen(values.copy()), start.period + n, scale, start.entropy),
+        state=Particles(frozen(values.copy()), start.period + n, scale, start.entropy, data.labels),
         state_names=names,
-        labels=labels,
+        labels=data.given_labels(start.period + n - len(loglik), presample),
     )
 
 
@@ -195,6 +200,7 @@ def tempered_particle_filter(
     scale: float = 1.0,
     target_acceptance: float | None = 0.4,
     workers: int | None = 1,
+    control: Any = None,
 ) -> ParticleFiltered:
     """Filter with particles, shrinking an inflated noise to its true size in stages.
 
@@ -213,7 +219,7 @@ def tempered_particle_filter(
         target_acceptance: The rate that the size adapts to; None holds it fixed.
         workers: Threads that evaluate the model; None is one per core. Results do not depend on it.
 
-    `y`, `presample` and, for a `Model`, `exog` are as in `streamfilter.filter`.
+    `y`, `presample` and, for a `Model`, `exog` and `control` are as in `streamfilter.filter`.
 
     Returns:
         Each period's moments and log-likelihood, and the last particles.
@@ -224,8 +230,9 @@ def tempered_particle_filter(
     """
     require_choice(resampling, "resampling", RESAMPLERS)
     threads = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers", 1)
-    problem, entropy = _problem(model, y, state, exog), _entropy(seed, state)
-    scale, first = _between(scale, "scale", 0), whole_number(presample, "presample", 0, len(problem.y))
+    problem, entropy = _problem(model, y, state, exog, control), _entropy(seed, state)
+    scale = _between(scale, "scale", 0)
+    presample = whole_number(presample, "presample", 0, problem.data.given_count)
     if isinstance(state, Particles):
         start = Particles(_cloud(state), state.period, state.scale or scale, entropy)
     else:
@@ -243,6 +250,4 @@ def tempered_particle_filter(
             target_acceptance=target_acceptance,
             map=pool.map if threads > 1 else map,
         )
-        earlier = state.labels if isinstance(state, State) else None
-        labels = Labels.of(y, len(problem.y), start.period, earlier=earlier)
-        return _filter(problem, start, settings, first, labels)
+        return _filter(problem, start, settings, presample)

@@ -116,6 +116,8 @@ def _under_spec(current: Document, spec: Document) -> Document:
     columns = current.columns.to_dict()
     if spec.columns.exog or model["kind"] not in _BUILT_IN:
         columns["exog"] = list(spec.columns.exog)
+    if spec.columns.control or model["kind"] not in _BUILT_IN:
+        columns["control"] = list(spec.columns.control)
     settings = {key: value for key in _SETTINGS if (value := getattr(spec, key)) != getattr(Document, key)}
     document = _with_model(current, model, columns=columns, **settings)
     if document.model.obs_dim != current.model.obs_dim:

@@ -9,13 +9,14 @@ import numpy as np
 
 from offline.estimation.fitting import fit
 from streamfilter.errors import InputError
+from streamfilter.kalman.data import read_data
 from streamfilter.kalman.filtering import filter, update
 from streamfilter.kalman.forecasting import forecast, interval_width
-from streamfilter.kalman.inputs import observations, regressors, require_model
+from streamfilter.kalman.inputs import require_model
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import whole_number
 from streamfilter.model.labels import frame_by_value
-from streamfilter.model.model import Model
+from streamfilter.model.model import Model, with_names
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -163,12 +164,13 @@ def backtest(
     season: int | None = None,
     level: float = 0.95,
     log: bool = False,
+    control: Any = None,
 ) -> Backtest:
     """Forecast from each of the last periods, from what had been seen by then, and score the forecasts.
 
     Args:
         model: Its unknowns are estimated on the periods before the holdout.
-        y: (n, p).
+        y: (n, p). Periods that its dates skip count as missing ones, also in `holdout` and the origins.
         exog: (n, k) regressors, which count as known in advance.
         horizon: How many periods each forecast reaches.
         holdout: How many last periods are forecast: a count, or a share below 1.
@@ -176,6 +178,7 @@ def backtest(
         season: That of the naive forecast; by default the model's longest that the data allow, or 1.
         level: The probability of the intervals.
         log: Whether y holds logarithms, to be scored in the data's own units.
+        control: (n, q) inputs to the state, which count as known in advance.
 
     Returns:
         The forecasts and their scores.
@@ -188,14 +191,17 @@ def backtest(
         >>> offline.backtest(walk, [1, 2, 4, 7], holdout=2).mae  # it says 2, then 4
         array([[2.5]])
     """
-    values, width = observations(y, require_model(model).obs_dim), interval_width(level)
+    data, width = read_data(require_model(model), y, exog, control), interval_width(level)
+    values = data.y
     n, horizon = len(values), whole_number(horizon, "horizon", 1)
-    inputs, first = regressors(exog, n, model.exog_dim), first_origin(n, holdout)
+    inputs, first = data.exog, first_origin(n, holdout)
     if season is None:
         season = naive_season(seasons_of(model), first)
     season = whole_number(season, "season", 1, first)
     if model.param_names:
-        model = fit(model, values[:first], inputs[:first]).model
+        model = with_names(
+            fit(model, values[:first], inputs[:first]).model, data.labels.names if data.labels else None
+        )
     count = n - first if origins is None else min(whole_number(origins, "origins", 1), n - first)
     starts = np.linspace(first, n - 1, count).round().astype(int)
     mean, variances = _forecasts(model, values, inputs, starts, horizon)

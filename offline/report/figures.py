@@ -51,7 +51,7 @@ class Figures:
         self.missing = int(np.isnan(self._y).sum())
         self.horizon = _horizon(subject.seasons, self.n)
         #: Without future regressors or matrices, the forecast is made for the last periods of the data.
-        self.sees_future = not model.exog_dim and model.system.periods is None
+        self.sees_future = not model.family.dims[2] and model.system.periods is None
         self.origin = self.n if self.sees_future else self.n - self.horizon
         self.timeline = Timeline(subject, self.horizon * self.sees_future)
         self._x, self._band_label = self.timeline.x, f"{assessment.level * 100:g}% interval"

@@ -75,7 +75,7 @@ def _coefficients(subject: Subject) -> list[Estimate]:
     if model.matrices.exog_states is None:
         return []
     state, rows = update(model, subject.values, exog=subject.inputs).state, []
-    columns = getattr(subject.exog, "columns", subject.exog_names)
+    columns = (subject.labels and subject.labels.regressors) or subject.exog_names
     for (j, _), i in np.ndenumerate(model.matrices.exog_states):
         if i >= 0:
             value, error = (state.mean[i], state.std[i]) if state.std[i] < math.inf else (math.nan, math.nan)

@@ -9,7 +9,8 @@ import numpy as np
 
 from offline.estimation.result import Estimates
 from offline.report.backtest import seasons_of
-from streamfilter.kalman.inputs import discrete_system, observations, regressors
+from streamfilter.kalman.data import Data, read_data
+from streamfilter.kalman.inputs import discrete_system
 from streamfilter.kernels.layout import Array
 from streamfilter.model.labels import Labels, value_names
 from streamfilter.model.model import Model
@@ -29,7 +30,8 @@ class Subject:
             By default the pandas index of y.
         value_names: A name for each value; by default the pandas columns of y.
         log: Whether y holds logarithms, to be shown in the data's own units.
-        exog_names: A name for each regressor, unless `exog` has pandas columns.
+        exog_names: A name for each regressor, unless `exog` has named columns.
+        control: (n, q) known inputs to the state.
     """
 
     name: str
@@ -41,21 +43,32 @@ class Subject:
     value_names: Sequence[str] = ()
     log: bool = False
     exog_names: Sequence[str] = ()
+    control: Any = None
+
+    @cached_property
+    def _data(self) -> Data:
+        discrete_system(self.model)
+        return read_data(self.model, self.y, self.exog, self.control)
+
+    @property
+    def _row_times(self) -> Any:
+        """`times` belong to the rows given, so they hold only where those are the periods."""
+        return self.times if self._data.rows is None else None
 
     @cached_property
     def values(self) -> Array:
-        """`y` as an (n, p) array."""
-        return observations(self.y, discrete_system(self.model).dims[1])
+        """`y` as an array with a row for each period."""
+        return self._data.y
 
     @cached_property
     def inputs(self) -> Array:
-        """`exog` as an (n, k) array."""
-        return regressors(self.exog, len(self.values), self.model.exog_dim)
+        """`exog` and then `control`, likewise."""
+        return self._data.exog
 
     @cached_property
     def labels(self) -> Labels | None:
         """The pandas index and column names of `y`, if it has any."""
-        return Labels.of(self.y, len(self.values))
+        return self._data.labels
 
     @property
     def names(self) -> tuple[str, ...]:

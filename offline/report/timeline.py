@@ -53,10 +53,10 @@ class Timeline:
     """Rows are evenly spaced, unless the subject lists uneven times for them."""
 
     def __init__(self, subject: Subject, ahead: int) -> None:
-        n, times = len(subject.values), subject.times
+        n, times = len(subject.values), subject._row_times
         if times is None and subject.labels is not None:
             continued = subject.labels.between(0, n + ahead)
-            times = subject.labels.index if continued is None else continued
+            times = subject.labels.between(0, n) if continued is None else continued
         elif times is not None and not callable(times) and len(times) != n:
             raise InputError(f"times has {len(times)} labels for {n} rows; give one for each")
         self.x: Array = np.arange(n + ahead, dtype=float)

@@ -7,9 +7,9 @@ import numpy as np
 from offline.smoothing.algebra import root
 from streamfilter.kalman.inputs import prepare, refuse_infinities
 from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, UNRESOLVED, Array
-from streamfilter.model.arrays import whole_number
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
+from streamfilter.model.system import steer_mean
 
 
 class Periods(NamedTuple):
@@ -43,11 +43,16 @@ def _of_rows(matrix: Array, rows: Array) -> Array:
 
 
 class SmoothingProblem:
-    def __init__(self, model: Model, y: Any, state: State | None, exog: Any, presample: int) -> None:
-        call = prepare(model, y, state, exog)
+    def __init__(
+        self, model: Model, y: Any, state: State | None, exog: Any, presample: int, control: Any = None
+    ) -> None:
+        call = prepare(model, y, state, exog, control=control)
         refuse_infinities(y=call.y, exog=call.exog)
-        self.model, self.y, self.exog, self.labels = model, call.y, call.exog, call.labels
-        self.period, self.presample = call.period, whole_number(presample, "presample", 0, len(call.y))
+        self.model, self.y, self.exog, self.data = model, call.y, call.exog, call.data
+        self.period, self.presample = call.period, presample
+        #: Those of the rows that are given out.
+        self.first_period = call.period + call.data.presample(presample)
+        self.labels = call.data.given_labels(self.first_period, presample)
         self.n, (self.m, self.p, _) = len(call.y), call.dims
         self._system, matrices = model.system, model.matrices
         self._rows = self._system.row_indices(call.period, self.n)
@@ -59,6 +64,10 @@ class SmoothingProblem:
             call.vector, self._system.initial
         )
         self.start = self._start(call.vector)
+
+    def given(self, array: Array, axis: int = 0) -> Array:
+        """From an entry for each period, one for each row that was given after the presample."""
+        return self.data.given(array, self.presample, axis=axis)
 
     def _start(self, vector: Array) -> Start:
         a, P, A, L, theta = (
@@ -85,6 +94,12 @@ class SmoothingProblem:
         Z[at, value, G[at, regressor, value].astype(int)] = np.nan_to_num(exog[at, regressor])
         if span.start == 0 and self._primed:
             c[0], T[0], R[0] = 0.0, np.eye(self.m), R[0] * self._first_shock
+        if self.model.control_dim:
+            packed, dims = self._system.rows[rows], self._system.dims
+            pushes = steer_mean(packed, exog, False, dims)
+            if span.start == 0 and self._primed:
+                pushes[0] = steer_mean(packed[0], exog[0], True, dims)
+            c += pushes
         Q_root, H_root, y = _of_rows(self._Q_root, rows), _of_rows(self._H_root, rows), self.y[span]
         return Periods(c, T, R, Q_root, d, Z, H_root, y, ~np.isnan(y - d))
 

@@ -24,7 +24,7 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Smoothed:
-    """Each of the n periods after the presample, given all the data.
+    """Each of the n rows after the presample, given all the data.
 
     Attributes:
         mean: (n, m), of the state.

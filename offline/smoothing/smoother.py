@@ -87,19 +87,19 @@ def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smo
         if covs:
             covs[0][span] = reader.cov(std[span])
             covs[1][span] = (piece.spread.shock_cov + piece.spread.shock_cov.mT) / 2
-    first = problem.presample
-    kept = {name: Band(*band[:, first:]) for name, band in bands.items()}
+    given = problem.given
+    kept = {name: Band(*given(band, 1)) for name, band in bands.items()}
     return Smoothed(
-        mean=mean[first:],
-        std=std[first:],
-        shocks=shocks[first:],
+        mean=given(mean),
+        std=given(std),
+        shocks=given(shocks),
         signal=kept.pop("signal"),
         filled=kept.pop("filled"),
         components=kept,
         state_names=model.state_names,
-        first_period=problem.period + first,
+        first_period=problem.first_period,
         labels=problem.labels,
-        _covs=covs and (covs[0][first:], covs[1][first:]),
+        _covs=covs and (given(covs[0]), given(covs[1])),
     )
 
 
@@ -112,6 +112,7 @@ def smooth(
     presample: int = 0,
     *,
     keep_cov: bool = True,
+    control: Any = None,
 ) -> Smoothed:
     """Estimate every period's state, shock, components and missing values from all the data.
 
@@ -119,7 +120,7 @@ def smooth(
         method: "koopman", or "hamilton", which is slower but never subtracts one covariance from another.
         keep_cov: Whether to keep covariance matrices beside the standard deviations. They take n·m² numbers.
 
-    `model`, `y`, `state`, `exog` and `presample` are as in `streamfilter.filter`.
+    `model`, `y`, `state`, `exog`, `control` and `presample` are as in `streamfilter.filter`.
 
     Returns:
         The means and their uncertainty.
@@ -134,7 +135,7 @@ def smooth(
         array([1., 2., 3.])
     """
     require_choice(method, "method", SMOOTHERS)
-    problem, recursion = SmoothingProblem(model, y, state, exog, presample), SMOOTHERS[method]
+    problem, recursion = SmoothingProblem(model, y, state, exog, presample, control), SMOOTHERS[method]
     with np.errstate(over="ignore", invalid="ignore"):
         pieces = Backward(Forward(problem, recursion.rotations), recursion, covariances=True)
         return _collect(problem, pieces, keep_cov)
@@ -171,6 +172,7 @@ def sample_states(
     exog: Any = None,
     presample: int = 0,
     draw: bool = True,
+    control: Any = None,
 ) -> Draws:
     """Draw whole paths of the states and shocks, given the data.
 
@@ -181,7 +183,7 @@ def sample_states(
         seed: A whole number or a NumPy `Generator`; by default the paths differ each time.
         draw: If false, each path is the smoothed mean.
 
-    `model`, `y`, `state`, `exog` and `presample` are as in `streamfilter.filter`.
+    `model`, `y`, `state`, `exog`, `control` and `presample` are as in `streamfilter.filter`.
 
     Returns:
         The paths.
@@ -191,7 +193,7 @@ def sample_states(
     """
     require_choice(method, "method", SAMPLERS)
     draws, generator = whole_number(draws, "draws", 1), random_generator(seed)
-    problem = SmoothingProblem(model, y, state, exog, presample)
+    problem = SmoothingProblem(model, y, state, exog, presample, control)
     states, shocks = np.empty((draws, problem.n, problem.m)), np.empty((draws, problem.n, problem.r))
     backwards = method == "carter_kohn"
     noise = _perturbation(problem, draws, generator) if draw and not backwards else None
@@ -205,7 +207,5 @@ def sample_states(
             simulated = piece.gains.periods.Q_root @ noise.shocks[span] if noise else 0.0
             states[:, span] = piece.states.transpose(2, 0, 1)
             shocks[:, span] = (piece.shocks + simulated).transpose(2, 0, 1)
-    first = problem.presample
-    return Draws(
-        states[:, first:], shocks[:, first:], model.state_names, problem.period + first, problem.labels
-    )
+    states, shocks = problem.given(states, 1), problem.given(shocks, 1)
+    return Draws(states, shocks, model.state_names, problem.first_period, problem.labels)

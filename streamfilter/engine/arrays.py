@@ -51,13 +51,17 @@ def array_readings(
     y: ArrayLike,
     ticks: ArrayLike | None,
     exog: ArrayLike | None,
+    control: ArrayLike | None,
     settings: Settings,
     horizon: int,
 ) -> tuple[Readings, Problems]:
     """What `Decoder` makes of messages, for arrays."""
     m, p, k = settings.dims
     values = _table(y, "y", count, p)
-    regressors = _table(np.empty((count, 0)) if exog is None else exog, "exog", count, k)
+    q = 0 if control is None else settings.controls
+    regressors = _table(np.empty((count, 0)) if exog is None else exog, "exog", count, k - q)
+    if control is not None:
+        regressors = np.hstack([regressors, _table(control, "control", count, q)])
     problems: Problems = {}
     for name, array in (("y", values), ("exog", regressors)):
         if (infinite := np.isinf(array)).any():

@@ -134,6 +134,7 @@ class Engine:
         y: ArrayLike,
         ticks: ArrayLike | None = None,
         exog: ArrayLike | None = None,
+        control: ArrayLike | None = None,
     ) -> Steps:
         """`process` for arrays, where the series' models differ only in their numbers and have no lateness.
 
@@ -143,6 +144,7 @@ class Engine:
             ticks: (n,) whole periods, or one for all; microseconds for a continuous model. By default each
                 series takes its next step.
             exog: (n, k) regressors, if the models have any.
+            control: (n, q) inputs to the state, likewise.
 
         Returns:
             The fields of each accepted reading's result, and the rejections.
@@ -152,7 +154,7 @@ class Engine:
         """
         ids, _, positions, slots, models, stepper = self._look_up(keys)
         settings = stepper.group.settings
-        readings, problems = array_readings(len(ids), y, ticks, exog, settings, self.options.horizon)
+        readings, problems = array_readings(len(ids), y, ticks, exog, control, settings, self.options.horizon)
         arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
         stepped = self._step(stepper, arrivals, problems)
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources

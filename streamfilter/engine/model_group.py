@@ -37,6 +37,7 @@ class Settings:
     gap_limit: int
     lateness: int
     outlier_threshold: float
+    controls: int
 
     @classmethod
     def of(cls, document: Document, system: System) -> "Settings":
@@ -50,6 +51,7 @@ class Settings:
             document.gap_limit,
             document.lateness,
             document.outlier_threshold or 0.0,
+            document.model.control_dim,
         )
 
 

@@ -90,7 +90,8 @@ def _run(call: Call, history: History, start: int, stop: int, row: Array) -> boo
 def record_chandrasekhar(call: Call, history: History) -> int:
     """As `record`. Returns how many periods the Chandrasekhar recursions took."""
     design_varies = (SYSTEM.view(call.rows[0], "G", call.dims) >= 0).any()
-    applies = call.y.dtype == np.float64 and not (design_varies or call.work[TOLERANCE])
+    steered = SYSTEM.view(call.rows[0], "steers", call.dims).any()
+    applies = call.y.dtype == np.float64 and not (design_varies or steered or call.work[TOLERANCE])
     done = taken = 0
     for start, stop, index in _complete_runs(call) if applies else ():
         if done < start:

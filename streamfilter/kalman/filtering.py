@@ -52,7 +52,7 @@ def _terms(call: Call, method: Method) -> Array:
 
 
 def _presample(presample: int, call: Call) -> int:
-    return presample and whole_number(presample, "presample", 0, len(call.y))
+    return presample and call.data.presample(presample)
 
 
 def _skip(model: Model, state: State | None, gap: int, method: str) -> State:
@@ -78,16 +78,18 @@ def update(
     gap: int = 0,
     tolerance: float = 0.0,
     dtype: Any = None,
+    control: Any = None,
 ) -> Update:
     """Take in one or more periods, and keep only the last state.
 
     Args:
         gap: How many periods without data come before `y`. They cost O(log gap).
 
-    `model`, `y`, `state`, `exog`, `method`, `tolerance`, `dtype` and the errors are as in `filter`.
+    `model`, `y`, `state`, `exog`, `method`, `tolerance`, `dtype`, `control` and the errors are as
+    in `filter`.
 
     Returns:
-        The new state, and each period's log-likelihood.
+        The new state, and each row's log-likelihood.
 
     Example:
         >>> model = sf.local_level().with_params({"obs_var": 2.0, "level_var": 1.0})
@@ -96,9 +98,9 @@ def update(
     """
     if gap:
         state = _skip(model, state, gap, _name(method))
-    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype, control)
     terms = _terms(call, method)
-    return Update(call.state(), terms)
+    return Update(call.state(), terms if call.data.rows is None else call.data.given(terms, fill=0))
 
 
 def filter(
@@ -112,27 +114,29 @@ def filter(
     keep: Iterable[str] | str | None = None,
     tolerance: float = 0.0,
     dtype: Any = None,
+    control: Any = None,
 ) -> Filtered:
     """Run the Kalman filter over n periods, and keep each period's moments.
 
     Args:
         model: A discrete model with every parameter set.
-        y: (n, p) array, list or pandas object. A flat one is n periods if p is 1, else one period.
-            NaN is missing, value by value.
+        y: (n, p) array, list, or pandas or polars object. A flat one is n periods if p is 1, else one
+            period. NaN is missing, value by value. Dated rows go by date, and named columns by name.
         state: The state to go on from; by default the model's start.
         exog: (n, k) regressors. A NaN makes its period missing.
         method: "standard", "square_root", "univariate", "chandrasekhar", or a `Filter`.
-        presample: How many first periods are filtered but left out of the result.
+        presample: How many of the earliest rows are filtered but left out of the result.
         keep: Which histories, by default all: "predicted" and "filtered", or just their ".mean" or
             ".cov"; "innovations"; "innovation_cov"; "standardized".
         tolerance: A value whose forecast variance is at most this counts as known in advance.
         dtype: float64, the default, or float32.
+        control: (n, q) known inputs. Each row moves the state into its own period, before y is seen.
 
     Returns:
-        The histories, and the state after the last period.
+        The histories, with a row for each row of `y`, and the state after the last period.
 
     Raises:
-        InputError: The model has unknowns, a shape or a pandas label does not fit, or a value is infinite.
+        InputError: The model has unknowns, a shape or a label does not fit, or a value is infinite.
         NumericalError: The filter overflowed.
 
     Example:
@@ -140,10 +144,21 @@ def filter(
         >>> sf.filter(model, [2.0, 4.0, np.nan, 9.0]).filtered.mean[:, 0]  # the running mean
         array([2., 3., 3., 5.])
     """
-    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
-    first = _presample(presample, call)
-    history = History(*(array[first:] for array in _history(call, method, keep)))
-    return Filtered(call.state(), model.state_names, history, call.y[first:].copy())
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype, control)
+    first, data = _presample(presample, call), call.data
+    whole = _history(call, method, keep)
+    if data.rows is None:
+        periods = History(*(array[first:] for array in whole))
+        return Filtered(call.state(), model.state_names, periods, call.y[first:].copy(), data.labels)
+    rows = [
+        data.given(array, presample, np.nan if array.ndim > 1 and array.dtype != bool else 0)
+        if len(array) == len(call.y)
+        else array
+        for array in whole
+    ]
+    y, state = data.given(call.y, presample), call.state()
+    labels = data.given_labels(state.period - len(y), presample)
+    return Filtered(state, model.state_names, History(*rows), y, labels, data.time_order(presample))
 
 
 def loglik(
@@ -156,12 +171,13 @@ def loglik(
     *,
     tolerance: float = 0.0,
     dtype: Any = None,
+    control: Any = None,
 ) -> float:
     """The exact diffuse log-likelihood of the periods after the presample, with −½ log 2π for each value.
 
-    `model`, `y`, `state`, `exog`, `method`, `presample`, `tolerance`, `dtype` and the errors are as
-    in `filter`.
+    `model`, `y`, `state`, `exog`, `method`, `presample`, `tolerance`, `dtype`, `control` and the errors
+    are as in `filter`.
     """
-    call = prepare(model, y, state, exog, _name(method), tolerance, dtype)
+    call = prepare(model, y, state, exog, _name(method), tolerance, dtype, control)
     first = _presample(presample, call)
     return float(np.add.reduce(_terms(call, method)[first:], dtype=float))

@@ -89,14 +89,18 @@ class Forecast:
         return frame_by_value(self.labels, self.first_period, parts)
 
 
-def forecast(model: Model, state: State | None, steps: int, exog: Any = None) -> Forecast:
+def forecast(
+    model: Model, state: State | None, steps: int, exog: Any = None, *, control: Any = None
+) -> Forecast:
     """Predict the periods after a state.
 
     Args:
         model: A discrete model with every parameter set.
         state: Such as a result's `.state`. None is the model's start.
         steps: How many periods.
-        exog: (steps, k) future regressors, if the model has any.
+        exog: (steps, k) future regressors, if the model has any. Of a dated table, the rows of the
+            periods after a dated state are taken.
+        control: (steps, q) future inputs, likewise. They count as certain.
 
     Returns:
         Each period's distribution, given the parameters.
@@ -112,10 +116,12 @@ def forecast(model: Model, state: State | None, steps: int, exog: Any = None) ->
     """
     unseen = np.full((whole_number(steps, "steps", 0), discrete_system(model).dims[1]), np.nan)
     method = "square_root" if isinstance(state, State) and state.factor is not None else "standard"
-    call = prepare(model, unseen, state, exog, method)
+    call = prepare(model, unseen, state, exog, method, control=control, ahead=True)
     history = empty_history(call, ("predicted.mean", "innovations", "innovation_cov"))
     record(call, history)
     steps_at, values_at = np.nonzero(history.unbounded)
     history.expected_cov[steps_at, values_at, values_at] = np.inf
     history.expected_cov[np.isnan(history.expected)] = np.nan
-    return Forecast(history.expected, history.expected_cov, history.predicted_mean, call.period, call.labels)
+    return Forecast(
+        history.expected, history.expected_cov, history.predicted_mean, call.period, call.data.labels
+    )

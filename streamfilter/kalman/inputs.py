@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.kalman.data import Data, read_data
 from streamfilter.kernels.layout import TOLERANCE, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.series import History, run_history
-from streamfilter.model.arrays import REAL, is_ragged, numbers, padded
-from streamfilter.model.labels import Labels
+from streamfilter.model.arrays import REAL
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.model.system import System
@@ -24,39 +24,6 @@ HISTORIES = (
     "innovation_cov",
     "standardized",
 )
-
-
-def observations(y: Any, p: int) -> Array:
-    """(n, p). A flat `y` is n periods when p is 1, else one period. Short rows end in missing values."""
-    if type(y) is np.ndarray and y.dtype == np.float64 and y.flags.carray:
-        array = y
-    else:
-        try:
-            array = numbers(y, "y")
-        except InputError:
-            if not is_ragged(y):
-                raise
-            array = padded([numbers(row, "y").ravel() for row in y], np.nan)
-    if array.ndim < 2 and (p == 1 or array.size in (0, p)):
-        return array.reshape(-1, p)
-    if array.ndim != 2 or array.shape[1] != p:
-        raise InputError(f"y has shape {array.shape}; the model needs (periods, {p}), with time first")
-    return array
-
-
-def regressors(exog: Any, n: int, k: int) -> Array:
-    """(n, k)."""
-    if exog is None:
-        if k and n:
-            raise InputError(f"the model has {k} regressors; pass exog with shape ({n}, {k})")
-        return np.empty((n, k))
-    array = numbers(exog, "exog")
-    if array.ndim < 2 and array.size == n * k and 1 in (n, k):
-        return array.reshape(n, k)
-    if array.shape != (n, k):
-        need = f"it needs ({n}, {k}): a row per period" if k else "the model has no regressors"
-        raise InputError(f"exog has shape {array.shape}; {need}")
-    return array
 
 
 def refuse_infinities(**arrays: Array) -> None:
@@ -106,11 +73,11 @@ class Call(NamedTuple):
     exog: Array
     work: Array
     dims: Dims
-    labels: Labels | None
+    data: Data
 
     def state(self) -> State:
         """The state after the loop has run."""
-        return State.from_vector(self.vector, self.dims[0], self.period + len(self.y), self.labels)
+        return State.from_vector(self.vector, self.dims[0], self.period + len(self.y), self.data.labels)
 
     def fail(self, row: int) -> NoReturn:
         """Say why a loop stopped at this row of y."""
@@ -128,6 +95,8 @@ def prepare(
     method: str = "standard",
     tolerance: float = 0.0,
     dtype: Any = None,
+    control: Any = None,
+    ahead: bool = False,
 ) -> Call:
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)} or a filter object, not {method!r}")
@@ -135,8 +104,11 @@ def prepare(
         raise InputError(f"tolerance must be a variance, 0 or more, not {tolerance!r}")
     system = discrete_system(model)
     dims, rows = system.dims, system.rows
-    values = observations(y, dims[1])
-    inputs = regressors(exog, len(values), dims[2])
+    if isinstance(state, State):
+        data = read_data(model, y, exog, control, state.period, state.labels, ahead)
+    else:
+        data = read_data(model, y, exog, control, ahead=ahead)
+    values, inputs = data.y, data.exog
     state = starting_state(model, state, len(values))
     vector = state.vector(method)
     kind = np.float64 if dtype is None else _float_type(dtype)
@@ -146,8 +118,7 @@ def prepare(
     work = np.zeros(WORK.size(dims), kind)
     if tolerance or method == "univariate":
         work[UNIVARIATE], work[TOLERANCE] = method == "univariate", tolerance
-    labels = Labels.of(y, len(values), state.period, exog, state.labels)
-    return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, labels)
+    return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, data)
 
 
 def _float_type(dtype: Any) -> Any:

@@ -11,6 +11,7 @@ from streamfilter.kalman.inputs import Call, record
 from streamfilter.kernels.layout import PRIMED, STATE, SYSTEM, UNRESOLVED, Array
 from streamfilter.kernels.series import History
 from streamfilter.model.state import State, state_vector
+from streamfilter.model.system import steer_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Period:
 
     Attributes:
         index: The period, counted from 0.
-        state_intercept: (m,).
+        state_intercept: (m,), with the inputs' effect.
         transition: (m, m).
         state_cov: (m, m), of the whole state: selection · state_cov · selection'.
         obs_intercept: (q,), with the regressors' effect.
@@ -54,6 +55,7 @@ def _period(call: Call, t: int, primed: bool) -> tuple[Period, Array]:
     c, T, W, d, Z, H, B, G = (SYSTEM.view(row, name, call.dims) for name in "cTWdZHBG")
     if primed:
         c, T, W = np.zeros_like(c), np.eye(len(T)), np.zeros_like(W)
+    c = c + steer_mean(row, call.exog[t], primed, call.dims)
     d = d + call.exog[t] @ B
     for j, i in np.argwhere(G >= 0):
         Z[i, int(G[j, i])] = call.exog[t, j]

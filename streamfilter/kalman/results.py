@@ -8,7 +8,7 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.kernels.series import History
-from streamfilter.model.labels import frame, value_names
+from streamfilter.model.labels import Labels, frame, value_names
 from streamfilter.model.state import State
 
 
@@ -53,7 +53,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered:
-    """A row for each of the n periods after the presample. A history not kept raises `InputError`.
+    """A row for each of the n rows after the presample. A history not kept raises `InputError`.
 
     Attributes:
         state: The state after the last period.
@@ -64,6 +64,8 @@ class Filtered:
     state_names: tuple[str, ...]
     _history: History
     _y: Array
+    _labels: Labels | None = None
+    _time_order: Array | None = None
 
     @property
     def loglik(self) -> Array:
@@ -124,9 +126,10 @@ class Filtered:
     @property
     def steady_from(self) -> int | None:
         """The row from which the filter stayed steady to the end; None if it did not."""
-        moving = np.flatnonzero(~self.steady)
+        order = np.arange(len(self.steady)) if self._time_order is None else self._time_order
+        moving = np.flatnonzero(~self.steady[order])
         first = int(moving[-1]) + 1 if len(moving) else 0
-        return first if first < len(self.steady) else None
+        return int(order[first]) if first < len(order) else None
 
     def to_frame(self) -> Any:
         """A pandas table of what was kept, under the index of the data."""
@@ -142,7 +145,8 @@ class Filtered:
                 columns[f"{name}_expected"] = np.where(unbounded, np.nan, history.expected[:, i])
             if len(history.expected_cov):
                 columns[f"{name}_expected_var"] = np.where(unbounded, np.inf, history.expected_cov[:, i, i])
-        return frame(self.state.labels, self.state.period - len(self._y), columns | {"loglik": self.loglik})
+        labels = self._labels or self.state.labels
+        return frame(labels, self.state.period - len(self._y), columns | {"loglik": self.loglik})
 
     def __repr__(self) -> str:
         return f"Filtered(periods={len(self._y)}, loglik={self.loglik.sum():.6g}, state={self.state!r})"

@@ -2,8 +2,10 @@
 
 `dims` is (m, p, k): states, observed values, regressors. Letters follow Durbin and Koopman (2012):
 
-    x[t] = c + T x[t-1] + w[t]            w ~ N(0, W),  W = R Q R'
+    x[t] = c + T x[t-1] + exog U + w[t]   w ~ N(0, W),  W = R Q R'
     y[t] = d + Z x[t] + exog B + e[t]     e ~ N(0, H)
+
+Known inputs to the state travel as the last of the k regressors, with zeros in B.
 
 Flat vectors make a table of series or a group of models one 2-D array. In compiled code
 `STATE.P(state, dims)` is a free view of P; in Python, `STATE.view(state, "P", dims)` is the same.
@@ -70,7 +72,11 @@ SYSTEM = Layout(
     H="pp",
     B="kp",
     G="kp",  # the state that is this regressor's coefficient for this value, or -1
+    steers="k",  # 0 for a regressor proper, else one of the two below
+    U="km",  # `control`, transposed
 )
+ALWAYS = 1.0
+AFTER_START = 2.0  # the start is given for the first period itself, so that period's input is in it
 
 # The distribution x = a + A'δ + N(0, P), where δ has a flat prior (de Jong 1991). The first RESOLVED
 # entries of δ have been seen, as δ[i] + Σ_{j<i} L[i,j] δ[j] ~ N(θ[i], L[i,i]); the next UNRESOLVED

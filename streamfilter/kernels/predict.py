@@ -1,10 +1,12 @@
 """The prediction step: a ← c + T a, P ← T P T' + W (Durbin and Koopman 2012, section 4.3)."""
 
+import math
+
 from streamfilter.compile.hints import non_negative
 from streamfilter.compile.jit import inline, inner
 from streamfilter.compile.primitives import add_scaled, copy_array, flattened, set_scaled
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
-from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
+from streamfilter.kernels.layout import ALWAYS, FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.square_root import predict_factor
 
 #: Up to this many states, looking for the zeros of T costs more than multiplying by them.
@@ -24,6 +26,19 @@ def propagate_mean(row: Array, a: Array, work: Array, dims: Dims) -> None:
         u[i] = total
     for i in range(m):
         a[i] = u[i]
+
+
+@inline
+def steer(row: Array, exog: Array, primed: bool, unknown: float, a: Array, dims: Dims) -> None:
+    """a (m,) ← a + exog (k,) U, after a prediction from a state that was `primed` or not.
+
+    A missing input counts as `unknown`.
+    """
+    for j in range(dims[2]):
+        steers = SYSTEM.steers(row, dims)[j]
+        if steers == ALWAYS or (steers != 0.0 and not primed):
+            for i in range(dims[0]):
+                a[i] += (unknown if math.isnan(exog[j]) else exog[j]) * SYSTEM.U(row, dims)[j, i]
 
 
 @inline
@@ -133,3 +148,11 @@ def predict(row: Array, state: Array, work: Array, dims: Dims) -> None:
         propagate_covariance(row, STATE.P(state, dims), work, dims)
     if is_augmented(state):
         predict_loadings(row, state, work, dims)
+
+
+@inline
+def predict_with_inputs(row: Array, exog: Array, state: Array, work: Array, dims: Dims) -> None:
+    """`predict`, and then this period's inputs. A missing one counts as 0, as in a gap."""
+    primed = state[PRIMED] != 0.0
+    predict(row, state, work, dims)
+    steer(row, exog, primed, 0.0, STATE.a(state, dims), dims)

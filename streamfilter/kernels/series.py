@@ -11,7 +11,7 @@ from streamfilter.compile.hints import fixed, nan_unless_finite
 from streamfilter.compile.jit import inline, inner, kernel
 from streamfilter.kernels.layout import STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
 from streamfilter.kernels.moments import is_finite, moments, observe
-from streamfilter.kernels.predict import predict, propagate_mean
+from streamfilter.kernels.predict import predict_with_inputs, propagate_mean, steer
 from streamfilter.kernels.update import hold_if_steady, measure, remember, update, update_mean
 
 
@@ -87,11 +87,12 @@ def _sum_likelihood(
         if steady and complete:
             propagate_mean(row, STATE.a(state, dims), work, dims)
             if dims[2] > 0:
+                steer(row, exog[t], False, 0.0, STATE.a(state, dims), dims)
                 measure(row, exog[t], work, dims)
             term, square, count = update_mean(state, y[t], work, dims)
         else:
             remember(state, work, dims)
-            predict(row, state, work, dims)
+            predict_with_inputs(row, exog[t], state, work, dims)
             measure(row, exog[t], work, dims)
             term, square, count = update(state, y[t], work, dims)
             steady = hold_if_steady(state, work, dims) and complete and may_settle
@@ -181,7 +182,7 @@ def run_history(
             return t
         row = rows[row_at(starts, period + t)]
         remember(state, work, dims)
-        predict(row, state, work, dims)
+        predict_with_inputs(row, exog[t], state, work, dims)
         measure(row, exog[t], work, dims)
         out.diffuse[t] = state[UNRESOLVED] > 0.0
         _record_state(state, out.predicted_mean, out.predicted_cov, t, work, dims)

@@ -1,6 +1,8 @@
 """Users' arguments, checked: arrays, counts, choices and seeds."""
 
+from collections import deque
 from collections.abc import Collection
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from streamfilter.kernels.layout import Array
 COVARIANCE_SLACK = 1e-8
 #: The types of one real number.
 REAL = (float, int, np.floating, np.integer)
+_PLAIN = frozenset({float, int, np.float64, type(None)})
 
 
 def frozen(array: Array) -> Array:
@@ -19,8 +22,18 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def is_polars(value: Any) -> bool:
+    """Whether this is a polars table or column. Neither polars nor pandas is imported to find out."""
+    return type(value).__module__.startswith("polars.") and hasattr(value, "to_numpy")
+
+
 def _require_real(value: Any) -> None:
     """NumPy would count dates and durations in their storage unit, and drop an imaginary part."""
+    if is_polars(value):
+        dtypes = value.dtypes if hasattr(value, "columns") else [value.dtype]
+        if dates := [dtype for dtype in dtypes if dtype.is_temporal()]:
+            raise TypeError(f"it holds {dates[0]}")
+        return
     if hasattr(value, "dtype"):
         types = [value.dtype]
     elif isinstance(value, list | tuple):
@@ -32,14 +45,35 @@ def _require_real(value: Any) -> None:
             raise TypeError(f"it holds {dtype}")
 
 
+def _unmasked(value: Any) -> Any:
+    """`value` with NaN for every mask, null and `pd.NA` in it, however deep."""
+    if isinstance(value, list | tuple | deque):
+        kinds = set(map(type, value))
+        if kinds <= {list, tuple}:
+            kinds = set(map(type, chain.from_iterable(value)))
+        return value if kinds <= _PLAIN else [_unmasked(item) for item in value]
+    if isinstance(value, np.ndarray):
+        if isinstance(value, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(value), np.nan, _unmasked(value.data))
+        return _unmasked(value.tolist()) if value.dtype == object else value
+    if is_polars(value):
+        return _unmasked(value.to_numpy())
+    if type(value).__name__ == "NAType":
+        return np.nan
+    if hasattr(value, "isna") and hasattr(value, "to_numpy"):
+        try:
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError):
+            return _unmasked(value.to_numpy(dtype=object))
+    return value
+
+
 def numbers(value: Any, name: str) -> Array:
-    """A new float array, in which None is NaN."""
+    """A new float array, in which None, `pd.NA` and masked values are NaN."""
     try:
-        _require_real(value)
-        if hasattr(value, "to_numpy") and hasattr(value, "iloc"):
-            value = value.to_numpy(dtype=float, na_value=np.nan)
-        elif isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
+        if type(value) not in _PLAIN:
+            _require_real(value)
+            value = _unmasked(value)
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers in rows of equal length: {error}") from None

@@ -10,7 +10,7 @@ from streamfilter.errors import InputError
 from streamfilter.limits import MAX_KEY_BYTES
 from streamfilter.text import quoted, suggestion
 
-_COLUMN_KEYS = ("time", "values", "exog", "series")
+_COLUMN_KEYS = ("time", "values", "exog", "series", "control")
 _ESCAPED = {"/": "%2F", "%": "%25"}
 
 SeriesColumns = str | tuple[str, ...]  # one column, or several that name a series together
@@ -59,6 +59,7 @@ class Columns:
         values: The p observed values, or one field that holds them as a list.
         exog: The k regressors.
         series: The series id, where a message has no key. Several fields are joined with "/".
+        control: The known inputs to the state.
 
     Raises:
         InputError: A name is empty, too long or given twice.
@@ -68,14 +69,15 @@ class Columns:
     values: tuple[str, ...] = ("y",)
     exog: tuple[str, ...] = ()
     series: str | tuple[str, ...] = "series"
+    control: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for key in ("values", "exog"):
+        for key in ("values", "exog", "control"):
             names = getattr(self, key)
             object.__setattr__(self, key, tuple(names) if isinstance(names, list | tuple) else (names,))
         if not self.values:
             raise InputError('columns.values is empty; name the observed column, as in values = ["y"]')
-        names = (self.time, *self.values, *self.exog)
+        names = (self.time, *self.values, *self.known)
         if isinstance(self.series, list | tuple) and self.series:
             object.__setattr__(self, "series", tuple(self.series) if self.series[1:] else self.series[0])
         for name in (*names, *(self.series_names or [self.series])):
@@ -91,6 +93,17 @@ class Columns:
         """The fields that name a series, be they one or several."""
         return self.series if isinstance(self.series, tuple) else (self.series,)
 
+    @property
+    def known(self) -> tuple[str, ...]:
+        """The regressors and then the inputs, which are read, kept and passed on together."""
+        return (*self.exog, *self.control)
+
+    def with_inputs(self, count: int) -> Self:
+        """These columns, with `count` inputs called u1, u2, ... if they name none."""
+        if self.control or not count:
+            return self
+        return replace(self, control=tuple(f"u{n + 1}" for n in range(count)))
+
     def with_regressors(self, count: int) -> Self:
         """These columns, with `count` regressors called x1, x2, ... if they name none."""
         return (
@@ -104,7 +117,7 @@ class Columns:
             "values": list(self.values),
             "exog": list(self.exog),
             "series": list(self.series) if isinstance(self.series, tuple) else self.series,
-        }
+        } | ({"control": list(self.control)} if self.control else {})
 
     @classmethod
     def from_dict(cls, table: object) -> Self:

@@ -3,13 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
+
+import numpy as np
 
 from streamfilter.kernels.layout import Array, Dims
 
 Kind = Literal["variance", "covariance", "scale", "real", "damping", "frequency", "ar", "ma"]
 
+RowMeaning = Literal["periods", "entries", "readings"]
+
+_NO_CONTROL = np.zeros((0, 0))
 _RANGES: dict[str, tuple[float, float]] = {
     "variance": (0.0, math.inf),
     "damping": (0.0, 1.0),
@@ -74,6 +79,7 @@ class Matrices:
     initial: Initial
     exog_states: Array | None = None
     starts: Array | None = None
+    control: Array = field(default_factory=lambda: _NO_CONTROL)
 
 
 #: The matrices, in the order in which their unknowns are listed, with their number of axes.
@@ -86,6 +92,7 @@ AXES = {
     "obs_intercept": 1,
     "state_intercept": 1,
     "exog_coef": 2,
+    "control": 2,
 }
 
 
@@ -95,6 +102,8 @@ class Family(ABC):
     parameters: tuple[Parameter, ...]
     dims: Dims
     continuous: bool = False
+    #: How many of the regressors in `dims`, the last ones, are inputs to the state.
+    controls: int = 0
 
     @abstractmethod
     def build(self, values: Array) -> Matrices:
@@ -112,6 +121,13 @@ class Family(ABC):
     def components(self) -> Mapping[str, Array]:
         return {}
 
+    @property
+    def rows_are(self) -> RowMeaning:
+        """What rows of data stand for: periods, "entries" of time-varying matrices, or timed "readings"."""
+        matrices = self.build(np.full(len(self.parameters), np.nan))
+        varies = any(getattr(matrices, name).ndim > axes for name, axes in AXES.items())
+        return "readings" if self.continuous else "entries" if varies else "periods"
+
     def known(self, values: Array) -> dict[str, float]:
         """Name to value, for the parameters that have one."""
         pairs = zip(self.parameters, values.tolist(), strict=True)
@@ -123,6 +139,7 @@ class DerivedFamily(Family):
 
     def __init__(self, base: Family) -> None:
         self.base, self.dims, self.parameters = base, base.dims, base.parameters
+        self.controls = base.controls
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -131,6 +148,10 @@ class DerivedFamily(Family):
     @property
     def components(self) -> Mapping[str, Array]:
         return self.base.components
+
+    @property
+    def rows_are(self) -> RowMeaning:
+        return self.base.rows_are
 
 
 def indexed(name: str, index: tuple[int, ...]) -> str:

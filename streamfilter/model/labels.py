@@ -1,104 +1,89 @@
-"""The pandas index and column names of the data, carried along so that results can be dated."""
+"""The dates and column names of the data, carried along so that new data follow on and results are dated."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
+from streamfilter.model.dates import Grid, Ints, Kind
+
+
+class Names(NamedTuple):
+    """Of the observed values, the regressors and the inputs. Each is empty where they have none."""
+
+    y: tuple[str, ...] = ()
+    exog: tuple[str, ...] = ()
+    control: tuple[str, ...] = ()
+
+
+class Calendar(NamedTuple):
+    """The dates that have been seen, as `keys` in time order, and the `periods` that they stand for."""
+
+    kind: Kind
+    keys: Ints
+    periods: Ints
+    grid: Grid | None
+    settled: bool  # enough dates have shown the grid that later ones cannot change it
+
+    def keys_of(self, periods: Ints) -> Ints | None:
+        """Those that were seen and, for the other periods, the grid's."""
+        places = np.searchsorted(self.periods, periods).clip(max=len(self.keys) - 1)
+        keys: Ints = self.keys[places]
+        if (unseen := self.periods[places] != periods).any():
+            if self.grid is None:
+                return None
+            keys[unseen] = self.grid.keys(int(self.keys[-1]), periods[unseen] - self.periods[-1])
+        return keys
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """`index` labels the periods from `first` on."""
+    """`index` labels the periods from `first` on. It is None where only `calendar` can, or nothing."""
 
     index: Any
     columns: tuple[str, ...]
     first: int
     regressors: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    calendar: Calendar | None = None
+    title: Any = None  # the name of the index
 
-    @staticmethod
-    def of(
-        y: Any, periods: int, first: int = 0, exog: Any = None, earlier: "Labels | None" = None
-    ) -> "Labels | None":
-        """The labels of a pandas object with one row per period; for anything else, the `earlier` ones.
-
-        Values are read by position, so labels that show a mix-up are an error.
-        """
-        regressors = _names(exog, periods)
-        if earlier is not None:
-            _require_order("y", _names(y, periods), earlier.columns)
-            _require_order("exog", regressors, earlier.regressors)
-            regressors = regressors or earlier.regressors
-        if not hasattr(y, "iloc") or len(y) != periods:
-            return earlier
-        if hasattr(exog, "iloc") and len(exog) == periods > 1:
-            _require_aligned(y.index, exog.index)
-        labels = Labels(y.index, _names(y, periods), first, regressors)
-        # So few rows do not show their step, but the rows before them do.
-        follows = earlier is not None and first == earlier.first + len(earlier.index)
-        if earlier and follows and periods < 3 and getattr(y.index, "freq", None) is None:
-            joined = earlier.between(earlier.first, first + periods)
-            if joined is not None and joined[len(earlier.index) :].equals(y.index):
-                return replace(labels, index=joined, first=earlier.first)
-        return labels
+    @property
+    def names(self) -> Names:
+        return Names(self.columns, self.regressors, self.inputs)
 
     def between(self, start: int, stop: int) -> Any:
         """The index of periods start to stop, continued past the data; None if it has no regular step."""
-        start, stop = start - self.first, stop - self.first
-        if stop <= len(self.index):
-            return self.index[start:stop]
-        following = self._following(stop - len(self.index))
-        if following is None:
-            return None
-        return self.index.append(following)[start:].rename(self.index.name)
-
-    def _following(self, count: int) -> Any:
-        import pandas as pd
-
         index = self.index
-        if len(index) == 0:
+        if index is not None and self.first <= start and stop <= self.first + len(index):
+            return index[start - self.first : stop - self.first]
+        if self.calendar is None:
+            following = None if index is None else _following(index, stop - self.first - len(index))
+            if following is None:
+                return None
+            return index.append(following)[start - self.first :].rename(index.name)
+        keys = self.calendar.keys_of(np.arange(start, stop))
+        if keys is None:
             return None
-        if isinstance(index, pd.PeriodIndex):
-            steps = set(np.diff(index.asi8).tolist()) or {index.freq.n}
-            stride = steps.pop() // index.freq.n if len(steps) == 1 else 0
-            return index[-1:].repeat(count) + stride * np.arange(1, count + 1) if stride else None
-        if isinstance(index, pd.DatetimeIndex):
-            step = index.freq or pd.DatetimeIndex(index, freq="infer").freq
-            return step and pd.date_range(index[-1], periods=count + 1, freq=step)[1:]
-        if index.dtype.kind in "iu":
-            steps = set(index[1:] - index[:-1]) or {1}
-            if len(steps) == 1 and (step := int(steps.pop())):
-                last = int(index[-1])
-                return pd.RangeIndex(last + step, last + step * (count + 1), step)
-        return None
+        dates = self.calendar.kind.index(keys).rename(self.title)
+        if hasattr(dates, "as_unit") and hasattr(index, "unit"):
+            dates = type(dates)(dates.as_unit(index.unit), freq=index.freq and "infer")
+        return dates
 
 
-def _names(data: Any, periods: int) -> tuple[str, ...]:
-    """The names of a table's columns. A pandas Series is one column, or else one row."""
-    if not hasattr(data, "iloc"):
-        return ()
-    if data.ndim == 1 and len(data) == periods:
-        return ("y" if data.name is None else str(data.name),)
-    return tuple(str(name) for name in (data.columns if data.ndim == 2 else data.index))
-
-
-def _require_order(name: str, columns: tuple[str, ...], earlier: tuple[str, ...]) -> None:
-    if columns != earlier and sorted(columns) == sorted(earlier):
-        raise InputError(f"{name} has the columns {list(columns)}; keep the earlier order, {list(earlier)}")
-
-
-def _require_aligned(index: Any, other: Any) -> None:
-    """An index that only counts rows from 0 says nothing."""
+def _following(index: Any, count: int) -> Any:
+    """Row numbers go on by their stride."""
     import pandas as pd
 
-    counting = pd.RangeIndex(len(index))
-    if not (index.equals(other) or counting.equals(index) or counting.equals(other)):
-        raise InputError(
-            "y and exog have different indices; align them, or pass exog.to_numpy() to pair rows by position"
-        )
+    if len(index) and index.dtype.kind in "iu":
+        steps = set(np.diff(index.to_numpy(np.int64)).tolist()) or {1}
+        if len(steps) == 1 and (step := steps.pop()):
+            last = int(index[-1])
+            return pd.RangeIndex(last + step, last + step * (count + 1), step)
+    return None
 
 
 def value_names(labels: Labels | None, count: int) -> tuple[str, ...]:

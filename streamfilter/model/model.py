@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from streamfilter.model.families.custom import CustomFamily
 from streamfilter.model.families.readings import SampledFamily
 from streamfilter.model.family import Family, Matrices, Parameter
 from streamfilter.model.initial import write_initial
+from streamfilter.model.labels import Names
 from streamfilter.model.state import State
 from streamfilter.model.system import System, pack
 
@@ -27,8 +28,8 @@ def _matrix(name: str) -> property:
 class Model:
     """An immutable linear Gaussian model with m states, r shocks, p observed values and k regressors.
 
-        x[t] = state_intercept + transition x[t-1] + selection η[t]       η ~ N(0, state_cov)
-        y[t] = obs_intercept + design x[t] + exog[t] exog_coef + ε[t]     ε ~ N(0, obs_cov)
+        x[t] = state_intercept + transition x[t-1] + control u[t] + selection η[t]    η ~ N(0, state_cov)
+        y[t] = obs_intercept + design x[t] + exog[t] exog_coef + ε[t]                 ε ~ N(0, obs_cov)
 
     NaN marks an unknown parameter. A matrix with one more leading axis has an entry per period.
 
@@ -47,6 +48,7 @@ class Model:
         drift: (m, m), for continuous time: dx = (state_intercept + drift x) dt + selection dη, with
             `state_cov` per unit of time. The attribute `transition` then holds it.
         exog_states: (k, p): the state that is each regressor's coefficient, or -1 for none.
+        control: (m, q): how q known inputs u move the state into their own period. By default none.
 
     Raises:
         InputError: The shapes disagree, or a covariance is not symmetric and positive semidefinite.
@@ -58,6 +60,8 @@ class Model:
 
     family: Family
     values: Array
+    #: The names of the columns that it was fitted to or loaded with.
+    _names: Names | None = None
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Model:
         initial: Any = "auto",
         drift: Any = None,
         exog_states: Any = None,
+        control: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._set(CustomFamily(given), None)
@@ -99,6 +104,7 @@ class Model:
     obs_intercept = _matrix("obs_intercept")
     state_intercept = _matrix("state_intercept")
     exog_coef = _matrix("exog_coef")
+    control = _matrix("control")
 
     @property
     def initial(self) -> Any:
@@ -118,7 +124,12 @@ class Model:
     @property
     def exog_dim(self) -> int:
         """k, the number of regressors."""
-        return self.family.dims[2]
+        return self.family.dims[2] - self.family.controls
+
+    @property
+    def control_dim(self) -> int:
+        """q, the number of known inputs to the state."""
+        return self.family.controls
 
     @property
     def continuous(self) -> bool:
@@ -176,7 +187,7 @@ class Model:
             low, high = parameter.range
             if math.isinf(value) or value < low or value > high:
                 raise InputError(f"{parameter.name} is {value:g}; give a finite value in [{low:g}, {high:g}]")
-        return self.of(self.family, values)
+        return with_names(self.of(self.family, values), self._names)
 
     def _assign(self, values: Array, name: str, value: Any) -> None:
         parameters = self.family.parameters
@@ -208,7 +219,7 @@ class Model:
     def without_params(self, names: Iterable[str] | str | None = None) -> Self:
         """A copy in which the parameters in `names`, by default all, are unknown again."""
         if names is None:
-            return self.of(self.family)
+            return with_names(self.of(self.family), self._names)
         return self.with_params(dict.fromkeys([names] if isinstance(names, str) else names, math.nan))
 
     def observed_at(self, times: Any, obs_var: Any = None, since: float | None = None) -> "Model":
@@ -224,7 +235,7 @@ class Model:
             InputError: The model is not continuous, or the times go backwards.
         """
         family = SampledFamily(self.family, times, obs_var, since)
-        return Model.of(family, self.values[family.kept])
+        return with_names(Model.of(family, self.values[family.kept]), self._names)
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -254,7 +265,7 @@ class Model:
         """Write to `path` a model document with default settings, for `load` and the commands to read."""
         from streamfilter.model.saving import save_spec  # Filtering need not load the clock and JSON.
 
-        save_spec(path, self.to_spec(), self.exog_dim, self.continuous)
+        save_spec(path, self.to_spec(), self.exog_dim, self.continuous, self.control_dim)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
@@ -271,6 +282,22 @@ class Model:
         return hash(self.family.dims)
 
     def __repr__(self) -> str:
-        m, p, k = self.family.dims
-        sizes = f"states={m}, values={p}, regressors={k}"
+        sizes = f"states={self.state_dim}, values={self.obs_dim}, regressors={self.exog_dim}"
+        sizes += f", inputs={self.control_dim}" * bool(self.control_dim)
         return f"{type(self).__name__}({sizes}, params={self.params}, unknown={self.param_names})"
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def names_of(model: Model) -> Names | None:
+    return model._names
+
+
+def with_names(model: AnyModel, names: Names | None) -> AnyModel:
+    """An equal model that knows its columns by these names."""
+    if names == model._names or names is None or not any(names):
+        return model
+    named = model.of(model.family, model.values)
+    vars(named)["_names"] = names
+    return named

@@ -46,8 +46,11 @@ def write_encoded(path: str | os.PathLike[str], lines: list[bytes]) -> None:
         file.writelines(line + b"\n" for line in lines)
 
 
-def save_spec(path: str | os.PathLike[str], spec: Keys, regressors: int, continuous: bool) -> None:
+def save_spec(
+    path: str | os.PathLike[str], spec: Keys, regressors: int, continuous: bool, inputs: int
+) -> None:
     """Write the document that has this model and the default of every other key."""
-    columns, clock = Columns().with_regressors(regressors), Clock("continuous" if continuous else None)
+    columns = Columns().with_regressors(regressors).with_inputs(inputs)
+    clock = Clock("continuous" if continuous else None)
     keys = document_keys(version_of(spec, columns, clock), spec, columns, clock, DEFAULT_NAME, EVERY_SERIES)
     write_encoded(path, [encode(keys)])

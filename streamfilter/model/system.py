@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamfilter.errors import InputError
-from streamfilter.kernels.layout import SYSTEM, Array, Dims
+from streamfilter.kernels.layout import AFTER_START, ALWAYS, SYSTEM, Array, Dims
 from streamfilter.model.arrays import checked_covariance
 from streamfilter.model.family import AXES, Matrices
 from streamfilter.model.initial import initial_vector
@@ -44,6 +44,26 @@ def varying_length(matrices: Matrices) -> int | None:
     return next(iter(lengths.values()), None)
 
 
+def _pack_regressors(matrices: Matrices, rows: Array, dims: Dims) -> None:
+    B, G, steers, U = (SYSTEM.view(rows, name, dims) for name in ("B", "G", "steers", "U"))
+    k = matrices.exog_coef.shape[-2]
+    B[:], G[:], steers[:], U[:] = 0.0, -1.0, 0.0, 0.0
+    B[:, :k] = matrices.exog_coef
+    if matrices.exog_states is not None:
+        G[:, :k] = matrices.exog_states
+    if k < dims[2]:
+        U[:, k:] = matrices.control.swapaxes(-1, -2)
+        steers[:, k:] = AFTER_START if matrices.initial.at_first else ALWAYS
+
+
+def steer_mean(row: Array, exog: Array, primed: bool, dims: Dims) -> Array:
+    """(..., m): what the inputs among `exog` (..., k) add to the prediction, as the kernels' `steer`."""
+    steers, U = (SYSTEM.view(row, name, dims) for name in ("steers", "U"))
+    inputs = np.where(steers == ALWAYS if primed else steers != 0, np.nan_to_num(exog), 0.0)
+    push: Array = (inputs[..., None] * U).sum(axis=-2)
+    return push
+
+
 def pack(matrices: Matrices, dims: Dims, continuous: bool) -> System:
     length = varying_length(matrices)
     rows = np.empty((length or 1, SYSTEM.size(dims)))
@@ -61,11 +81,11 @@ def pack(matrices: Matrices, dims: Dims, continuous: bool) -> System:
         "d": matrices.obs_intercept,
         "Z": matrices.design,
         "H": checked_covariance(matrices.obs_cov, "obs_cov"),
-        "B": matrices.exog_coef,
-        "G": -1 if matrices.exog_states is None else matrices.exog_states,
     }
     for name, part in parts.items():
         SYSTEM.view(rows, name, dims)[:] = part
+    if dims[2]:
+        _pack_regressors(matrices, rows, dims)
     if not np.isfinite(rows).all():
         raise InputError("the model's matrices overflow; rescale the data or the parameters")
     c, T, W = (SYSTEM.view(rows[0], name, dims) for name in "cTW")

@@ -97,8 +97,8 @@ class Wanted:
         times = list(dict.fromkeys(layout.time for layout in layouts))
         required = [
             name
-            for name in (*layouts[0].values, *layouts[0].exog)
-            if all(name in layout.values or name in layout.exog for layout in layouts)
+            for name in (*layouts[0].values, *layouts[0].known)
+            if all(name in layout.values or name in layout.known for layout in layouts)
         ]
         # Step numbers may be left out, but not a time column that the models name or need.
         if len(times) == 1 and (times[0] != "t" or None not in periods):
@@ -107,7 +107,7 @@ class Wanted:
         return cls(
             time=times[0],
             values=tuple(dict.fromkeys(name for layout in layouts for name in layout.values)),
-            exog=tuple(dict.fromkeys(name for layout in layouts for name in layout.exog)),
+            exog=tuple(dict.fromkeys(name for layout in layouts for name in layout.known)),
             series="/".join(layouts[0].series_names),
             series_parts=layouts[0].series if isinstance(layouts[0].series, tuple) else (),
             other_times=tuple(times[1:]),

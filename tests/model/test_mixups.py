@@ -86,17 +86,20 @@ def test_regressors_must_be_of_the_same_periods():
     expected = sf.loglik(REGRESSION, SALES.to_numpy(), exog=DRIVERS.to_numpy())
     assert sf.loglik(REGRESSION, SALES, exog=DRIVERS) == expected
     assert sf.loglik(REGRESSION, SALES, exog=DRIVERS.reset_index(drop=True)) == expected
+    with pytest.warns(sf.LabelWarning, match="by their labels"):
+        assert sf.loglik(REGRESSION, SALES, exog=DRIVERS[::-1]) == expected
     with pytest.raises(InputError, match="different indices"):
-        sf.loglik(REGRESSION, SALES, exog=DRIVERS[::-1])
+        sf.loglik(REGRESSION, SALES, exog=DRIVERS.shift(1, "MS"))
 
 
 def test_a_fit_checks_labels_too():
     unknown = REGRESSION.without_params()
     with pytest.raises(InputError, match="different indices"):
-        offline.fit(unknown, SALES, DRIVERS[::-1])
+        offline.fit(unknown, SALES, DRIVERS.shift(1, "MS"))
     fit = offline.fit(unknown, SALES, DRIVERS, starts=1)
-    with pytest.raises(InputError, match="earlier order"):
-        sf.forecast(fit.model, fit.state, 8, DRIVERS[["heat", "price"]])
+    with pytest.warns(sf.LabelWarning, match="by name"):
+        swapped = sf.forecast(fit.model, fit.state, 8, DRIVERS[["heat", "price"]].shift(8, "MS"))
+    assert (swapped.mean == fit.forecast(8, DRIVERS.to_numpy()).mean).all()
 
 
 def test_a_fit_takes_times_of_any_kind():
@@ -114,12 +117,11 @@ def test_particles_go_on_from_a_dated_state():
     assert list(result.to_frame().index) == list(MONTHS[6:])
 
 
-def test_columns_keep_their_order():
-    state = sf.update(REGRESSION, SALES, exog=DRIVERS).state
-    with pytest.raises(InputError, match="earlier order"):
-        sf.forecast(REGRESSION, state, 8, DRIVERS[["heat", "price"]])
-    with pytest.raises(InputError, match="earlier order"):
-        sf.update(PAIR, pd.Series({"heat": 1.0, "price": 2.0}), sf.update(PAIR, DRIVERS).state)
+def test_the_values_of_a_row_go_by_name():
+    state = sf.update(PAIR, DRIVERS).state
+    with pytest.warns(sf.LabelWarning, match="by name"):
+        named = sf.update(PAIR, pd.Series({"heat": 1.0, "price": 2.0}), state)
+    assert named.state == sf.update(PAIR, [2.0, 1.0], state).state
 
 
 def test_forecasts_stay_dated_after_single_readings():

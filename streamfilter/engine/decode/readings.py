@@ -74,7 +74,7 @@ class Schema:
         return cls(
             columns.time,
             tuple(columns.values),
-            tuple(columns.exog),
+            columns.known,
             document.clock,
             _grid(document.clock),
             document.transform == "log",

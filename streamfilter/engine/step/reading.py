@@ -24,7 +24,7 @@ from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.gaps import discretise, skip
 from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
 from streamfilter.kernels.moments import is_finite, is_unbounded, moments, observe
-from streamfilter.kernels.predict import predict
+from streamfilter.kernels.predict import predict, predict_with_inputs, steer
 from streamfilter.kernels.series import row_at
 from streamfilter.kernels.update import hold_if_steady, measure, remember, update
 
@@ -220,7 +220,7 @@ def take_reading(
     state, work, y, out, p = (scratch.state, scratch.work, batch.y[i], report.numbers[i], dims[1])
     remember(state, work, dims)
     if rules.ticks_per_unit == 0.0:
-        predict(row, state, work, dims)
+        predict_with_inputs(row, batch.exog[i], state, work, dims)
     measure(row, batch.exog[i], work, dims)
     if len(batch.obs_cov) + len(batch.design) > 0:
         _override(row, batch.obs_cov, batch.design, batch.exog[i], i, work, dims)
@@ -271,7 +271,9 @@ def report_forecast(
         pass_time(system, starts, period, int(rules.ticks_per_unit), rules.ticks_per_unit, state, work, dims)
     else:
         predict(row, state, work, dims)
-    measure(row, batch.future[i, step] if len(batch.future) > 0 else scratch.unknown_exog, work, dims)
+    exog = batch.future[i, step] if len(batch.future) > 0 else scratch.unknown_exog
+    steer(row, exog, False, math.nan, STATE.a(state, dims), dims)
+    measure(row, exog, work, dims)
     observe(state, work, dims)
     for j in range(p):
         mean, variance = _observed_moments(j, work, dims)

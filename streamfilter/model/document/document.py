@@ -17,7 +17,8 @@ from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.read_as import checked_read_as
 from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
 from streamfilter.model.document.syntax import parse_file, parse_json
-from streamfilter.model.model import Model
+from streamfilter.model.labels import Names
+from streamfilter.model.model import Model, with_names
 from streamfilter.model.saving import (
     CLOCK_KEYS,
     DEFAULT_NAME,
@@ -243,7 +244,7 @@ class Document:
 
     def _agree_on_columns(self) -> None:
         model = self.model
-        columns = self.columns.with_regressors(model.exog_dim)
+        columns = self.columns.with_regressors(model.exog_dim).with_inputs(model.control_dim)
         self._set("columns", columns)
         if len(columns.values) not in (1, model.obs_dim):
             raise InputError(
@@ -254,6 +255,11 @@ class Document:
             raise InputError(
                 f"the model has {model.exog_dim} regressor(s) but {len(columns.exog)} exog columns are "
                 "named; name one for each"
+            )
+        if len(columns.control) != model.control_dim:
+            raise InputError(
+                f"the model's `control` takes {model.control_dim} input(s) but columns.control names "
+                f"{len(columns.control)}; name one for each"
             )
 
 
@@ -305,6 +311,8 @@ def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
             spec.setdefault("dim", len(columns.values))
         if columns.exog and "fixed_exog" not in spec:
             spec.setdefault("exog", len(columns.exog))
+        if columns.control:
+            spec.setdefault("control", len(columns.control))
     if spec.get("kind") not in _BUILT_IN or not isinstance(params := spec.get("params"), dict):
         return model_from_spec(spec)
     return _unfitted(json.dumps(spec | {"params": {}}, default=str)).with_params(params)
@@ -373,5 +381,7 @@ def load(path: str | os.PathLike[str], series: str | None = None) -> Model:
         )
     for document in reversed(documents):
         if series in (None, document.series):
-            return document.model
+            columns = document.columns
+            values = columns.values if len(columns.values) > 1 else ()
+            return with_names(document.model, Names(values, columns.exog, columns.control))
     raise InputError(f"{path} has no model for series {series!r}; its first is for {documents[0].series!r}")

@@ -40,7 +40,7 @@ def _keywords(builder: Callable[..., Model]) -> tuple[frozenset[str], frozenset[
     return frozenset(parameters), required
 
 
-_TREND_KEYS = frozenset({"dim", "exog", "exog_drift", "fixed_exog", "continuous"})
+_TREND_KEYS = frozenset({"dim", "exog", "exog_drift", "fixed_exog", "continuous", "control"})
 #: Each kind's builder, the keys it takes and the keys it needs.
 _KINDS: dict[str, tuple[Callable[..., Model], frozenset[str], frozenset[str]]] = {
     "local_level": (partial(structural, trend="level"), _TREND_KEYS, frozenset()),

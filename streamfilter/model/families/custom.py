@@ -66,6 +66,17 @@ def read_exog_coef(value: Any, name: str, p: int) -> Array:
     return array
 
 
+def read_control(value: Any, m: int) -> Array:
+    """(m, q). A flat list is one input's effect on each state or, for one state, each input's on it."""
+    if value is None:
+        return np.zeros((m, 0))
+    array = coefficients(value, "control", 2)
+    if array.shape == (1, m) and np.ndim(value) == 1:
+        array = array.T
+    require_shape(array, "control", (m, array.shape[-1]), f"{m} states (one column per input)")
+    return array
+
+
 def _read_matrices(given: Mapping[str, Any], dynamics: str) -> dict[str, Array]:
     def read(name: str, default: Array | None = None) -> Array:
         if given[name] is not None:
@@ -98,6 +109,7 @@ def _read_matrices(given: Mapping[str, Any], dynamics: str) -> dict[str, Array]:
     result = {name: array for name, (array, _, _) in arrays.items()}
     for name in ("state_cov", "obs_cov"):
         result[name] = checked_covariance(result[name], name)
+    result["control"] = read_control(given["control"], m)
     return result | {dynamics: T, "exog_coef": read_exog_coef(given["exog_coef"], "exog_coef", p)}
 
 
@@ -128,6 +140,10 @@ class CustomFamily(Family):
         self.dims = (m, p, self._arrays["exog_coef"].shape[-2])
         self._initial = read_initial(given["initial"], m)
         self._exog_states = self._read_exog_states(given["exog_states"])
+        self.controls = self._arrays["control"].shape[-1]
+        self.dims = (m, p, self.dims[2] + self.controls)
+        if self.controls and self.continuous:
+            raise InputError("a continuous model takes no control; give it a period and a `transition`")
         described: dict[str, tuple[Array, int, Kind]] = {}
         for name, axes in AXES.items():
             name = self._dynamics if name == "transition" else name

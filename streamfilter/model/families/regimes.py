@@ -25,6 +25,8 @@ class RegimeFamily(DerivedFamily):
                     f"regime {number} has (states, values, regressors) = {family.dims}; "
                     f"it needs those of the first, {self.dims}"
                 )
+            if family.controls != self.controls:
+                raise InputError(f"regime {number} needs as many inputs as the first, {self.controls}")
             if family.continuous:
                 raise InputError(f"regime {number} is continuous; regimes count whole periods")
         self.parameters = tuple(

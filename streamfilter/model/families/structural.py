@@ -39,6 +39,7 @@ class Structure:
     fixed_exog: int = 0
     dim: int = 1
     continuous: bool = False
+    control: int = 0
 
     def blocks(self) -> list[StateBlock]:
         blocks = []
@@ -85,8 +86,9 @@ class StructuralFamily(Family):
         self.dims = (
             p * sum(len(block.states) for block in self._blocks),
             p,
-            structure.exog + structure.fixed_exog,
+            structure.exog + structure.fixed_exog + structure.control,
         )
+        self.controls = structure.control
         if not 0 < self.dims[0] <= MOST_STATES:
             raise InputError(f"this structure has {self.dims[0]} states; it needs from 1 to {MOST_STATES}")
         self._parameters: list[Parameter] = []
@@ -100,6 +102,8 @@ class StructuralFamily(Family):
         for j, i in np.ndindex(structure.fixed_exog, p):
             index = (j,) if p == 1 else (j, i)
             self._parameters.append(Parameter(indexed("exog_coef", index), "real", "exog_coef", index))
+        for j, i in np.ndindex(structure.control, p):
+            self._parameters.append(Parameter(indexed("control", (i, j)), "real", "control", (i, j)))
         self.parameters = tuple(self._parameters)
         self._design = self._per_series(
             np.array([[z for block in self._blocks for z in block.design]], float)
@@ -140,7 +144,9 @@ class StructuralFamily(Family):
         return loadings
 
     def build(self, values: Array) -> Matrices:
-        m, p, k = self.dims
+        (m, p, _), k, q = self.dims, self.dims[2] - self.controls, self.controls
+        control, end = np.zeros((m, q)), len(values) - q * p
+        control[:p] = values[end:].reshape(q, p).T
         shocks = [name for block in self._blocks for name in block.shocks]
         r = max(len(shocks), 1)
         T, R, Q = np.zeros((m // p, m // p)), np.zeros((m // p, r)), np.zeros((r * p, r * p))
@@ -153,7 +159,7 @@ class StructuralFamily(Family):
             Q[i * p : (i + 1) * p, i * p : (i + 1) * p] = values[self._covariances[name]]
         learnt = self.structure.exog
         exog_coef, exog_states = np.zeros((k, p)), np.full((k, p), -1)
-        exog_coef[learnt:] = values[len(values) - (k - learnt) * p :].reshape(-1, p)
+        exog_coef[learnt:] = values[end - (k - learnt) * p : end].reshape(-1, p)
         exog_states[:learnt] = np.arange(m - learnt * p, m).reshape(-1, p)
         return Matrices(
             design=self._design,
@@ -166,6 +172,7 @@ class StructuralFamily(Family):
             exog_coef=exog_coef,
             initial=Initial("diffuse" if all(block.diffuse for block in self._blocks) else "auto"),
             exog_states=exog_states if learnt else None,
+            control=control,
         )
 
     @cached_property
@@ -246,6 +253,7 @@ def structural(
     exog_drift: bool = False,
     fixed_exog: int = 0,
     continuous: bool = False,
+    control: int = 0,
 ) -> Model:
     """A sum of components plus noise.
 
@@ -261,6 +269,7 @@ def structural(
         exog_drift: Whether the coefficients of `exog` are random walks rather than constant.
         fixed_exog: How many further regressors have coefficients that are parameters.
         continuous: Whether time is continuous. That allows only a level or linear trend, and regressors.
+        control: How many known inputs move the level, each by an unknown amount per unit.
 
     Returns:
         The model, with every parameter unknown.
@@ -288,7 +297,12 @@ def structural(
         fixed_exog=whole_number(fixed_exog, "fixed_exog", 0, MOST_STATES),
         dim=whole_number(dim, "dim", 1, MOST_SERIES),
         continuous=_flag(continuous, "continuous"),
+        control=whole_number(
+            control, "control (the number of inputs; a matrix needs a custom model)", 0, MOST_STATES
+        ),
     )
+    if control and (continuous or trend == "none"):
+        raise InputError("control moves the level from period to period, so it needs a trend and a period")
     if continuous and (periods or cycle or structure.arma or trend == "damped"):
         raise InputError(
             "continuous time has a level or a linear trend, and regressors; for more, give a `drift`"
@@ -296,21 +310,33 @@ def structural(
     return Model.of(_family(structure))
 
 
-def local_level(dim: int = 1, *, exog: int = 0, fixed_exog: int = 0, continuous: bool = False) -> Model:
+def local_level(
+    dim: int = 1, *, exog: int = 0, fixed_exog: int = 0, continuous: bool = False, control: int = 0
+) -> Model:
     """A random walk seen with noise, with the unknowns `obs_var` and `level_var`.
 
-    `dim`, `exog`, `fixed_exog`, `continuous` and the errors are as in `structural`.
+    `dim`, `exog`, `fixed_exog`, `continuous`, `control` and the errors are as in `structural`.
     """
-    return structural(None, exog, dim, trend="level", fixed_exog=fixed_exog, continuous=continuous)
+    return structural(
+        None, exog, dim, trend="level", fixed_exog=fixed_exog, continuous=continuous, control=control
+    )
 
 
 def linear_trend(
-    dim: int = 1, *, damped: bool = False, exog: int = 0, fixed_exog: int = 0, continuous: bool = False
+    dim: int = 1,
+    *,
+    damped: bool = False,
+    exog: int = 0,
+    fixed_exog: int = 0,
+    continuous: bool = False,
+    control: int = 0,
 ) -> Model:
     """A level that moves by a slope, seen with noise, with the unknowns `obs_var`, `level_var`, `slope_var`.
 
     If `damped`, the share `slope_damping` of the slope lasts from one period to the next.
-    `dim`, `exog`, `fixed_exog`, `continuous` and the errors are as in `structural`.
+    `dim`, `exog`, `fixed_exog`, `continuous`, `control` and the errors are as in `structural`.
     """
     trend = "damped" if damped else "linear"
-    return structural(None, exog, dim, trend=trend, fixed_exog=fixed_exog, continuous=continuous)
+    return structural(
+        None, exog, dim, trend=trend, fixed_exog=fixed_exog, continuous=continuous, control=control
+    )

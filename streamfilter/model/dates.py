@@ -1,0 +1,231 @@
+"""The dates of a table's rows, and the grid of periods that they lie on.
+
+A date is held as a key: microseconds (in UTC if it has a zone), or the number of a period, year or step.
+"""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfilter.errors import InputError
+from streamfilter.text.durations import DAY, HOUR, SECOND
+
+if TYPE_CHECKING:
+    from streamfilter.model.clock.clock import Clock
+
+Ints = NDArray[np.int64]
+
+NO_DATE = np.iinfo(np.int64).min
+#: Larger whole numbers may be ids or codes such as 202452, whose differences count no periods.
+LARGEST_STEP = 100_000
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:.*)?)?")
+
+
+class Kind(NamedTuple):
+    """What keys count: "date", "duration", "period" (of the pandas frequency `detail`) or "step"."""
+
+    name: str
+    detail: Any = None  # of a date, its zone
+
+    def goes_with(self, other: "Kind") -> bool:
+        if self.name == other.name == "date":
+            return (self.detail is None) == (other.detail is None)
+        return self == other
+
+    def index(self, keys: Ints) -> Any:
+        """The keys as a pandas index."""
+        import pandas as pd
+
+        if self.name == "period":
+            return pd.PeriodIndex.from_ordinals(keys, freq=self.detail)
+        if self.name != "date":
+            return pd.Index(keys.astype("m8[us]") if self.name == "duration" else keys)
+        dates = pd.DatetimeIndex(keys.astype("M8[us]"))
+        return dates if self.detail is None else dates.tz_localize("UTC").tz_convert(self.detail)
+
+
+class Dates(NamedTuple):
+    """A key for each row, and the pandas frequency that the index states, if it does."""
+
+    kind: Kind
+    keys: Ints
+    freq: Any = None
+
+
+def _micros(values: Any) -> Ints:
+    keys: Ints = values.astype(f"{values.dtype.kind}8[us]").view(np.int64)
+    return keys
+
+
+def polars_dates(column: Any) -> Dates:
+    values, zone = column.to_numpy(), getattr(column.dtype, "time_zone", None)
+    return Dates(Kind("date", zone) if values.dtype.kind == "M" else Kind("duration"), _micros(values))
+
+
+def pandas_dates(index: Any) -> Dates | None:
+    """None for an index that is no time. Whole numbers are one only under a name: else they count rows."""
+    import pandas as pd
+
+    if index.nlevels > 1 or not len(index):
+        return None
+    if isinstance(index, pd.PeriodIndex):
+        return Dates(Kind("period", index.freq), index.asi8, index.freq if len(index) == 1 else None)
+    if isinstance(index, pd.TimedeltaIndex):
+        return Dates(Kind("duration"), _micros(index.to_numpy()))
+    if index.dtype.kind in "iu":
+        ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+        if index.name is None or not (ordered and index.is_unique) or index.hasnans:
+            return None
+        steps = index.to_numpy(np.int64)
+        return Dates(Kind("step"), steps) if abs(steps).max() < LARGEST_STEP else None
+    if not isinstance(index, pd.DatetimeIndex):
+        first = index[0]
+        if not (_ISO_DATE.fullmatch(first) if isinstance(first, str) else hasattr(first, "toordinal")):
+            return None
+        try:
+            zoned = pd.Timestamp(first).tz is not None
+            index = pd.DatetimeIndex(pd.to_datetime(index.astype(object), format="ISO8601", utc=zoned))
+        except (ValueError, TypeError):
+            return None
+    return Dates(Kind("date", index.tz), _micros(index.values), index.freq)
+
+
+class Grid(Protocol):
+    def steps(self, last: int, keys: Ints) -> Ints | None:
+        """How many periods after the key `last` each of the sorted `keys` lies. None if some lie on none."""
+
+    def keys(self, last: int, steps: Ints) -> Ints:
+        """The inverse of `steps`."""
+
+
+@dataclass(frozen=True)
+class _Stride:
+    size: int
+
+    def steps(self, last: int, keys: Ints) -> Ints | None:
+        steps, rest = np.divmod(keys - last, self.size)
+        return None if rest.any() else steps
+
+    def keys(self, last: int, steps: Ints) -> Ints:
+        return last + steps * self.size
+
+
+@dataclass(frozen=True)
+class _Frequency:
+    """One that pandas has a name for. It may know holidays or opening hours, which no clock does."""
+
+    freq: Any
+    kind: Kind
+
+    def _range(self, **ends: Any) -> Ints:
+        import pandas as pd
+
+        return _micros(pd.date_range(freq=self.freq, **ends).values)
+
+    def steps(self, last: int, keys: Ints) -> Ints | None:
+        start, end = self.kind.index(np.array([min(last, keys[0]), max(last, keys[-1])]))
+        points = self._range(start=start, end=end)
+        if not np.isin(np.append(keys, last), points).all():
+            return None
+        return np.searchsorted(points, keys) - int(np.searchsorted(points, last))
+
+    def keys(self, last: int, steps: Ints) -> Ints:
+        date, back, ahead = self.kind.index(np.array([last]))[0], -steps.min(initial=0), steps.max(initial=0)
+        before, after = self._range(end=date, periods=back + 1), self._range(start=date, periods=ahead + 1)
+        keys: Ints = np.concatenate([before[:-1], after])[steps + back]
+        return keys
+
+
+def _written(keys: Ints, zoned: bool) -> list[str]:
+    unit: Any = "us" if (keys % SECOND).any() else "s"
+    texts: list[str] = np.datetime_as_string(
+        keys.astype("M8[us]"), unit, "UTC" if zoned else "naive"
+    ).tolist()
+    return texts
+
+
+@dataclass(frozen=True)
+class _Clocked:
+    clock: "Clock"
+    zoned: bool
+
+    def _ticks(self, keys: Ints) -> Ints | None:
+        ticks, errors = self.clock.ticks(_written(keys, self.zoned))
+        return None if errors else ticks
+
+    def steps(self, last: int, keys: Ints) -> Ints | None:
+        ticks = self._ticks(np.append(keys, last))
+        return None if ticks is None else ticks[:-1] - ticks[-1]
+
+    def keys(self, last: int, steps: Ints) -> Ints:
+        tick = self.clock.ticks(_written(np.array([last]), self.zoned))[0][0]
+        instants = replace(self.clock, period="continuous", origin=None)
+        return instants.ticks([self.clock.label(tick + step) for step in steps.tolist()])[0]
+
+
+def _zone_name(kind: Kind, keys: Ints) -> str:
+    """Days and months are those of the dates' zone. Shorter periods are the same in any."""
+    from streamfilter.model.clock.times import find_zone
+
+    if kind.detail is None or np.median(np.diff(keys)) < 20 * HOUR:
+        return "UTC"
+    with suppress(InputError):
+        find_zone(name := str(kind.detail))
+        return name
+    first = kind.index(keys[:1])[0]
+    return "UTC" if first.tzinfo is UTC else str(first.strftime("%z"))
+
+
+def clock_grid(kind: Kind, keys: Ints) -> Grid | None:
+    """The grid that `fit` would find for these sorted, distinct dates in a file."""
+    from streamfilter.model.clock.inference import infer_clock  # Plain arrays need not load the clock.
+
+    if len(keys) < 2:
+        return None
+    if kind.name in ("period", "step"):
+        return _Stride(int(np.gcd.reduce(np.diff(keys))))
+    zoned = kind.detail is not None
+    try:
+        clock = infer_clock(times := _written(keys, zoned), timezone=_zone_name(kind, keys))
+    except InputError:
+        return None
+    if clock.step.unit == "mo":
+        # Labels take the origin's day, and the first date may be a holiday's stand-in or 30 April.
+        days = clock.local_times(times)[0].astype("M8[us]").astype("M8[D]")
+        day, last = (days - days.astype("M8[M]")).astype(int), (days + 1).astype("M8[M]") == days + 1
+        usual = np.flatnonzero((day == np.bincount(day).argmax()) & ~last)
+        if len(usual) and last.mean() < 0.6:
+            clock = replace(clock, origin=times[usual[0]])
+    return _Clocked(clock, zoned)
+
+
+def stated_grid(dates: Dates) -> Grid | None:
+    if dates.freq is None:
+        return None
+    if dates.kind.name == "period":
+        return _Stride(abs(dates.freq.n))
+    freq = dates.freq if dates.freq.n > 0 else -dates.freq
+    if not (dates.kind.detail is not None and freq.name == "D"):
+        with suppress(ValueError):
+            return _Stride(freq.nanos // 1000) if freq.nanos % 1000 == 0 else None
+    return _Frequency(freq, dates.kind)
+
+
+def find_grid(kind: Kind, keys: Ints, pandas: bool) -> Grid | None:
+    """As `clock_grid`, but quick where no date is skipped. Only the dates of `pandas` may need it."""
+    gaps = np.diff(keys)
+    longest = DAY if kind.name == "date" and kind.detail is not None else 28 * DAY
+    if len(gaps) and not np.ptp(gaps) and (gaps[0] < longest or kind.name != "date"):
+        return _Stride(int(gaps[0]))
+    if pandas and kind.name == "date" and len(keys) > 2:
+        import pandas as pd
+
+        # It takes 15 July, August and September for "31D".
+        if (name := pd.infer_freq(kind.index(keys))) and not re.fullmatch(r"\d+D", name):
+            return _Frequency(pd.tseries.frequencies.to_offset(name), kind)
+    return clock_grid(kind, keys)
