@@ -66,7 +66,7 @@ def _pandas_table(data: Any, width: int) -> Table:
             # One row of a table, whose name is its label there.
             row = _pandas_table(data.to_frame().T, width)
             return row if dated else row._replace(index=None, dates=None)
-        names = () if data.name is None else (str(data.name),)
+        names: tuple[str, ...] = () if data.name is None else (str(data.name),)
     else:
         names = tuple(map(str, data.columns))
     return Table(data, names, data.index, pandas_dates(data.index), data.index.name)

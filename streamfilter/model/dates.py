@@ -37,7 +37,7 @@ class Kind(NamedTuple):
             return (self.detail is None) == (other.detail is None)
         return self == other
 
-    def index(self, keys: Ints) -> Any:
+    def to_index(self, keys: Ints) -> Any:
         """The keys as a pandas index."""
         import pandas as pd
 
@@ -57,7 +57,8 @@ class Dates(NamedTuple):
     freq: Any = None
 
 
-def _micros(values: Any) -> Ints:
+def _micros(dates: Any) -> Ints:
+    values = np.asarray(dates.tz_convert(None) if getattr(dates, "tz", None) else dates)
     keys: Ints = values.astype(f"{values.dtype.kind}8[us]").view(np.int64)
     return keys
 
@@ -76,7 +77,7 @@ def pandas_dates(index: Any) -> Dates | None:
     if isinstance(index, pd.PeriodIndex):
         return Dates(Kind("period", index.freq), index.asi8, index.freq if len(index) == 1 else None)
     if isinstance(index, pd.TimedeltaIndex):
-        return Dates(Kind("duration"), _micros(index.to_numpy()))
+        return Dates(Kind("duration"), _micros(index))
     if index.dtype.kind in "iu":
         ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
         if index.name is None or not (ordered and index.is_unique) or index.hasnans:
@@ -92,7 +93,7 @@ def pandas_dates(index: Any) -> Dates | None:
             index = pd.DatetimeIndex(pd.to_datetime(index.astype(object), format="ISO8601", utc=zoned))
         except (ValueError, TypeError):
             return None
-    return Dates(Kind("date", index.tz), _micros(index.values), index.freq)
+    return Dates(Kind("date", index.tz), _micros(index), index.freq)
 
 
 class Grid(Protocol):
@@ -125,17 +126,17 @@ class _Frequency:
     def _range(self, **ends: Any) -> Ints:
         import pandas as pd
 
-        return _micros(pd.date_range(freq=self.freq, **ends).values)
+        return _micros(pd.date_range(freq=self.freq, **ends))
 
     def steps(self, last: int, keys: Ints) -> Ints | None:
-        start, end = self.kind.index(np.array([min(last, keys[0]), max(last, keys[-1])]))
+        start, end = self.kind.to_index(np.array([min(last, keys[0]), max(last, keys[-1])]))
         points = self._range(start=start, end=end)
         if not np.isin(np.append(keys, last), points).all():
             return None
         return np.searchsorted(points, keys) - int(np.searchsorted(points, last))
 
     def keys(self, last: int, steps: Ints) -> Ints:
-        date, back, ahead = self.kind.index(np.array([last]))[0], -steps.min(initial=0), steps.max(initial=0)
+        date, back, ahead = self.kind.to_index(np.array([last]))[0], -steps.min(initial=0), steps.max(initial=0)
         before, after = self._range(end=date, periods=back + 1), self._range(start=date, periods=ahead + 1)
         keys: Ints = np.concatenate([before[:-1], after])[steps + back]
         return keys
@@ -177,7 +178,7 @@ def _zone_name(kind: Kind, keys: Ints) -> str:
     with suppress(InputError):
         find_zone(name := str(kind.detail))
         return name
-    first = kind.index(keys[:1])[0]
+    first = kind.to_index(keys[:1])[0]
     return "UTC" if first.tzinfo is UTC else str(first.strftime("%z"))
 
 
@@ -210,7 +211,7 @@ def stated_grid(dates: Dates) -> Grid | None:
     if dates.kind.name == "period":
         return _Stride(abs(dates.freq.n))
     freq = dates.freq if dates.freq.n > 0 else -dates.freq
-    if not (dates.kind.detail is not None and freq.name == "D"):
+    if not (dates.kind.detail is not None and freq.rule_code == "D"):
         with suppress(ValueError):
             return _Stride(freq.nanos // 1000) if freq.nanos % 1000 == 0 else None
     return _Frequency(freq, dates.kind)
@@ -225,7 +226,8 @@ def find_grid(kind: Kind, keys: Ints, pandas: bool) -> Grid | None:
     if pandas and kind.name == "date" and len(keys) > 2:
         import pandas as pd
 
-        # It takes 15 July, August and September for "31D".
-        if (name := pd.infer_freq(kind.index(keys))) and not re.fullmatch(r"\d+D", name):
-            return _Frequency(pd.tseries.frequencies.to_offset(name), kind)
+        freq = pd.DatetimeIndex(kind.to_index(keys), freq="infer").freq
+        # It takes 15 July, August and September for 31 days.
+        if freq is not None and (freq.rule_code != "D" or freq.n == 1):
+            return _Frequency(freq, kind)
     return clock_grid(kind, keys)

@@ -68,7 +68,7 @@ class Labels:
         keys = self.calendar.keys_of(np.arange(start, stop))
         if keys is None:
             return None
-        dates = self.calendar.kind.index(keys).rename(self.title)
+        dates = self.calendar.kind.to_index(keys).rename(self.title)
         if hasattr(dates, "as_unit") and hasattr(index, "unit"):
             dates = type(dates)(dates.as_unit(index.unit), freq=index.freq and "infer")
         return dates
