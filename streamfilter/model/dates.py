@@ -136,7 +136,11 @@ class _Frequency:
         return np.searchsorted(points, keys) - int(np.searchsorted(points, last))
 
     def keys(self, last: int, steps: Ints) -> Ints:
-        date, back, ahead = self.kind.to_index(np.array([last]))[0], -steps.min(initial=0), steps.max(initial=0)
+        date, back, ahead = (
+            self.kind.to_index(np.array([last]))[0],
+            -steps.min(initial=0),
+            steps.max(initial=0),
+        )
         before, after = self._range(end=date, periods=back + 1), self._range(start=date, periods=ahead + 1)
         keys: Ints = np.concatenate([before[:-1], after])[steps + back]
         return keys
