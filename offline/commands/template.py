@@ -1,6 +1,7 @@
 """From the options of `fit`, a spec and the data to series, and a document yet to be estimated."""
 
 import re
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,11 +16,10 @@ from streamfilter.model.document.patterns import covers
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import find_column, folded, listing
-from streamfilter.tables.layout import EXTRAS, guess_time
+from streamfilter.tables.layout import EXTRAS, free_time_name, times_across
 from streamfilter.tables.options import Note
 from streamfilter.terminal import note
 from streamfilter.text import suggestion
-from streamfilter.text.dates import is_date
 
 _TRENDS = {"local_level": "level", "linear_trend": "linear", "structural": "linear"}
 # The cycles of the calendar that data of each period may follow, the likeliest first.
@@ -95,11 +95,13 @@ def read_data(
     with ExitStack() as stack:
         path = local_copy(data, stack, reading)
         with open_table(path, replace(reading, wide=False), named, name=name) as table:
-            columns = choose_columns(table, named, request, reading.wide)
+            columns, read_as = choose_columns(table, named, request, reading.wide)
         if inputs := input_columns(request, spec):
             columns = replace(columns, exog=columns.exog[: -len(inputs)], control=inputs)
+        if request.epoch_unit and not reading.date_format:  # the numbers are epoch times, and no packed dates
+            read_as = {**read_as, "date_format": "number"}
         periods = (clock.period,) if clock.period else ()
-        wanted = replace(named, time=columns.time, values=columns.values, periods=periods)
+        wanted = replace(named, time=columns.time, values=columns.values, periods=periods, read_as=read_as)
         records = load_table(path, name, reading, wanted, columns, note)
     if not records.lines:
         line, _, reason = records.bad_rows[0]
@@ -145,11 +147,14 @@ def named_columns(request: Request, spec: Document | None) -> Wanted:
         series="/".join(by),
         series_parts=by if by[1:] else (),
         required=(),
+        read_as=spec.read_as if spec else {},
     )
 
 
-def choose_columns(table: Table, named: Wanted, request: Request, wide: bool) -> Columns:
-    """Fill in the time and value columns that were not named, where the file leaves no doubt."""
+def choose_columns(
+    table: Table, named: Wanted, request: Request, wide: bool
+) -> tuple[Columns, Mapping[str, Any]]:
+    """The time and value columns, also those not named if the file leaves no doubt, and how to read them."""
     if set(table.kinds().values()) <= {"empty"}:
         raise InputError(f"{table.name} has no rows of data; check that it is the right file")
 
@@ -165,20 +170,32 @@ def choose_columns(table: Table, named: Wanted, request: Request, wide: bool) ->
             raise InputError(f"{table.name} has no column '{name}'; {suggestion(name, table.columns[:30])}")
     taken = {column(name) for name in (*named.names, *EXTRAS)}
     kinds = {name: kind for name, kind in table.kinds().items() if name not in taken}
-    time = named.time or ("t" if column("t") in kinds else guess_time(kinds))
-    rest = {name: kind for name, kind in kinds.items() if name != column(time)}
+    if named.time:
+        found, parts = (
+            column(named.time),
+            table.time_parts(column(named.time) or "") if column(named.time) else {},
+        )
+    else:
+        found, parts = table.guess_time(kinds, needs_values=not named.values)
+    time = named.time or ("t" if found and found == column("t") else found)
+    time = time or (free_time_name((*table.columns, *named.values)) if parts else None)
+    rest = {name: kind for name, kind in kinds.items() if name != found and name not in parts.values()}
     dates = [name for name, kind in rest.items() if kind == "date"]
     if time is None and dates:
         raise InputError(f"{table.name} has dates in the columns {listing(dates)}; choose one with --time")
-    values = named.values or (("y",) if wide or column("y") else (_only_numbers(table.name, rest),))
-    if time is None and not (wide and any(map(is_date, rest))):
+    spread = wide or table.has_months_across(found)
+    values = named.values or (("y",) if spread or column("y") else (_only_numbers(table.name, rest),))
+    if time is None and not (wide and len(times_across(list(rest), rest, request.by)) > 1):
         note(f"{table.name} has no time column that is known, so each row is the next step (see --time)")
-    guessed = [f"time from '{time}'"] if time and time not in (named.time, "t") else []
+    guessed = [f"time from '{time}'"] if found and time not in (named.time, "t") else []
     guessed += [f"values from '{values[0]}'"] if values not in (named.values, ("y",)) else []
     if guessed:
         note(f"{table.name}: taking {' and '.join(guessed)}")
     unused = next(name for name in ("t", "time", "step", "t_") if name not in (*values, *named.exog))
-    return Columns(time or unused, values, named.exog, named.series_parts or named.series or "series")
+    columns = Columns(time or unused, values, named.exog, named.series_parts or named.series or "series")
+    if time is None and column(unused) in kinds:  # a column T that is no time
+        return columns, {**named.read_as, "time_columns": {}}
+    return columns, named.read_as
 
 
 def _only_numbers(name: str, kinds: dict[str, str]) -> str:
@@ -257,7 +274,7 @@ def build_template(
         **{key: getattr(clock, key) for key in ("period", "timezone", "epoch_unit", "origin")},
     }
     keys |= {key: value for key, value in settings.items() if value is not None}
-    return Document.from_dict(keys | {"columns": columns.to_dict()})
+    return Document.from_dict(keys | {"columns": columns.to_dict(), "fit": {"read_as": records.read_as}})
 
 
 def structure_keys(request: Structure, clock: Clock, note: Note) -> dict[str, Any]:

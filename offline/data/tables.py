@@ -49,6 +49,7 @@ class LoadedTable:
     lines: list[int] = field(default_factory=list)
     series: list[str | None] = field(default_factory=list)
     bad_rows: list[BadRow] = field(default_factory=list)
+    read_as: dict[str, Any] = field(default_factory=dict)
 
     @property
     def times(self) -> list[Any]:
@@ -92,6 +93,7 @@ def load_table(
     with open_table(path, replace(options, order="file"), wanted, note=note, name=name) as table:
         for batch in table.batches():
             loaded.add(batch)
+        loaded.read_as = table.read_as()
         for column in numeric:
             if loaded.lines and not table.has(column) and not loaded.uses(column):
                 raise InputError(f"{name} has no column '{column}'; {suggestion(column, table.columns[:30])}")

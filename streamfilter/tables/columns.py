@@ -11,10 +11,11 @@ from unicodedata import normalize
 
 from streamfilter.errors import InputError, Problem
 from streamfilter.model.columns import joined_id
-from streamfilter.tables.conventions import Conventions
+from streamfilter.tables.conventions import DASHED_CLOCKS, Conventions
 from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import text_of
 from streamfilter.tables.measures import FillValues, Units
+from streamfilter.tables.time_parts import Parts, joined_time
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.numbers import (
     ALONE,
@@ -60,9 +61,8 @@ class ColumnReader:
     def __init__(self, conventions: Conventions) -> None:
         self._conventions, self._file, self._note = conventions, conventions.file, conventions.note
         self._layout, self._options = conventions.layout, conventions.options
-        exog, date_format = conventions.wanted.exog, self._options.date_format
+        exog = conventions.wanted.exog
         self._regressors = {column for name, column in self._layout.numbers.items() if name in exog}
-        self._pattern = date_format if "%" in (date_format or "") else None
         self._told_of_short_years = False
         self._fills = FillValues(conventions)
         self._units = Units(conventions, self._fills)
@@ -85,7 +85,7 @@ class ColumnReader:
 
     def header_times(self, name: str) -> Sequence[Any]:
         """The times that a wide table has as the names of its columns."""
-        times = self._as_times(name, self._layout.spread, None)
+        times = self._as_times(name, self._layout.spread_times, None)
         for index, fault in times.faults.items():
             raise InputError(f"{self._file.name}: the column name '{times.cells[index]}' {fault}")
         return times.values
@@ -147,28 +147,47 @@ class ColumnReader:
         return column if self._file.holds_messages else column.converted(_structure)
 
     def _times(self, block: RawBlock, name: str) -> Column:
-        cells = self._file.cells(block, name)
-        if self._layout.time_of_day:
-            pairs = zip(cells, self._file.cells(block, self._layout.time_of_day), strict=True)
-            cells = [f"{text_of(day)} {text_of(hour) or '?'}" if day else day for day, hour in pairs]
-        column = self._as_times(name, cells, block)
+        if self._layout.time_parts:
+            column = self._joined_times(block, self._layout.time_parts)
+        else:
+            column = self._as_times(name, self._file.cells(block, name), block)
         if None in column.values:
             # A message may leave its time out, but in a table that is an oversight.
-            for index, (cell, value) in enumerate(zip(cells, column.values, strict=True)):
+            for index, (cell, value) in enumerate(zip(column.cells, column.values, strict=True)):
                 optional = cell is None if self._file.holds_messages else len(self._layout.times) > 1
                 if value is None and not optional:
                     column.faults.setdefault(index, "is no time; fill it in or remove the row")
         return column
 
+    def _joined_times(self, block: RawBlock, parts: Parts) -> Column:
+        texts = {part: list(map(text_of, self._file.cells(block, column))) for part, column in parts.items()}
+        cells = [" ".join(row).strip() or None for row in zip(*texts.values(), strict=True)]
+        name, faults = " + ".join(parts.values()), {}
+        if "date" in parts:
+            whole = self._conventions.pattern(name, cells) if "time_of_day" in parts else None
+            if whole and re.search("%[HIX]", whole):
+                return self._as_times(name, cells, block)
+            days = self._as_times(parts["date"], self._file.cells(block, parts["date"]), block)
+            texts["date"], faults = list(map(text_of, days.values)), days.faults
+
+        @cache
+        def joined(row: tuple[str, ...]) -> str | None:
+            return joined_time(dict(zip(parts, row, strict=True))) if row[0] else None
+
+        return Column(name, cells, list(zip(*texts.values(), strict=True)), faults).converted(joined)
+
     def _as_times(self, name: str, cells: Sequence[Any], block: RawBlock | None) -> Column:
         """Each cell as a number or ISO 8601, or None if it is empty. `block` is None for the header."""
-        plain = None if self._pattern else _plain_times(cells)
-        column = Column(name, cells, cells if plain is None else plain, {})
+        written, pattern = cells, self._conventions.pattern(name, cells)
+        if not pattern and self._conventions.has_ranges(name, cells):
+            cells = [DASHED_CLOCKS.sub(r"\1:\2", cell) if isinstance(cell, str) else cell for cell in cells]
+        plain = None if pattern else _plain_times(cells)
+        column = Column(name, written, cells if plain is None else plain, {})
         if plain is None:
-            order = None if self._pattern else self._conventions.date_order(name, block, cells)
-            mark = self._conventions.decimal_mark(name, block) if block and not self._pattern else None
+            order = None if pattern else self._conventions.date_order(name, block, cells)
+            mark = self._conventions.decimal_mark(name, block) if block and not pattern else None
             days_only = all(cell.time() == time() for cell in cells if isinstance(cell, datetime))
-            read: Callable[[Any], Any] = partial(self._time, order, mark, days_only)
+            read: Callable[[Any], Any] = partial(self._time, pattern, order, mark, days_only)
             # Many series share each time. Equal instants in different zones are not the same time.
             if all(type(c) is str or (type(c) is datetime and c.tzinfo is None) for c in cells):
                 read = cache(read)
@@ -176,11 +195,15 @@ class ColumnReader:
         values = column.values
         if values and isinstance(values[0], str) and set(map(type, values)) == {str}:
             return column
-        if self._conventions.are_serials(name, [value for value in values if isinstance(value, int | float)]):
-            return column.converted(lambda v: dates.from_serial(v) if isinstance(v, int | float) else v)
-        return column
+        form = self._conventions.numbers_as(name, block, [v for v in values if isinstance(v, int | float)])
+        if form == "number":
+            return column
+        unpack = cache(dates.from_serial if form == "excel" else lambda v: dates.from_pattern(str(v), form))
+        return column.converted(lambda value: unpack(value) if isinstance(value, int | float) else value)
 
-    def _time(self, order: str | None, mark: str | None, days_only: bool, cell: Any) -> Any:
+    def _time(
+        self, pattern: str | None, order: str | None, mark: str | None, days_only: bool, cell: Any
+    ) -> Any:
         if is_missing(cell):
             return None
         if isinstance(cell, date):
@@ -188,8 +211,8 @@ class ColumnReader:
             return cell.isoformat()[:10] if days_only and naive else cell.isoformat()
         if isinstance(cell, bool) or not isinstance(cell, str | int | float):
             raise UnreadableError("is not a date or a number")
-        if self._pattern:
-            return dates.from_pattern(str(cell), self._pattern)
+        if pattern:
+            return dates.from_pattern(text_of(cell), pattern)
         if isinstance(cell, str):
             text = cell.strip()
             if dates.ISO.fullmatch(text):

@@ -1,28 +1,28 @@
 """Which of a file's columns hold what."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
 from typing import Any
 
 from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import RawBlock, TableFile
 from streamfilter.tables.header import (
     HEAD_ROWS,
-    TIME_NAMES,
     count_names,
     find_column,
     folded,
     listing,
     text_of,
 )
-from streamfilter.tables.options import Note, Wanted
+from streamfilter.tables.header_times import header_months, header_times
+from streamfilter.tables.options import Note, ReadOptions, Wanted
+from streamfilter.tables.time_column import TimeFinder, guess_time
+from streamfilter.tables.time_parts import Parts
 from streamfilter.text.dates import is_date
 from streamfilter.text.numbers import is_missing, is_number, split_unit
 
 EXTRAS = ("obs_var", "design", "future")  # optional fields of a message
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 
 
 @dataclass
@@ -38,8 +38,10 @@ class Layout:
     # In a wide table each of these columns gives a row of its own, and its name is that row's series or time.
     spread: list[str] = field(default_factory=list)
     spread_is_time: bool = False
+    spread_times: list[str] = field(default_factory=list)  # what the names say, without the text around it
+    spread_months: list[int] = field(default_factory=list)  # in place of those, if each row is a year
     stacked: tuple[str, str] | None = None  # if a row holds one variable: the columns of name and value
-    time_of_day: str | None = None  # a column that completes the dates
+    time_parts: Parts = field(default_factory=dict)  # if several columns make the time
 
     @property
     def ids(self) -> tuple[str, ...]:
@@ -78,16 +80,9 @@ def _has_one_unit(cells: Sequence[Any]) -> bool:
     return len(set(units) - {""}) == 1 and 2 * units.count("") < len(units)
 
 
-def guess_time(kinds: dict[str, str]) -> str | None:
-    """The only column of dates, else the one with the most telling name."""
-    dates = [column for column, kind in kinds.items() if kind == "date"]
-    if len(dates) == 1:
-        return dates[0]
-    pool = dates or [column for column, kind in kinds.items() if kind != "text"]
-    return next((column for name in TIME_NAMES for column in pool if folded(column) == name), None)
-
-
-def find_layout(file: TableFile, sample: RawBlock, wanted: Wanted, wide: bool, note: Note) -> Layout:
+def find_layout(
+    file: TableFile, sample: RawBlock, wanted: Wanted, options: ReadOptions, note: Note
+) -> Layout:
     def found(names: Sequence[str]) -> dict[str, str]:
         columns = {name: find_column(file.name, file.columns, name) for name in names}
         if file.holds_messages:  # a later message may have a field that the first ones lack
@@ -110,30 +105,33 @@ def find_layout(file: TableFile, sample: RawBlock, wanted: Wanted, wide: bool, n
     has_value = any(
         column in file.columns for name, column in layout.numbers.items() if name in wanted.values
     )
-    if wide or (not has_value and len(wanted.values) == 1 and wanted.series_ids & set(file.columns)):
+    _find_time(layout, file, sample, wanted, options, note)
+    lacks_value = not has_value and len(wanted.values) == 1
+    wide = options.wide or (lacks_value and bool(wanted.series_ids & set(file.columns)))
+    time = next(iter(layout.times.values()), None)
+    if lacks_value and (layout.series or not wide) and (months := months_across(file, sample, time)):
+        layout.spread, layout.spread_months = list(months), list(months.values())
+        note(f"{file.name}: taking the year from '{time}' and the month from the names of the columns")
+    elif wide:
         _spread(layout, file, column_kinds(file, sample), wanted, note)
     elif not wanted.values and not file.holds_messages:
         _take_everything(layout, column_kinds(file, sample))
     elif not has_value and layout.times and not file.holds_messages:
         _stack(layout, file, sample, wanted, note)
     if not file.holds_messages:
-        _find_time_of_day(layout, file, sample, wanted, note)
         _check(layout, file, sample, wanted, note)
     return layout
 
 
 def _take_everything(layout: Layout, kinds: dict[str, str]) -> None:
-    time = guess_time(kinds)
     for column, kind in kinds.items():
-        if column in layout.texts.values() or column in layout.extras.values():
-            continue
-        group = layout.times if column == time else layout.numbers if kind == "number" else layout.texts
-        group[column] = column
+        if column not in (*layout.times, *layout.texts.values(), *layout.extras.values()):
+            (layout.numbers if kind == "number" else layout.texts)[column] = column
 
 
 def _stack(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, note: Note) -> None:
     """Look for the wanted names among the cells of a column, with their values in another."""
-    groups = (layout.times, layout.numbers, layout.texts, layout.extras)
+    groups = (layout.times, layout.time_parts, layout.numbers, layout.texts, layout.extras)
     taken = {column for group in groups for column in group.values()}
     kinds = {column: kind for column, kind in column_kinds(file, sample).items() if column not in taken}
     names = [column for column in kinds if count_names(file.cells(sample, column), wanted.values)]
@@ -144,23 +142,68 @@ def _stack(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, no
         note(f"{file.name}: each row gives, in '{numbers[0]}', the variable that '{names[0]}' names")
 
 
-def _find_time_of_day(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, note: Note) -> None:
-    """A separate column of hours counts where the dates alone cannot tell the rows apart."""
-    if len(layout.times) != 1 or wanted.whole_days or not wanted.dated or not sample.records:
+def _find_time(
+    layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, options: ReadOptions, note: Note
+) -> None:
+    """Join the columns that make one time, and pass over a column T that is none."""
+    finder = time_finder(layout, file, sample, wanted)
+    if not wanted.values and not wanted.time and not file.holds_messages:
+        kinds = {c: kind for c, kind in column_kinds(file, sample).items() if c not in layout.texts.values()}
+        column, parts = finder.guess(kinds, options.date_format, needs_values=True)
+        name = column or free_time_name(file.columns)
+    elif len(wanted.times) == 1:
+        name = wanted.times[0]
+        column = layout.times.get(name) if layout.times.get(name) in file.columns else None
+        if column not in (None, name) and _is_no_time(column or "", layout, file, sample, wanted, finder):
+            column = None
+            layout.times = {name: name} if file.holds_messages else {}
+        parts = finder.parts(column, wanted) if wanted.dated and sample.records else {}
+    else:
         return
+    if anchor := column or next(iter(parts.values()), None):
+        layout.times, layout.time_parts = {name: anchor}, parts
+    if list(parts) == ["date", "time_of_day"]:
+        note(
+            f"{file.name}: taking the date from '{anchor}' and the time of day from '{parts['time_of_day']}'"
+        )
+    elif parts:
+        note(f"{file.name}: joining the columns {listing(parts.values())} to one time")
 
-    def texts(column: str | None) -> list[str]:
-        return [text_of(cell) for cell in file.cells(sample, column)[:HEAD_ROWS]] if column else []
 
-    (dates,) = layout.times.values()
-    days = texts(dates)
-    hours = [
-        c for c in file.columns if 2 * sum(bool(_TIME_OF_DAY.fullmatch(t)) for t in texts(c)) > len(days)
-    ]
-    rows = list(zip_longest(days, *(texts(layout.texts[name]) for name in layout.ids)))
-    if len(hours) == 1 and ":" not in "".join(days) and (wanted.periods or len(set(rows)) < len(rows)):
-        layout.time_of_day = hours[0]
-        note(f"{file.name}: taking the date from '{dates}' and the time of day from '{hours[0]}'")
+def time_finder(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted) -> TimeFinder:
+    values = [column for name, column in layout.numbers.items() if name in wanted.values]
+    return TimeFinder(file, sample, [layout.texts[name] for name in layout.ids], values)
+
+
+def free_time_name(taken: Iterable[str]) -> str:
+    """A name for a time that no single column holds."""
+    used = set(map(folded, taken))
+    return next((name for name in ("t", "time", "date", "period") if name not in used), "joined time")
+
+
+def _is_no_time(
+    column: str, layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, finder: TimeFinder
+) -> bool:
+    """For a column that has the time's name only if case does not count."""
+    if column in layout.numbers.values() or wanted.read_as.get("time_columns") == {}:
+        return True
+    if (
+        column != "T"
+        or file.live
+        or file.holds_messages
+        or column_kind(file.cells(sample, column)) != "number"
+    ):
+        return False
+    return "date" in column_kinds(file, sample).values() and not finder.counts_time(column, has_rival=False)
+
+
+def months_across(file: TableFile, sample: RawBlock, time: str | None) -> dict[str, int]:
+    """The month of each column, in a table that has a row for each year."""
+    months = header_months(file.columns) if time in file.columns and not file.holds_messages else {}
+    if len(months) < 12:
+        return {}
+    years = [text_of(cell) for cell in file.cells(sample, time or "")[:HEAD_ROWS]]
+    return months if 2 * sum(bool(re.fullmatch(r"[12]\d{3}", year)) for year in years) > len(years) else {}
 
 
 def _spread(layout: Layout, file: TableFile, kinds: dict[str, str], wanted: Wanted, note: Note) -> None:
@@ -168,17 +211,24 @@ def _spread(layout: Layout, file: TableFile, kinds: dict[str, str], wanted: Want
         raise InputError("--wide takes each column as a series of its own, so it needs a model of one value")
     layout.numbers = {name: column for name, column in layout.numbers.items() if name in wanted.exog}
     layout.times = {name: column for name, column in layout.times.items() if column in file.columns}
-    if not wanted.values and (time := guess_time(kinds)):
-        layout.times = {time: time}
-    taken = {*layout.times.values(), *layout.numbers.values(), *layout.extras.values()}
+    taken = {*layout.times.values(), *layout.time_parts.values()}
+    taken |= {*layout.numbers.values(), *layout.extras.values()}
     rest = [column for column in file.columns if column not in taken]
-    periods = [column for column in rest if is_date(column) or column.isdecimal()]
+    ids = [column for column in layout.texts.values() if column in file.columns]
+    periods = {} if layout.times else times_across(rest, kinds, ids)
     labels = [column for column in rest if column not in periods]
-    if not layout.times and len(periods) > 1 and labels:
+    if len(periods) > 1 and labels:
         layout.series = wanted.series or "series"
         layout.texts = layout.texts or {layout.series: labels[0]}
-        layout.spread, layout.spread_is_time = periods, True
+        layout.spread, layout.spread_is_time = [column for column in rest if column in periods], True
+        layout.spread_times = [periods[column] for column in layout.spread]
         skipped = [column for column in labels if column not in layout.texts.values()]
+        _check_distinct(file.name, periods)
+    elif ids and not layout.times and not wanted.has_models and wanted.series != "series":
+        raise InputError(
+            f"{file.name} has no times across the top, only {listing(rest)}; name those columns like 2026 or "
+            "2026-03, or leave out --by if each column is a series"
+        )
     else:
         layout.texts, layout.series, layout.series_parts = {}, None, ()
         layout.spread = [c for c in rest if c in wanted.series_ids or kinds[c] in ("number", "empty")]
@@ -190,6 +240,24 @@ def _spread(layout: Layout, file: TableFile, kinds: dict[str, str], wanted: Want
             find_column(file.name, file.columns, column)
     if skipped:
         note(f"{file.name}: leaving out the columns {listing(skipped)}")
+
+
+def times_across(columns: Sequence[str], kinds: dict[str, str], ids: Sequence[str]) -> dict[str, str]:
+    """The time that each column stands for. Months with no year count as steps."""
+    labelled = bool(ids) or any(kinds[column] == "text" for column in columns[:1])
+    times = header_times(columns, labelled)
+    if len(times) < 2 and labelled:
+        return {column: str(step) for step, column in enumerate(header_months(columns), 1)}
+    return times
+
+
+def _check_distinct(name: str, periods: dict[str, str]) -> None:
+    first: dict[str, str] = {}
+    for column, time in periods.items():
+        if first.setdefault(time, column) != column:
+            raise InputError(
+                f"{name} has the columns '{first[time]}' and '{column}' for one time; remove one"
+            )
 
 
 def _check(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, note: Note) -> None:
@@ -207,5 +275,5 @@ def _check(layout: Layout, file: TableFile, sample: RawBlock, wanted: Wanted, no
             raise InputError(f"{file.name} has no column '{name}', only {listing(file.columns)}; {cure}")
     if wanted.time and not layout.times and not layout.spread_is_time:
         other = guess_time(column_kinds(file, sample))
-        if other is not None and other not in layout.numbers.values():
+        if other is not None and other not in layout.numbers.values() and folded(other) != wanted.time:
             note(f"{file.name} has no column '{wanted.time}', so rows count as steps; '{other}' is unused")

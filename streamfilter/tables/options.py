@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from streamfilter.text.durations import parse_period
 
@@ -68,6 +68,7 @@ class Wanted:
         series_ids: Columns under these names make a table wide.
         reach: The longest step between two times that a model believes.
         series_parts: The columns that name a series together. Rows have the joined id under `series`.
+        read_as: How the models' history was written, which decides where the file leaves a doubt.
     """
 
     time: str | None = "t"
@@ -82,6 +83,7 @@ class Wanted:
     series_ids: frozenset[str] = frozenset()
     reach: Reach = Reach()  # noqa: RUF009 (it is immutable)
     series_parts: tuple[str, ...] = ()
+    read_as: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def everything(cls, series: str = "series") -> Wanted:
@@ -113,6 +115,7 @@ class Wanted:
             other_times=tuple(times[1:]),
             required=tuple(required),
             periods=periods,
+            read_as=_agreed([each.read_as for each in documents if each.read_as or each.fit]),
             timezone=documents[0].clock.timezone,
             arrival_order=any(document.lateness for document in documents),
             series_ids=frozenset(document.series for document in documents),
@@ -136,6 +139,11 @@ class Wanted:
         return (*self.values, *self.exog) if self.required is None else self.required
 
     @property
+    def has_models(self) -> bool:
+        """Whether the columns are those of existing models, and not of one that is to be fitted."""
+        return bool(self.series_ids)
+
+    @property
     def dated(self) -> bool:
         """Whether time may be a date."""
         return None not in self.periods
@@ -144,3 +152,12 @@ class Wanted:
     def whole_days(self) -> bool:
         """Whether periods are so long that a small number cannot be an epoch time."""
         return bool(self.periods) and all(parse_period(period).on_calendar for period in self.periods)
+
+
+def _agreed(histories: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """What holds for every history. A decimal mark that differs is "?", so that none is assumed."""
+    first = histories[0] if histories else {}
+    agreed = {key: value for key, value in first.items() if all(h.get(key) == value for h in histories)}
+    if "decimal" not in agreed and any(history.get("decimal") == "," for history in histories):
+        agreed["decimal"] = "?"
+    return agreed

@@ -168,6 +168,10 @@ class RowReader:
         problems, batch = _problems(block, columns), Batch()
         for index in self._good_rows(block, problems, self._decorations(block, problems), batch):
             shared = {name: column.values[index] for name, column in columns.items()}
+            if months := self._layout.spread_months:
+                label_field = self._wanted.time or "t"
+                year = shared.pop(label_field)
+                pairs = [(f"{year}-{month:02}", column) for month, column in zip(months, spread, strict=True)]
             for label, column in pairs:
                 row = {label_field: label, **shared, value_field: column.values[index]}
                 if index in column.faults:

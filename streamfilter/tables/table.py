@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -12,10 +13,12 @@ from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats import display_name, open_file
 from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.header import find_column
-from streamfilter.tables.layout import column_kinds, find_layout
+from streamfilter.tables.layout import column_kinds, find_layout, months_across, time_finder
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.tables.rows import Batch, RowReader
 from streamfilter.tables.sorting import KeyedBatch, OrderTracker, join_periods, sort_on_disk
+from streamfilter.tables.time_column import Time
+from streamfilter.tables.time_parts import may_have_parts
 
 POSITION_FORMAT = 1
 
@@ -47,6 +50,7 @@ class Table:
             raise FormatTooNewError(
                 f"the position in {name} was stored by a later release; upgrade streamfilter"
             )
+        options = replace(options, missing=options.missing or tuple(wanted.read_as.get("missing", ())))
         self.name, self._options, self._wanted, self._note = name, options, wanted, note
         self._resume = resume
         self._pinned: dict[str, Any] = dict(resume["pinned"]) if resume else {}
@@ -61,13 +65,18 @@ class Table:
             self._blocks = stack.enter_context(closing(file.blocks(file.start)))
             # A pipe's layout is judged by its header alone where that is enough, so that nothing waits.
             self._peeked: list[RawBlock] = []
-            for block in () if self.live and wanted.values and not options.wide else self._blocks:
+            by_header = self.live and wanted.values and not options.wide
+            if by_header and wanted.dated:
+                joins = not file.holds_messages and may_have_parts(file.columns)
+                by_header = not (joins or wanted.read_as.get("time_columns"))
+            for block in () if by_header else self._blocks:
                 self._peeked.append(block)
                 if block.records:
                     break
             self._sample = self._peeked[-1] if self._peeked else RawBlock([], [])
-            self._layout = find_layout(file, self._sample, wanted, options.wide, note)
-            self._reader = RowReader(Conventions(file, self._layout, options, wanted, self._pinned, note))
+            self._layout = find_layout(file, self._sample, wanted, options, note)
+            self._conventions = Conventions(file, self._layout, options, wanted, self._pinned, note)
+            self._reader = RowReader(self._conventions)
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -86,11 +95,38 @@ class Table:
         Raises:
             InputError: Several columns have the name, when case and spacing do not count.
         """
-        return bool(self._layout.spread) or find_column(self.name, self.columns, name) is not None
+        joined = bool(self._layout.time_parts) and name in self._layout.times
+        return joined or bool(self._layout.spread) or find_column(self.name, self.columns, name) is not None
 
     def kinds(self) -> dict[str, str]:
         """What each column holds in the first rows: "date", "number", "text" or "empty"."""
         return column_kinds(self._file, self._sample)
+
+    def read_as(self) -> dict[str, Any]:
+        """How the rows so far were written, where a short file might not show it: `Document.read_as`."""
+        return self._conventions.to_remember(self._sample)
+
+    def guess_time(self, kinds: dict[str, str], needs_values: bool) -> Time:
+        """The time column among those of `kinds`, and the columns that complete it or stand for it.
+
+        With `needs_values`, one column of numbers is left for them.
+
+        Raises:
+            InputError: The file has times, but the guess would misread them.
+        """
+        finder = time_finder(self._layout, self._file, self._sample, self._wanted)
+        time = finder.guess(kinds, self._options.date_format, needs_values)
+        if self._options.date_format != "number":
+            finder.check(time, kinds)
+        return time
+
+    def time_parts(self, column: str) -> dict[str, str]:
+        """The columns that make the time together with `column`, by what they hold, such as "hour"."""
+        return time_finder(self._layout, self._file, self._sample, self._wanted).parts(column, self._wanted)
+
+    def has_months_across(self, column: str | None) -> bool:
+        """Whether `column` holds years, and twelve others are named as months."""
+        return bool(months_across(self._file, self._sample, column))
 
     def batches(self, size: int = 4096) -> Iterator[Batch]:
         """Read the rows, sorted by time where the options ask for it.

@@ -36,7 +36,8 @@ _MONTH_NAMES = (
 _CLOCK = re.compile(
     r"(?:[T_,\s]\s*|\s+at\s+)(?P<hour>\d{1,2})(?=:|\s*[ap]\.?m)(?::(?P<minute>\d\d))?"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
-    r"(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?P<zone>[a-z]{2,5})?$",
+    r"(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+    r"(?:(?P<zone>[a-z]{2,5})|(?(sign) ?(?:[a-z]{2,5}|\([^()]+\)|\[[\w/+-]+\])))?$",
     re.IGNORECASE,
 )
 _THREE_NUMBERS = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
@@ -44,6 +45,9 @@ _END_OF_DAY = re.compile(
     r"(?:(?<![\d:+/-])|(?<=^\d{4}[-/](?:\d\d[-/]\d\d|W\d\d-\d).))"  # an hour: no day, minute or offset
     r"24:00(?!:(?!00)|[:0\s]*[apAP])"
 )
+_RANGE = re.compile(r"\s+(?:-|/|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-\d\d)")
+_BARE_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
+_WIDTHS = {"Y": 4, "G": 4, "j": 3, **dict.fromkeys("ygmdHMSV", 2)}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NO_DAY = "is not a day of the calendar; correct it or set --date-format"
 _NO_YEAR = "has no year; add it, or give the pattern with --date-format"
@@ -52,7 +56,7 @@ _UNKNOWN = "is not a date or a number; write it as 2026-03-31, or give its patte
 
 def parse_date(text: str, order: str | None = None) -> str:
     """The text as an ISO 8601 date, with its time of day and offset if it has them."""
-    text, day_ended = _END_OF_DAY.subn("00:00", text.strip(), 1)
+    text, day_ended = _END_OF_DAY.subn("00:00", _range_start(text.strip()), 1)
     try:
         iso = _from_usual_form(text, order)
     except UnreadableError as error:
@@ -63,6 +67,22 @@ def parse_date(text: str, order: str | None = None) -> str:
     if day_ended and iso[:10] == str(date.max):
         raise UnreadableError(_NO_DAY)
     return f"{date.fromisoformat(iso[:10]) + timedelta(days=1)}{iso[10:]}" if day_ended else iso
+
+
+def _range_start(text: str) -> str:
+    """A range stands for its start, unless its end alone has a zone or a half of the day."""
+    middle = len(text) // 2
+    sides = _RANGE.split(text, 1) if len(text) < 100 else [text]
+    if len(sides) == 1 and 14 < len(text) < 100 and text[middle] == "-":
+        sides = [text[:middle], text[middle + 1 :]]
+    if len(sides) == 1 or not _is_one_date(sides[0]):
+        return text
+    start, end = sides
+    if not (_is_one_date(end) or (":" in start and _BARE_CLOCK.fullmatch(end))):
+        return text
+    first, last = (_CLOCK.search(f" {side}") for side in sides)
+    lost = last and any(last[part] and not (first and first[part]) for part in ("half", "utc", "sign"))
+    return text if lost else start
 
 
 def read_date(text: str) -> date:
@@ -117,10 +137,25 @@ def has_short_year(text: str) -> bool:
 
 def is_date(cell: object) -> bool:
     """Whether the cell is evidence of a column of dates."""
-    for order in ORDERS if isinstance(cell, str) else ():
+    return _is_one_date(_range_start(cell.strip())) if isinstance(cell, str) else isinstance(cell, date)
+
+
+def _is_one_date(text: str) -> bool:
+    if "24:00" in text:
+        text = _END_OF_DAY.sub("00:00", text, 1)
+    for order in ORDERS:
         with suppress(UnreadableError):
-            return bool(_from_usual_form(str(cell), order))
-    return isinstance(cell, date)
+            return bool(_from_usual_form(text, order))
+    return False
+
+
+def year_first(text: str) -> date | None:
+    """The day that 26/03/31 means if its year comes first; None for any other kind of text."""
+    numbers = _THREE_NUMBERS.match(text.strip())
+    if numbers and len(numbers[1]) == 2 and len(numbers[4]) <= 2:
+        with suppress(UnreadableError):
+            return _day(numbers[0], "ymd")
+    return None
 
 
 def from_serial(number: float) -> str:
@@ -132,15 +167,57 @@ def from_serial(number: float) -> str:
 
 
 def from_pattern(text: str, pattern: str) -> str:
+    """As strptime, with weeks that need no weekday, %g for their year, %q for a quarter, and 24:00."""
+    text = text.strip()
+    if text.isdecimal() and re.fullmatch("(%[ygmdHMS])(%[YGjygmdHMSV])+", pattern):
+        width = sum(_WIDTHS[letter] for letter in pattern[1::2])
+        if len(text) == width - 1 or pattern[1] == "H":  # a number has lost its leading zeros
+            text = text.zfill(width)
     try:
-        moment = datetime.strptime(text.strip(), pattern)
-    except (ValueError, re.error):
+        try:
+            moment = _strptime(text, pattern)
+        except ValueError:
+            moment = _at_end_of_day(text, pattern)
+    except (ValueError, OverflowError, re.error):
         raise UnreadableError(f"does not fit --date-format {pattern}") from None
     return moment.isoformat() if re.search("%[HIXcz]", pattern) else moment.date().isoformat()
 
 
+def fits_pattern(text: str, pattern: str) -> bool:
+    with suppress(UnreadableError):
+        return bool(from_pattern(text, pattern))
+    return False
+
+
+def _strptime(text: str, pattern: str) -> datetime:
+    has_weekday = re.search("%[uwaA]", pattern)
+    if "%V" in pattern and has_weekday:
+        return datetime.strptime(text, pattern.replace("%Y", "%G"))
+    if "%V" in pattern or "%q" in pattern:  # the minute stands in for the count
+        found = datetime.strptime(
+            text, re.sub("%[Vq]", "%M", pattern).replace("%G", "%Y").replace("%g", "%y")
+        )
+        if "%q" in pattern:
+            return datetime(found.year, 3 * found.minute - 2, 1)
+        return datetime.fromisocalendar(found.year, found.minute, 1)
+    if re.search("%[UW]", pattern) and not has_weekday and not re.search("%[dj]", pattern):
+        return datetime.strptime(
+            f"{text} {int('%W' in pattern)}", f"{pattern} %w"
+        )  # else the week is ignored
+    return datetime.strptime(text, pattern)
+
+
+def _at_end_of_day(text: str, pattern: str) -> datetime:
+    for place in (found.start() for found in re.finditer("24", text[:100])):
+        with suppress(ValueError):
+            moment = _strptime(f"{text[:place]}23{text[place + 2 :]}", pattern)
+            if (moment.hour, moment.minute, moment.second) == (23, 0, 0):
+                return moment + timedelta(hours=1)
+    raise ValueError(text)
+
+
 def _time_of_day(clock: re.Match[str]) -> str:
-    if clock["zone"]:
+    if clock["zone"] and not clock["sign"]:
         raise UnreadableError(
             f"names the zone {clock['zone']}, which is not unique; write an offset such as +01:00"
         )
@@ -158,8 +235,7 @@ def _time_of_day(clock: re.Match[str]) -> str:
 @lru_cache(maxsize=4096)
 def _day(text: str, order: str | None) -> date:
     text = re.sub("[年月년월]\\s*", "-", text).rstrip("日일-, ")
-    text = "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
-    text = _WEEKDAY.sub("", text)
+    text = _WEEKDAY.sub("", _without_accents(text))
     try:
         if numbers := _THREE_NUMBERS.fullmatch(text):
             return _ordered(numbers, order)
@@ -170,7 +246,7 @@ def _day(text: str, order: str | None) -> date:
         raise UnreadableError(_NO_DAY) from None
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     if len(digits) == 4:
         return int(digits)
     if len(digits) != 2:
@@ -178,10 +254,25 @@ def _year(digits: str) -> int:
     return LAST_SHORT_YEAR - (LAST_SHORT_YEAR - int(digits)) % 100
 
 
+def _without_accents(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
+
+
+def month_number(word: str) -> int | None:
+    """The month that a name, or three or more of its first letters, stands for."""
+    word = _without_accents(word).removesuffix(".")
+    months = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, 1)
+        if any(name.startswith(word) for name in names.split())
+    ]
+    return months[0] if len(months) == 1 and len(word) > 2 else None
+
+
 def _ordered(numbers: re.Match[str], order: str | None) -> date:
     first, second, third = numbers.group(1, 3, 4)
     if len(first) == 4 or order == "ymd":
-        return date(_year(first), int(second), int(third))
+        return date(full_year(first), int(second), int(third))
     if order is None:
         days = set(possible_orders(numbers[0]).values())
         if len(days) > 1:
@@ -192,7 +283,7 @@ def _ordered(numbers: re.Match[str], order: str | None) -> date:
             raise UnreadableError(_NO_DAY)
         return days.pop()
     day, month = (first, second) if order == "dmy" else (second, first)
-    return date(_year(third), int(month), int(day))
+    return date(full_year(third), int(month), int(day))
 
 
 def _period_start(text: str) -> date | None:
@@ -212,18 +303,11 @@ def _with_month_name(text: str) -> date:
         word for word in re.findall(r"[^\W\d]+", text) if word not in ("st", "nd", "rd", "th", "of", "de")
     ]
     numbers = re.findall(r"\d+", text)
-    if len(words) != 1 or len(words[0]) < 3 or len(numbers) not in (1, 2):
-        raise UnreadableError(_UNKNOWN)
-    months = [
-        number
-        for number, names in enumerate(_MONTH_NAMES, 1)
-        if any(name.startswith(words[0]) for name in names.split())
-    ]
-    if len(months) != 1:
+    if len(words) != 1 or len(numbers) not in (1, 2) or not (month := month_number(words[0])):
         raise UnreadableError(_UNKNOWN)
     if len(numbers) == 2:
         year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
-        return date(_year(year), months[0], int(day))
+        return date(full_year(year), month, int(day))
     if len(numbers[0]) < 4 and (text[0].isdigit() or "-" not in text):  # Excel writes a month as Mar-26
         raise UnreadableError(_NO_YEAR)
-    return date(_year(numbers[0]), months[0], 1)
+    return date(full_year(numbers[0]), month, 1)

@@ -18,7 +18,7 @@ def _are_texts(values: Any) -> bool:
 
 
 _CHECKS: dict[str, Callable[[Any], bool]] = {
-    "decimal": lambda value: value in (".", ","),
+    "decimal": lambda value: value in (".", ",", "?"),
     "delimiter": lambda value: isinstance(value, str),
     "date_format": lambda value: (
         isinstance(value, str) and ("%" in value or value in (*ORDERS, "excel", "number"))

@@ -1,0 +1,243 @@
+"""A time that is split over several columns: year, month and day; year and week; date and hour."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from typing import Any
+
+from streamfilter.tables.header import HEAD_ROWS, folded
+from streamfilter.text import UnreadableError, dates
+from streamfilter.text.numbers import is_missing, is_number
+
+Parts = dict[str, str]  # the column of each part, the coarsest first
+Texts = Callable[..., list[str]]  # the cells of a column in the first block, or only so many
+
+WITHIN_A_DAY = ("time_of_day", "hhmm", "hour", "minute", "second")
+_DAY_NAMES = "day dy dd da d tag jour dia día giorno dag 日"
+_NAMES = {
+    part: names.split()
+    for part, names in {
+        "year": "year yr yy yyyy y jahr année annee año ano anno jaar år rok 年",
+        "quarter": "quarter qtr q quartal trimestre kwartaal period",
+        "month": "month mo mon mm mnth mth m monat mois mes mês mese maand 月 period",
+        "week": "week wk ww woche kw semaine semana settimana weekofyear yearweek epiweek period",
+        "day": f"{_DAY_NAMES} dayofmonth dom date",
+        "day_of_year": f"doy dayofyear yday jday julianday julian jd ddd {_DAY_NAMES}",
+        "time_of_day": "time hour zeit uhrzeit heure hora start starttime from von",
+        "hour": "hour hr hh h he hourofday stunde heure hora ora uur time 時",
+        "hhmm": "hhmm hrmn hourminute hourmin time hour zeit uhrzeit heure hora",
+        "minute": "minute min mi mn mm minuto minuut 分",
+        "second": "second sec ss sekunde",
+    }.items()
+}
+_RANGES = {"quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 31), "day_of_year": (1, 366)}
+_RANGES |= {"year": (1000, 2999), "hour": (0, 24), "hhmm": (0, 2400), "minute": (0, 59), "second": (0, 59)}
+_PREFIXES = {"quarter": "q|t|qtr|quarter", "month": "m", "week": "w|wk|kw|week", "hour": "h|he"}
+_FILLERS = frozenset(
+    (
+        "no",
+        "nr",
+        "num",
+        "number",
+        "name",
+        "utc",
+        "gmt",
+        "local",
+        "lst",
+        "iso",
+        "calendar",
+        "ending",
+        "beginning",
+    )
+)
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+_TIME_OF_DAY = re.compile(rf"({_CLOCK})(?: ?(?:-|–|to) ?({_CLOCK}))?")
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
+
+
+@lru_cache(maxsize=4096)
+def words_of(column: str) -> tuple[str, ...]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*", "", column))
+    return tuple(word for word in re.findall(r"[^\W_]+", spaced.casefold()) if word not in _FILLERS)
+
+
+def _stem(column: str, part: str) -> str | None:
+    """What a column's name says beside the part, as "order" in order_year. None if it names another thing."""
+    words, names = words_of(column), _NAMES.get(part, [part])
+    if "".join(words) in names:
+        return ""
+    return " ".join(word for word in words if word != names[0]) if names[0] in words else None
+
+
+def may_have_parts(columns: Sequence[str]) -> bool:
+    """Whether the header alone gives a reason to look at the cells."""
+    return any(_stem(column, part) is not None for column in columns for part in ("year", "hour", "hhmm"))
+
+
+@lru_cache(maxsize=4096)
+def number_of(part: str, text: str) -> int | None:
+    """The number in a cell such as 7, 7.0, M07, Jul or Q3, if that part can have it."""
+    pattern = rf"(?:(?:{_PREFIXES.get(part, '')}) ?)?([0-9]{{1,4}})(?:[.,]0+)?"
+    if not (found := re.fullmatch(pattern, text, re.IGNORECASE)):
+        return dates.month_number(text) if part == "month" else None
+    number = dates.full_year(found[1]) if part == "year" and len(found[1]) == 2 else int(found[1])
+    low, high = _RANGES[part]
+    return number if low <= number <= high and (part != "hhmm" or number % 100 < 60) else None
+
+
+def _holds(part: str, column: str, texts: Sequence[str]) -> bool:
+    if part == "time_of_day" and not any(":" in text for text in texts[:HEAD_ROWS]):
+        return False
+    texts = [text for text in texts if not is_missing(text)]
+    if folded(column) == "period" and any(map(is_number, texts[:HEAD_ROWS])):
+        return False  # M01 and Q1 say what they count, and 1 does not
+    if part == "time_of_day":
+        found = [each for each in map(_TIME_OF_DAY.fullmatch, texts[:HEAD_ROWS]) if each]
+        # What follows a dash ends a range if it moves with the start. Else it is an offset.
+        ends = {each[2] for each in found}
+        moves = ends == {None} or 2 * len(ends) > len({each[1] for each in found})
+        return 2 * len(found) > len(texts[:HEAD_ROWS]) and moves
+    unread = [text for text in texts if number_of(part, text) is None]
+    if part == "hour" and any(text.isdecimal() and int(text[:9]) > 25 for text in unread):
+        return False
+    return len(unread) <= max(1, len(texts) // 10) and 2 * len(unread) < len(texts)
+
+
+def has_time_of_day(text: str) -> bool:
+    return ":" in _MIDNIGHT.sub("", text)
+
+
+def holds_days(column: str, texts: Sequence[str]) -> bool:
+    """Whether a time column has dates that a time of day could complete."""
+    texts = [text for text in texts if text]
+    if any(map(has_time_of_day, texts)):
+        return False
+    if 2 * sum(map(is_number, texts[:HEAD_ROWS])) < len(texts[:HEAD_ROWS]):
+        return not all(map(dates.month_number, texts[:HEAD_ROWS]))
+    named = re.search("date|datum|fecha|yymmdd", column, re.IGNORECASE)
+    form = r"\d{5,8}" if named else r"(19|20)\d\d(0\d|1[012])[0-3]\d"
+    return bool(texts) and all(re.fullmatch(form, text) for text in texts[:HEAD_ROWS])
+
+
+def possible_parts(columns: Sequence[str], texts: Texts, day: str | None) -> Parts:
+    """The columns that continue the dates in `day` or, without it, that make a date. Empty if none do."""
+    if day is not None:
+        parts = {"date": day}
+        _add_time_of_day(parts, columns, texts, _stem(day, "date") or "")
+        return parts if len(parts) > 1 else {}
+    stems = {stem for column in columns if (stem := _stem(column, "year")) is not None}
+    for stem in sorted(stems, key=lambda stem: (len(stem), stem)):
+        parts = {}
+        if _add(parts, "year", columns, texts, stem) and _add_day(parts, columns, texts, stem):
+            if "day" in parts or "day_of_year" in parts:
+                _add_time_of_day(parts, columns, texts, stem)
+            if folded(parts["year"]) != "y" or "day" in parts:  # alone, y is a value
+                return parts
+    return {}
+
+
+def _add(parts: Parts, part: str, columns: Sequence[str], texts: Texts, stem: str) -> bool:
+    for column in columns:
+        named = column not in parts.values() and _stem(column, part) in (stem, "")
+        if named and _holds(part, column, texts(column)):
+            parts[part] = column
+            return True
+    return False
+
+
+def _add_day(parts: Parts, columns: Sequence[str], texts: Texts, stem: str) -> bool:
+    def add(part: str) -> bool:
+        return _add(parts, part, columns, texts, stem)
+
+    def largest(part: str) -> int:
+        return max(number_of(part, text) or 0 for text in texts(parts[part]))
+
+    if add("month") and add("day"):
+        return True
+    # Beside a coarser column, small numbers count the days of a week, or the weeks of a month or quarter.
+    add("week")
+    if add("day_of_year") and len(parts) > 2 and largest("day_of_year") <= 31:
+        del parts["day_of_year"]
+    if "week" in parts and "month" in parts and largest("week") <= 5 < 4 * largest("month"):
+        del parts["week"]
+    finest = next((part for part in ("day_of_year", "week", "month") if part in parts), None)
+    for part in {"month", "week"} - {finest}:
+        parts.pop(part, None)
+    return finest is not None or add("quarter")
+
+
+def _add_time_of_day(parts: Parts, columns: Sequence[str], texts: Texts, stem: str) -> None:
+    clocks = [c for c in columns if c not in parts.values() and _holds("time_of_day", c, texts(c, HEAD_ROWS))]
+    if len(clocks) == 1:
+        parts["time_of_day"] = clocks[0]
+    elif not _add(parts, "time_of_day", clocks, texts, stem):
+        if not _add(parts, "hour", columns, texts, stem):
+            _add(parts, "hhmm", columns, texts, stem)
+        elif _add(parts, "minute", columns, texts, stem):
+            _add(parts, "second", columns, texts, stem)
+
+
+def needed_parts(parts: Parts, texts: Texts, ids: Collection[str], least: int) -> Parts:
+    """The first `least` parts, and as many more as tell rows apart: a day's peak hour does not."""
+    columns = list(parts.values())
+
+    def distinct(count: int) -> int:
+        return len(set(zip(*map(texts, (*ids, *columns[:count])), strict=True)))
+
+    most = distinct(len(columns))
+    count = next(
+        count for count in range(min(least, len(columns)), len(columns) + 1) if distinct(count) == most
+    )
+    return dict(list(parts.items())[:count])
+
+
+def joined_time(cells: Mapping[str, Any]) -> str:
+    """ISO 8601 from the text of each part. A `date` has been read already, and may be a number."""
+    numbers = {part: number_of(part, cell) for part, cell in cells.items() if part in _RANGES}
+    known = {part: number for part, number in numbers.items() if number is not None}
+    for part in (part for part in numbers if part not in known):
+        low, high = _RANGES[part]
+        raise UnreadableError(f"has no {part.replace('_', ' ')} from {low} to {high}; correct it")
+    if known.keys() == {"year", "month"}:
+        return f"{known['year']}-{known['month']:02}"
+    if "quarter" in known:
+        return f"{known['year']}-Q{known['quarter']}"
+    day = _MIDNIGHT.sub("", str(cells["date"])) if "date" in cells else _day(known).isoformat()
+    if ":" in day:  # the date has a time of day of its own
+        return day
+    if "time_of_day" in cells:
+        found = _TIME_OF_DAY.fullmatch(cells["time_of_day"])
+        clock = found[1] if found and found[2] and found[1][-1].isdigit() == found[2][-1].isdigit() else None
+        text = f"{_whole_day(day)} {clock or cells['time_of_day'] or '?'}"
+        if len(text) in (16, 19) and dates.ISO.fullmatch(text) and text[11:13] < "24":
+            return f"{text[:10]}T{text[11:]}:00"[:19]
+        return dates.parse_date(text)
+    if "hhmm" in known:
+        known["hour"], known["minute"] = divmod(known["hhmm"], 100)
+    if "hour" not in known:
+        return day
+    within = timedelta(hours=known["hour"], minutes=known.get("minute", 0), seconds=known.get("second", 0))
+    return (datetime.fromisoformat(_whole_day(day)) + within).isoformat()
+
+
+def _whole_day(day: str) -> str:
+    with suppress(ValueError):
+        if len(day) in (8, 10) and (found := date.fromisoformat(day)) < date.max:
+            return found.isoformat()
+    raise UnreadableError("is not a day of the calendar; correct it or set --date-format")
+
+
+def _day(known: Mapping[str, int]) -> date:
+    year = known["year"]
+    with suppress(ValueError, KeyError):
+        if "week" in known:
+            return date.fromisocalendar(year, known["week"], 1)
+        if "day_of_year" not in known:
+            return date(year, known["month"], known["day"])
+        if (day := date(year, 1, 1) + timedelta(known["day_of_year"] - 1)).year == year:
+            return day
+    if "week" in known:
+        raise UnreadableError("is no ISO week; for weeks that are counted otherwise, add a column of dates")
+    raise UnreadableError("is not a day of the calendar; correct it")

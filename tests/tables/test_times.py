@@ -1,0 +1,225 @@
+"""Times that are split, packed or otherwise disguised give the fit and the results of their plain twin."""
+
+import itertools
+import json
+from datetime import date, datetime, timedelta
+
+import msgspec
+import pytest
+
+from streamfilter.errors import InputError
+from streamfilter.kafka.tools.feed import messages_of
+from streamfilter.model.document import Document, read_documents
+from streamfilter.tables import ReadOptions, Wanted, open_table
+from tests.offline.commands.running import call, walk
+
+COUNT = 40
+Y = walk(COUNT).round(2).tolist()
+HOURS = [datetime(2025, 3, 13, 10) + timedelta(hours=n) for n in range(COUNT)]
+QUARTER_HOURS = [datetime(2025, 3, 31, 20) + timedelta(minutes=15 * n) for n in range(COUNT)]
+DAYS = [date(2024, 12, 17) + timedelta(n) for n in range(COUNT)]
+WEEKS = [date(2020, 9, 7) + timedelta(7 * n) for n in range(COUNT)]
+MONTHS = [date(2021 + n // 12, n % 12 + 1, 1) for n in range(6, COUNT + 6)]
+QUARTERS = [date(2011 + n // 4, n % 4 * 3 + 1, 1) for n in range(COUNT)]
+HOUR = timedelta(hours=1)
+
+
+def hour_ending(time):
+    return (time - HOUR).date(), (time - HOUR).hour + 1
+
+
+FORMS = [
+    ("year,month", MONTHS, "{:%Y,%-m}".format),
+    ("Month,Year", MONTHS, "{:%b,%Y}".format),
+    ("year,period", MONTHS, "{:%Y,M%m}".format),
+    ("order_year,order_month,order_day", DAYS, "{:%Y,%-m,%-d}".format),
+    ("YEAR,DOY", DAYS, "{:%Y,%-j}".format),
+    ("Jahr,KW", WEEKS, "{:%G,%-V}".format),
+    ("year,quarter", QUARTERS, lambda t: f"{t.year},Q{t.month // 3 + 1}"),
+    ("YY,MM,DD,hh,mm", QUARTER_HOURS, "{:%y,%m,%d,%H,%M}".format),
+    ("year,day,hhmm", QUARTER_HOURS, lambda t: f"{t:%Y,%j},{100 * t.hour + t.minute}"),
+    ("date,hour", HOURS, "{:%d/%m/%Y,%-H}".format),
+    ("YYYYMMDD,HH", HOURS, lambda t: "{:%Y%m%d},{}".format(*hour_ending(t))),
+    ("Date,Time", HOURS, "{:%Y-%m-%d,%H:%M}".format),
+    ("Date,Time", HOURS, "{:%Y%m%d,%H%M}".format),
+    ("Date,Hour Ending", HOURS, lambda t: "{},{:02}:00".format(*hour_ending(t))),
+    ("date,slot", HOURS, lambda t: f"{t:%Y-%m-%d,%H:%M} - {t + HOUR:%H:%M}"),
+    ("timestamp", HOURS, "{:%Y%m%d%H}".format),
+    ("MESS_DATUM", QUARTER_HOURS, "{:%Y%m%d%H%M}".format),
+    ("date", DAYS, "{:%y%m%d}".format),
+    ("date", DAYS, "{:%m%d%y}".format),
+    ("t", DAYS, "{:%d%m%Y}".format),
+    ("t", DAYS, "{:%Y%j}".format),
+    ("code", WEEKS, "{:%G%V}".format),
+    ("period", QUARTERS, lambda t: f"{t.year}{t.month // 3 + 1}"),
+    ("date", DAYS, "{:%y/%m/%d}".format),
+    ("date", DAYS, "{:%m/%d/%Y}".format),
+    ("created_at", HOURS, lambda t: str(int((t - datetime(1970, 1, 1)).total_seconds()))),
+    ("when", HOURS, "{:%Y-%m-%d %H:%M:%S} +0000 UTC".format),
+    ("when", HOURS, lambda t: "{:%d.%m.%Y} {:02}:00".format(*hour_ending(t))),
+    ("MTU", HOURS, lambda t: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M}"),
+    ("interval", HOURS, lambda t: f"{t:%Y-%m-%d %H:%M}-{t + HOUR:%H:%M}"),
+    ("interval", HOURS, lambda t: f"{t.isoformat()}/{(t + HOUR).isoformat()}"),
+    ("date,T", DAYS, lambda t: f"{t},{t.day * 7 % 11}"),
+]
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def saved(name, header, rows):
+    with open(name, "w", encoding="utf-8") as file:  # noqa: PTH123
+        file.write(text := "\n".join([header, *rows]) + "\n")
+    return text
+
+
+def fitted(header, rows, *options):
+    saved("history.csv", header, rows)
+    call("fit", "history.csv", "--model", "local_level", "--workers", 1, "--out", "model.json", *options)
+    return read_documents("model.json")[0]
+
+
+def with_values(times, values=Y):
+    return [f"{time},{value}" for time, value in zip(times, values, strict=False)]
+
+
+def results(*arguments, stdin=None):
+    found = map(json.loads, call("run", "model.json", *arguments, stdin=stdin).stdout.splitlines())
+    return [
+        (each["status"], each["gap"], each["value"] if "value" in each else each["estimate"])
+        for each in found
+    ]
+
+
+def ticks(document, times):
+    return document.clock.ticks(list(times))[0].tolist()
+
+
+@pytest.mark.parametrize(("header", "times", "spell"), FORMS)
+def test_a_disguised_time_is_read_as_its_twin_by_fit_run_and_send(header, times, spell):
+    plain = with_values(time.isoformat() for time in times)
+    twin = fitted("date,sales", plain[:-2])
+    saved("live.csv", "date,sales", plain[-2:])
+    expected = results("live.csv")
+    assert [each[:2] for each in expected] == [("ok", 0)] * 2
+
+    rows = with_values(map(spell, times))
+    document = fitted(f"{header},sales", rows[:-2], "--value", "sales")
+    assert (document.model.params, document.clock.period) == (twin.model.params, twin.clock.period)
+    assert ticks(document, [times[-3].isoformat()]) == [document.end.tick]
+    text = saved("live.csv", f"{header},sales", rows[-2:])
+    assert results("live.csv") == results(stdin=text) == expected
+    with open_table("live.csv", wanted=Wanted.of([document])) as table:
+        sent = [
+            msgspec.msgpack.decode(value) for _, value in itertools.chain(*messages_of(table, "", "a", 999))
+        ]
+    assert ticks(document, (each[document.columns.time] for each in sent)) == [
+        document.end.tick + 1,
+        document.end.tick + 2,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "words"),
+    [
+        ("time", [f"{time:%a %b %d %H:%M:%S %Y}" for time in HOURS], "--date-format"),
+        ("time", [f"{time:%H%M}" for time in QUARTER_HOURS[:15]], "--date-format"),
+        ("date", [f"25/01/{day}" for day in range(13, 28)], "--date-format ymd"),
+        ("date", [f"25{month:02}01" for month in range(1, 13)], "--date-format"),
+        ("month", [7, 8, 9, 10, 11, 12, 1, 2, 3, 4], "from 12 back to 1"),
+        ("year,month", [f"2024,{(month + 6) % 12 + 1}" for month in range(12)], "fiscal"),
+        ("year,week", [f"{2021 + n // 53},{n % 53 + 1}" for n in range(45, 60)], "no ISO week"),
+    ],
+)
+def test_a_time_that_the_file_does_not_settle_is_refused(header, cells, words):
+    with pytest.raises(InputError, match=words):
+        fitted(f"{header},y", with_values(cells))
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "period"),
+    [
+        ("t", [*range(1, 21), *range(100, 120)], None),
+        ("time", range(1001, 1041), None),
+        ("year", range(1985, 2025), None),
+        ("T", range(COUNT, 0, -1), None),
+        ("t,date", [f"{n},{day}" for n, day in enumerate(DAYS)], None),
+        ("date,hour", [f"{day},{day.day * 5 % 24}" for day in DAYS], "1d"),
+        ("timestamp", range(2025031300, 2025031340), "1s"),
+        ("date", [f"31/12/{year:02}" for year in range(1, 25)], "1y"),
+    ],
+)
+def test_what_only_resembles_a_calendar_is_left_alone(header, cells, period):
+    document = fitted(f"{header},y", with_values(cells))
+    assert document.clock.period == Document.from_dict({"kind": "local_level", "period": period}).clock.period
+    assert document.columns.time == header.split(",")[0].lower()
+    assert "time_columns" not in document.read_as
+
+
+def test_a_temperature_is_no_time_in_the_history_or_in_a_short_file():
+    steps = fitted("y", map(str, Y))
+    document = fitted("T,y", with_values(n * 7 % 11 for n in range(COUNT)))
+    assert (document.model.params, document.end.tick) == (steps.model.params, COUNT - 1)
+    assert [each[:2] for each in results(stdin="T,y\n3,100\n90,101\n")] == [("ok", 0)] * 2
+    assert fitted("T", map(str, Y), "--value", "T").model.params == steps.model.params
+
+
+@pytest.mark.parametrize("pattern", ["%G-%V", "%Y week %V", "%V/%G", "%g%V"])
+def test_a_pattern_takes_iso_weeks(pattern):
+    document = fitted(
+        "when,y",
+        with_values(f"{week:{pattern.replace('%Y', '%G')}}" for week in WEEKS),
+        "--date-format",
+        pattern,
+    )
+    assert document.clock.label(document.end.tick) == str(WEEKS[-1])
+
+
+@pytest.mark.parametrize("label", ["{0} [YR{0}]", "X{0}", "sales_{0}", "{0} (p)"])
+def test_years_across_the_top_may_stand_among_other_text(label):
+    row = ["a,x," + ",".join(map(str, Y[:10]))]
+    twin = fitted("land,code," + ",".join(map(str, range(2010, 2020))), row, "--wide", "--by", "land")
+    assert (
+        fitted("land,code," + ",".join(map(label.format, range(2010, 2020))), row, "--wide", "--by", "land")
+        == twin
+    )
+
+
+def test_a_row_for_each_year_with_the_months_across_is_one_series():
+    twin = fitted("t,y", with_values(f"{2021 + n // 12}-{n % 12 + 1:02}" for n in range(36)))
+    header = ",".join(["Year", *(f"{date(2000, month, 1):%b}" for month in range(1, 13)), "Annual"])
+    rows = [",".join(map(str, [2021 + n, *Y[12 * n : 12 * n + 12], 0])) for n in range(3)]
+    document = fitted(header, rows)
+    assert (document.model.params, document.end.tick) == (twin.model.params, twin.end.tick)
+
+
+def live_values(document, text, **options):
+    saved("live.txt", text, [])
+    with open_table("live.txt", ReadOptions(**options), Wanted.of([document])) as table:
+        return [(row["date"], row["y"]) for batch in table.batches() for row in batch.rows]
+
+
+def test_the_history_decides_only_where_the_file_and_the_options_do_not():
+    rows = [f"{day:%m/%d/%Y}\t1.{200 + n * 7 % 11}" for n, day in enumerate(DAYS)]
+    document = fitted("date\ty", rows, "--decimal", "comma", "--missing", "-1")
+    doubtful = "date\ty\n03/01/2025\t1.215\n03/02/2025\t-1"
+    assert live_values(document, doubtful) == [("2025-03-01", 1215), ("2025-03-02", None)]
+    given = {"decimal": ".", "date_format": "dmy", "missing": ("x",)}
+    assert live_values(document, doubtful, **given) == [("2025-01-03", 1.215), ("2025-02-03", -1)]
+    plain = "date\ty\n03/01/2025\t1.215\n13/01/2025\t1.5"
+    assert live_values(document, plain) == [("2025-01-03", 1.215), ("2025-01-13", 1.5)]
+    assert live_values(document, "date,y\n2025-03-01,1.215") == [("2025-03-01", 1.215)]
+
+
+def test_what_is_remembered_leaves_the_format_and_the_version_alone():
+    assert "read_as" not in fitted("date,y", with_values(DAYS)).to_dict()["fit"]
+    document = fitted("date,y", with_values(f"{day:%y%m%d}" for day in DAYS))
+    keys = document.to_dict()
+    assert (keys["format"], keys["fit"]["read_as"]) == (1, {"date_format": "%y%m%d"})
+    assert document.version == document.replace(read_as={}).version
+    assert Document.from_json(document.replace(fit=None).to_json()).read_as == document.read_as
+    assert live_values(document, "date,y\n2025-03-01,1") == [("2025-03-01", 1)]
+    with pytest.raises(InputError, match=r"read_as\.decimal"):
+        document.replace(read_as={"decimal": 3})
