@@ -215,8 +215,11 @@ class _Reader:
             found = np.where(found < 0, -1, order[found])
         if (found >= 0).all() and not (paired and (np.diff(found) < 0).any()):
             return found
-        if count == self.n:
-            self.notes.append(f"{name} is not dated as the periods after the state, but is taken for them")
+        if count != self.n:
+            raise InputError(
+                f"{name} lacks dates of the {self.n} period(s) after the state; give a row for each"
+            )
+        self.notes.append(f"{name} is not dated as the periods after the state, but is taken for them")
         return None
 
     def _beside_y(self, table: Table, name: str) -> Ints | None:

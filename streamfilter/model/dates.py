@@ -180,7 +180,8 @@ def _zone_name(kind: Kind, keys: Ints) -> str:
     if kind.detail is None or np.median(np.diff(keys)) < 20 * HOUR:
         return "UTC"
     with suppress(InputError):
-        find_zone(name := str(kind.detail))
+        # dateutil shows a zone as the path of its file.
+        find_zone(name := str(kind.detail).rpartition("zoneinfo/")[2].removesuffix("')"))
         return name
     first = kind.to_index(keys[:1])[0]
     return "UTC" if first.tzinfo is UTC else str(first.strftime("%z"))
@@ -234,4 +235,8 @@ def find_grid(kind: Kind, keys: Ints, pandas: bool) -> Grid | None:
         # It takes 15 July, August and September for 31 days.
         if freq is not None and (freq.rule_code != "D" or freq.n == 1):
             return _Frequency(freq, kind)
+        if np.median(gaps) > 12 * DAY and gaps.min() < 17 * DAY:
+            for twice_monthly in (pd.offsets.SemiMonthBegin(), pd.offsets.SemiMonthEnd()):
+                if (grid := _Frequency(twice_monthly, kind)).steps(int(keys[0]), keys) is not None:
+                    return grid
     return clock_grid(kind, keys)

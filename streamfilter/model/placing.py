@@ -57,6 +57,27 @@ def _on_grid(
     return grid, grid.steps(last, keys) if grid else None
 
 
+def _following(dates: Dates, period: int, past: Calendar | None) -> Calendar | None:
+    """The usual case, quickly: the rows are the next periods of a grid that is known."""
+    keys, periods = dates.keys, period + np.arange(len(dates.keys))
+    if past is None:
+        grid = stated_grid(dates) if dates.kind.name == "date" and keys[0] <= keys[-1] else None
+        return grid and Calendar(dates.kind, keys, periods, grid, True)
+    if not (past.settled and past.grid and past.kind.goes_with(dates.kind) and (keys[1:] > keys[:-1]).all()):
+        return None
+    steps = past.grid.steps(int(past.keys[-1]), keys)
+    if steps is None or (steps + past.periods[-1] != periods).any():
+        return None
+    return _extended(past, keys, periods)
+
+
+def _extended(past: Calendar, keys: Ints, periods: Ints) -> Calendar:
+    return past._replace(
+        keys=np.concatenate([past.keys[-REMEMBERED:], keys]),
+        periods=np.concatenate([past.periods[-REMEMBERED:], periods]),
+    )
+
+
 def _differ(y: Array, rows: Ints, others: Ints) -> int:
     same = (y[rows] == y[others]) | (np.isnan(y[rows]) & np.isnan(y[others]))
     return int((~same.all(axis=1)).sum())
@@ -83,11 +104,18 @@ def place(dates: Dates, y: Array, period: int, past: Calendar | None, pandas: bo
     """Put the rows of `y` (n, p) in their periods. `period` is the next one of the state that has `past`."""
     if (dates.keys == NO_DATE).any():
         return Placed(None, None, ["a row has no date, so each row is taken as the next period"])
+    if (following := _following(dates, period, past)) is not None:
+        return Placed(None, following, [])
     keys, firsts, which = np.unique(dates.keys, return_index=True, return_inverse=True)
     notes = []
     if past is not None and not past.kind.goes_with(dates.kind):
         past, notes = None, ["the dates are of another kind than the state's, so they are taken to follow it"]
     grid, steps = _on_grid(dates, keys, past, pandas)
+    if past is not None and grid is not None and grid is not past.grid and not past.settled:
+        again = grid.steps(int(past.keys[-1]), past.keys)
+        if again is not None and (np.diff(again) > np.diff(past.periods)).any():
+            notes.append("the dates show gaps among the state's first rows, too late to count them")
+            past = past._replace(periods=past.periods[-1] + again)
     last, base = (keys[0], period) if past is None else (past.keys[-1], int(past.periods[-1]))
     if steps is None:
         if len(keys) > 1 or (past is not None and keys[0] > last):
@@ -115,8 +143,7 @@ def place(dates: Dates, y: Array, period: int, past: Calendar | None, pandas: bo
     if taken.any():
         seen, periods = keys[taken], period + offsets[taken]
         if past is not None:
-            seen = np.concatenate([past.keys[-REMEMBERED:], seen])
-            periods = np.concatenate([past.periods[-REMEMBERED:], periods])
+            _, seen, periods, _, _ = _extended(past, seen, periods)
         stated = dates.freq is not None and dates.kind.name == "date" if past is None else past.settled
         if grid is None and past is None and dates.kind.name == "step":
             grid = clock_grid(dates.kind, np.arange(2))

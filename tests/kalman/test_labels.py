@@ -40,6 +40,8 @@ INDICES = {
     "month ends": pd.date_range("1950-04-30", periods=44, freq="ME"),
     "the 15th": MONTHS + pd.Timedelta(days=14),
     "the 28th": pd.date_range("2021-02-01", periods=44, freq="MS") + pd.Timedelta(days=27),
+    "twice a month": pd.date_range("2025-01-01", periods=44, freq="SMS"),
+    "days of a dateutil zone": pd.date_range("2025-03-10", periods=44, tz="dateutil/Europe/Berlin"),
     "quarters": pd.period_range("2001Q1", periods=44, freq="Q"),
     "years": pd.Index(range(1950, 1994), name="year"),
     "durations": pd.to_timedelta(np.arange(44) * 5, unit="min"),
@@ -87,7 +89,6 @@ def test_pieces_that_overlap_or_skip_equal_the_whole(index):
     "index",
     [
         *INDICES.values(),
-        pd.date_range("2025-01-01", periods=44, freq="SMS"),
         pd.date_range("2025-01-01", periods=44, freq="bh"),
         pd.bdate_range("2025-03-10", periods=44, freq="C", holidays=["2025-03-20", "2025-05-08"]),
     ],
@@ -123,6 +124,12 @@ def test_row_numbers_are_no_dates():
 def test_dates_of_any_spelling(y):
     assert sf.loglik(TREND, y) == pytest.approx(RIGHT.llf)
     assert len(sf.filter(TREND, y).to_frame()) == len(y)
+
+
+def test_a_gap_that_shows_only_later_is_reported():
+    state = sf.update(TREND, Y.iloc[[0, 2]]).state
+    with pytest.warns(sf.LabelWarning, match="too late"):
+        sf.update(TREND, Y[3:7], state)
 
 
 def test_a_gap_that_is_given_and_dated_counts_once():
@@ -236,6 +243,8 @@ def test_regressors_that_do_not_fit_are_noticed():
         sf.forecast(PRICED, state, 4, X[40:].rename(columns={"price": "wind"}))
     with pytest.warns(sf.LabelWarning, match="taken for"):
         sf.forecast(PRICED, state, 4, X[40:].add_suffix("_plan"))
+    with pytest.raises(sf.InputError, match="lacks dates"):
+        sf.forecast(PRICED, state, 5, X)
     with pytest.warns(sf.LabelWarning, match="not dated as"):
         sf.forecast(PRICED, state, 3, X[41:])
 
