@@ -73,6 +73,7 @@ def _sum_likelihood(
 ) -> tuple[int, float, float, int]:
     index = row_at(starts, period)
     may_settle = _design_is_constant(rows[0], dims)
+    steered = dims[2] > 0 and SYSTEM.steers(rows[0], dims)[dims[2] - 1] != 0.0
     steady = False
     loglik = squares = 0.0
     degrees = 0
@@ -86,8 +87,9 @@ def _sum_likelihood(
             return t, loglik, squares, degrees
         if steady and complete:
             propagate_mean(row, STATE.a(state, dims), work, dims)
-            if dims[2] > 0:
+            if steered:
                 steer(row, exog[t], False, 0.0, STATE.a(state, dims), dims)
+            if dims[2] > 0:
                 measure(row, exog[t], work, dims)
             term, square, count = update_mean(state, y[t], work, dims)
         else:

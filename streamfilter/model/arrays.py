@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -70,6 +71,10 @@ def _unmasked(value: Any) -> Any:
 
 def numbers(value: Any, name: str) -> Array:
     """A new float array, in which None, `pd.NA` and masked values are NaN."""
+    if type(value) is list and value and type(value[0]) in _PLAIN:
+        # Looking through a flat list for what is missing would take half as long again.
+        with suppress(TypeError, ValueError, OverflowError, Warning):
+            return np.array(value, dtype=float)
     try:
         if type(value) not in _PLAIN:
             _require_real(value)
