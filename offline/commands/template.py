@@ -178,7 +178,8 @@ def choose_columns(
     else:
         found, parts = table.guess_time(kinds, needs_values=not named.values)
     time = named.time or ("t" if found and found == column("t") else found)
-    time = time or (free_time_name((*table.columns, *named.values)) if parts else None)
+    if "year" in parts:  # a message's year or month alone must not pass for its time
+        time = free_time_name((*table.columns, *named.values))
     rest = {name: kind for name, kind in kinds.items() if name != found and name not in parts.values()}
     dates = [name for name, kind in rest.items() if kind == "date"]
     if time is None and dates:
@@ -187,7 +188,7 @@ def choose_columns(
     values = named.values or (("y",) if spread or column("y") else (_only_numbers(table.name, rest),))
     if time is None and not (wide and len(times_across(list(rest), rest, request.by)) > 1):
         note(f"{table.name} has no time column that is known, so each row is the next step (see --time)")
-    guessed = [f"time from '{time}'"] if found and time not in (named.time, "t") else []
+    guessed = [f"time from '{time}'"] if found and not named.time and time != "t" else []
     guessed += [f"values from '{values[0]}'"] if values not in (named.values, ("y",)) else []
     if guessed:
         note(f"{table.name}: taking {' and '.join(guessed)}")

@@ -232,7 +232,14 @@ class Conventions:
     ) -> list[packed.Reading]:
         as_on_a_topic = self.file.holds_messages and self.wanted.has_models
         whole = {number for number in numbers if isinstance(number, int)}
-        if as_on_a_topic or not self.wanted.dated or len(whole) < len(set(numbers)):
+        if len(whole) < len(set(numbers)):
+            if not self.wanted.has_models and (pattern := packed.dotted_pattern(numbers)):
+                raise InputError(
+                    f"{self.file.name}: the fractions in column '{column}', as in {numbers[0]}, seem to count "
+                    f"periods; add --date-format {pattern}, or --date-format number if they do not"
+                )
+            return []
+        if as_on_a_topic or not self.wanted.dated:
             return []
         forms = packed.possible_forms(sorted(whole), column)
         if not forms or packed.DAYS in forms:

@@ -125,6 +125,18 @@ def shown_forms(found: Sequence[Reading]) -> list[Form]:
     return full[:1] or ([each.form for each in even] if best >= EVEN else [])
 
 
+def dotted_pattern(numbers: Sequence[float]) -> str | None:
+    """The pattern of numbers such as 2024.12 and 2025.01, whose fraction counts months, quarters or weeks."""
+    whole = sorted({round(100 * number) for number in numbers})
+    if any(round(number, 2) != number for number in numbers) or not 150_000 < whole[0] <= whole[-1] < 220_000:
+        return None
+    if not any(number % 10 for number in whole):
+        whole = [number // 10 for number in whole]
+    found = [each for each in readings(whole, possible_forms(whole)) if each.evenness >= EVEN]
+    patterns = (form.pattern for form in shown_forms(found) if form.pattern.startswith(("%Y", "%G")))
+    return next((f"{pattern[:2]}.{pattern[2:]}" for pattern in patterns), None)
+
+
 def named_forms(found: Sequence[Reading], name: str) -> list[Form]:
     """The readings that the column's name speaks for; of several, the even ones."""
     named = [each for each in found if re.search(each.form.named, name, re.IGNORECASE)]

@@ -16,6 +16,7 @@ from streamfilter.tables.time_parts import (
     Parts,
     has_time_of_day,
     holds_days,
+    names_a_year,
     needed_parts,
     number_of,
     possible_parts,
@@ -35,8 +36,14 @@ _CYCLES = {
     "quarter": 4,
     "period": 4,
 }  # the least count before a new start
-_LIKE_A_DATE = re.compile(r"\d+\D+\d+.*\d:\d\d|\d:\d\d.*\b(19|20)\d\d\b|^(19|20)\d\d([-/.])\d\d?\3\d\d?\b")
-_HAS_A_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)|\d+[-/.]\w+[-/.]\d+|^\d\d?[a-z]{3}\d\d", re.IGNORECASE)
+_LIKE_A_DATE = re.compile(
+    r"\d+\D+\d+.*\d:\d\d|\d:\d\d.*\b(19|20)\d\d\b|^(19|20)\d\d([-/.])\d\d?\3\d\d?\b"
+    r"|^(19|20)\d\d[01]\d[0-3]\d([ :][012]\d|[012]\d:)"
+)
+_HAS_A_YEAR = re.compile(
+    rf"{_LIKE_A_DATE.pattern}|(?<!\d)(19|20)\d\d(\d{{4}})?(?!\d)|\d+[-/.]\w+[-/.]\d+|^\d\d?[a-z]{{3}}\d\d",
+    re.IGNORECASE,
+)
 
 
 class Time(NamedTuple):
@@ -132,14 +139,23 @@ class TimeFinder:
         return on_grid and one_way and set(gaps) == {1} and distinct[0] in (0, 1)
 
     def _holds_stamps(self, column: str) -> bool:
-        """Whether a column under an unknown name has packed dates or epoch times."""
+        """Whether a column under an unknown name has years, packed dates or epoch times."""
         numbers = self._numbers(column)
         distinct = sorted({number for own in numbers for number in own})
         named = any(map(_TIME_WORD.search, words_of(column)))
+        if names_a_year(column) and len(distinct) > 2 and distinct[0] >= 1500 and distinct[-1] <= 2200:
+            return all(len(own) == len(set(own)) for own in numbers)
         if len(distinct) < (2 if named else 3) or distinct[0] < 10_000:
             return False
         epoch = any(distinct[0] / size >= 3e8 and distinct[-1] / size < 4.2e9 for size in (1, 1e3, 1e6, 1e9))
-        if named and epoch and _one_way(numbers) and not _CYCLES.keys() & set(words_of(column)):
+        # No meter counts in whole minutes' worth of seconds.
+        by_minutes = len(distinct) > 5 and not any((number - distinct[0]) % 60 for number in distinct)
+        if (
+            (named or by_minutes)
+            and epoch
+            and _one_way(numbers)
+            and not _CYCLES.keys() & set(words_of(column))
+        ):
             return True
         whole = [int(number) for number in distinct if number.is_integer()]
         found = packed.readings(whole, packed.possible_forms(whole)) if len(whole) == len(distinct) else []
@@ -212,10 +228,12 @@ class TimeFinder:
 
     def _found(self, column: str | None, wanted: Wanted) -> Parts:
         if column is not None and holds_days(column, self.texts(column)):
-            if wanted.whole_days or not (parts := self._possible(column)):
-                return {}
             at_midnight = ":" in "".join(self.texts(column, HEAD_ROWS))
-            return self._needed(parts, 1 if at_midnight else 1 + _parts_of_a_day(wanted))
+            least = 1 if at_midnight else 1 + _parts_of_a_day(wanted)
+            rows = list(zip(self.texts(column), *map(self.texts, self._ids), strict=True))
+            if wanted.whole_days or (least == 1 and len(set(rows)) == len(rows)):
+                return {}
+            return self._needed(parts, least) if (parts := self._possible(column)) else {}
         if column is not None and dates.is_date(next(iter(self.texts(column, 1)), None)):
             return {}
         parts = self._possible(None)

@@ -71,6 +71,10 @@ def _stem(column: str, part: str) -> str | None:
     return " ".join(word for word in words if word != names[0]) if names[0] in words else None
 
 
+def names_a_year(column: str) -> bool:
+    return _stem(column, "year") == "" and folded(column) != "y"
+
+
 def may_have_parts(columns: Sequence[str]) -> bool:
     """Whether the header alone gives a reason to look at the cells."""
     return any(_stem(column, part) is not None for column in columns for part in ("year", "hour", "hhmm"))

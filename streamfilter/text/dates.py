@@ -45,7 +45,7 @@ _END_OF_DAY = re.compile(
     r"(?:(?<![\d:+/-])|(?<=^\d{4}[-/](?:\d\d[-/]\d\d|W\d\d-\d).))"  # an hour: no day, minute or offset
     r"24:00(?!:(?!00)|[:0\s]*[apAP])"
 )
-_RANGE = re.compile(r"\s+(?:-|/|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-\d\d)")
+_RANGE = re.compile(r" (?:-|/|to|bis) |[–—]|/(?=\d{4}-\d\d)")
 _BARE_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
 _WIDTHS = {"Y": 4, "G": 4, "j": 3, **dict.fromkeys("ygmdHMSV", 2)}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
@@ -77,7 +77,7 @@ def _range_start(text: str) -> str:
         sides = [text[:middle], text[middle + 1 :]]
     if len(sides) == 1 or not _is_one_date(sides[0]):
         return text
-    start, end = sides
+    start, end = sides = [side.strip() for side in sides]
     if not (_is_one_date(end) or (":" in start and _BARE_CLOCK.fullmatch(end))):
         return text
     first, last = (_CLOCK.search(f" {side}") for side in sides)

@@ -54,7 +54,7 @@ FORMS = [
     ("period", QUARTERS, lambda t: f"{t.year}{t.month // 3 + 1}"),
     ("date", DAYS, "{:%y/%m/%d}".format),
     ("date", DAYS, "{:%m/%d/%Y}".format),
-    ("created_at", HOURS, lambda t: str(int((t - datetime(1970, 1, 1)).total_seconds()))),
+    ("x", HOURS, lambda t: str(int((t - datetime(1970, 1, 1)).total_seconds()))),
     ("when", HOURS, "{:%Y-%m-%d %H:%M:%S} +0000 UTC".format),
     ("when", HOURS, lambda t: "{:%d.%m.%Y} {:02}:00".format(*hour_ending(t))),
     ("MTU", HOURS, lambda t: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M}"),
@@ -128,6 +128,9 @@ def test_a_disguised_time_is_read_as_its_twin_by_fit_run_and_send(header, times,
         ("time", [f"{time:%H%M}" for time in QUARTER_HOURS[:15]], "--date-format"),
         ("date", [f"25/01/{day}" for day in range(13, 28)], "--date-format ymd"),
         ("date", [f"25{month:02}01" for month in range(1, 13)], "--date-format"),
+        ("stamp", [f"{time:%Y%m%d %H%M}" for time in HOURS], "--date-format"),
+        ("month", [f"{month:%Y.%m}" for month in MONTHS], r"--date-format %Y\.%m"),
+        ("t", [f"{day.year}.{day.month // 3 + 1}" for day in QUARTERS], r"--date-format %Y\.%q"),
         ("month", [7, 8, 9, 10, 11, 12, 1, 2, 3, 4], "from 12 back to 1"),
         ("year,month", [f"2024,{(month + 6) % 12 + 1}" for month in range(12)], "fiscal"),
         ("year,week", [f"{2021 + n // 53},{n % 53 + 1}" for n in range(45, 60)], "no ISO week"),
@@ -144,6 +147,7 @@ def test_a_time_that_the_file_does_not_settle_is_refused(header, cells, words):
         ("t", [*range(1, 21), *range(100, 120)], None),
         ("time", range(1001, 1041), None),
         ("year", range(1985, 2025), None),
+        ("t", [2000 + n / 4 for n in range(COUNT)], "1q"),
         ("T", range(COUNT, 0, -1), None),
         ("t,date", [f"{n},{day}" for n, day in enumerate(DAYS)], None),
         ("date,hour", [f"{day},{day.day * 5 % 24}" for day in DAYS], "1d"),
@@ -156,6 +160,17 @@ def test_what_only_resembles_a_calendar_is_left_alone(header, cells, period):
     assert document.clock.period == Document.from_dict({"kind": "local_level", "period": period}).clock.period
     assert document.columns.time == header.split(",")[0].lower()
     assert "time_columns" not in document.read_as
+
+
+def test_years_under_another_name_are_put_in_order():
+    rows = with_values(range(1985, 2025))
+    document = fitted("Jahr,y", reversed(rows))
+    assert (document.model.params, document.end.tick) == (fitted("t,y", rows).model.params, 2024)
+
+
+def test_a_named_part_stands_for_the_whole_time():
+    document = fitted("year,month,y", with_values(f"{day:%Y,%m}" for day in MONTHS), "--time", "year")
+    assert (document.columns.time, document.clock.label(document.end.tick)) == ("t", f"{MONTHS[-1]:%Y-%m}")
 
 
 def test_a_temperature_is_no_time_in_the_history_or_in_a_short_file():

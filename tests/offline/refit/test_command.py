@@ -12,6 +12,7 @@ from offline.estimation import parallel
 from offline.refit import fleet as refitting
 from streamfilter.errors import InputError
 from streamfilter.kafka.models import ModelStore
+from streamfilter.model.document import Columns
 from tests.kafka.processes import PROGRAM, START_SECONDS, command, wait_for
 from tests.offline.refit.running import decided, in_force, messages, refit
 from tests.offline.refit.series import level, rows, walk
@@ -195,3 +196,15 @@ def test_a_killed_refit_leaves_nothing_behind_and_the_next_finishes_its_work(pip
     assert {name: each.version for name, each in in_force(pipeline).items() if name != "*"} == expected
     assert written(pipeline) == 1 + len(expected)
     assert not list(scratch.iterdir())
+
+
+def test_keyless_messages_are_refit_by_the_columns_that_name_them_together(pipeline):
+    document = level().replace(columns=Columns(series=("store", "item")), read_as={"decimal": ","})
+    records = [
+        (None, json.dumps({"store": "a", "item": item, "t": t, "y": float(y)}).encode())
+        for item in "xz"
+        for t, y in enumerate(FLEET["loud"])
+    ]
+    pipeline.publish(document, partitions=1).produce(records)
+    assert decided(refit(pipeline)) == {"a/x", "a/z"}
+    assert in_force(pipeline)["a/x"].read_as == {"decimal": ","}
