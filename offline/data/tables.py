@@ -211,9 +211,12 @@ def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad
         if document.lateness:
             _revise(readings, np.union1d(firsts, repeats), np.unique(firsts), document)
         else:
-            for first, row in zip(firsts.tolist(), repeats.tolist(), strict=True):
-                if not _fill_in(history, first, row) and not skip_bad:
-                    raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
+            pairs = zip(firsts.tolist(), repeats.tolist(), strict=True)
+            clashes = [(first, row) for first, row in pairs if not _fill_in(history, first, row)]
+            # A few are bad rows. So many are a second series, or readings within the period.
+            if clashes and (not skip_bad or len(clashes) > max(2, (len(lines) - len(repeats)) / 4)):
+                first, row = clashes[0]
+                raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
         history = history.take(np.delete(np.arange(len(lines)), repeats))
     return history.with_gaps(document)
 

@@ -126,6 +126,7 @@ table_options = settings_group(
         "--sheet", metavar="NAME", help="The sheet of a workbook, the file in a zip, or the key of JSON rows."
     ),
     option("--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names, from 1."),
+    option("--one-series", is_flag=True, help="Join rows that an unused column seems to tell apart."),
     option("--wide", is_flag=True, help="Each series has a column, or a row, of its own."),
     option(
         "--order",

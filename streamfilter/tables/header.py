@@ -8,10 +8,12 @@ from datetime import date
 from functools import lru_cache
 
 from streamfilter.errors import InputError
+from streamfilter.limits import MAX_COLUMNS
 from streamfilter.text.dates import is_date
 from streamfilter.text.numbers import is_missing, is_number
 
 HEAD_ROWS = 100  # the header is looked for in this many
+JUDGED_CELLS = 256  # of each row, in looking for it
 TIME_NAMES = (
     *("t", "time", "timestamp", "datetime", "date", "ds", "ts", "step", "period", "epoch", "datum", "zeit"),
     *("fecha", "day", "week", "month", "quarter", "year"),
@@ -29,7 +31,7 @@ def text_of(cell: object) -> str:
     return "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip().strip("\0\ufeff").strip()
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2 * MAX_COLUMNS)
 def folded(name: str) -> str:
     """What is left of a name when case and spacing do not count."""
     return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#")
@@ -48,7 +50,9 @@ def count_names(row: Row, names: Iterable[str]) -> int:
 
 def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The row with most of the wanted names; else the likeliest row of words above the data."""
+    rows = [row[:JUDGED_CELLS] if any(map(is_data, row[:JUDGED_CELLS])) else row for row in rows]
     counts = [count_names(row, names) for row in rows]
+    rows = [row[:JUDGED_CELLS] for row in rows]
     likeliest = _above_data(rows, names)
     if any(counts) and (likeliest is None or max(counts) > counts[likeliest]):
         best = counts.index(max(counts))
@@ -58,7 +62,7 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     return likeliest
 
 
-def _is_data(cell: object) -> bool:
+def is_data(cell: object) -> bool:
     return is_number(cell) or is_date(cell)
 
 
@@ -66,7 +70,7 @@ def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     filled = [sum(bool(text_of(cell)) for cell in row) for row in rows]
     if not any(filled):
         return None
-    data = [sum(map(_is_data, row)) for row in rows]
+    data = [sum(map(is_data, row)) for row in rows]
     widths = Counter(filled_width(row) for row, count in zip(rows, data, strict=True) if count)
     width = max(widths, key=lambda w: (widths[w], w)) if widths else max(filled)
     words = [index for index, count in enumerate(filled) if count and not data[index]]
@@ -75,7 +79,7 @@ def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     candidates = [index for index in words if index < last_data and filled_width(rows[index]) >= width]
     if not candidates:  # a wide table's names may be numbers or dates, after a word in the corner
         wide = (index for index, row in enumerate(rows) if filled_width(row) >= max(width, 2))
-        return next((index for index in wide if not _is_data(rows[index][0])), None)
+        return next((index for index in wide if not is_data(rows[index][0])), None)
 
     if width == 1:  # a title looks just like the name of a single column, but stands further up
         first_data = next((index for index, count in enumerate(data) if count), 1)
@@ -85,12 +89,26 @@ def _above_data(rows: Sequence[Row], names: Sequence[str]) -> int | None:
         if named or worded:
             return (named or worded)[-1]
 
-    def merit(index: int) -> tuple[bool, int, bool]:
+    def merit(index: int) -> tuple[bool, bool, int, bool]:
         distinct = {text_of(cell) for cell in rows[index]} - {""}
         below_data = sum(count > 0 for count in data[:index]) > sum(count > 0 for count in data[index:])
-        return not below_data, len(distinct), count_names(rows[index], TIME_NAMES) > 0
+        timed = count_names(rows[index], TIME_NAMES) > 0
+        return not below_data, timed and len(distinct) == width, len(distinct), timed
 
-    return max(candidates, key=merit)
+    best = max(candidates, key=merit)
+    # A block of metadata is a small table of another shape, above the real one.
+    for later in (index for index in candidates if index > best):
+        upper = [rows[index] for index in range(best, later) if data[index]]
+        lower = [rows[index] for index in range(later, len(rows)) if data[index]]
+        if upper and len(lower) > len(upper) and _differ(upper[-1], lower[0]):
+            return later + (_above_data(rows[later:], names) or 0)
+    return best
+
+
+def _differ(row: Row, other: Row) -> bool:
+    pairs = [pair for pair in zip(row, other, strict=False) if not any(map(is_missing, pair))]
+    kinds = ({(is_date(cell), is_number(cell)) for cell in pair} for pair in pairs)
+    return any(len(each) > 1 for each in kinds) or (len(row) != len(other) and not any(map(is_date, row)))
 
 
 def choose_header(name: str, rows: Sequence[Row], names: Sequence[str], header_row: int | None) -> int:
@@ -102,6 +120,13 @@ def choose_header(name: str, rows: Sequence[Row], names: Sequence[str], header_r
     if index is None:
         raise InputError(f"{name} has no row of column names; add one, or point to it with --header-row")
     return index
+
+
+def check_width(file: str, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{file} has over {MAX_COLUMNS:,} columns; split it, or write one reading on each row"
+        )
 
 
 def column_names(row: Row) -> list[str]:

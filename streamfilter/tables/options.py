@@ -30,6 +30,7 @@ class ReadOptions:
         wide: Whether each series has a column, or a row, of its own.
         order: "time" sorts the rows, "file" keeps their order, and "auto" decides by format and model.
         missing: Further words and numbers that stand for a missing value, such as "-9999".
+        one_series: Whether to read rows as one series even if an unused column seems to tell several apart.
     """
 
     format: str | None = None
@@ -42,6 +43,7 @@ class ReadOptions:
     wide: bool = False
     order: str = "auto"
     missing: tuple[str, ...] = ()
+    one_series: bool = False
 
 
 class Reach(NamedTuple):

@@ -12,9 +12,11 @@ from streamfilter.tables.columns import Column, ColumnReader, printable, series_
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import folded, listing, text_of
+from streamfilter.text.dates import is_date
 from streamfilter.text.numbers import is_missing, is_number
 
 Message = bytes | dict[str, Any]
+_FORMAT = re.compile(r"\d{1,3}[a-z]|\D.*")  # such as 20d, F8.2 or "days since 1970-01-01"
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 
 
@@ -61,6 +63,7 @@ class RowReader:
     def __init__(self, conventions: Conventions) -> None:
         self._file, self._layout, self._wanted = conventions.file, conventions.layout, conventions.wanted
         self._note, self.columns = conventions.note, ColumnReader(conventions)
+        self._heading_end = self._file.first_line  # rows of units may follow each other up to this line
 
     def read(self, block: RawBlock) -> Batch:
         batch = self._read(block)
@@ -204,19 +207,23 @@ class RowReader:
         }
 
     def _is_decoration(self, block: RawBlock, index: int) -> bool:
-        """An empty row, a row of units under the header, or a total."""
+        """An empty row, rows of units or formats under the header, or a total."""
         cells = [text for text in map(text_of, block.records[index]) if text]
         if not cells:  # where rows are all there is to count time by, an empty one is a missing value
             return bool(self._layout.times or self._layout.series)
         times = [block.records[index][self._file.columns.index(name)] for name in self._layout.times.values()]
-        if any(re.search(r"\d", text_of(time)) for time in times):
-            return False
         line = block.lines[index]
-        first = line == self._file.first_line
-        if any(map(_TOTAL.match, cells)):
-            self._note(f"{self._file.name}, line {line}: leaving out a row of totals")
-        elif first and not any(map(is_number, cells)) and (times or not all(map(is_missing, cells))):
+        first = self._file.first_line <= line <= self._heading_end
+        if any(re.search(r"\d", text_of(time)) for time in times):
+            formats = all(map(_FORMAT.fullmatch, cells)) and not all(map(is_missing, cells[1:]))
+            if not (first and formats and not any(map(is_date, cells))):
+                return False
+        if first and not any(map(is_number, cells)) and (times or not all(map(is_missing, cells))):
             self._note(f"{self._file.name}, line {line}: leaving out a row of units or remarks")
+            if times:  # with no times, a second such row is more likely a step that went wrong
+                self._heading_end = max(self._heading_end, line + 1)
+        elif any(map(_TOTAL.match, cells)):
+            self._note(f"{self._file.name}, line {line}: leaving out a row of totals")
         else:
             return False
         return True

@@ -14,6 +14,7 @@ from streamfilter.tables.formats import display_name, open_file
 from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.header import find_column
 from streamfilter.tables.layout import column_kinds, find_layout, months_across, time_finder
+from streamfilter.tables.mixing import refuse_mixed_series
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.tables.rows import Batch, RowReader
 from streamfilter.tables.sorting import KeyedBatch, OrderTracker, join_periods, sort_on_disk
@@ -141,7 +142,11 @@ class Table:
             InputError: The file is damaged, or its numbers or dates can be read in two ways.
         """
         if self.live:
+            checked = False
             for block in chain(self._peeked, self._blocks):
+                if block.records and not checked:
+                    self._refuse_mixed_series(iter([block]))
+                    checked = True
                 batch = self._reader.read(block)
                 yield from (batch.part(first, first + size) for first in range(0, len(batch), size))
             return
@@ -149,6 +154,8 @@ class Table:
         start, skip, order = Cursor(*resume["start"]), resume["skip"], resume["order"]
         if start.offset <= self._file.start.offset:  # the header may have been unfinished
             start = self._file.start
+        with closing(self._file.blocks(start)) as blocks:
+            self._refuse_mixed_series(blocks)
         if order == "time":
             end = Cursor(*resume["checked"])
             yield from self._sorted(start, end, skip, size)
@@ -159,6 +166,10 @@ class Table:
             yield from self._sorted(start, unsorted, 0, size)
             start = unsorted
         yield from self._as_written(start, skip, size)
+
+    def _refuse_mixed_series(self, blocks: Iterator[RawBlock]) -> None:
+        if not self._options.one_series:
+            refuse_mixed_series(self._file, blocks, self._layout, self._reader, self._wanted)
 
     def _position(self, start: Cursor, skip: int, checked: Cursor, order: str | None) -> dict[str, Any]:
         """Of the rows after `start`, `skip` are done, in the given `order` (None between runs).

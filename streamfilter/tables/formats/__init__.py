@@ -10,7 +10,8 @@ from typing import Any, cast
 from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import TableFile
 from streamfilter.tables.formats.binary import ParquetFile, WorkbookFile
-from streamfilter.tables.formats.delimited import DELIMITERS, DelimitedFile, split_line
+from streamfilter.tables.formats.delimited import DelimitedFile
+from streamfilter.tables.formats.dialect import DELIMITERS, split_line
 from streamfilter.tables.formats.jsonlines import JsonDocumentFile, JsonLinesFile, is_one_object
 from streamfilter.tables.formats.lines import CHUNK_BYTES, TextInput
 from streamfilter.tables.formats.packed import ZIP, check_inflation, codec_of, inflating, spool, unzipped
@@ -100,7 +101,7 @@ def open_file(
     kind = kind or _text_format(text, (text.path or Path(path)).suffix.lower(), wanted)
     if kind in ("csv", "tsv"):
         delimiter = options.delimiter or pinned.get("delimiter") or ("\t" if kind == "tsv" else None)
-        file: TableFile = DelimitedFile(text, options, wanted, delimiter)
+        file: TableFile = DelimitedFile(text, options, wanted, delimiter, note)
     elif kind == "json":
         file = JsonDocumentFile(text, wanted, options.sheet, packed, note)
     else:
@@ -130,5 +131,7 @@ def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
     named = any(
         count_names(split_line(line, mark), wanted.names) for line in lines for mark in DELIMITERS[:-1]
     )
+    spaced = any(count_names(line.split(), wanted.names) > 1 for line in lines)
+    named = named or (spaced and "{" not in "".join(lines))
     tabular = re.search("[,;\t]", lines[0]) and not re.search("[][{}]", lines[0])
     return "csv" if named or tabular else "jsonl"

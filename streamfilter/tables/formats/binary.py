@@ -15,6 +15,7 @@ from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import BLOCK_ROWS, CountedFile
 from streamfilter.tables.header import (
     HEAD_ROWS,
+    check_width,
     choose_header,
     column_names,
     count_names,
@@ -59,6 +60,7 @@ class ParquetFile(_BinaryFile):
         with _damage(name, self.kind):
             file = pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False)
             self._file = stack.enter_context(file)
+            check_width(name, len(file.schema))
             self.columns = list(_flat([], file.schema_arrow).column_names)
 
     def rows(self) -> Iterator[tuple[int, Any]]:

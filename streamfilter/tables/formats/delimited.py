@@ -2,50 +2,77 @@
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable
 from itertools import chain
 
-from streamfilter.errors import Problem
+from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
 from streamfilter.tables.formats.base import Cursor, RawBlock
-from streamfilter.tables.formats.lines import LineFile, LineReader, TextInput
+from streamfilter.tables.formats.dialect import (
+    DELIMITERS,
+    RowHabits,
+    find_delimiter,
+    headless_body,
+    names_by_content,
+    names_in_comment,
+    split_line,
+)
+from streamfilter.tables.formats.lines import LONGEST_ROW_BYTES, LineFile, LineReader, TextInput
 from streamfilter.tables.header import (
     HEAD_ROWS,
+    check_width,
     choose_header,
     column_names,
     count_names,
     filled_width,
-    find_header,
+    listing,
 )
-from streamfilter.tables.options import ReadOptions, Wanted
+from streamfilter.tables.options import Note, ReadOptions, Wanted
 
-DELIMITERS = "\t;,| "  # of equally good ones the first wins: a comma may be a decimal mark
 _REMARK = ("#", "```", "//", "\x1a")
-
-
-def split_line(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
+_CELL_BYTES = 32  # what a very wide row may take for each cell
 
 
 class DelimitedFile(LineFile):
-    def __init__(self, text: TextInput, options: ReadOptions, wanted: Wanted, delimiter: str | None) -> None:
+    def __init__(
+        self, text: TextInput, options: ReadOptions, wanted: Wanted, delimiter: str | None, note: Note
+    ) -> None:
         super().__init__(text)
+        self._note = note
         with text.reader(text.start) as reader:
             head = self._head(reader, options, wanted)
             if not "".join(head).strip():
                 self.columns = []
                 return
-            self.delimiter = self._delimiter = delimiter or _find_delimiter(head, wanted.names)
+            self.delimiter = self._delimiter = delimiter or find_delimiter(head, wanted.names)
+            above = self._name_columns(head, options, wanted, bool(delimiter))
+            check_width(self.name, len(self.columns))
+            if reader.full and head[above - 1][-1] not in "\r\n":
+                raise InputError(
+                    f"{self.name} has a header of over {LONGEST_ROW_BYTES >> 20} MiB; shorten it"
+                )
+            self._longest = max(MAX_MESSAGE_BYTES, _CELL_BYTES * len(self.columns))
+            self._habits = RowHabits(self.columns, self._delimiter, wanted)
+            for line in () if self.live else head[above:]:  # a pipe is learnt from as it comes
+                self._habits.learn(split_line(line, self._delimiter) if self._is_whole(line) else None)
+            self.start = reader.consume(above)
+            self.first_line = self.start.line + 1
+
+    def _name_columns(self, head: list[str], options: ReadOptions, wanted: Wanted, certain: bool) -> int:
+        """Returns how many lines stand above the data."""
+        body = None if options.header_row else headless_body(head, self._delimiter, certain, wanted)
+        if body is None:
             rows, ends = self._first_rows(head)
             index = choose_header(self.name, rows, wanted.names, options.header_row)
-            self.columns = column_names(rows[index])
-            self._header = rows[index]
-            self.start = reader.consume(ends[index])
-            self.first_line = self.start.line + 1
+            self._header, self.columns = rows[index], column_names(rows[index])
+            return ends[index]
+        self.delimiter = self._delimiter = body.delimiter
+        self._header = names_in_comment(head, body, wanted)
+        self.columns = column_names(self._header or names_by_content(self.name, body, wanted))
+        if not self._header:
+            self._header = self.columns
+            self._note(f"{self.name} has no row of column names; calling its columns {listing(self.columns)}")
+        return body.first
 
     def _head(self, reader: LineReader, options: ReadOptions, wanted: Wanted) -> list[str]:
         """The first lines. A pipe is not kept waiting once its header is there."""
@@ -111,7 +138,9 @@ class DelimitedFile(LineFile):
             rows = []
         width = len(self.columns)
         regular = len(rows) == len(lines) and set(map(len, rows)) == {width} and self._header not in rows
-        if regular and width > 1:
+        if regular and width > 1 and not ("#" in "".join(lines) and any(row[0][:1] == "#" for row in rows)):
+            for row in rows[:HEAD_ROWS] if self.live else ():
+                self._habits.learn(row)
             return RawBlock(rows, range(first, first + len(rows)), texts=lines), len(lines)
         # How many lines an open quote may hold back. A stray one must not stall a pipe or a growing file.
         patience = 0 if final or reader.full else HEAD_ROWS if self.live or reader.finished else len(lines)
@@ -130,8 +159,14 @@ class DelimitedFile(LineFile):
                 row = None  # two stray quotes, and good rows between them
             count = count if row is not None else 1
             text = "".join(lines[done : done + count])
+            if self.live:
+                self._habits.learn(row)
+            row = row if row is None or text.lstrip().startswith(_REMARK) else self._habits.completed(row)
             fault = self._fault(row, text)
             remark = (fault or width == 1) and text.lstrip().startswith(_REMARK) and text[:2] != "#N"
+            if row and not remark and text.lstrip()[:1] == "#" and self._habits.is_commented(row):
+                remark = True
+                self._note(f"{self.name}: leaving out the rows that begin with #")
             if not (remark or row == self._header or not text.strip() or (fault and row and not any(row))):
                 if fault:
                     broken[len(records)] = fault
@@ -143,8 +178,8 @@ class DelimitedFile(LineFile):
 
     def _fault(self, row: list[str] | None, text: str) -> Problem | None:
         width = len(self.columns)
-        if len(text) > MAX_MESSAGE_BYTES:
-            return Problem("too_large", f"the row is longer than {MAX_MESSAGE_BYTES} bytes")
+        if len(text) > self._longest:
+            return Problem("too_large", f"the row is longer than {self._longest} bytes")
         if row is None:
             return Problem(
                 "malformed", 'a quote is out of place or a cell too long; write a quote in a cell as ""'
@@ -158,24 +193,3 @@ class DelimitedFile(LineFile):
                 f"put quotes around a cell that holds {self._delimiter!r}",
             )
         return None
-
-
-def _find_delimiter(lines: Sequence[str], names: Sequence[str]) -> str:
-    if declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE):
-        return declared[1]
-
-    def merit(delimiter: str) -> tuple[bool, int, float, bool]:
-        rows = [split_line(line, delimiter) for line in lines if line.strip()]
-        index = find_header(rows, names)
-        if index is None:
-            return False, 0, 0.0, False
-        width = filled_width(rows[index])
-        fits = Counter(len(row) >= width >= filled_width(row) for row in rows[index:])
-        share = fits[True] / fits.total()
-        splits = width > 1 and (share > 0.5 if delimiter == " " else True)
-        return splits, count_names(rows[index], names), share, rows[index][-1] == ""
-
-    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
-    if any(merits[delimiter][0] and merits[delimiter][2] > 0.5 for delimiter in DELIMITERS[:-1]):
-        del merits[" "]
-    return max(merits, key=merits.__getitem__)

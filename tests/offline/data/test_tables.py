@@ -96,3 +96,8 @@ def test_a_stored_reading_absurdly_long_before_the_first_is_left_out_as_on_a_wor
     document = Document(sf.local_level(continuous=True), clock=clock, lateness=3, max_gap=100)
     history = decode_history(document, timed((5000, 1), (3, 2), (4990, 3))).in_order()
     assert history.y[:, 0].tolist() == [3, 1]
+
+
+def test_skipping_bad_rows_does_not_hide_a_second_series(read):
+    rows = timed(*((t, t + 100 * sensor) for sensor in range(2) for t in range(6)))
+    assert "--by" in read(rows, Document(sf.local_level()), skip_bad=True).failures["a"]
