@@ -98,7 +98,18 @@ groups:
         expr: sum by (job) (increase(streamfilter_lost_records_total[1h])) > 0
         labels: {severity: critical}
         annotations:
-          summary: Retention deleted input that was never filtered. Keep the input topic for longer.
+          summary: Input was deleted, compacted or cut. Read the workers' logs, and keep the input topic for longer.
+
+      - alert: StreamfilterStateOrResultsLost
+        expr: |
+          sum by (job) (
+            increase(streamfilter_lost_series_total[1h])
+            + increase(streamfilter_lost_answers_total[1h])
+            + increase(streamfilter_repeated_answers_total[1h])
+          ) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A worker went on without states or results that Kafka had lost. Read its log.
 
       - alert: StreamfilterBrokenModel
         expr: max by (job) (increase(streamfilter_model_errors_total[1h])) > 0

@@ -171,6 +171,19 @@ tests:
         exp_samples:
           - {labels: '{alertname="StreamfilterInputLost"}', value: 1}
 
+  - name: a worker goes on without lost states
+    interval: 1m
+    input_series:
+      - *ready
+      - {series: 'streamfilter_lost_series_total{job="streamfilter"}', values: 0x50 12x9}
+      - {series: 'streamfilter_lost_answers_total{job="streamfilter"}', values: 0x60}
+      - {series: 'streamfilter_repeated_answers_total{job="streamfilter"}', values: 0x60}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterStateOrResultsLost"}', value: 1}
+
   - name: a broken model is published
     interval: 1m
     input_series:

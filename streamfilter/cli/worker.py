@@ -27,7 +27,9 @@ _SECONDS = click.FloatRange(1, 900)
     help="Of everything the worker writes.",
 )
 @option("--series-ttl", "series_ttl_seconds", type=duration, help="Forget series idle for this long, as 7d.")
-@option("--skip-lost-input", is_flag=True, help="Go on if retention has deleted input that was never read.")
+@option("--skip-lost-input", is_flag=True, help="Go on if the input was cut, recreated or deleted unread.")
+@option("--skip-lost-state", is_flag=True, help="Go on if the state topic has lost states for good.")
+@option("--skip-lost-results", is_flag=True, help="Go on if lost results cannot be worked out again.")
 @option(
     "--session-timeout",
     "session_seconds",

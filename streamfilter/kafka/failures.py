@@ -58,6 +58,10 @@ class TopicUnfitError(errors.KafkaError):  # type: ignore[misc]
         return str(self.args[0])
 
 
+class LogChangedError(TopicUnfitError):
+    """A topic is no longer what a worker took it for. The next restore finds out what that means."""
+
+
 class TokenError(errors.KafkaError):  # type: ignore[misc]
     """No OAuth token can be had just now."""
 

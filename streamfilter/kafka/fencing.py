@@ -10,18 +10,30 @@ if any of them shows the transaction as committed, all commit; if none does, nob
 A write from one of the producer's earlier transactions commits if a committed position names it.
 """
 
+import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from streamfilter.kafka.client.cluster import Client, Topic
-from streamfilter.kafka.client.reader import LastWrite, first_offset, last_write, stable_offset
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client, Topic
+from streamfilter.kafka.client.history import transaction_of
+from streamfilter.kafka.client.reader import (
+    LastWrite,
+    first_offset,
+    last_write,
+    stable_offset,
+    stored_batches,
+)
 from streamfilter.kafka.client.writer import Writer, open_writer
 from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import BROKER_ERRORS, describe, refusal
 from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import App, output_places
 
 log = logging.getLogger(__name__)
+
+PUBLISH_MARKER_SECONDS = 2  # before a `publish` that stays open is looked into
 
 
 @asynccontextmanager
@@ -72,6 +84,9 @@ class Owner:
             await self.writer.mark(topic, partition, commit)
             outcome = "commit" if commit else "abort"
             log.warning("wrote the %s marker that the broker had lost in %s-%d", outcome, topic, partition)
+        async with asyncio.timeout(PATIENCE_SECONDS):  # a marker follows its acknowledgement
+            while await self.unmarked():  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
 
     async def _committed_topics(self, unmarked: dict[str, LastWrite]) -> set[str]:
         """Those whose last write belongs to a transaction that committed."""
@@ -102,3 +117,44 @@ class Owner:
         where = self._client, topic, self._places[topic]
         floor = await first_offset(*where) if floor is None else floor
         return await last_write(*where, self.writer.producer_id, POSITION_KEY, floor, only_committed)
+
+
+async def until_decided(connection: Connection, client: Client, app: App, end: int) -> None:
+    """Wait while a `publish` is open below offset `end` of the models. Write its marker if that is lost.
+
+    Returns early if that is beyond this client: reading then waits, and says what holds it back.
+    """
+    where = client, app.models, 0
+    deadline = time.monotonic() + 3 * PATIENCE_SECONDS
+    suspect, since = None, 0.0
+    while (stable := await stable_offset(*where)) < end and time.monotonic() < deadline:
+        if stable != suspect:
+            suspect, since = stable, time.monotonic()
+        elif time.monotonic() - since > PUBLISH_MARKER_SECONDS:
+            if not await _mark_publish(connection, client, app, stable):
+                return
+            since = time.monotonic()
+        await asyncio.sleep(0.02)
+
+
+async def _mark_publish(connection: Connection, client: Client, app: App, offset: int) -> bool:
+    """End the transaction that begins at this offset as its coordinator did. False if that cannot be done."""
+    where = client, app.models, 0
+    [producer, *_] = [batch.producer_id async for batch in stored_batches(*where, offset, offset + 1)]
+    transactional_id, state = await transaction_of(client, producer) or ("", "")
+    if not transactional_id.startswith(f"{app.name}:publish:"):
+        return False
+    # The coordinator calls a transaction complete only once it takes every marker for written.
+    if state not in ("CompleteCommit", "CompleteAbort", "Empty") or await stable_offset(*where) != offset:
+        return True
+    commit = state == "CompleteCommit"
+    try:
+        async with open_writer(connection.settings(), [app.models], transactional_id) as writer:
+            await writer.mark(app.models, 0, commit)
+    except BROKER_ERRORS as error:
+        log.warning("cannot write the marker that the broker lost in %s: %s", app.models, describe(error))
+        return refusal(error) is None
+    log.warning(
+        "wrote the %s marker that the broker had lost in %s", "commit" if commit else "abort", app.models
+    )
+    return True

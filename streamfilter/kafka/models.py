@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from streamfilter.engine import Catalog
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kafka.client.cluster import Client
-from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
+from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset, last_write
 from streamfilter.kafka.client.writer import open_writer, pack
 from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.fencing import until_decided
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import is_pattern
@@ -102,6 +103,7 @@ class ModelStore:
         """Index the records up to `end`; by default, all that have been written."""
         if end is None:
             end = await end_offset(self._client, self._app.models, 0)
+            await until_decided(self._connection, self._client, self._app, end)
         async for records in self.reader.until(end):
             self.index(records)
 
@@ -212,12 +214,17 @@ class ModelStore:
                 )
         write = pack(topic, 0, list(records), list(records.values()), compression="lz4")
         transactional_id = f"{self._app.name}:publish:{uuid.uuid4().hex}"
+        before = await end_offset(self._client, name, 0)
         async with open_writer(
             self._connection.settings(), [name], transactional_id, None, self._connection.max_request_bytes
         ) as writer:
             await writer.commit([write])
+            producer = writer.producer_id
         # The commit is acknowledged before readers can see it. Return once the workers can.
         await self.read()
+        last = await last_write(self._client, name, 0, producer, b"", before, only_committed=True)
+        if last is None:
+            raise ConnectionError(f"{name} lost the commit, and no model has changed: try again")
 
 
 def parse_version(version: Version, text: bytes) -> Document:

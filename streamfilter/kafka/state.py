@@ -3,15 +3,32 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import msgspec
 
 from streamfilter.engine import Engine
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kafka.client.cluster import Client
-from streamfilter.kafka.client.reader import PartitionReader, end_offset, first_offset, read_to_end
+from streamfilter.kafka.client.reader import Origin, PartitionReader, end_offset, first_offset, read_to_end
 from streamfilter.kafka.topics import App, repartitioned
 
 POSITION_KEY = b"\xffposition"  # not UTF-8, so never the id of a series
-POSITION_FORMAT = 1
+POSITION_FORMAT = 1  # a reader passes over fields that it does not know, and a writer leaves them out
+
+
+class Mark(NamedTuple):
+    """The last answers committed to an output: `count` records, at offset `start` or after it.
+
+    The producer's id, its epoch and its next sequence number tell the last of them from any other.
+    With a count of 0, the output was taken as it stood when it ended at `start`.
+    """
+
+    start: int
+    count: int  # type: ignore[assignment]  # shadows tuple.count
+    producer: int
+    epoch: int
+    sequence: int
 
 
 @dataclass(frozen=True)
@@ -25,9 +42,14 @@ class Position:
     sequences: dict[str, int] = field(default_factory=dict)
     # The same for topics that only the producer's earlier transactions wrote to. Those all committed.
     earlier: dict[str, int] = field(default_factory=dict)
+    # The rest lets a restore notice what the topics have lost. An absent field is not checked.
+    series: int | None = None  # how many have a state
+    ids: dict[str, str] = field(default_factory=dict)  # of the input and the outputs
+    origin: Origin | None = None  # of the input's last batch
+    marks: dict[str, Mark] = field(default_factory=dict)
 
     def encode(self) -> bytes:
-        return json.dumps({"format": POSITION_FORMAT, **vars(self)}).encode()
+        return msgspec.json.encode({"format": POSITION_FORMAT, **vars(self)})
 
     @classmethod
     def decode(cls, record: bytes, topic: str) -> "Position":
@@ -35,8 +57,9 @@ class Position:
             fields = json.loads(record)
             if fields["format"] <= POSITION_FORMAT:
                 written = dict(fields.get("sequences", {})), dict(fields.get("earlier", {}))
-                return cls(str(fields["input"]), int(fields["partitions"]), int(fields["offset"]), *written)
-        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+                where = str(fields["input"]), int(fields["partitions"]), int(fields["offset"])
+                return cls(*where, *written, **_evidence(fields))
+        except (ValueError, msgspec.ValidationError, KeyError, TypeError, OverflowError, RecursionError):
             raise InputError(
                 f"topic {topic} holds a position that cannot be read: "
                 "reprocess as docs/guides/kafka.md describes"
@@ -55,9 +78,21 @@ class Position:
             raise repartitioned(app, partitions, self.partitions)
 
 
+def _evidence(fields: dict[str, Any]) -> dict[str, Any]:
+    kinds = {"series": int | None, "ids": dict[str, str], "origin": Origin | None, "marks": dict[str, Mark]}
+    return {name: msgspec.convert(fields[name], kind) for name, kind in kinds.items() if name in fields}
+
+
+class Stored(NamedTuple):
+    """A position, and its record's offset in the state topic."""
+
+    position: Position
+    at: int
+
+
 async def restore(
     client: Client, app: App, partition: int, engine: Engine, progress: Callable[[int, int], None]
-) -> Position | None:
+) -> Stored | None:
     """Load the partition's states. The caller has already fenced the last owner, so the end stands still.
 
     `progress` is told the number of records just read and of offsets left.
@@ -65,11 +100,13 @@ async def restore(
     end = await end_offset(client, app.state, partition)
     reader = PartitionReader(client, app.state, partition, await first_offset(client, app.state, partition))
     progress(0, end - reader.position)
-    position = None
+    position, at = None, 0
     unreadable: dict[bytes, InputError] = {}
     async for records in reader.until(end):
         latest = {record.key or b"": record.value for record in records}
-        position = latest.pop(POSITION_KEY, position)
+        if POSITION_KEY in latest:
+            position = latest.pop(POSITION_KEY)
+            at = next(record.offset for record in reversed(records) if record.key == POSITION_KEY)
         _load(engine, latest, unreadable)
         progress(len(records), max(end - reader.position, 0))
     progress(0, 0)
@@ -79,7 +116,7 @@ async def restore(
             f"the state of series {series!r} in {app.state} cannot be used ({error}); "
             "or start that series afresh with `streamfilter state SERIES --reset`"
         )
-    return None if position is None else Position.decode(position, app.state)
+    return None if position is None else Stored(Position.decode(position, app.state), at)
 
 
 def _load(engine: Engine, states: dict[bytes, bytes | None], unreadable: dict[bytes, InputError]) -> None:

@@ -110,6 +110,15 @@ class Metrics(Collector):
         self.rebalances = self._counter("rebalances", "Assignments received.")
         self.series_expired = self._counter("series_expired", "Series dropped for being idle.")
         self.lost_records = self._counter("lost_records", "Input offsets deleted before they were read.")
+        self.lost_series = self._counter("lost_series", "Series whose state the state topic lost.")
+        self.lost_answers = self._counter(
+            "lost_answers", "Committed results and dead letters that were lost."
+        )
+        self.repeated_answers = self._counter("repeated_answers", "Answers to input that is answered again.")
+        self.repairs = self._counter("repairs", "Times that an output and the state were brought to agree.")
+        self.keyless_results = self._counter(
+            "keyless_results", "Results of unkeyed input on many partitions."
+        )
         self.model_errors = self._counter("model_errors", "Model documents that could not be used.")
         self.throttled_seconds = self._counter("throttled_seconds", "Pauses that brokers' quotas imposed.")
         self._commit_latency = Histogram(

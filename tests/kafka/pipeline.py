@@ -101,6 +101,10 @@ class Pipeline:
             self.sent += topic is None
         assert self._producer.flush(SECONDS) == 0
 
+    def new_producer(self):
+        """An idempotent producer cannot go on in a log that was cut or replaced."""
+        self._producer = self.judge.producer()
+
     def readings(self, count, series=40):
         """Every other series leaves out the time, so a reading that counts twice shifts all after it."""
         for _ in range(count):

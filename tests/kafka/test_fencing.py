@@ -13,7 +13,7 @@ from aiokafka.producer.transaction_manager import TransactionManager
 
 from streamfilter.errors import InputError
 from streamfilter.kafka.worker import task
-from tests.kafka.pipeline import Pipeline
+from tests.kafka.pipeline import Pipeline, trend
 from tests.kafka.processes import wait_for
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
@@ -132,3 +132,65 @@ def test_an_idle_worker_notices_that_its_commit_never_showed(pipeline, monkeypat
     metrics = pipeline.work_here(until=lose_one_commit)
     assert metrics.get_sample_value("streamfilter_recoveries_total", {"cause": "timeout"}) >= 1
     pipeline.check()
+
+
+@pytest.mark.parametrize("outputs", [["results"], ["dead_letters"], ["state"], ["results", "state"]], ids=str)
+def test_a_commit_that_a_later_abort_undid_in_some_outputs(pipeline, monkeypatch, outputs):
+    monkeypatch.setattr(task, "MARKER_SECONDS", math.inf)
+    pipeline.produce([GOOD, BAD])
+    pipeline.work_here()
+    pipeline.produce([GOOD, BAD])
+    commit = AIOKafkaProducer.commit_transaction
+
+    async def first_act(producer):
+        await commit(producer)
+        patch.undo()
+        patch.setattr(AIOKafkaProducer, "commit_transaction", last_act)
+        pipeline.produce([GOOD, BAD])
+
+    async def last_act(producer):
+        await producer.abort_transaction()
+        raise InputError("died")
+
+    with pytest.MonkeyPatch.context() as patch:
+        lose_markers(patch, pipeline, outputs)
+        patch.setattr(AIOKafkaProducer, "commit_transaction", first_act)
+        with pytest.raises(InputError, match="died"):
+            pipeline.refused()
+    pipeline.work_here(until=pipeline.check)
+
+
+def test_a_publish_writes_its_own_lost_marker(pipeline):
+    pipeline.document = trend(obs_var=9.0)
+    with pytest.MonkeyPatch.context() as patch:
+        lose_markers(patch, pipeline, ["models"])
+        commit = AIOKafkaProducer.commit_transaction
+
+        async def commit_once(producer):
+            patch.undo()
+            await commit(producer)
+
+        patch.setattr(AIOKafkaProducer, "commit_transaction", commit_once)
+        pipeline.publish()
+    pipeline.produce([GOOD] * 3)
+    pipeline.work_here(until=pipeline.check)
+
+
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+def test_a_worker_writes_the_lost_marker_of_a_publish_that_died(pipeline, ending):
+    other, end = trend(obs_var=9.0), getattr(AIOKafkaProducer, f"{ending}_transaction")
+
+    async def last_act(producer):
+        await end(producer)
+        raise InputError("died")
+
+    with pytest.MonkeyPatch.context() as patch:
+        [models] = lose_markers(patch, pipeline, ["models"])
+        patch.setattr(AIOKafkaProducer, "commit_transaction", last_act)
+        with pytest.raises(InputError, match="died"):
+            pipeline.publish(other)
+    assert pipeline.judge.has_open_transaction(models)
+    if ending == "commit":
+        pipeline.document = other
+    pipeline.produce([GOOD] * 3)
+    pipeline.work_here(until=pipeline.check)

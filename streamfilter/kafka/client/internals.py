@@ -89,6 +89,10 @@ def producer_id(producer: AIOKafkaProducer) -> int:
     return int(producer._txn_manager.producer_id)
 
 
+def producer_epoch(producer: AIOKafkaProducer) -> int:
+    return int(producer._txn_manager.producer_epoch)
+
+
 def next_sequence(producer: AIOKafkaProducer, where: TopicPartition) -> int:
     return int(producer._txn_manager.sequence_number(where))
 

@@ -31,6 +31,7 @@ _LATEST, _EARLIEST = -1, -2
 _UNCOMMITTED, _COMMITTED = 0, 1
 _CODEC_BITS = 7
 _BATCH_FRAME = struct.Struct(">qi")  # base offset, length of the rest
+_BATCH_ORIGIN = struct.Struct(">12xibI")  # leader epoch, format, checksum
 
 
 class Record(NamedTuple):
@@ -41,6 +42,13 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes | None
     headers: Sequence[tuple[str, bytes | None]] = ()
+
+
+class Origin(NamedTuple):
+    """What tells a batch from another that comes to lie at the same offset."""
+
+    epoch: int  # of the leader that wrote it
+    checksum: int
 
 
 def _throttle_left(client: Client) -> float:
@@ -121,6 +129,10 @@ async def stored_batches(
             yield batch
 
 
+def is_commit(control_batch: Any) -> bool:
+    return COMMIT_MARKER in [ControlRecord.parse(marker.key) for marker in control_batch]
+
+
 @dataclass(frozen=True)
 class LastWrite:
     """A producer's last batch in a partition."""
@@ -148,8 +160,7 @@ async def last_write(
                 sequence = batch.base_sequence + batch.last_offset_delta + 1
                 write = LastWrite(batch.producer_epoch, sequence, value)
             elif write is not None and write.committed is None:
-                markers = [ControlRecord.parse(marker.key) for marker in batch]
-                write = replace(write, committed=COMMIT_MARKER in markers)
+                write = replace(write, committed=is_commit(batch))
             if write is not None and (write.committed or not only_committed):
                 found = write
     return found
@@ -165,7 +176,10 @@ class PartitionReader:
         self.position = position  # of the next record to take
         self.stable_end = position  # where the first open transaction began, as of the last fetch
         self.end = position  # past open transactions too
+        self.last_origin: Origin | None = None  # of the batch that holds the offset before the position
+        self.missing = 0  # offsets passed that held nothing: compaction has removed their records
         self._fetched = b""
+        self._unopened = 0  # where in the fetch the first batch begins that the position has not entered
         self._batches: Iterator[Any] = iter(())
         self._batch: Any = None
         self._records: Iterator[Record] = iter(())
@@ -174,6 +188,11 @@ class PartitionReader:
     def fetched_bytes(self) -> int:
         """The size of the fetch in hand; 0 once all of it is taken."""
         return len(self._fetched)
+
+    @property
+    def next_origin(self) -> Origin | None:
+        """Of the next batch in the fetch."""
+        return self._origin(self._unopened)
 
     @property
     def lag(self) -> int:
@@ -188,16 +207,16 @@ class PartitionReader:
         request = FetchRequest(int(wait_seconds * 1000), 1, FETCH_BYTES, _COMMITTED, wanted)
         answer = await _ask_leader(self._client, self.topic, self.partition, request)
         self.end, self.stable_end, _, aborted, _, fetched = answer  # version 11: Kafka 2.3 and later
-        self._fetched = fetched or b""
+        self._fetched, self._unopened = fetched or b"", 0
         self._batches = self._committed_batches(aborted or [])
 
     def take(self, limit: int) -> list[Record]:
         """Up to `limit` records of the fetch. The position also passes markers and aborted records."""
         taken: list[Record] = []
-        inflated = 0
+        inflated, began, exhausted = 0, self.position, False
         while len(taken) < limit and inflated < _INFLATED_BYTES:
             if self._batch is None and not self._open_next_batch():
-                self._fetched = b""
+                exhausted = True
                 break
             wanted = limit - len(taken)
             try:
@@ -213,7 +232,30 @@ class PartitionReader:
             else:
                 # Compaction may have removed the batch's last records.
                 self.position, self._batch = self._batch.next_offset, None
+        self.missing += self.position - began - len(taken)
+        self._note_last_origin()
+        if exhausted:
+            self._fetched = b""
         return taken
+
+    def _note_last_origin(self) -> None:
+        """aiokafka's batches do not show their leader epoch, so it is read from the bytes."""
+        fetched, position, unpack = self._fetched, self.position, _BATCH_FRAME.unpack_from
+        start, last, size = self._unopened, None, _BATCH_FRAME.size
+        limit = len(fetched) - size
+        while start <= limit:
+            base_offset, length = unpack(fetched, start)
+            if base_offset >= position:
+                break
+            last, start = start, start + size + length
+        if last is not None:
+            self._unopened, self.last_origin = start, self._origin(last)
+
+    def _origin(self, start: int) -> Origin | None:
+        if start + _BATCH_ORIGIN.size > len(self._fetched):
+            return None
+        epoch, version, checksum = _BATCH_ORIGIN.unpack_from(self._fetched, start)
+        return Origin(epoch, checksum) if version >= 2 and epoch >= 0 else None
 
     def _open_next_batch(self) -> bool:
         self._batch = next(self._batches, None)
@@ -245,6 +287,7 @@ class PartitionReader:
             elif not (batch.is_transactional and batch.producer_id in aborting):
                 yield batch
                 continue
+            self.missing -= batch.next_offset - max(batch.base_offset, self.position)
             self.position = batch.next_offset
 
     def _raw_batch(self) -> bytes:

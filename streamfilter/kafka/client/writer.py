@@ -19,10 +19,11 @@ from aiokafka.errors import (
 )
 from aiokafka.partitioner import murmur2
 from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.structs import RecordMetadata
 
 from streamfilter.kafka.client import internals
 from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, REQUEST_FRAMING, Settings, Topic
-from streamfilter.kafka.failures import describe
+from streamfilter.kafka.failures import LogChangedError, describe
 
 if TYPE_CHECKING:  # only a worker needs its kernel
     from streamfilter.kafka.client.batches import PlainBatch
@@ -57,6 +58,10 @@ class Write:
     @property
     def size(self) -> int:
         return sum(int(batch.size()) for batch in self.batches)
+
+    @property
+    def count(self) -> int:
+        return sum(int(batch.record_count()) for batch in self.batches)
 
 
 def pack(
@@ -93,6 +98,7 @@ class Writer:
     def __init__(self, producer: AIOKafkaProducer, seconds: float, max_request_bytes: int | None) -> None:
         self._producer = producer
         self._seconds = seconds
+        self.ends: dict[tuple[str, int], int] = {}  # how far each partition's log is known to reach
         self._request_room = max_request_bytes - REQUEST_FRAMING if max_request_bytes else math.inf
         self._waited_until = -math.inf
 
@@ -112,10 +118,15 @@ class Writer:
         """The broker gives every writer with the same transactional id the same one."""
         return internals.producer_id(self._producer)
 
+    @property
+    def epoch(self) -> int:
+        """Rises with each writer that has this producer id."""
+        return internals.producer_epoch(self._producer)
+
     def sequence_after(self, write: Write) -> int:
         """The partition's next sequence number, once this has been written."""
         before = internals.next_sequence(self._producer, TopicPartition(write.topic, write.partition))
-        return before + sum(int(batch.record_count()) for batch in write.batches)
+        return before + write.count
 
     async def mark(self, topic: str, partition: int, commit: bool) -> None:
         """Write a commit or abort marker, and nothing else."""
@@ -180,10 +191,19 @@ class Writer:
             for write, batch in request
         ]
         try:
-            for delivery in deliveries:
-                await delivery
+            for (_, batch), delivery in zip(request, deliveries, strict=True):
+                self._note_end(await delivery, batch)
         except KafkaError as error:
             raise internals.transaction_error(self._producer) or error  # noqa: B904 (keeps its cause)
+
+    def _note_end(self, receipt: RecordMetadata, batch: Batch) -> None:
+        """A broker that has lost all of a producer's records takes its next ones without complaint."""
+        place = receipt.topic, receipt.partition
+        if receipt.offset < 0:  # a repeated batch
+            return
+        if receipt.offset < self.ends.get(place, 0):
+            raise LogChangedError(f"{receipt.topic}-{receipt.partition} has become shorter")
+        self.ends[place] = receipt.offset + int(batch.record_count())
 
 
 @asynccontextmanager

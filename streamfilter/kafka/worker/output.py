@@ -16,6 +16,7 @@ from streamfilter.kafka.client.writer import Batch, Headers, Write, Writer, now_
 from streamfilter.kafka.failures import TopicUnfitError
 from streamfilter.kafka.state import POSITION_KEY, Position
 from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, output_places
+from streamfilter.kafka.worker.answers import Answers
 from streamfilter.limits import MAX_KEY_BYTES
 
 _MESSAGE_BYTES = 1000
@@ -26,8 +27,11 @@ _PACK_BYTES = 1 << 20  # results are packed once there are so many: as objects t
 class Output:
     """Collects what the engine makes of one partition's records."""
 
-    def __init__(self, app: App, topics: dict[str, Topic], partition: int, compression: str) -> None:
+    def __init__(
+        self, app: App, topics: dict[str, Topic], partition: int, compression: str, answers: Answers
+    ) -> None:
         self._app = app
+        self._answers = answers
         self._compression = compression
         self._partition = partition
         self._results, self._dead_letters, self._state = (topics[name] for name in app.outputs)
@@ -40,6 +44,7 @@ class Output:
         self._result_batches: list[Batch] = []
         self._letters: list[tuple[bytes | None, bytes | None, int, Headers]] = []
         self.size = 0  # bytes held
+        self.keyless = 0  # results of records without a key
         self.input_timestamps: list[Ints] = []  # an array for each call of `filter`
         self.statuses: Counter[str] = Counter()
         self.reasons: Counter[str] = Counter()
@@ -56,6 +61,8 @@ class Output:
         self.health.append(outcome.health)
         for index, code, message in outcome.rejections:
             self._reject(records[index], timestamps[index], code, message)
+        if not all(keys):
+            self.keyless += sum([not keys[source] for source in outcome.sources])
         if outcome.values:
             self._keep_results(outcome, records, timestamps)
 
@@ -76,6 +83,8 @@ class Output:
             kept = [at for at, source in enumerate(sources) if source not in unfit]
             keys, values = [keys[at] for at in kept], [values[at] for at in kept]
             sources = [sources[at] for at in kept]
+        if written := self._answers.already_written(self._results.name, keys, values):
+            keys, values, sources = keys[written:], values[written:], sources[written:]
         self._keys += keys
         self._values += values
         self._timestamps.append(timestamps[np.fromiter(sources, np.intp, len(sources))])
@@ -110,6 +119,8 @@ class Output:
         }
         added: Headers = [(ERROR_HEADER + name, str(fact).encode()) for name, fact in facts.items()]
         key, value, headers = _shorten(record, added, self._dead_letters.max_record_bytes)
+        if self._answers.already_written(self._dead_letters.name, [key], [value]):
+            return
         self._letters.append((key, value, timestamp, headers))
         self.size += _size(key, value, headers)
         self.reasons[code] += 1
@@ -131,19 +142,26 @@ class Output:
             letter_keys, values, given, headers = zip(*self._letters, strict=True)
             timestamps = self._acceptable(self._dead_letters, np.array(given))
             writes.append(self._packed(self._dead_letters, letter_keys, values, timestamps, headers))
-        position = self._with_sequences(position, writer, writes)
+        position = self._with_writes(position, writer, writes)
         keys, states = [*keys, POSITION_KEY], [*states, position.encode()]
         return [*writes, self._packed(self._state, keys, states, np.full(len(keys), now_ms()))]
 
-    def _with_sequences(self, position: Position, writer: Writer, writes: list[Write]) -> Position:
+    def _with_writes(self, position: Position, writer: Writer, writes: list[Write]) -> Position:
         sequences = {write.topic: writer.sequence_after(write) for write in writes}
         others = {self._results.name, self._dead_letters.name} - sequences.keys()
         earlier = {name: writer.sequence_after(Write(name, self._places[name], [])) for name in others}
-        return replace(position, sequences=sequences, earlier={t: n for t, n in earlier.items() if n})
+        earlier = {name: sequence for name, sequence in earlier.items() if sequence}
+        return replace(
+            position, sequences=sequences, earlier=earlier, marks=self._answers.marks_after(writes)
+        )
 
     def _acceptable(self, topic: Topic, timestamps: Ints) -> Ints:
         """A timestamp that the broker rejects would fail the transaction, again and again."""
         earliest, latest = topic.timestamp_window(self._now)
+        # Retention goes by the timestamps, and would delete an old answer before anyone had read it.
+        retention = int(topic.config.get("retention.ms", -1))
+        if retention >= 0 and "delete" in topic.config["cleanup.policy"]:
+            earliest = max(earliest, self._now - retention // 2)
         accepted = (earliest <= timestamps) & (timestamps <= latest)
         return np.where(accepted, timestamps, self._now)
 

@@ -10,20 +10,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamfilter.engine import Engine, Options
-from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import Client, Topic
 from streamfilter.kafka.client.membership import Membership
-from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, end_offset, first_offset
+from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
 from streamfilter.kafka.client.writer import Writer, now_ms
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import Backoff, Outage, is_fenced
 from streamfilter.kafka.fencing import take_over
-from streamfilter.kafka.state import Position, look_up, restore
+from streamfilter.kafka.state import Position, Stored, look_up, restore
 from streamfilter.kafka.topics import App, Sizing, check_for_worker
+from streamfilter.kafka.worker.answers import Answers
+from streamfilter.kafka.worker.changes import BUSY_SECONDS, IDLE_SECONDS, TopicChanges
 from streamfilter.kafka.worker.follower import ModelFollower
+from streamfilter.kafka.worker.input_log import resume_input
+from streamfilter.kafka.worker.losses import Loss, Losses
 from streamfilter.kafka.worker.output import Output
 from streamfilter.kafka.worker.pace import Pace
 from streamfilter.kafka.worker.process import release_free_memory
+from streamfilter.kafka.worker.recovery import Recovery
 from streamfilter.monitor.metrics import Metrics, PartitionGauges, Phase
 
 log = logging.getLogger(__name__)
@@ -51,6 +55,18 @@ class WorkerSettings:
     series_ttl_seconds: float | None = None
     skip_lost_input: bool = False
     compression: str = "none"
+    skip_lost_state: bool = False
+    skip_lost_results: bool = False
+
+    @property
+    def accepted_losses(self) -> set[Loss]:
+        flags = {
+            Loss.INPUT: self.skip_lost_input,
+            Loss.SERIES: self.skip_lost_state,
+            Loss.REPEATS: self.skip_lost_state,
+            Loss.ANSWERS: self.skip_lost_results,
+        }
+        return {loss for loss, given in flags.items() if given}
 
 
 @dataclass(frozen=True)
@@ -87,10 +103,11 @@ class PartitionTask:
 
     async def _run(self) -> None:
         gauges = self._context.metrics.partition(self._partition)
+        known: Position | None = None
         try:
             while True:
                 self._session = PartitionSession(
-                    self._context, self._partition, gauges, self._backoff, self._pace
+                    self._context, self._partition, gauges, self._backoff, self._pace, known
                 )
                 try:
                     with closing(self._session):
@@ -98,7 +115,7 @@ class PartitionTask:
                 except Exception as error:
                     if self._session.stopping:
                         return
-                    self._session = None
+                    known, self._session = self._session.known, None
                     gauges.phase = Phase.RECOVERING
                     cause = "timeout" if isinstance(error, TimeoutError) else "error"
                     self._context.metrics.recoveries.labels("fenced" if is_fenced(error) else cause).inc()
@@ -116,9 +133,17 @@ class PartitionSession:
     _writer: Writer
     _reader: PartitionReader
     _committed: Position
+    _changes: TopicChanges
+    _answers: Answers
 
     def __init__(
-        self, context: WorkerContext, partition: int, gauges: PartitionGauges, backoff: Backoff, pace: Pace
+        self,
+        context: WorkerContext,
+        partition: int,
+        gauges: PartitionGauges,
+        backoff: Backoff,
+        pace: Pace,
+        known: Position | None,
     ) -> None:
         self._context = context
         self._settings = context.settings
@@ -133,6 +158,8 @@ class PartitionSession:
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._marker_check = math.inf  # when to look whether the last commit has become visible
+        self._losses = Losses(partition, context.settings.accepted_losses, context.metrics)
+        self.known = known  # the last position that this task has seen, to notice if the state topic loses it
         self.committing = False
         self.stopping = False
 
@@ -163,16 +190,8 @@ class PartitionSession:
         self._gauges.phase = Phase.RESTORING
         async with self._context.restores:
             stored = await restore(self._client, app, self._partition, self._engine, self._on_progress)
-        partitions = self._topics[app.input].partitions
-        # A partition without a position may have been added after the others began.
-        witness = stored or (await look_up(self._client, app, 0))[1]
-        if witness:
-            witness.check(app, partitions)
-        offset = stored.offset if stored else await first_offset(self._client, app.input, self._partition)
-        self._committed = Position(app.input, partitions, offset)
-        self._reader = PartitionReader(self._client, app.input, self._partition, offset)
-        if not stored:
-            await self._commit(self._new_output())
+        await self._go_on_from(await self._check_restored(stored), stored and stored.position)
+        offset = self._committed.offset
         self._context.membership.progress[self._partition] = self._gauges.offset = offset
         metrics.restores.inc()
         self._gauges.series = len(self._engine)
@@ -181,6 +200,33 @@ class PartitionSession:
             *(self._partition, len(self._engine), time.monotonic() - began, offset),
             extra={"partition": self._partition},
         )
+
+    async def _check_restored(self, stored: Stored | None) -> Position:
+        """The position to go on from, once the states, the outputs and the input all agree with it."""
+        app, client, partition = self._app, self._client, self._partition
+        partitions = self._topics[app.input].partitions
+        # A partition without a position may have been added after the others began.
+        witness = stored.position if stored else (await look_up(client, app, 0))[1]
+        if witness:
+            witness.check(app, partitions)
+        self._changes = TopicChanges(client, app, partition)
+        ids = await self._changes.start(partitions)
+        recovery = Recovery(client, self._writer, app, self._topics, ids, partition, self._losses)
+        self._answers = recovery.answers
+        if stored:
+            await recovery.check(stored, len(self._engine))
+            position = await resume_input(client, partition, stored.position, self._losses)
+        else:
+            await recovery.begin(self.known)
+            position = Position(app.input, partitions, await first_offset(client, app.input, partition))
+        return replace(position, series=len(self._engine), ids=ids, marks=self._answers.marks_after([]))
+
+    async def _go_on_from(self, position: Position, stored: Position | None) -> None:
+        self._committed = position
+        self._reader = PartitionReader(self._client, self._app.input, self._partition, position.offset)
+        if position != stored:
+            await self._commit(self._new_output())
+        self.known = position
 
     def _on_progress(self, read: int, remaining: int) -> None:
         self._context.metrics.restored_records.inc(read)
@@ -192,10 +238,7 @@ class PartitionSession:
         # After an error, only a step that goes through shows that the partition runs.
         self._gauges.phase = Phase.RECOVERING if self._backoff.failing else Phase.RUNNING
         await self._writer.until_allowed()
-        try:
-            await self._reader.fetch()
-        except OffsetOutOfRangeError:
-            await self._skip_lost_input()
+        await self._fetch()
         self._gauges.measure(self._reader.end, self._reader.stable_end)
         if self._had_backlog and not self._reader.fetched_bytes:
             self._had_backlog = False
@@ -208,7 +251,22 @@ class PartitionSession:
             if expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
                 self._context.metrics.series_expired.inc(expired)
+            else:
+                await self._changes.check(self._writer, IDLE_SECONDS)
         self._backoff.reset()
+
+    async def _fetch(self) -> None:
+        try:
+            await self._reader.fetch()
+            last, coming = self._committed.origin, self._reader.next_origin
+            if not (last and coming) or last.epoch == coming.epoch:
+                return
+        except OffsetOutOfRangeError:
+            await self._changes.check(self._writer, 0)
+        # Another leader wrote this batch, or the offset is gone: the log may not be the one that was read.
+        position = await resume_input(self._client, self._partition, self._committed, self._losses)
+        if position.offset != self._committed.offset or self._losses.pending:
+            await self._go_on_from(position, None)
 
     async def _wait_for_models(self) -> None:
         self._gauges.phase = Phase.WAITING
@@ -217,7 +275,7 @@ class PartitionSession:
     async def _filter(self) -> Output:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
         output, models = self._new_output(), self._context.models
-        deadline = time.monotonic() + BATCH_SECONDS
+        deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
         room = self._pace.messages
         while models.usable.is_set() and (records := self._reader.take(min(models.slice_size, room))):
             room -= len(records)
@@ -230,13 +288,24 @@ class PartitionSession:
             ):
                 break
             await asyncio.sleep(0)
+        if len(self._engine) > series:
+            self._changes.doubt()  # if partitions were added, the new ones may have moved here
+        if missing := self._reader.missing:
+            self._losses.compacted(self._app.input, missing)
+            self._reader.missing = 0
+        if output.keyless and self._committed.partitions > 1:
+            self._losses.keyless(self._app.input, output.keyless)
         return output
 
     def _new_output(self) -> Output:
-        return Output(self._app, self._topics, self._partition, self._settings.compression)
+        return Output(self._app, self._topics, self._partition, self._settings.compression, self._answers)
 
     async def _commit(self, output: Output) -> None:
-        position = replace(self._committed, offset=self._reader.position)
+        await self._changes.check(self._writer, BUSY_SECONDS)
+        origin = self._reader.last_origin or self._committed.origin
+        position = replace(
+            self._committed, offset=self._reader.position, series=len(self._engine), origin=origin
+        )
         writes = output.writes(self._engine, position, self._writer)
         began = time.monotonic()
         self.committing = True
@@ -248,7 +317,8 @@ class PartitionSession:
             fitting = min(self._topics[name].max_batch_bytes for name in self._app.outputs)
             self._pace.record(messages, written, fitting, self._writer.throttled)
         seconds = time.monotonic() - began
-        self._committed = position
+        self._committed = self.known = position
+        self._losses.committed()
         self._marker_check = time.monotonic() + MARKER_SECONDS
         self._context.membership.progress[self._partition] = self._gauges.offset = position.offset
         # Start small and grow, or a slow link could time out on the same large batch for ever.
@@ -261,27 +331,9 @@ class PartitionSession:
 
     def _expire(self) -> int:
         ttl = self._settings.series_ttl_seconds
-        if ttl is None or time.monotonic() < self._next_expiry:
+        if ttl is None or self._answers.ahead or time.monotonic() < self._next_expiry:
             return 0
         self._next_expiry = time.monotonic() + min(ttl / 4, 60)
         # In a backlog, the next reading of a series may be waiting: there, time is the records'.
         now = min(now_ms(), self._stream_time_ms) if self._reader.lag else now_ms()
         return self._engine.expire(now - int(ttl * 1000))
-
-    async def _skip_lost_input(self) -> None:
-        topic, position = self._app.input, self._reader.position
-        first = await first_offset(self._client, topic, self._partition)
-        if first <= position <= await end_offset(self._client, topic, self._partition):
-            return  # a leader that had only just taken over
-        where = f"{topic}-{self._partition}"
-        loss = (
-            f"offsets {position} to {first - 1} of {where} were deleted before they were filtered"
-            if position < first
-            else f"{where} ends before offset {position}, where filtering had got to: it was recreated or cut"
-        )
-        if not self._settings.skip_lost_input:
-            raise InputError(f"{loss}; pass --skip-lost-input to go on from offset {first}")
-        log.warning("%s; going on from offset %d", loss, first, extra={"partition": self._partition})
-        self._context.metrics.lost_records.inc(max(first - position, 0))
-        self._reader = PartitionReader(self._client, topic, self._partition, first)
-        await self._reader.fetch(wait_seconds=0)

@@ -9,6 +9,7 @@ from collections import Counter
 import pytest
 
 from tests.kafka.compaction import EAGER_COMPACTION
+from tests.kafka.cuts import cut_back, segment_sizes
 from tests.kafka.pipeline import Pipeline
 from tests.kafka.processes import SESSION_SECONDS, START_SECONDS, wait_for
 from tests.kafka.proxy import Moment, Proxy, Step
@@ -31,6 +32,7 @@ class Faults:
     def all(self):
         strikes = [self.kill, self.terminate, self.freeze, self.cut, self.cut, self.cut, self.join]
         strikes += [self.reject, self.restart_broker, self.publish_again]
+        strikes += [self.lose_state, self.lose_answers, self.lose_some_of_each]
         return self.chance.sample(strikes, len(strikes))
 
     def _at_some_step(self, *action, **how):
@@ -79,6 +81,38 @@ class Faults:
     def publish_again(self):
         self.pipeline.publish()
 
+    def lose_state(self):
+        self._cut_logs(self.pipeline.app.state)
+
+    def lose_answers(self):
+        self._cut_logs(self.pipeline.app.results, self.pipeline.app.dead_letters)
+
+    def lose_some_of_each(self):
+        self._cut_logs(*self.chance.sample(self.pipeline.app.outputs, 3))
+
+    def _cut_logs(self, *topics):
+        """Each at a moment of its own, in or between transactions. A repair needs the states of that time."""
+        judge, state = self.pipeline.judge, self.pipeline.app.state
+        judge.configure(state, {"min.compaction.lag.ms": "3600000"})
+        sizes = {}
+        for topic in topics:
+            self._commit_everywhere()
+            sizes |= segment_sizes(self.cluster, topic)
+        self._commit_everywhere()
+        judge.close()  # or it would remember what is about to be lost
+        cut_back(self.cluster, sizes)
+        for _ in range(2):  # the first may be the end of a transaction from before
+            self._commit_everywhere()
+        judge.configure(state, {"min.compaction.lag.ms": "0"})
+
+    def _commit_everywhere(self):
+        judge, results = self.pipeline.judge, self.pipeline.app.results
+        before = {partition: len(log) for partition, log in judge.read(results).items()}
+        wait_for(
+            lambda: all(len(judge.seen(results)[partition]) > count for partition, count in before.items()),
+            "a commit in every partition",
+        )
+
 
 def test_soak(app_name, tmp_path):
     print(f"seed {SEED}")
@@ -104,4 +138,8 @@ def test_soak(app_name, tmp_path):
                         pipeline.drain(pipeline.sent)
         pipeline.check()
         assert all(worker.running for worker in faults.workers)
-        print(f"{pipeline.sent} messages, {pipeline.aborted()} aborted results, {dict(fired)}")
+        logs = "".join(worker.log for worker in pipeline.workers)
+        repairs = {kind: logs.count(kind) for kind in ("ahead of the state", "lost committed answers")}
+        assert all(repairs.values())
+        print(f"{pipeline.sent} messages, {pipeline.aborted()} aborted results, repairs: {repairs}")
+        print(f"{fired.total()} faults: {dict(sorted(fired.items()))}")
