@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from offline.estimation.marginal import Likelihood
 from offline.estimation.options import FitOptions, Optimizer, read_start, with_fixed
 from offline.estimation.parallel import worker_count
 from offline.estimation.result import Fit, PooledFit
@@ -176,9 +177,11 @@ def fit_shared(
     with ThreadPoolExecutor(workers) as executor:
         threaded = workers > 1 and all(surface.affine for surface in surfaces)
 
-        def sums(_problems: Array, values: Array, exact: bool = False) -> Array:
+        def sums(
+            _problems: Array, values: Array, exact: bool = False, likelihood: Likelihood = "diffuse"
+        ) -> Array:
             each: Any = executor.map if threaded and len(surfaces) > 1 else map
-            return np.asarray(sum(each(lambda surface: surface.totals(values, exact), surfaces)))
+            return np.asarray(sum(each(lambda surface: surface.totals(values, exact, likelihood), surfaces)))
 
         (outcome,) = maximise(surfaces, sums, [members], read_start(model, options.start)[None], options)
     if isinstance(outcome, InputError):

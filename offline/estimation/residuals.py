@@ -18,6 +18,9 @@ from streamfilter.terminal import text_table
 
 DEFAULT_LAGS = 20
 FEWEST_RESIDUALS = 3
+_FEWEST_TO_DOMINATE = 12
+#: Six standard deviations.
+_ABSURD_SQUARE = 36.0
 
 
 class ResidualTest(NamedTuple):
@@ -102,6 +105,17 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def dominant(squares: Array) -> Array:
+    """The places of the few squared innovations, if any, that are absurd beside the rest and outweigh it."""
+    known = np.flatnonzero(~np.isnan(squares))
+    if len(known) < _FEWEST_TO_DOMINATE:
+        return known[:0]
+    few = max(3, len(known) // 50)
+    order = known[np.argsort(squares[known])]
+    absurd = order[-few:][squares[order[-few:]] > _ABSURD_SQUARE * squares[order[:-few]].mean()]
+    return np.sort(absurd) if 2 * squares[absurd].sum() > squares[known].sum() else known[:0]
 
 
 def diagnose(sample: Sample, model: Model, method: Method, lags: int | None) -> Diagnostics:

@@ -10,11 +10,11 @@ import numpy as np
 
 from offline.estimation.lbfgs import CONVERGED, STALLED
 from offline.estimation.options import ERRORS, FitOptions
-from offline.estimation.residuals import Diagnostics, diagnose, number
+from offline.estimation.residuals import Diagnostics, diagnose, dominant, number
 from offline.estimation.search import Maximum
 from offline.estimation.series import Sample
-from offline.estimation.surface import INFEASIBLE, Affine, model_at
-from offline.estimation.uncertainty import covariance
+from offline.estimation.surface import INFEASIBLE, Affine, Surface, model_at
+from offline.estimation.uncertainty import along_ridge, covariance
 from streamfilter.errors import InputError
 from streamfilter.kalman.forecasting import Forecast, forecast
 from streamfilter.kernels.layout import Array
@@ -56,6 +56,7 @@ class Estimates:
         self.params: dict[str, float] = self._named(maximum.values)
         self.loglik = maximum.loglik
         self.converged = maximum.status == CONVERGED
+        self.exact = maximum.exact
         self.iterations = maximum.iterations
         self.start_logliks = maximum.ends
 
@@ -82,8 +83,25 @@ class Estimates:
         """The parameters that ended on a limit: most often a variance of zero."""
         return [name for name, held in self._named(self._maximum.at_boundary).items() if held]
 
+    @cached_property
+    def dominant_readings(self) -> int:
+        """How many readings, at most 3 or 2%, are so far off that they outweigh all others; most often 0."""
+        if self._maximum.exact or not self.params:
+            return 0
+        runs = (sample.filter(self.model, self._method, ("standardized",)) for sample in self._samples)
+        return len(dominant(np.concatenate([run.standardized.ravel() for run in runs]) ** 2))
+
+    @cached_property
+    def _surfaces(self) -> list[Surface]:
+        surfaces = [Surface(self._unfitted, [sample], self._method) for sample in self._samples]
+        for surface in surfaces:
+            surface.find_diffuse_periods(self._maximum.values)
+        return surfaces
+
     def _terms_at(self, values: Array) -> Array:
         model = self._unfitted.with_params(values)
+        if self._maximum.marginal:
+            return np.concatenate([part for each in self._surfaces for part in each.marginal_terms(values)])
         return np.concatenate([sample.terms(model, self._method) for sample in self._samples])
 
     def _terms(self, values: Array) -> Array | None:
@@ -98,9 +116,10 @@ class Estimates:
         kind = self._errors if errors is None else errors
         require_choice(kind, "errors", ERRORS)
         if kind not in self._covariances:
-            maximum = self._maximum
+            maximum, lengths = self._maximum, [len(each.y) - each.presample for each in self._samples]
             with np.errstate(all="ignore"):
-                found = covariance(self._terms, maximum.values, maximum.units, maximum.at_boundary, kind)
+                given = self._terms, lengths, maximum.values, maximum.units, maximum.at_boundary, kind
+                found = covariance(*given) if maximum.ridge is None else along_ridge(*given, maximum.ridge)
             self._covariances[kind] = found
         return self._covariances[kind].copy()
 
@@ -146,7 +165,8 @@ class Estimates:
         if self._maximum.exact:
             sentences.append(
                 "The model reproduces the data exactly, so its variances belong on the boundary at zero. "
-                "They are set just above it, which lets the filter follow later changes."
+                "They are set for a small assumed noise, so that intervals can cover later changes. "
+                "Fit again once the series has moved."
             )
         elif self.at_boundary:
             sentences.append(f"On the boundary, and so without a standard error: {self._boundaries()}.")
@@ -154,6 +174,11 @@ class Estimates:
         if open_ := [name for name in open_ if name not in self.at_boundary]:
             sentences.append(
                 f"The data do not determine: {', '.join(open_)}. Fix or remove what is redundant."
+            )
+        if count := self.dominant_readings:
+            sentences.append(
+                f"A few readings dominate the fit: {count} of them outweigh all others, and inflate the "
+                "variances. If they are outliers, make them missing."
             )
         return sentences
 
@@ -210,10 +235,12 @@ class Fit(Estimates):
     Attributes:
         model: The model that was given, with every parameter set.
         params: The estimates by name, in the model's order.
-        loglik: The exact diffuse log-likelihood.
+        loglik: The exact diffuse log-likelihood at the estimates, also where they maximise the marginal one.
         converged: Whether the search reached a maximum.
+        exact: Whether the model reproduces the data, so that its noise is assumed.
         iterations: Those of the winning start.
-        start_logliks: The log-likelihood at which each start ended, or joined a better one.
+        start_logliks: The log-likelihood at which each start ended, or joined a better one. Where
+            the marginal likelihood is maximised, it is conditional on the diffuse start's readings.
     """
 
     def __init__(

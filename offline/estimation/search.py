@@ -15,7 +15,7 @@ from offline.estimation.objective import Objective, Sums
 from offline.estimation.options import FitOptions, Optimizer
 from offline.estimation.parallel import progress_bar
 from offline.estimation.series import Sample
-from offline.estimation.starts import ROUNDING, TOKEN_NOISE, draw_starts
+from offline.estimation.starts import draw_starts
 from offline.estimation.surface import Surface
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
@@ -26,6 +26,8 @@ LINEAR_STARTS, NONLINEAR_STARTS = 2, 7
 BOUNDARY_STARTS = 6
 #: Two starts this close in log-likelihood, and in distance measured by curvature, are on the same hill.
 SAME_HILL = 0.1
+#: The marginal likelihood's maximum may cost this much conditional likelihood for each diffuse state.
+SAME_ROOTS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,10 @@ class Maximum:
     ends: tuple[float, ...] = ()
     #: The model reproduces the data, so the likelihood has no maximum.
     exact: bool = False
+    #: It is the maximum of the marginal likelihood. `loglik` is the diffuse one all the same.
+    marginal: bool = False
+    #: Where means were solved for, `Objective.ridge`.
+    ridge: Array | None = None
 
 
 class _Ends(NamedTuple):
@@ -112,7 +118,9 @@ class _Search:
         values = self._candidates(
             which, self._draws if objective.surface.linear else self._draws[: self._inside]
         )
-        guesses = np.array([scale.first for scale in objective.scales])
+        guesses = objective.guesses
+        if objective.likelihood != "diffuse":
+            given = objective.guesser.generic(given, objective.units)
         values[:, 0, 0], values[:, 0, 1] = guesses, np.where(np.isnan(given), guesses, given)
         tried = np.ones(values.shape[:3], dtype=bool)
         tried[:, 0, 2:], tried[:, 0, 1] = False, ~np.isnan(given).all(axis=1)
@@ -169,7 +177,7 @@ class _Search:
             x,
             objective.noise[problems],
             objective.proportional,
-            objective.pinned[problems],
+            (objective.pinned | objective.solved)[problems],
         )
         if options.optimizer is not None:
             # Whatever another optimiser says of itself, the gradient is the judge.
@@ -185,6 +193,23 @@ class _Search:
         ends = (descent.x, descent.f, descent.status, descent.iterations, descent.walled)
         return _Ends(*(each.reshape(shape[: each.ndim + 1]) for each in ends))
 
+    def _to_marginal(self, which: Array, best: _Ends) -> _Ends:
+        """From each maximum of the conditional likelihood to that of the marginal one, if one is beside it.
+
+        The marginal likelihood can hardly tell a stable root from its explosive reciprocal, so it must
+        not choose the hill.
+        """
+        objective, reporter = self._objective, _Reporter(None, False, ())
+        objective.likelihood = "marginal"
+        ends = _Ends(*(each[:, 0] for each in self._descend(which, best.x[:, None], reporter)))
+        objective.likelihood = "conditional"
+        diffuse = objective.counts[which] - objective.degrees[which]
+        near = objective.cost(which, ends.x) < best.cost + SAME_ROOTS * diffuse
+        objective.likelihood = "marginal"
+        for old, new in zip(best, ends._replace(iterations=best.iterations + ends.iterations), strict=True):
+            old[near] = new[near]
+        return best._replace(cost=objective.cost(which, best.x))
+
     def maxima(self, which: Array, x: Array) -> list[Maximum]:
         objective, rows = self._objective, np.arange(len(which))
         verbose = self._options.verbose
@@ -196,9 +221,14 @@ class _Search:
                 ends = _Ends(*map(np.hstack, zip(ends, self._descend(which, x, reporter), strict=True)))
         # Among starts that ended level with the best, one that converged speaks for them.
         winners = (ends.cost + 1e-7 * (ends.status != CONVERGED)).argmin(axis=1)
-        best, costs, status, iterations, walled = (each[rows, winners] for each in ends)
+        won = _Ends(*(each[rows, winners] for each in ends))
+        if marginal := objective.likelihood != "diffuse":
+            won = self._to_marginal(which, won)
+        best, costs, status, iterations, walled = won
         at_boundary = objective.snap_to_boundaries(which, best, costs) | walled
         values = objective.values(which, best)
+        limits = objective.coordinates.low, objective.coordinates.high
+        at_boundary |= objective.solved[which] & ((values == limits[0]) | (values == limits[1]))
         logliks = objective.sums(which, values, exact=True)[:, 0]
         return [
             Maximum(
@@ -209,6 +239,8 @@ class _Search:
                 int(iterations[i]),
                 at_boundary[i],
                 tuple((-ends.cost[i]).tolist()),
+                marginal=marginal,
+                ridge=objective.ridge(which[i], values[i]),
             )
             for i in rows
         ]
@@ -233,13 +265,13 @@ def _shortage(objective: Objective, problem: int) -> InputError | None:
 
 
 def _exact_fit(objective: Objective, problem: int, guess: Array, sums: Array) -> Maximum | None:
-    """Where the data have no noise at all: variances just large enough to keep the filter alive."""
+    """Where the data have no noise at all: plausible variances, so that later changes are covered."""
     spread, coordinates = objective.spreads[problem], objective.coordinates
     shocks = coordinates.second_moments | objective.guesser.shocks
-    noiseless = np.isfinite(sums[0]) and sums[1] <= sums[2] * (ROUNDING * spread.coarseness) ** 2
+    noiseless = np.isfinite(sums[0]) and sums[1] <= sums[2] * spread.rounding**2
     if not (noiseless and shocks.any() and (objective.homogeneous or not spread.noisy.any())):
         return None
-    shrink = TOKEN_NOISE * spread.coarseness
+    shrink = np.sqrt(spread.assumed / spread.variance).max()
     values = guess * np.where(coordinates.second_moments, shrink**2, np.where(shocks, shrink, 1.0))
     values = np.clip(values, coordinates.low, coordinates.high)
     loglik = float(objective.sums(np.array([problem]), values[None], exact=True)[0, 0])

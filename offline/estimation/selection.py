@@ -99,6 +99,8 @@ class _Contest:
         self.totals: dict[str, float] = {}
         self.scores: dict[str, float] = {}
         self.skipped: dict[str, str] = {}
+        #: The candidates that reproduce the data. Their noise is assumed, so their scores say nothing.
+        self._exact: set[str] = set()
 
     def fit(self, model: Model, series: Mapping[Hashable, Series], options: FitOptions) -> Any:
         if self._pooled:
@@ -114,7 +116,7 @@ class _Contest:
         enough = max(sample.periods for sample in samples.values()) / 2
         return {name: sample for name, sample in samples.items() if sample.periods >= enough}
 
-    def _score(self, model: Model) -> tuple[float, int]:
+    def _score(self, model: Model) -> tuple[float, int, bool]:
         samples = self._samples(model)
         splits = {name: _split(sample, self._holdout) for name, sample in samples.items()}
         early = {}
@@ -124,26 +126,32 @@ class _Contest:
             early[name] = sample.with_values(values)
         options = replace(self._options, starts=self._options.starts or TRIAL_STARTS, verbose="quiet")
         try:
-            fitted = self.fit(model, early, options).model
+            found = self.fit(model, early, options)
         except InputError as error:
             raise InputError(f"without the held-out periods, {error}") from None
-        parts = [_held_out(fitted, sample, splits[name], options.method) for name, sample in samples.items()]
-        return sum(total for total, _ in parts), sum(count for _, count in parts)
+        parts = [
+            _held_out(found.model, sample, splits[name], options.method) for name, sample in samples.items()
+        ]
+        exact = found.exact and all(each.reproduced(found.model, 1e-4).all() for each in samples.values())
+        return sum(total for total, _ in parts), sum(count for _, count in parts), exact
 
     def enter(self, name: str, model: Model) -> None:
         try:
-            total, count = self._score(model)
+            total, count, exact = self._score(model)
         except (InputError, ArithmeticError) as error:
             self.skipped[name] = reason(error)
         else:
             self.models[name], self.totals[name], self.scores[name] = model, total, total / count
+            if exact:
+                self._exact.add(name)
 
     def leader(self) -> str:
-        """The smallest candidate among those within the margin of the best."""
+        """The smallest candidate among those that reproduce the data, else within the margin of the best."""
         if not self.totals:
             raise InputError(f"no structure could be scored: {next(iter(self.skipped.values()))}")
         best = max(self.totals.values())
         close = {name: self.models[name] for name, total in self.totals.items() if total >= best - MARGIN}
+        close = {name: model for name, model in self.models.items() if name in self._exact} or close
         return min(
             close, key=lambda name: (len(close[name].parameters), close[name].state_dim, -self.totals[name])
         )

@@ -159,6 +159,11 @@ class Sample:
     def filter(self, model: Model, method: Method, keep: tuple[str, ...]) -> Filtered:
         return filter(self.view(model), self.y, self.state, self.exog, method, self.presample, keep=keep)
 
+    def reproduced(self, model: Model, rounding: float) -> Array:
+        """Marks the values that have standardised innovations, and none above `rounding`."""
+        sizes = abs(self.filter(model, "standard", ("standardized",)).standardized)
+        return np.asarray(np.fmax.reduce(sizes, axis=0, initial=np.nan) <= rounding)
+
     def end_state(self, model: Model, method: Method) -> State:
         state = update(self.view(model), self.y, self.state, self.exog, method).state
         vector = state.vector("square_root" if method == "square_root" else "standard")

@@ -1,7 +1,7 @@
 """Where the search begins: each parameter's natural unit for some data, and seeded guesses around it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +14,17 @@ from streamfilter.model.family import Parameter
 
 #: A spread below this share of the values' size is rounding error.
 ROUNDING = 256 * np.finfo(float).eps
-#: The noise, as a share of the values' size, that stands in where the data show none.
-TOKEN_NOISE = 1e-9
+#: The deviation, as a share of the values' size, that stands in where the data show no noise.
+ASSUMED_NOISE = 0.01
+#: The variance of rounding to whole numbers.
+_WHOLE_ROUNDING = 1 / 12
 #: The filter multiplies variances, which must neither overflow nor vanish.
 WIDEST_SCALE = 1e60
 ROWS_PER_START = 6
 _DYNAMICS = ("transition", "A", "drift")
 _LOADINGS = ("design", "C", "selection")
+#: How far `Guesser.generic` moves a value, as a share of it.
+_NUDGE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +34,27 @@ class DataSpread:
     mean: Array
     size: Array
     variance: Array
-    #: Marks the values that are neither constant nor straight. For the others `variance` is only a token.
+    #: Marks the values that are neither constant nor straight. For the others `variance` is `assumed`.
     noisy: Array
     constant: Array
+    #: A plausible variance for a value that shows no noise.
+    assumed: Array
 
     @property
     def coarseness(self) -> float:
         """How many standard deviations large the values are, which magnifies rounding error."""
         ratios = self.size / np.sqrt(self.variance)
         return float((ratios[self.noisy] if self.noisy.any() else ratios).max())
+
+    @property
+    def rounding(self) -> float:
+        """Standardised innovations up to this size are rounding error, which a slow season magnifies."""
+        return max(ROUNDING * self.coarseness, min(1e-10 * self.coarseness, 1e-4))
+
+    def without_noise(self, exact: Array) -> "DataSpread":
+        """With the values that `exact` marks counted as constant, since the model reproduces them."""
+        variance = np.where(exact, self.assumed, self.variance)
+        return replace(self, variance=variance, noisy=self.noisy & ~exact, constant=self.constant | exact)
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")
@@ -47,13 +63,18 @@ class DataSpread:
         for i in range(samples[0].y.shape[1]):
             each = [_column_spread(sample.y[sample.seen[:, i], i]) for sample in samples[:200]]
             columns.append(each[0] if len(each) == 1 else np.mean(each, axis=0))
-        mean, size, variance, width = np.array(columns).T
+        mean, size, variance, width, whole = np.array(columns).T
         size[size == 0] = 1.0
         if not (size < WIDEST_SCALE).all() or not (size > 1 / WIDEST_SCALE).all():
             extreme = size[abs(np.log(size)).argmax()]
             raise InputError(f"y reaches a size of {extreme:.3g}; rescale it to between 1e-60 and 1e60")
         noisy = variance > (ROUNDING * size) ** 2
-        return cls(mean, size, np.where(noisy, variance, (TOKEN_NOISE * size) ** 2), noisy, width == 0)
+        # A counter may be huge beside its steps, so those limit the noise.
+        assumed = np.minimum(
+            (ASSUMED_NOISE * size) ** 2, np.where(width > (ROUNDING * size) ** 2, width, np.inf)
+        )
+        assumed = np.maximum(assumed, _WHOLE_ROUNDING * (whole == 1))
+        return cls(mean, size, np.where(noisy, variance, assumed), noisy, width == 0, assumed)
 
 
 class Scale(NamedTuple):
@@ -86,13 +107,15 @@ def draw_starts(inside: int, on_boundary: int, shocks: Array, seed: int | None) 
     return draws
 
 
-def _column_spread(values: Array) -> tuple[float, float, float, float]:
+def _column_spread(values: Array) -> tuple[float, float, float, float, float]:
     if len(values) == 0:
-        return 0.0, 0.0, 0.0, np.nan
+        return 0.0, 0.0, 0.0, np.nan, 0.0
     mean = values.sum() / len(values)
     changes = values[1:] - values[:-1]
     parts = (values - mean, changes, changes[1:] - changes[:-1])[: max(len(values) - 2, 1)]
-    return mean, abs(values).max(), min(part @ part / len(part) for part in parts) / 2, changes @ changes
+    variance = min(part @ part / len(part) for part in parts) / 2
+    width = changes @ changes / max(len(changes), 1)
+    return mean, abs(values).max(), variance, width, float((values == values.round()).all())
 
 
 def _is_diagonal(parameter: Parameter) -> bool:
@@ -132,6 +155,9 @@ class Guesser:
         self.valid = np.where(self._kinds == "variance", 2.0**100, self._neutral)
         self._base, state = self._parts(self.valid)
         self.diffuse_states = int(state[UNRESOLVED])
+        #: Marks the unknowns that may change how the diffuse part of the start reaches y.
+        self.shaping = np.array([role(each) in (*_DYNAMICS, "design", "C", "") for each in parameters])
+        self.shaping &= self.diffuse_states > 0
         self._effects = {j: self._effect(j, state) for j in np.flatnonzero(self.shocks).tolist()}
         self._reaches: tuple[Array, Array] | None = None
 
@@ -139,6 +165,12 @@ class Guesser:
         """Values past a limit, put a little inside it."""
         values = np.where(values < self._low, self._low + self._margins[0], values)
         return np.where(values > self._high, self._high - self._margins[1], values)
+
+    def generic(self, values: Array, units: Array) -> Array:
+        """Values moved off the zeros and ties at which a diffuse state would be hidden from y."""
+        shares = _NUDGE * (0.5 + np.sqrt(2.0 + 3 * np.arange(len(self.shaping))) % 1)
+        moved = np.where(values == 0, shares * units, values * (1 - shares))
+        return np.where(self.shaping & (self._low < moved) & (moved < self._high), moved, values)
 
     def _parts(self, values: Array) -> tuple[dict[str, Array], Array]:
         system, dims = self._surface.system_at(values), self._surface.dims

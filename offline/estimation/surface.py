@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from offline.estimation.marginal import Likelihood, diffuse_periods, log_volume
 from offline.estimation.series import Sample
 from offline.estimation.sweep import Data, Systems, sweep
 from streamfilter.compile.primitives import WIDTH
@@ -33,9 +34,13 @@ def is_second_moment(parameter: Parameter) -> bool:
     return parameter.kind in ("variance", "covariance")
 
 
+def is_mean(parameter: Parameter) -> bool:
+    return role(parameter) in _MEAN_GROUPS
+
+
 def is_linear(model: Model) -> bool:
     """Whether the matrices are affine in the unknowns."""
-    return all(is_second_moment(each) or role(each) in _MEAN_GROUPS for each in model.parameters)
+    return all(is_second_moment(each) or is_mean(each) for each in model.parameters)
 
 
 def model_at(model: Model, values: Array) -> Model:
@@ -90,6 +95,8 @@ class Surface:
         self._spans = np.column_stack(
             [firsts, firsts + [sample.presample for sample in samples], firsts + lengths]
         )
+        #: For each sample, what `diffuse_periods` gives; `find_diffuse_periods` sets it.
+        self.diffuse_periods = np.zeros(len(samples), dtype=int)
         self._longest = int(lengths.max())
         self.linear = is_linear(model)
         self.affine = self._find_affine()
@@ -142,6 +149,35 @@ class Surface:
         STATE.view(system.states[0], "L", self.dims)[np.diag_indices(self.dims[0])] *= 4
         return bool(np.allclose(flat(system), flat(scaled), rtol=1e-12, atol=0))
 
+    def find_diffuse_periods(self, values: Array) -> None:
+        model = model_at(self.model, values)
+        self.diffuse_periods = np.array([diffuse_periods(sample, model) for sample in self.samples])
+
+    def _log_volume(self, systems: Systems, which: Array, likelihood: Likelihood) -> Array:
+        """Nothing for a sample whose diffuse start ends within the presample."""
+        spans, periods = self._spans[which], self.diffuse_periods[which]
+        short = (periods == 0) | (likelihood == "conditional")
+        spans[short, 2] = (spans[:, 1] + periods)[short]
+        return log_volume(systems, spans, self._data)
+
+    def log_volumes(self, values: Array) -> Array:
+        """What the marginal likelihood adds, (samples, rows of `values`); NaN where those make no model."""
+        volumes = np.full((len(self.samples), len(values)), np.nan)
+        valid, systems = self._rebuilt(values)
+        if systems is not None:
+            for i, row in enumerate(volumes):
+                row[valid] = self._log_volume(systems, np.full(valid.sum(), i), "marginal")
+        return volumes
+
+    def marginal_terms(self, values: Array) -> list[Array]:
+        """As `Sample.terms` for each sample, but marginal. The diffuse periods' sum stands in the first."""
+        model, system = model_at(self.model, values), self.system_at(values)
+        parts = [sample.terms(model, self.method).copy() for sample in self.samples]
+        for i in np.flatnonzero(self.diffuse_periods):
+            start = parts[i][: self.diffuse_periods[i]]
+            start[0], start[1:] = start.sum() + self._log_volume(system, np.array([i]), "marginal")[0], 0.0
+        return parts
+
     def _rebuilt(self, values: Array) -> tuple[Array, Systems | None]:
         """Which rows of `values` make a model, and its systems. Equal neighbours are built once."""
         built: list[Systems | None] = []
@@ -167,7 +203,7 @@ class Surface:
         except INFEASIBLE:
             return -np.inf
 
-    def _chunk_sums(self, which: Array, values: Array, exact: bool) -> Array:
+    def _chunk_sums(self, which: Array, values: Array, exact: bool, likelihood: Likelihood) -> Array:
         if self.affine is not None:
             return sweep(self.affine.at(values), self._spans[which], self._data, exact)
         sums = np.tile([-np.inf, 0.0, 0.0], (len(which), 1))
@@ -176,20 +212,25 @@ class Surface:
             sums[valid] = sweep(systems, self._spans[which[valid]], self._data, exact)
         if not isinstance(self.method, str):
             sums[valid, 0] = [self._own_loglik(which[i], values[i]) for i in np.flatnonzero(valid)]
+        if systems is not None and likelihood != "diffuse":
+            sums[valid, 0] += self._log_volume(systems, which[valid], likelihood)
         return sums
 
-    def sums(self, which: Array, values: Array, exact: bool = False) -> Array:
+    def sums(
+        self, which: Array, values: Array, exact: bool = False, likelihood: Likelihood = "diffuse"
+    ) -> Array:
         """What `sweep` gives for sample `which[i]` at `values[i]`."""
         sums = np.empty((len(which), 3))
         with np.errstate(all="ignore"):
             for first in range(0, len(which), self._chunk):
                 chunk = slice(first, first + self._chunk)
-                sums[chunk] = self._chunk_sums(which[chunk], values[chunk], exact)
+                sums[chunk] = self._chunk_sums(which[chunk], values[chunk], exact, likelihood)
         return sums
 
-    def totals(self, values: Array, exact: bool = False) -> Array:
+    def totals(self, values: Array, exact: bool = False, likelihood: Likelihood = "diffuse") -> Array:
         """The sums over all samples, at each row of `values`."""
         count = len(self.samples)
-        sums = self.sums(np.tile(np.arange(count), len(values)), np.repeat(values, count, axis=0), exact)
+        which = np.tile(np.arange(count), len(values))
+        sums = self.sums(which, np.repeat(values, count, axis=0), exact, likelihood)
         totals: Array = sums.reshape(len(values), count, 3).sum(axis=1)
         return totals

@@ -1,6 +1,6 @@
 """The covariance of maximum-likelihood estimates (Hamilton 1994, section 5.8)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,9 +12,35 @@ Terms = Callable[[Array], Array | None]
 SCORE_STEP, HESSIAN_STEP = 1e-4, 1e-2
 #: An information matrix, scaled to a unit diagonal, says nothing along an eigenvalue below this.
 SINGULAR = 1e-9
+#: A step must change the terms by this many times their rounding error, but by no more than the longest.
+ABOVE_NOISE, LONGEST_STEP = 300.0, 0.06
 
 
-def _score(terms: Terms, values: Array, center: Array, j: int, unit: float) -> Array:
+def _rounding(terms: Terms, values: Array, center: Array, units: Array, held: Array) -> Array:
+    """Each term's rounding error: its second difference over a step too short to bend it."""
+    shift = 1e-9 * np.minimum(abs(values), units) * ~held
+    up, down = terms(values + shift), terms(values - shift)
+    return np.zeros_like(center) if up is None or down is None else up + down - 2 * center
+
+
+def _block_starts(rounding: Array, lengths: Sequence[int]) -> Array:
+    """Where each block of terms begins. A series' first block takes in the terms that are too imprecise.
+
+    While a slow season is barely identified, rounding moves likelihood from one period to the next,
+    which would pass for information. Their sum is precise.
+    """
+    begins = np.ones(len(rounding), dtype=bool)
+    stops = np.cumsum(lengths)
+    for first, stop in zip(stops - lengths, stops, strict=True):
+        to_come = np.cumsum(rounding[first:stop][::-1] ** 2)
+        imprecise = int((to_come > (LONGEST_STEP / ABOVE_NOISE) ** 2 / len(lengths)).sum())
+        # Errors that do not cancel come from the size of the values, and no sum is better than its terms.
+        if imprecise and rounding[first : first + imprecise].sum() ** 2 < to_come[-1] / 4:
+            begins[first + 1 : first + imprecise] = False
+    return np.flatnonzero(begins)
+
+
+def _score(terms: Terms, values: Array, center: Array, j: int, unit: float, target: float) -> Array:
     """Each period's derivative by parameter j; zeros where it has none."""
     step = 1e-5 * (abs(values[j]) or unit)
     score = np.zeros_like(center)
@@ -28,7 +54,7 @@ def _score(terms: Terms, values: Array, center: Array, j: int, unit: float) -> A
             step /= 10
             continue
         score = (up - down) / (2 * step)
-        change = np.linalg.norm(score) * step / SCORE_STEP
+        change = np.linalg.norm(score) * step / target
         if 0.03 < change < 30 or step > 100 * max(abs(values[j]), unit):
             break
         step /= np.clip(change, 1e-3, 1e3)
@@ -65,17 +91,46 @@ def _inverse(information: Array) -> tuple[Array, Array]:
     return inverse, (vectors[:, ~kept] ** 2).sum(axis=1) > 1e-4
 
 
-def covariance(terms: Terms, values: Array, units: Array, held: Array, kind: str) -> Array:
-    """By "opg", "hessian" or "sandwich". NaN for parameters that are `held`, or that the data leave open."""
+def along_ridge(
+    periods: Terms, lengths: Sequence[int], values: Array, units: Array, held: Array, kind: str, ridge: Array
+) -> Array:
+    """`covariance`, with each parameter taking the means along by its column of `ridge`.
+
+    Under a large offset a root and an intercept have the same scores to a dozen digits; apart they do not.
+    """
+    basis = np.eye(len(values)) + ridge * ~held[:, None]
+    found = covariance(lambda x: periods(values + basis @ (x - values)), lengths, values, units, held, kind)
+    return np.where(np.isnan(found), np.nan, basis @ np.nan_to_num(found) @ basis.T)
+
+
+def covariance(
+    periods: Terms, lengths: Sequence[int], values: Array, units: Array, held: Array, kind: str
+) -> Array:
+    """By "opg", "hessian" or "sandwich". NaN for parameters that are `held`, or that the data leave open.
+
+    `periods` gives the terms of series of these `lengths`, laid end to end.
+    """
     result = np.full((len(values), len(values)), np.nan)
-    places, center = np.flatnonzero(~held), terms(values)
+    places, center = np.flatnonzero(~held), periods(values)
     if center is None or len(places) == 0:
         return result
-    scores = np.array([_score(terms, values, center, j, units[j]) for j in places.tolist()])
+    rounding = _rounding(periods, values, center, units, held)
+    blocks = _block_starts(rounding, lengths)
+
+    def terms(point: Array) -> Array | None:
+        found = periods(point)
+        return found if found is None or len(blocks) == len(found) else np.add.reduceat(found, blocks)
+
+    if 2 * len(blocks) < len(center):
+        kind = "hessian"  # Too few blocks are left for an outer product.
+    center, noise = np.add.reduceat(center, blocks), np.linalg.norm(np.add.reduceat(rounding, blocks))
+    target = float(np.clip(ABOVE_NOISE * noise, SCORE_STEP, LONGEST_STEP))
+    scores = np.array([_score(terms, values, center, j, units[j], target) for j in places.tolist()])
     sizes = np.linalg.norm(scores, axis=1)
     places, scores, sizes = places[sizes > 0], scores[sizes > 0], sizes[sizes > 0]
     outer = scores @ scores.T
-    information = outer if kind == "opg" else _curvature(terms, values, center, places, HESSIAN_STEP / sizes)
+    steps = np.clip(np.sqrt(ABOVE_NOISE * noise), HESSIAN_STEP, 0.3) / sizes
+    information = outer if kind == "opg" else _curvature(terms, values, center, places, steps)
     inverse, open_ = _inverse(information)
     if kind == "sandwich":
         inverse = inverse @ outer @ inverse
