@@ -81,7 +81,7 @@ class _ColumnName(click.types.StringParamType):
     "--outlier-threshold",
     type=float,
     metavar="P",
-    help="On the stream, a p-value below this marks an outlier.",
+    help="A p-value below this marks an outlier, in the history and on the stream.",
 )
 @option(
     "--max-gap", type=float, metavar="N", help="The longest gap to believe, in periods (continuous: seconds)."

@@ -11,13 +11,22 @@ import click
 import offline
 from offline.commands.cases import value_names
 from offline.commands.common import check_targets, report_failures
-from offline.commands.template import Request, observed_series, read_data, read_spec, usual_seasons
+from offline.commands.template import (
+    Request,
+    carried_seasons,
+    observed_series,
+    read_data,
+    read_spec,
+    usual_seasons,
+    without_season,
+)
 from offline.data.series import History, as_series
 from offline.data.tables import Fleet
 from offline.estimation.result import Estimates
-from offline.estimation.series import Sample
+from offline.estimation.series import Sample, Series
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document, End, write_documents
+from streamfilter.model.model import Model
 from streamfilter.tables import ReadOptions
 from streamfilter.tables.header import listing
 from streamfilter.terminal import note, text_table
@@ -37,6 +46,8 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
     outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()
     failures = fleet.failures | outcome.failures
     report_failures(failures, len(outcome.fits))
+    if document.outlier_threshold is None:
+        _note_dominated(outcome.fits, request.pooled)
     _write(outcome, request.out)
     if request.report is not None:
         subjects = (
@@ -56,33 +67,37 @@ class _Outcome(NamedTuple):
     failures: dict[str, str]
 
 
+class _Structure(NamedTuple):
+    """What a series is fitted with: a model, or under `--model auto` None and the seasons to try."""
+
+    model: Model | None
+    seasons: tuple[float, ...] = ()
+
+
 class _Fitter:
     """The three ways to fit: one series, a model for each series, and one model for all."""
 
     def __init__(self, fleet: Fleet, document: Document, request: Request) -> None:
         self._histories, self._document, self._request = fleet.histories, document, request
         self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
-        # The candidates of `--model auto`: those asked for, else the calendar's that the data show twice.
-        longest = max(len(history.y) for history in fleet.histories.values())
-        usual = [season for season in usual_seasons(document.clock) if 2 * season <= longest]
-        self._seasons = list(request.seasons) or usual or None
+        self._structures = _structures(fleet.histories, document, request)
 
     def one(self) -> _Outcome:
         document, [(series, history)] = self._document, self._histories.items()
-        found, summary = self._estimate(offline.fit, self._data[series])
+        data = self._cleaned(lambda data: {series: self._estimate(data, "quiet")[0].model})
+        found, summary = self._estimate(data, self._request.verbose)
         first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
         values = ("log of " if document.transform else "") + ", ".join(document.columns.values)
         summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
         return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
 
     def each(self) -> _Outcome:
-        auto, options = self._request.kind == "auto", self._search(workers=self._request.workers)
-        if auto:
-            fits = offline.fit_many("auto", self._data, season=self._seasons, **options)
-        else:
-            fits = offline.fit_many(self._document.model, self._data, **options)
+        def pilot(data: dict[str, Series]) -> dict[str, Model]:
+            return {str(series): found.model for series, found in self._fit_each(data).items()}
+
+        fits = self._fit_each(self._cleaned(pilot))
         documents, fitted = [], {}
-        failures = {str(series): reason for series, reason in fits.failures.items()}
+        failures = {series: fits.failures[series] for series in self._data if series in fits.failures}
         for series in (series for series in self._data if series in fits):
             try:
                 documents.append(self._fitted(series, series, fits[series]))
@@ -90,34 +105,105 @@ class _Fitter:
             except InputError as error:
                 failures[series] = str(error)
         summary = _fleet_summary(fitted)
-        if auto:
+        if self._request.kind == "auto":
             chosen = Counter(fits.choices[series] for series in fitted).most_common()
             summary += "\n\nChosen: " + "; ".join(f"{name} for {n} series" for name, n in chosen) + "."
         return _Outcome(fitted, documents, summary, failures)
 
     def pooled(self) -> _Outcome:
-        found, summary = self._estimate(offline.fit_pooled, self._data)
+        def pilot(data: dict[str, Series]) -> dict[str, Model]:
+            found = self._estimate(data, "quiet")[0]
+            return {series: found.model for series in data if series not in found.failures}
+
+        found, summary = self._estimate(self._cleaned(pilot), self._request.verbose)
         failures = {str(series): reason for series, reason in found.failures.items()}
         fitted = self._document.replace(model=found.model, fit=found.statistics())
         return _Outcome(
             {name: found for name in self._data if name not in failures}, [fitted], summary, failures
         )
 
+    def _cleaned(self, pilot: Callable[[dict[str, Series]], Mapping[str, Model]]) -> dict[str, Series]:
+        """The data; under an outlier threshold, without their outliers."""
+        if self._document.outlier_threshold is None:
+            return self._data
+        # These load the engine, which other fits do without.
+        from offline.refit.noise import without
+        from offline.refit.outliers import outliers_of
+
+        outliers = outliers_of(self._data, self._document, pilot, self._request.pooled)
+        places = [
+            f"{series} at " * (len(outliers) > 1) + str(self._document.clock.label(int(tick)))
+            for series, rows in outliers.items()
+            for tick in self._histories[series].ticks[rows]
+        ]
+        if places:
+            note(f"Leaving out {len(places)} outlier(s): {listing(places)}.")
+        return {series: without(each, outliers[series]) for series, each in self._data.items()}
+
     def _search(self, **more: Any) -> dict[str, Any]:
         return {"seed": self._request.seed, "starts": self._request.starts, **more}
 
-    def _estimate(self, estimator: Callable[..., Any], data: Any) -> tuple[Any, str]:
+    def _fit_each(self, data: dict[str, Series]) -> offline.Fits:
+        groups: dict[_Structure, dict[str, Series]] = {}
+        for series, each in data.items():
+            groups.setdefault(self._structures[series], {})[series] = each
+        fits, options = offline.Fits(), self._search(workers=self._request.workers)
+        for (model, seasons), group in groups.items():
+            found = offline.fit_many(model or "auto", group, season=list(seasons) or None, **options)
+            fits.update(found)
+            fits.failures |= found.failures
+            fits.choices |= found.choices
+        return fits
+
+    def _estimate(self, data: dict[str, Series], verbose: str) -> tuple[Any, str]:
         """One fit and its summary, which under `--model auto` begins with the ranking."""
-        options = self._search(verbose=self._request.verbose)
-        if self._request.kind != "auto":
-            found = estimator(self._document.model, data, **options)
+        pooled, options = self._request.pooled, self._search(verbose=verbose)
+        model, seasons = self._structures[first := next(iter(data))]
+        given: Any = data if pooled else data[first]
+        if model is not None:
+            found = (offline.fit_pooled if pooled else offline.fit)(model, given, **options)
             return found, found.summary()
-        choice = offline.choose_model(data, self._seasons, **options)
+        choice = offline.choose_model(given, list(seasons) or None, **options)
         return choice.fit, f"{choice.summary()}\n\n{choice.fit.summary()}"
 
     def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
         end = End(series, int(self._histories[series].ticks[-1]), found.state)
         return self._document.replace(model=found.model, series=pattern, fit=found.statistics(), end=end)
+
+
+def _structures(
+    histories: Mapping[str, History], document: Document, request: Request
+) -> dict[str, _Structure]:
+    """A season that was not asked for goes only to series that can carry it; in a pool, if any can."""
+    auto = request.kind == "auto"
+    asked = _Structure(None, request.seasons) if auto else _Structure(document.model)
+    if not (request.takes_usual_season or (auto and not request.seasons)):
+        return dict.fromkeys(histories, asked)
+    carried = {series: carried_seasons(document.clock, history.y) for series, history in histories.items()}
+    if request.pooled:
+        carried = dict.fromkeys(carried, max(carried.values(), key=len))
+    if auto:
+        return {series: _Structure(None, seasons) for series, seasons in carried.items()}
+    season, short = usual_seasons(document.clock)[0], [series for series in carried if not carried[series]]
+    if len(short) < len(carried):
+        note(f"Taking a season of {season:g} periods (see --season).")
+    if short:
+        which = f" for {len(short)} series ({listing(short)})" if len(short) < len(carried) else ""
+        note(
+            f"Taking no season{which}: one of {season:g} periods needs two cycles of history. "
+            "Fitting a linear trend (see --season)."
+        )
+    trend = _Structure(without_season(document))
+    return {series: asked if seasons else trend for series, seasons in carried.items()}
+
+
+def _note_dominated(fits: Mapping[str, Estimates], pooled: bool) -> None:
+    if names := [series for series, found in fits.items() if found.dominant_readings]:
+        which = "" if pooled or len(fits) == 1 else f" of {len(names)} series ({listing(names)})"
+        note(
+            f"Warning: a few readings dominate the fit{which} and widen its intervals. "
+            "If they are outliers, --outlier-threshold 0.001 leaves them out."
+        )
 
 
 def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:

@@ -7,17 +7,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from offline.commands.common import report_failures
 from offline.data.tables import Fleet, LoadedTable, load_table, split_by_series
 from streamfilter.errors import InputError
+from streamfilter.kernels.layout import Array
 from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.model.document.patterns import covers
+from streamfilter.model.families.structural import linear_trend
+from streamfilter.model.model import Model
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import find_column, folded, listing
 from streamfilter.tables.layout import EXTRAS, free_time_name, times_across
-from streamfilter.tables.options import Note
 from streamfilter.terminal import note
 from streamfilter.text import suggestion
 
@@ -43,6 +47,10 @@ class Structure:
     seasons: tuple[float, ...]
     harmonics: tuple[int, ...]
     spec: Path | None
+
+    @property
+    def takes_usual_season(self) -> bool:
+        return self.kind == "structural" and not self.seasons
 
 
 @dataclass(frozen=True)
@@ -252,11 +260,27 @@ def usual_seasons(clock: Clock) -> tuple[float, ...]:
     )
 
 
+def carried_seasons(clock: Clock, y: Array) -> tuple[float, ...]:
+    """The usual seasons of which the history y (n, p) spans two cycles, with values for one and a half.
+
+    With less, a season cannot be told from the trend, and their forecasts run wild.
+    """
+    rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+    span = rows[-1] - rows[0] + 1 if len(rows) else 0
+    return tuple(each for each in usual_seasons(clock) if span >= int(2 * each) and len(rows) >= 1.5 * each)
+
+
+def without_season(document: Document) -> Model:
+    """What `--model structural` comes to for a history that cannot carry the calendar's season."""
+    model = document.model
+    return linear_trend(model.obs_dim, exog=model.exog_dim, control=len(document.columns.control))
+
+
 def build_template(
     request: Request, spec: Document | None, columns: Columns, clock: Clock, records: LoadedTable
 ) -> Document:
     """Under `--model auto`, the model is a stand-in of the right size."""
-    keys = spec.to_dict() if spec else structure_keys(request, clock, note)
+    keys = spec.to_dict() if spec else structure_keys(request, clock)
     if spec is not None and not spec.model.param_names:
         note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
     for key in ("version", "fit", "end", "period", "timezone", "epoch_unit", "origin"):
@@ -278,17 +302,16 @@ def build_template(
     return Document.from_dict(keys | {"columns": columns.to_dict(), "fit": {"read_as": records.read_as}})
 
 
-def structure_keys(request: Structure, clock: Clock, note: Note) -> dict[str, Any]:
+def structure_keys(request: Structure, clock: Clock) -> dict[str, Any]:
     if request.kind == "auto":
         return {"kind": "local_level"}
     seasons = request.seasons
-    if request.kind == "structural" and not seasons:
+    if request.takes_usual_season:
         seasons = usual_seasons(clock)[:1]
         if not seasons:
             raise InputError(
                 "--model structural needs --season N, the number of periods after which it repeats"
             )
-        note(f"Taking a season of {seasons[0]:g} periods (see --season).")
     if not seasons:
         return {"kind": request.kind}
     harmonics = request.harmonics or [None] * len(seasons)

@@ -17,10 +17,9 @@ ABOVE_NOISE, LONGEST_STEP = 300.0, 0.06
 
 
 def _rounding(terms: Terms, values: Array, center: Array, units: Array, held: Array) -> Array:
-    """Each term's rounding error: its second difference over a step too short to bend it."""
-    shift = 1e-9 * np.minimum(abs(values), units) * ~held
-    up, down = terms(values + shift), terms(values - shift)
-    return np.zeros_like(center) if up is None or down is None else up + down - 2 * center
+    """Each term's rounding error: its change over a step too short to matter."""
+    moved = terms(values + 1e-11 * np.minimum(abs(values), units) * ~held)
+    return np.zeros_like(center) if moved is None else moved - center
 
 
 def _block_starts(rounding: Array, lengths: Sequence[int]) -> Array:
@@ -29,6 +28,8 @@ def _block_starts(rounding: Array, lengths: Sequence[int]) -> Array:
     While a slow season is barely identified, rounding moves likelihood from one period to the next,
     which would pass for information. Their sum is precise.
     """
+    if rounding @ rounding <= (LONGEST_STEP / ABOVE_NOISE) ** 2 / len(lengths):
+        return np.arange(len(rounding))
     begins = np.ones(len(rounding), dtype=bool)
     stops = np.cumsum(lengths)
     for first, stop in zip(stops - lengths, stops, strict=True):
@@ -123,13 +124,15 @@ def covariance(
 
     if 2 * len(blocks) < len(center):
         kind = "hessian"  # Too few blocks are left for an outer product.
-    center, noise = np.add.reduceat(center, blocks), np.linalg.norm(np.add.reduceat(rounding, blocks))
-    target = float(np.clip(ABOVE_NOISE * noise, SCORE_STEP, LONGEST_STEP))
+    if len(blocks) < len(center):
+        center, rounding = np.add.reduceat(center, blocks), np.add.reduceat(rounding, blocks)
+    noise = float(np.linalg.norm(rounding))
+    target = min(max(ABOVE_NOISE * noise, SCORE_STEP), LONGEST_STEP)
     scores = np.array([_score(terms, values, center, j, units[j], target) for j in places.tolist()])
     sizes = np.linalg.norm(scores, axis=1)
     places, scores, sizes = places[sizes > 0], scores[sizes > 0], sizes[sizes > 0]
     outer = scores @ scores.T
-    steps = np.clip(np.sqrt(ABOVE_NOISE * noise), HESSIAN_STEP, 0.3) / sizes
+    steps = min(max((ABOVE_NOISE * noise) ** 0.5, HESSIAN_STEP), 0.3) / sizes
     information = outer if kind == "opg" else _curvature(terms, values, center, places, steps)
     inverse, open_ = _inverse(information)
     if kind == "sandwich":

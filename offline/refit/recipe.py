@@ -81,7 +81,7 @@ class Recipe:
             return _under_spec(bare, self.spec)
         if self.structure is None or self.auto:
             return bare.replace(model=with_fixed(current.model.without_params(), current))
-        document = _with_model(bare, structure_keys(self.structure, current.clock, lambda _: None))
+        document = _with_model(bare, structure_keys(self.structure, current.clock))
         return document.replace(model=with_fixed(document.model, current))
 
 

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from offline.commands.fitting import subject_of
-from offline.commands.template import usual_seasons
+from offline.commands.template import carried_seasons
 from offline.data.messages import StoredSeries, read_messages
 from offline.data.series import History
 from offline.estimation.residuals import diagnostics
@@ -196,6 +196,9 @@ class _Trial:
         _require(len(rows), FEWEST_READINGS)
         self._segment = Segment(0, rows, np.flatnonzero(outlying), np.empty(0))
         split = self._segment.split(self._recipe.holdout)
+        unasked = self._recipe.structure is not None and self._recipe.structure.takes_usual_season
+        if unasked and not carried_seasons(self._next.clock, history.y):
+            raise _Closed("skipped", "too few readings for the calendar's season; give --season")
         if self._recipe.auto:
             self._own = self._own._replace(start=None)
             self._next = self._next.replace(model=with_fixed(self._choose(split), self._current))
@@ -207,7 +210,7 @@ class _Trial:
 
     def _choose(self, split: int) -> Model:
         asked = list(self._recipe.structure.seasons) if self._recipe.structure else []
-        usual = [season for season in usual_seasons(self._next.clock) if 2 * season <= split]
+        usual = list(carried_seasons(self._next.clock, self._own.history.y[:split]))
         series = without(self._own.series(self._next, stop=split), self._segment.outliers)
         return choose_model(series, asked or usual or None).model
 
