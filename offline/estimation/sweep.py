@@ -9,7 +9,17 @@ from offline.estimation.abreast import finish
 from streamfilter.compile.jit import kernel
 from streamfilter.compile.primitives import by_address
 from streamfilter.kernels.diffuse import is_augmented
-from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, UNIVARIATE, WORK, Array, Dims
+from streamfilter.kernels.layout import (
+    FACTORED,
+    KEEP_FACTOR,
+    PRIMED,
+    STATE,
+    SYSTEM,
+    UNIVARIATE,
+    WORK,
+    Array,
+    Dims,
+)
 from streamfilter.kernels.series import run_likelihood
 
 _loop_address, _run_loop = by_address(
@@ -49,7 +59,9 @@ def _sweep(
     y, exog, dims, _ = data
     for point in range(len(states)):
         state, t, counted, end = states[point], spans[point, 0], spans[point, 1], spans[point, 2]
-        while t < end and (t < counted or not only_start or is_augmented(state) or state[PRIMED] != 0.0):
+        while t < end and (
+            t < counted or not only_start or is_augmented(state) or state[PRIMED] + state[FACTORED] != 0.0
+        ):
             stop = counted if t < counted else min(t + 1 + dims[0] // 3, end) if only_start else end
             period = first_period + t - spans[point, 0]
             arguments = (rows[point], starts, period, state, y[t:stop], exog[t:stop], work[:0], work, dims)
@@ -66,7 +78,7 @@ def _sweep(
 
 def _run_core(systems: Systems, spans: Array, data: Data, only_start: bool) -> tuple[Array, Array, Array]:
     work, sums = np.zeros(WORK.size(data.dims)), np.zeros((len(spans), 3))
-    work[UNIVARIATE] = data.univariate
+    work[UNIVARIATE], work[KEEP_FACTOR] = data.univariate, systems.states[0, FACTORED]
     systems, spans = systems._replace(states=systems.states.copy()), spans.copy()
     _sweep(_loop_address(), tuple(systems), spans, tuple(data), work, only_start, sums)
     return sums, systems.states, spans[:, 1:]

@@ -150,7 +150,7 @@ class ModelGroup:
         models.rows[place], models.initial[place] = system.rows, system.initial
         models.end_at[place, TICK] = NO_TICK if end is None else end.tick
         if end is not None:
-            models.end[place] = end.state.vector("standard" if end.state.factor is None else "square_root")
+            models.end[place] = end.state.vector()
             models.end_at[place, PERIOD] = end.state.period
         self.names[place], self.versions[place] = document.name, document.version
         self.name_counts[document.name] += 1

@@ -6,7 +6,16 @@ import numpy as np
 
 from streamfilter.kalman.inputs import Call, record
 from streamfilter.kernels.chandrasekhar import Recursion, run_chandrasekhar
-from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, TOLERANCE, UNRESOLVED, Array
+from streamfilter.kernels.layout import (
+    FACTORED,
+    PRIMED,
+    RESOLVED,
+    STATE,
+    SYSTEM,
+    TOLERANCE,
+    UNRESOLVED,
+    Array,
+)
 from streamfilter.kernels.series import History
 
 #: Fewer periods than this do not repay factorising the first change of P.
@@ -97,7 +106,7 @@ def record_chandrasekhar(call: Call, history: History) -> int:
         if done < start:
             record(call, history, done, start)
         done, stride = start, 1
-        while done < stop and call.vector[RESOLVED] + call.vector[UNRESOLVED]:
+        while done < stop and call.vector[[FACTORED, RESOLVED, UNRESOLVED]].any():
             record(call, history, done, min(done + stride, stop))
             done, stride = min(done + stride, stop), 1 + (done - start) // 4
         with np.errstate(all="ignore"):

@@ -115,8 +115,7 @@ def forecast(
         array([4., 5., 6.])
     """
     unseen = np.full((whole_number(steps, "steps", 0), discrete_system(model).dims[1]), np.nan)
-    method = "square_root" if isinstance(state, State) and state.factor is not None else "standard"
-    call = prepare(model, unseen, state, exog, method, control=control, ahead=True)
+    call = prepare(model, unseen, state, exog, control=control, ahead=True)
     history = empty_history(call, ("predicted.mean", "innovations", "innovation_cov"))
     record(call, history)
     steps_at, values_at = np.nonzero(history.unbounded)

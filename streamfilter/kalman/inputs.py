@@ -7,7 +7,7 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.data import Data, read_data
-from streamfilter.kernels.layout import TOLERANCE, UNIVARIATE, WORK, Array, Dims
+from streamfilter.kernels.layout import KEEP_FACTOR, TOLERANCE, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.series import History, run_history
 from streamfilter.model.arrays import REAL
 from streamfilter.model.model import Model
@@ -116,7 +116,8 @@ def prepare(
         with np.errstate(over="ignore"):
             rows, vector, values, inputs = (array.astype(kind) for array in (rows, vector, values, inputs))
     work = np.zeros(WORK.size(dims), kind)
-    if tolerance or method == "univariate":
+    if tolerance or method != "standard":
+        work[KEEP_FACTOR] = method == "square_root"
         work[UNIVARIATE], work[TOLERANCE] = method == "univariate", tolerance
     return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, data)
 

@@ -6,7 +6,7 @@ Every threshold is relative, so units do not matter.
 import math
 
 from streamfilter.compile.jit import inline, vectorised
-from streamfilter.compile.primitives import epsilon
+from streamfilter.compile.primitives import add_scaled, epsilon
 from streamfilter.kernels.layout import Array
 
 LOG_2PI = math.log(2 * math.pi)
@@ -41,6 +41,21 @@ def sum_noise(array: Array) -> float:
 def flushed(total: float, terms: float, noise: float) -> float:
     """`total`, or exactly zero where it is what cancellation left of terms of that size."""
     return 0.0 if abs(total) <= noise * terms else total
+
+
+@vectorised
+def find_pivots(C: Array, pivots: Array) -> None:
+    """pivots (n,) ← each variable's variance given those before it, or 0 where that is no more than rounding.
+
+    Reads and destroys the upper triangle of the covariance C (n, n).
+    """
+    for i in range(len(C)):
+        pivots[i] = variance_noise(C) * abs(C[i, i])
+    for i in range(len(C)):
+        pivots[i] = C[i, i] if C[i, i] > pivots[i] else 0.0
+        for j in range(i + 1, len(C) if pivots[i] > 0.0 else 0):
+            if C[i, j] != 0.0:
+                add_scaled(C[j, j:], C[i, j:], -C[i, j] / pivots[i])
 
 
 @inline

@@ -10,8 +10,15 @@ import math
 
 from streamfilter.compile.hints import double
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import add_scaled, copy_array
-from streamfilter.kernels.arithmetic import SAFE_CANCELLATION, density, flushed, point_density, sum_noise
+from streamfilter.compile.primitives import add_scaled, copy_array, epsilon
+from streamfilter.kernels.arithmetic import (
+    SAFE_CANCELLATION,
+    density,
+    flushed,
+    point_density,
+    sum_noise,
+    variance_noise,
+)
 from streamfilter.kernels.layout import (
     FACTORED,
     RESOLVED,
@@ -87,6 +94,24 @@ def project_loadings(state: Array, z: Array, exact: bool, u: Array, dims: Dims) 
 
 
 @inner
+def _undo_drift(state: Array, z: Array, dims: Dims) -> None:
+    """Where z x is free of an unresolved entry of δ but for rounding error, take that error out of A.
+
+    Over a long run it would add up, until a state that is never seen seemed to be.
+    """
+    A, first = STATE.A(state, dims), int(state[RESOLVED])
+    for i in range(first, first + int(state[UNRESOLVED])):
+        total = terms = 0.0
+        for j in range(dims[0]):
+            total += A[i, j] * z[j]
+            terms += abs(A[i, j] * z[j])
+        if 4.0 * epsilon(state) * terms < abs(total) <= 4.0 * variance_noise(state) * terms:
+            for j in range(dims[0]):
+                if z[j] != 0.0:
+                    A[i, j] -= total / terms * math.copysign(A[i, j], z[j])
+
+
+@inner
 def _rotate_onto_first(state: Array, u: Array, dims: Dims) -> None:
     """Turn the unresolved entries of δ, whose prior is isotropic, until only the first is in `u`."""
     A, noise = STATE.A(state, dims), sum_noise(state)
@@ -148,6 +173,8 @@ def update_augmented(state: Array, y: Array, work: Array, dims: Dims) -> tuple[f
         unbounded = project_loadings(state, Z[i], f == 0.0, u, dims)
         if unbounded:
             _rotate_onto_first(state, u, dims)
+        else:
+            _undo_drift(state, Z[i], dims)
         for j in range(m):
             a[j] += K[i, j] * v
         for n in range(new + unbounded):

@@ -7,7 +7,8 @@ import math
 
 from streamfilter.compile.jit import inner, kernel
 from streamfilter.compile.primitives import copy_array
-from streamfilter.kernels.layout import PRIMED, SYSTEM, WORK, Array, Dims
+from streamfilter.kernels.forms import change_form, prediction_swamps, widest_ratio
+from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.predict import multiply, predict, propagate_covariance, propagate_mean
 
 #: Gaps up to this long are stepped through, which is cheaper than squaring.
@@ -49,6 +50,9 @@ def skip(row: Array, state: Array, periods: int, work: Array, dims: Dims) -> Non
     copy_array(power, SYSTEM.dynamics(row, dims))
     while periods > 0:
         if periods <= SHORT_GAP or periods % 2 == 1:
+            P, limit = STATE.P(state, dims), widest_ratio(state)
+            if state[FACTORED] == 0.0 and prediction_swamps(power, P, limit, work, dims):
+                change_form(state, work, dims)
             predict(power, state, work, dims)
             periods -= 1
         else:

@@ -91,7 +91,7 @@ UNRESOLVED = 3
 WORK = Layout(
     "WORK",
     {"measurement": ("d", "H"), "spare": ("spare_c", "spare_span")},
-    flags="3",
+    flags="5",
     # This period's measurement, regressors included. A caller may overwrite Z or H after `measure`.
     d="p",
     Z="pm",
@@ -102,6 +102,8 @@ WORK = Layout(
     Zc="pm",  # C⁻¹Z
     h="p",  # noise variances after decorrelation
     floor="p",  # a noiseless value's variance below this is rounding error
+    slack="p",  # the variance that a value may really have, where it counts as zero
+    grain="m",  # under BLURRED: a state's variance below this is rounding error too
     K="pm",
     f="p",  # variance of each innovation given those before it; 0 where it counts as zero
     log_f="p",
@@ -129,3 +131,5 @@ WORK = Layout(
 UNIVARIATE = 0  # option: never form F
 TOLERANCE = 1  # option: an innovation variance up to this counts as zero
 JOINT = 2  # the gains came from a factorisation of F
+KEEP_FACTOR = 3  # option: never leave the square-root form
+BLURRED = 4  # the factor holds the variance of the states' rounding error

@@ -2,23 +2,17 @@
 
 import math
 
-from streamfilter.compile.hints import any_bool, nan_unless_finite
+from streamfilter.compile.hints import any_bool, double, nan_unless_finite
 from streamfilter.compile.jit import inline, inner, kernel
+from streamfilter.kernels.arithmetic import find_pivots, sum_noise
 from streamfilter.kernels.diffuse import add_resolved, independent_loadings, is_augmented, project_loadings
 from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, UNRESOLVED, WORK, Array, Dims
-from streamfilter.kernels.square_root import absorb_covariance
+from streamfilter.kernels.square_root import square_factor
 
-
-@inner
-def _square(U: Array, P: Array) -> None:
-    """P (m, m) ← U'U."""
-    m = len(U)
-    for i in range(m):
-        for j in range(m):
-            P[i, j] = 0.0
-        for n in range(i + 1):
-            for j in range(m):
-                P[i, j] += U[n, i] * U[n, j]
+#: Weights that follow the golden ratio have no pattern in which states could cancel.
+_GOLDEN = (math.sqrt(5.0) - 1.0) / 2.0
+#: A prediction is diffuse still while the rounding error in its terms passes this share of its noise.
+TRUSTED_SHARE = 0.003
 
 
 @inline
@@ -31,10 +25,41 @@ def moments(state: Array, work: Array, dims: Dims) -> None:
         for j in range(m):
             cov[i, j] = P[i, j]
     if state[FACTORED] != 0.0:
-        _square(P, cov)
+        square_factor(P, cov)
     if state[RESOLVED] > 0.0:
         independent_loadings(state, WORK.X(work, dims), dims)
         add_resolved(state, WORK.X(work, dims), mean, cov, any_bool(False), dims)
+
+
+@inner
+def make_semidefinite(work: Array, dims: Dims) -> None:
+    """After `moments`: if rounding has left `cov` no covariance, add the least to its diagonal that mends it.
+
+    Values without noise can shrink every variance to the rounding error of much larger ones.
+    """
+    m, cov, C, pivots = dims[0], WORK.cov(work, dims), WORK.X(work, dims), WORK.u(work, dims)
+    added, largest, shift = WORK.w(work, dims), 0.0, 0.0
+    for i in range(m):
+        cov[i, i] = max(cov[i, i], 0.0)
+        for j in range(m):
+            largest = max(largest, abs(cov[i, j]))
+    while 0.0 < largest < math.inf and shift <= 10.0 * m * largest:
+        for i in range(m):
+            others = 0.0
+            for j in range(m):
+                C[i, j] = cov[i, j]
+                others += abs(cov[i, j]) * (j != i)
+            added[i] = min(shift, others)
+            C[i, i] += added[i] + 100.0 * sum_noise(cov) * max(cov[i, i], 1e-6 * largest)
+        find_pivots(C, pivots)
+        positive = True
+        for i in range(m):
+            positive &= pivots[i] > 0.0
+        if positive:
+            for i in range(m):
+                cov[i, i] += added[i]
+            return
+        shift = max(10.0 * shift, 1e-16 * largest, 5e-324)
 
 
 @inner
@@ -48,12 +73,38 @@ def is_unbounded(state: Array, index: int, dims: Dims) -> bool:
 
 
 @inner
+def _is_lost(state: Array, z: Array, given: float, u: Array, dims: Dims) -> bool:
+    """Whether the states in z x so dwarf its variance `given` δ that their sum has no digits left.
+
+    So it is in the first weeks of a yearly season. The true variance is then larger than the computed one.
+    """
+    A, L = STATE.A(state, dims), STATE.L(state, dims)
+    resolved, terms = int(state[RESOLVED]), 0.0
+    for n in range(resolved):
+        u[n] = 0.0
+    for j in range(dims[0]):
+        if z[j] != 0.0:
+            weight = z[j] * ((j + 1) * _GOLDEN % 1.0)
+            for n in range(resolved):
+                u[n] += A[n, j] * weight
+    for n in range(resolved - 1, -1, -1):
+        for j in range(n):
+            u[j] -= u[n] * L[n, j]
+        terms += L[n, n] * u[n] * u[n]
+    return given > 0.0 and sum_noise(state) * math.sqrt(terms) > max(
+        TRUSTED_SHARE, 1e5 * sum_noise(state)
+    ) * math.sqrt(given)
+
+
+@inner
 def _observe_augmented(state: Array, work: Array, dims: Dims) -> None:
     """Add the share of δ. Going through the covariance of x instead would cancel badly."""
     L, F, w = STATE.L(state, dims), WORK.F(work, dims), WORK.loadings(work, dims)
     for i in range(dims[1]):
         if project_loadings(state, WORK.Z(work, dims)[i], any_bool(False), w[i], dims):
             WORK.unbounded(work, dims)[i] = 1.0
+        elif _is_lost(state, WORK.Z(work, dims)[i], double(F[i, i]), WORK.u(work, dims), dims):
+            WORK.unbounded(work, dims)[i], F[i, i] = 1.0, math.inf
         for n in range(int(state[RESOLVED]) - 1, -1, -1):
             for j in range(n):
                 w[i, j] -= w[i, n] * L[n, j]
@@ -111,24 +162,4 @@ def is_finite(state: Array, dims: Dims) -> bool:
 def state_moments(state: Array, work: Array, dims: Dims) -> None:
     """`moments`, for Python."""
     moments(state, work, dims)
-
-
-@inner
-def change_form(state: Array, work: Array, dims: Dims) -> None:
-    """Turn a covariance into its factor, or a factor into its covariance."""
-    m = dims[0]
-    P, old = STATE.P(state, dims), WORK.cov(work, dims)
-    for i in range(m):
-        for j in range(m):
-            old[i, j], P[i, j] = P[i, j], 0.0
-    if state[FACTORED] != 0.0:
-        _square(old, P)
-    else:
-        absorb_covariance(P, old, work, dims)
-    state[FACTORED] = 1.0 - state[FACTORED]
-
-
-@kernel
-def switch_form(state: Array, work: Array, dims: Dims) -> None:
-    """`change_form`, for Python."""
-    change_form(state, work, dims)
+    make_semidefinite(work, dims)

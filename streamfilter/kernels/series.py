@@ -7,10 +7,12 @@ one of `state`, which the loops change. y is (n, p), with NaN where missing, and
 import math
 from typing import NamedTuple
 
-from streamfilter.compile.hints import fixed, nan_unless_finite
+from streamfilter.compile.hints import any_bool, fixed, nan_unless_finite
 from streamfilter.compile.jit import inline, inner, kernel
-from streamfilter.kernels.layout import STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
-from streamfilter.kernels.moments import is_finite, moments, observe
+from streamfilter.kernels.arithmetic import SAFE_CANCELLATION
+from streamfilter.kernels.forms import choose_form
+from streamfilter.kernels.layout import JOINT, STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
+from streamfilter.kernels.moments import is_finite, make_semidefinite, moments, observe
 from streamfilter.kernels.predict import predict_with_inputs, propagate_mean, steer
 from streamfilter.kernels.update import hold_if_steady, measure, remember, update, update_mean
 
@@ -93,11 +95,12 @@ def _sum_likelihood(
                 measure(row, exog[t], work, dims)
             term, square, count = update_mean(state, y[t], work, dims)
         else:
+            measure(row, exog[t], work, dims)
+            changed = choose_form(row, state, any_bool(True), work, dims)
             remember(state, work, dims)
             predict_with_inputs(row, exog[t], state, work, dims)
-            measure(row, exog[t], work, dims)
             term, square, count = update(state, y[t], work, dims)
-            steady = hold_if_steady(state, work, dims) and complete and may_settle
+            steady = hold_if_steady(state, work, dims) and complete and may_settle and not changed
         if math.isnan(term):
             return t, loglik, squares, degrees
         if len(terms) > 0:
@@ -158,10 +161,24 @@ def _record(vector: Array, matrix: Array, vectors: Array, matrices: Array, t: in
                 matrices[t, i, j] = matrix[i, j]
 
 
+@inline
+def _has_shrunk(work: Array, dims: Dims) -> bool:
+    """After `update`: whether a value had next to no noise, so that P may be mostly rounding error."""
+    found = False
+    for i in range(dims[1] if work[JOINT] == 0.0 else 0):
+        if WORK.seen(work, dims)[i] != 0.0:
+            found |= WORK.f(work, dims)[i] > SAFE_CANCELLATION * WORK.h(work, dims)[i]
+    return found
+
+
 @inner
-def _record_state(state: Array, means: Array, covs: Array, t: int, work: Array, dims: Dims) -> None:
+def _record_state(
+    state: Array, means: Array, covs: Array, t: int, shrunk: bool, work: Array, dims: Dims
+) -> None:
     if len(means) + len(covs) > 0:
         moments(state, work, dims)
+        if shrunk and len(covs) > 0:
+            make_semidefinite(work, dims)
         _record(WORK.mean(work, dims), WORK.cov(work, dims), means, covs, t)
 
 
@@ -183,20 +200,22 @@ def run_history(
         if _has_infinity(y, exog, t, dims):
             return t
         row = rows[row_at(starts, period + t)]
+        measure(row, exog[t], work, dims)
+        changed = choose_form(row, state, any_bool(True), work, dims)
         remember(state, work, dims)
         predict_with_inputs(row, exog[t], state, work, dims)
-        measure(row, exog[t], work, dims)
         out.diffuse[t] = state[UNRESOLVED] > 0.0
-        _record_state(state, out.predicted_mean, out.predicted_cov, t, work, dims)
+        _record_state(state, out.predicted_mean, out.predicted_cov, t, any_bool(False), work, dims)
         observe(state, work, dims)
         _record(WORK.expected(work, dims), WORK.F(work, dims), out.expected, out.expected_cov, t)
         out.loglik[t] = update(state, y[t], work, dims)[0]
-        out.steady[t] = hold_if_steady(state, work, dims) and may_settle and _is_complete(y, exog, t, dims)
+        held = hold_if_steady(state, work, dims) and not changed
+        out.steady[t] = held and may_settle and _is_complete(y, exog, t, dims)
         for i in range(dims[1]):
             out.unbounded[t, i] = WORK.unbounded(work, dims)[i] != 0.0
             if len(out.standardized) > 0:
                 out.standardized[t, i] = WORK.e(work, dims)[i]
-        _record_state(state, out.filtered_mean, out.filtered_cov, t, work, dims)
+        _record_state(state, out.filtered_mean, out.filtered_cov, t, _has_shrunk(work, dims), work, dims)
         if math.isnan(out.loglik[t]) or not is_finite(state, dims):
             return t
     return len(y)

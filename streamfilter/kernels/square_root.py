@@ -7,7 +7,20 @@ import math
 
 from streamfilter.compile.jit import inner
 from streamfilter.compile.primitives import copy_array, epsilon
+from streamfilter.kernels.arithmetic import flushed, variance_noise
 from streamfilter.kernels.layout import STATE, SYSTEM, WORK, Array, Dims
+
+
+@inner
+def square_factor(U: Array, P: Array) -> None:
+    """P (m, m) ← U'U."""
+    m = len(U)
+    for i in range(m):
+        for j in range(m):
+            P[i, j] = 0.0
+        for n in range(i + 1):
+            for j in range(m):
+                P[i, j] += U[n, i] * U[n, j]
 
 
 @inner
@@ -31,7 +44,7 @@ def absorb_covariance(U: Array, W: Array, work: Array, dims: Dims) -> None:
     rest, row = WORK.Y(work, dims), WORK.u(work, dims)
     copy_array(rest, W)
     for _ in range(m):
-        pivot, largest = -1, 4.0 * m * epsilon(work)
+        pivot, largest = -1, max(4.0 * m * epsilon(work), variance_noise(work))
         for i in range(m):
             if rest[i, i] > largest * W[i, i] > 0.0:
                 pivot, largest = i, rest[i, i] / W[i, i]
@@ -55,10 +68,11 @@ def predict_factor(row: Array, state: Array, work: Array, dims: Dims) -> None:
     T, span, U, X = SYSTEM.T(row, dims), SYSTEM.span(row, dims), STATE.P(state, dims), WORK.X(work, dims)
     for i in range(m):
         for j in range(m):
-            total = 0.0
+            total = terms = 0.0
             for n in range(max(i, int(span[j, 0])), int(span[j, 1])):
                 total += U[i, n] * T[j, n]
-            X[i, j] = total
+                terms += abs(U[i, n] * T[j, n])
+            X[i, j] = flushed(total, terms, variance_noise(U))
         for j in range(m):
             U[i, j] = 0.0
     for i in range(m):
@@ -73,12 +87,14 @@ def condition_factor(U: Array, z: Array, h: float, zero: float, K: Array, projec
     z, K and the scratch `projected` are (m,). Returns f, or 0 with U unchanged where f is at most `zero`.
     """
     m = len(z)
-    f = h
+    # Without noise, what cancellation leaves behind would pass for a variance.
+    f, noise = h, variance_noise(U) if h == 0.0 else 0.0
     for i in range(m):
-        total = 0.0
+        total = terms = 0.0
         for j in range(i, m):
             total += U[i, j] * z[j]
-        projected[i] = total
+            terms += abs(U[i, j] * z[j])
+        projected[i] = total = flushed(total, terms, noise)
         f += total * total
         K[i] = 0.0
     if f <= zero:
@@ -89,7 +105,8 @@ def condition_factor(U: Array, z: Array, h: float, zero: float, K: Array, projec
         if length > 0.0:
             cosine, sine = root / length, projected[i] / length
             for j in range(i, m):
-                K[j], U[i, j] = cosine * K[j] + sine * U[i, j], cosine * U[i, j] - sine * K[j]
+                kept, taken = cosine * U[i, j], sine * K[j]
+                K[j], U[i, j] = cosine * K[j] + sine * U[i, j], flushed(kept - taken, abs(kept), noise)
             root = length
     for i in range(m):
         K[i] /= root

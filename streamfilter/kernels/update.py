@@ -6,8 +6,8 @@ Two routes end in one gain K[i] and one variance f[i] per observed value, given 
 joint route factorises F. The sequential route factorises H and takes one value at a time (section 6.4); it
 alone copes with a singular F.
 
-One period is `remember`, `predict`, `measure`, `update`, `hold_if_steady`, in that order. Every host and
-every loop calls these same pieces, which is why they all give the same bits.
+One period is `measure`, `choose_form`, `remember`, `predict`, `update`, `hold_if_steady`, in that order.
+Every host and every loop calls these same pieces, which is why they all give the same bits.
 """
 
 import math
@@ -24,6 +24,7 @@ from streamfilter.kernels.arithmetic import (
 )
 from streamfilter.kernels.diffuse import collapse_if_safe, is_augmented, update_augmented
 from streamfilter.kernels.layout import (
+    BLURRED,
     FACTORED,
     JOINT,
     PRIMED,
@@ -169,7 +170,19 @@ def _decorrelate(state: Array, work: Array, dims: Dims) -> None:
                 _eliminate(work, h, Zc, i, dims)
             if h[i] <= variance_noise(work) * H[i, i]:
                 h[i] = 0.0
-                floor[i] = max(floor[i], _rounding_floor(state, Z[i], Zc[i], dims))
+                rounding = _rounding_floor(state, Z[i], Zc[i], dims)
+                floor[i] = rounding if work[BLURRED] != 0.0 else max(floor[i], rounding)
+
+
+@inline
+def _without_blur(f: float, i: int, work: Array, dims: Dims) -> float:
+    """The variance f of noiseless value i, or 0 if all of it is the blur that `choose_form` added."""
+    Z, Zc, floor = WORK.Z(work, dims), WORK.Zc(work, dims), double(WORK.floor(work, dims)[i])
+    blur = SAFE_CANCELLATION * floor
+    for j in range(dims[0]):
+        blur += (Z[i, j] * Z[i, j] + Zc[i, j] * Zc[i, j]) * WORK.grain(work, dims)[j]
+    WORK.slack(work, dims)[i] = max(work[TOLERANCE], f, floor)
+    return f if f > max(blur, work[TOLERANCE]) else 0.0
 
 
 @inline
@@ -187,8 +200,11 @@ def _update_covariance(state: Array, work: Array, dims: Dims) -> None:
             continue
         z, K = WORK.Zc(work, dims)[i], WORK.K(work, dims)[i]
         h, zero = double(WORK.h(work, dims)[i]), double(WORK.floor(work, dims)[i])
+        WORK.slack(work, dims)[i] = work[TOLERANCE]
         if factored:
             f = condition_factor(P, z, h, zero, K, WORK.u(work, dims))
+            if h == 0.0 and work[BLURRED] != 0.0:
+                f = _without_blur(f, i, work, dims)
         else:
             f = max(_covariance_with(P, z, K, m), 0.0) + h
             if f <= zero:
@@ -245,7 +261,7 @@ def update_mean(state: Array, y: Array, work: Array, dims: Dims) -> tuple[float,
             terms = double(abs(y[i]) + abs(WORK.d(work, dims)[i]))
             for j in range(m):
                 terms += abs(Z[i, j] * a[j])
-            loglik += point_density(innovation, terms, sum_noise(state), double(work[TOLERANCE]))
+            loglik += point_density(innovation, terms, sum_noise(state), double(WORK.slack(work, dims)[i]))
         else:
             loglik += density(innovation, f, double(WORK.log_f(work, dims)[i]))
             WORK.e(work, dims)[i] = innovation / math.sqrt(f)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError
+from streamfilter.kernels.forms import switch_form
 from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED, WORK, Array, Dims
-from streamfilter.kernels.moments import state_moments, switch_form
+from streamfilter.kernels.moments import state_moments
 from streamfilter.model.arrays import checked_covariance, frozen, numbers, whole_number
 from streamfilter.model.labels import Labels
 
@@ -45,11 +46,18 @@ def _mean(value: Any) -> Array:
     return _finite(mean.ravel() if mean.shape == (mean.size, 1) else mean, "mean", (mean.size,))
 
 
+class _Origin(np.ndarray):
+    """The memory behind a `State.cov` that is not the whole of its `state`."""
+
+    state: "State"
+
+
 class State:
     """The immutable distribution N(mean, cov) of the state. The next period predicts from it, then updates.
 
     A state from the filter also carries its diffuse part and its square-root factor, so that
-    filtering on from it gives the bits of an unbroken run.
+    filtering on from it gives the bits of an unbroken run. `State(mean, other.cov)` takes these over from
+    `other`; a copy of `other.cov` is only its numbers.
 
     Args:
         mean: (m,).
@@ -65,8 +73,15 @@ class State:
     def __init__(self, mean: Any, cov: Any, period: int = 0) -> None:
         center = _mean(mean)
         self._dim = len(center)
-        spread = checked_covariance(_finite(cov, "cov", (self._dim, self._dim)), "the state's cov")
-        self._vector = state_vector(center, spread)
+        spread = _finite(cov, "cov", (self._dim, self._dim))
+        origin = getattr(cov, "base", None)
+        if isinstance(origin, _Origin) and np.array_equal(spread, origin):
+            self._vector: Array = origin.state._vector.astype(float)
+            self._vector[PRIMED] = 0.0
+            a = STATE.view(self._vector, "a", self._dims)
+            a[:] = a + (center - origin.state.mean) if self._vector[RESOLVED] else center
+        else:
+            self._vector = state_vector(center, checked_covariance(spread, "the state's cov"))
         self._period = whole_number(period, "period", 0, 2**62)
         self._labels: Labels | None = None
 
@@ -78,9 +93,9 @@ class State:
         return state
 
     def vector(self, method: str = "standard") -> Array:
-        """A new state vector for the kernels, in the form that `method` works on."""
+        """A new state vector for the kernels, in a form that `method` works on."""
         vector = self._vector.copy()
-        if (vector[FACTORED] != 0.0) != (method == "square_root"):
+        if method == "square_root" and not vector[FACTORED]:
             switch_form(vector, np.zeros(WORK.size(self._dims), vector.dtype), self._dims)
         return vector
 
@@ -119,7 +134,17 @@ class State:
     @property
     def cov(self) -> Array:
         """(m, m), read-only. While the state is `diffuse`, the finite part."""
-        return self._moment("cov") if self._vector[RESOLVED] or self._vector[FACTORED] else self._part("P")
+        cov = self._moment("cov") if self._dim > 1 or self._holds_more else self._part("P")
+        if not self._holds_more:
+            return cov
+        origin = _Origin(cov.shape, cov.dtype)
+        origin[:], origin.state = cov, self
+        return frozen(origin).view(np.ndarray)
+
+    @property
+    def _holds_more(self) -> bool:
+        """Whether there is a factor or a diffuse part, which `cov` cannot show."""
+        return bool(self._vector[FACTORED] or self._vector[RESOLVED] or self._vector[UNRESOLVED])
 
     @property
     def diffuse(self) -> bool:
@@ -140,7 +165,7 @@ class State:
 
     @property
     def factor(self) -> Array | None:
-        """(m, m) upper triangular U with cov = U'U, under "square_root" and past the start; else None."""
+        """(m, m) upper triangular U with cov = U'U, if the filter carries one past the start; else None."""
         return self._part("P") if self._vector[FACTORED] and not self._vector[RESOLVED] else None
 
     def at(self, period: int) -> "State":

@@ -28,11 +28,18 @@ from streamfilter.engine.layout import (
     Rows,
 )
 from streamfilter.engine.step.placement import gap_between, tick_for
-from streamfilter.engine.step.reading import Rules, Scratch, pass_time, report_forecast, take_reading
-from streamfilter.engine.step.small import is_plain_batch, is_plain_step, plain_step
+from streamfilter.engine.step.reading import (
+    Rules,
+    Scratch,
+    measure_reading,
+    pass_time,
+    report_forecast,
+    take_reading,
+)
+from streamfilter.engine.step.small import DECLINED, is_plain_batch, is_plain_step, plain_step
 from streamfilter.kernels.diffuse import is_augmented
+from streamfilter.kernels.forms import change_form, choose_form
 from streamfilter.kernels.layout import FACTORED, PRIMED, STATE, Array, Dims
-from streamfilter.kernels.moments import change_form
 from streamfilter.kernels.series import row_at
 
 _tick_for, _gap_between = inline(tick_for), inline(gap_between)
@@ -56,7 +63,7 @@ def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
 @inline
 def _into_form(factored: bool, scratch: Scratch, dims: Dims) -> None:
     """A stored state may have been written under another method."""
-    if (scratch.state[FACTORED] != 0.0) != factored:
+    if factored and scratch.state[FACTORED] == 0.0:
         change_form(scratch.state, scratch.work, dims)
 
 
@@ -128,6 +135,8 @@ def _step(
         if period >= rules.periods:
             return PAST_SCHEDULE
         row = system[row_at(models.starts, period)]
+        measure_reading(row, i, batch, scratch.work, dims)
+        choose_form(row, state, not continuous, scratch.work, dims)
         status, run = take_reading(row, i, run, batch, rules, scratch, report, dims)
         if status >= LATE:
             return status
@@ -154,9 +163,12 @@ def _plain_steps(
         if not is_plain_step(i, rules, rows, batch):
             return i
         if dims[0] == 1:
-            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(1, 1, 0))
+            status = plain_step(i, models, rules, rows, batch, report, fixed(1, 1, 0))
         else:
-            report.notes[i, STATUS] = plain_step(i, models, rules, rows, batch, report, fixed(2, 1, 0))
+            status = plain_step(i, models, rules, rows, batch, report, fixed(2, 1, 0))
+        if status == DECLINED:
+            return i
+        report.notes[i, STATUS] = status
     return len(batch.ticks)
 
 
@@ -170,6 +182,6 @@ def step_batch(
     while i < len(batch.ticks):
         if plain and is_plain_step(i, rules, rows, batch):
             i = _plain_steps(i, models, rules, rows, batch, report, dims)
-        else:
+        if i < len(batch.ticks):
             report.notes[i, STATUS] = _step(i, models, rules, rows, batch, scratch, report, dims)
             i += 1

@@ -177,7 +177,7 @@ def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
     for i in range(dims[1]):
         signal = WORK.F(work, dims)[i, i] - WORK.H(work, dims)[i, i]
         innovation = y[i] - WORK.expected(work, dims)[i]
-        if innovation * innovation > scale * signal:
+        if WORK.unbounded(work, dims)[i] == 0.0 and innovation * innovation > scale * signal:
             scale = min(innovation * innovation / signal, WIDEST) if signal > 0.0 else WIDEST
     P, factor = (STATE.P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale)
     for i in range(dims[0]):
@@ -213,17 +213,25 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
 
 
 @inline
+def measure_reading(row: Array, i: int, batch: Batch, work: Array, dims: Dims) -> None:
+    """`measure` for reading i."""
+    measure(row, batch.exog[i], work, dims)
+    if len(batch.obs_cov) + len(batch.design) > 0:
+        _override(row, batch.obs_cov, batch.design, batch.exog[i], i, work, dims)
+
+
+@inline
 def take_reading(
     row: Array, i: int, run: int, batch: Batch, rules: Rules, scratch: Scratch, report: Report, dims: Dims
 ) -> tuple[int, int]:
-    """Take in reading i and write all but its p-value and forecasts. Returns the status and the run."""
+    """After `measure_reading`: take in reading i and write all but its p-value and forecasts.
+
+    Returns the status and the run.
+    """
     state, work, y, out, p = (scratch.state, scratch.work, batch.y[i], report.numbers[i], dims[1])
     remember(state, work, dims)
     if rules.ticks_per_unit == 0.0:
         predict_with_inputs(row, batch.exog[i], state, work, dims)
-    measure(row, batch.exog[i], work, dims)
-    if len(batch.obs_cov) + len(batch.design) > 0:
-        _override(row, batch.obs_cov, batch.design, batch.exog[i], i, work, dims)
     observe(state, work, dims)
     at, status = rules.at, MISSING
     for j in range(p):
@@ -231,10 +239,11 @@ def take_reading(
         _put(out, at.expected + j, _in_data_units(mean, rules.log))
         _put(out, at.expected_var + j, variance)
         if not math.isnan(y[j]):
-            status = WARMING if state[UNRESOLVED] > 0.0 else OK
+            unbounded = WORK.unbounded(work, dims)[j] != 0.0
+            status = WARMING if unbounded or status == WARMING else OK
             if not (abs(y[j] - WORK.expected(work, dims)[j]) < math.inf and abs(y[j]) < HUGE):
                 return NUMERICAL, run
-            if not WORK.F(work, dims)[j, j] < math.inf:
+            if not (WORK.F(work, dims)[j, j] < math.inf or unbounded):
                 return NUMERICAL, run
     for j in range(dims[2]):
         if abs(batch.exog[i, j]) >= HUGE:

@@ -5,7 +5,7 @@ scratch space on the stack, the compiler drops their other branches and nearly a
 One call that stays out of line, however rare, is enough to send the scratch space back to memory.
 """
 
-from streamfilter.compile.hints import non_negative
+from streamfilter.compile.hints import any_bool, non_negative
 from streamfilter.compile.jit import inline
 from streamfilter.compile.primitives import on_stack
 from streamfilter.engine.layout import (
@@ -23,9 +23,12 @@ from streamfilter.engine.layout import (
     Report,
     Rows,
 )
-from streamfilter.engine.step.reading import Rules, Scratch, report_forecast, take_reading
+from streamfilter.engine.step.reading import Rules, Scratch, measure_reading, report_forecast, take_reading
+from streamfilter.kernels.forms import is_at_risk, widest_ratio
 from streamfilter.kernels.layout import STATE, WORK, Dims
 
+#: In place of a status: the state must change form, which is for the general step.
+DECLINED = -1
 _LARGEST = (2, 1, 0)
 _STATE_SIZE, _WORK_SIZE = STATE.size(_LARGEST), WORK.size(_LARGEST)
 _FLAGS, _OPTIONS = STATE.offset("a", _LARGEST), WORK.offset("d", _LARGEST)
@@ -88,6 +91,11 @@ def plain_step(
     rules = _constant_rules(given)
     batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
+    measure_reading(system[0], i, batch, work, dims)
+    if is_at_risk(
+        system[0], STATE.P(state, dims), any_bool(True), any_bool(True), widest_ratio(state), work, dims
+    ):
+        return DECLINED
     notes[AT], notes[GAP] = counters[TICK], 0
     status, run = take_reading(system[0], i, counters[RUN], batch, rules, scratch, report, dims)
     if status < LATE:

@@ -16,7 +16,7 @@ from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
 from streamfilter.engine.step.reading import Rules, Scratch
 from streamfilter.errors import Problem, Problems
-from streamfilter.kernels.layout import STATE, UNIVARIATE, WORK
+from streamfilter.kernels.layout import KEEP_FACTOR, STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
 from streamfilter.text.durations import SECOND
 
@@ -77,7 +77,7 @@ class Stepper:
             at=self.fields.offsets,
         )
         work = np.zeros(WORK.size(dims))
-        work[UNIVARIATE] = options.method == "univariate"
+        work[UNIVARIATE], work[KEEP_FACTOR] = options.method == "univariate", self._rules.factored
         self._scratch = Scratch(
             work, np.zeros(STATE.size(dims)), np.zeros(STATE.size(dims)), np.full(dims[2], np.nan)
         )
