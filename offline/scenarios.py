@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.data import read_data
 from streamfilter.kalman.forecasting import forecast
 from streamfilter.kalman.inputs import discrete_system, refuse_infinities, starting_state
-from streamfilter.kernels.layout import PRIMED, SYSTEM, Array
+from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, UNRESOLVED, Array
 from streamfilter.model.arrays import numbers, random_generator, whole_number
 from streamfilter.model.labels import frame_by_value
 from streamfilter.model.model import Model
@@ -31,13 +32,30 @@ def _root(cov: Array) -> Array:
     return factor
 
 
-def _require_known(model: Model, state: State, exog: Array) -> None:
-    """A state may still be diffuse in directions that the scenarios never see."""
-    if state.diffuse and np.isinf(forecast(model, state, len(exog), exog).var).any():
+def _state_root(state: State) -> Array:
+    """As `_root` of the state's covariance, whose small directions only the state's own factor may hold."""
+    root = _root(state.cov)
+    if np.linalg.matrix_rank(root / np.maximum(np.linalg.norm(root, axis=0), 1e-300), 1e-5) == len(root):
+        return root
+    vector, dims = state.vector("square_root"), (state.dim, 0, 0)
+    if not (resolved := int(vector[RESOLVED])) and state.factor is None:
+        return root
+    U, A, L = (STATE.view(vector, name, dims) for name in "PAL")
+    loadings = solve_triangular(L[:resolved, :resolved], A[:resolved], "T", lower=True, unit_diagonal=True)
+    return np.vstack([U, np.sqrt(L.diagonal()[:resolved, None]) * loadings])
+
+
+def _unbounded(model: Model, state: State, exog: Array) -> Array:
+    """(steps, p): which values depend on a state that is still diffuse. Some must not."""
+    if not state.vector()[[RESOLVED, UNRESOLVED]].any():
+        return np.zeros((len(exog), model.obs_dim), bool)
+    unbounded: Array = np.isinf(forecast(model, state, len(exog), exog).var)
+    if unbounded.size and unbounded.all():
         raise InputError(
             "the state is still diffuse, so scenarios would have infinite variance; "
-            "filter more data first, or start from State(mean, cov)"
+            "filter more data first, or give a start with a finite covariance"
         )
+    return unbounded
 
 
 def simulate(
@@ -59,10 +77,10 @@ def simulate(
     `model`, `state`, `steps`, `exog` and `control` are as in `streamfilter.forecast`.
 
     Returns:
-        (scenarios, steps, p).
+        (scenarios, steps, p), with NaN where the forecast's variance is infinite.
 
     Raises:
-        InputError: As in `forecast`, or the paths depend on a state that is still diffuse.
+        InputError: As in `forecast`, or every value depends on a state that is still diffuse.
         NumericalError: The paths overflowed.
 
     Example:
@@ -77,14 +95,14 @@ def simulate(
     unseen = np.full((steps, system.dims[1]), np.nan)
     future = read_data(model, unseen, exog, control, state.period, state.labels, ahead=True).exog
     refuse_infinities(exog=future)
-    _require_known(model, state, future)
+    unbounded = _unbounded(model, state, future)
     random = random_generator(seed)
 
     def noise(root: Array) -> Array:
         return np.asarray(random.standard_normal((scenarios, len(root))) @ root)
 
     paths = np.empty((scenarios, steps, system.dims[1]))
-    x, at_first, current = state.mean + noise(_root(state.cov)), bool(state.vector()[PRIMED]), -1
+    x, at_first, current = state.mean + noise(_state_root(state)), bool(state.vector()[PRIMED]), -1
     with np.errstate(over="ignore", invalid="ignore"):
         for t, index in enumerate(system.row_indices(state.period, steps)):
             if index != current:
@@ -101,6 +119,7 @@ def simulate(
             paths[:, t] = d + future[t] @ B + x @ Z.T + noise(errors)
     if not np.isfinite(x).all():
         raise NumericalError(f"the scenarios overflowed within {steps} steps; the transition is explosive")
+    paths[:, unbounded] = np.nan
     return paths
 
 

@@ -87,7 +87,7 @@ def simulated(
     """Quantiles by period, or with `paths` a row for each scenario and period."""
     ahead = _periods_ahead(case, horizon, every)
     steps = len(ahead.ticks)
-    if ahead.state is None or ahead.state.diffuse:
+    if ahead.state is None or np.isinf(sf.forecast(ahead.model, ahead.state, steps, ahead.exog).var).all():
         raise _too_short(case)
     if scenarios * steps * ahead.model.obs_dim > MOST_DRAWS:
         raise InputError(f"that is more than {MOST_DRAWS} draws for a series; lower --scenarios or --horizon")

@@ -13,9 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline.smoothing.algebra import run_covariances, run_means, square
+from offline.smoothing.algebra import row_squares, run_covariances, run_means, square
 from offline.smoothing.forward import Fold, Forward, Gains, PeriodBlock, check_possible
 from streamfilter.kernels.layout import Array
+
+#: Koopman's variances are differences. Their relative error is about ε times the square of this ratio.
+MOST_CANCELLATION = 1e5
+
+
+class LostDigitsError(Exception):
+    """Koopman's recursion has cancelled too much; Hamilton's must take over."""
+
+
+def check_difference(variances: Array, terms: Array) -> None:
+    """Raise `LostDigitsError` unless these variances are a fair share of the terms that they came from."""
+    if (terms > MOST_CANCELLATION * variances).any():
+        raise LostDigitsError
 
 
 class BackwardSteps(NamedTuple):
@@ -34,6 +47,8 @@ class Koopman:
 
     #: Whether it needs the forward pass's rotations.
     rotations = False
+    #: Whether its variances are differences, which must be checked.
+    subtracts = True
     #: The variance of each entry of u after the last period.
     last_variance = 0.0
 
@@ -68,6 +83,7 @@ class Hamilton:
     """
 
     rotations = True
+    subtracts = False
     last_variance = 1.0
 
     def steps(self, gains: Gains) -> BackwardSteps:
@@ -94,6 +110,7 @@ class FactoredCovariance(NamedTuple):
     loadings: Array
     middle: Array
     shock_cov: Array
+    subtracts: bool
 
 
 class SmoothedBlock(NamedTuple):
@@ -129,8 +146,15 @@ class Backward:
                 step, noise = self._recursion.unfold(fold)
                 self._u = step @ self._u + self._drawn(noise)
                 if self._cov is not None:
-                    self._cov = step @ self._cov @ step.T + square(noise)
+                    self._unfold_cov(step, noise)
             yield self._piece(self._forward.blocks[count - 1])
+
+    def _unfold_cov(self, step: Array, noise: Array) -> None:
+        assert self._cov is not None
+        m, sizes = len(self._cov), np.sqrt(abs(self._cov.diagonal()))
+        self._cov = step @ self._cov @ step.T + square(noise)
+        if self._recursion.subtracts and np.isfinite(self._cov).all():
+            check_difference(np.linalg.eigvalsh(self._cov[m:, m:])[:1], 1.0 + (abs(step[m:]) @ sizes) ** 2)
 
     def _drawn(self, noise: Array) -> Array:
         if self._generator is None:
@@ -143,7 +167,7 @@ class Backward:
         forward, m, size = self._forward, self._forward.problem.m, len(self._u)
         gains, columns = forward.gains(block), forward.columns
         means, innovations = forward.filter(block, gains)
-        check_possible(block, gains, means, innovations)
+        check_possible(block, gains, means, innovations, forward.problem.no_deviation())
         steps = self._recursion.steps(gains)
         driven = steps.drive @ innovations
         whole = np.concatenate([steps.step, driven[:, :, columns:]], axis=2)
@@ -166,5 +190,7 @@ class Backward:
         covs = run_covariances(self._cov, step, widening)[::-1]
         self._cov = covs[0]
         shock_cov = whole[:, m:] @ covs[1:] @ whole[:, m:].mT + added[:, m:, m:]
-        spread = FactoredCovariance(self._recursion.base(gains), loadings, covs[1:], shock_cov)
+        if subtracts := self._recursion.subtracts:
+            check_difference(np.einsum("tii->ti", shock_cov), row_squares(gains.periods.Q_root))
+        spread = FactoredCovariance(self._recursion.base(gains), loadings, covs[1:], shock_cov, subtracts)
         return SmoothedBlock(block, gains, states, shocks, spread)

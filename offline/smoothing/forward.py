@@ -116,6 +116,8 @@ class Forward:
         width = 2 * problem.m + problem.r + problem.p
         self._longest = min(max(BLOCK_SIZE // (width * (2 * width + draws)), 8), 8192)
         self._room = KEPT_SIZE
+        #: The most by which the deviation of a value's innovations has fallen.
+        self.fall, self._widest = 1.0, np.zeros((1, problem.p))
         self.blocks: list[PeriodBlock] = []
         start = problem.start
         means = start.mean[:, None] + (start.root @ noise.start if noise else 0.0)
@@ -151,6 +153,9 @@ class Forward:
                 f"the filter overflowed by row {span.stop - 1}; "
                 "check for an explosive transition, or rescale the data"
             )
+        widest = np.maximum(np.maximum.accumulate(gains.deviations), self._widest)
+        falls = widest / np.where(gains.deviations > 0, gains.deviations, np.inf)
+        self.fall, self._widest = max(self.fall, falls.max()), widest[-1:]
         self._room -= sum(array.size for array in (*gains.periods, *gains[1:]))
         block.gains = gains if self._room >= 0 else None
         self.blocks.append(block)
@@ -208,7 +213,7 @@ class _Evidence:
         target = start.estimates[:, None] / units + (noise.equations * ~exact[:, None] if noise else 0.0)
         self._prior = diffuse.Equations(design, target, exact, abs(design), np.ones(len(design)))
         self._parts: list[tuple[Array, ...]] = []
-        self._latest = np.zeros(problem.p)
+        self._latest, self._none = np.zeros(problem.p), problem.no_deviation()
 
     def add(self, gains: Gains, means: Array, innovations: Array) -> None:
         periods, seen = gains.periods, gains.periods.seen
@@ -222,7 +227,7 @@ class _Evidence:
         innovations, terms, deviations, values = map(np.concatenate, zip(*self._parts, strict=True))
         units = np.zeros(len(self._design))
         np.maximum.at(units, values, deviations)
-        units = np.where(units > 0, units, np.maximum(self._design.max(axis=1), TINY))
+        units = np.where(units > self._none, units, np.maximum(self._design.max(axis=1), TINY))
         exact = deviations == 0
         target, design = np.hsplit(innovations, [self._columns])
         own = (-design, target, exact, terms, np.where(exact, 1.0, deviations) / units[values])
@@ -232,13 +237,13 @@ class _Evidence:
         """Whether folding δ in would cost fewer digits than carrying loadings that may grow."""
         added = self._design**2 @ row_squares(loadings @ root)
         limit = HARMLESS * max(abs(loadings).max(), 1.0) * self._latest**2
-        return bool(((added <= limit) | (self._latest == 0)).all())
+        return bool(((added <= limit) | (self._latest <= self._none)).all())
 
 
-def check_possible(block: PeriodBlock, gains: Gains, means: Array, innovations: Array) -> None:
-    """Refuse data that contradict a value of zero variance: nothing can be conditioned on them."""
+def check_possible(block: PeriodBlock, gains: Gains, means: Array, innovations: Array, none: Array) -> None:
+    """Refuse data that contradict a value whose deviation is `none`: nothing can be conditioned on them."""
     periods = gains.periods
-    exact = periods.seen & (gains.deviations == 0)
+    exact = periods.seen & (gains.deviations <= none)
     if not exact.any():
         return
     sizes = np.where(periods.seen, abs(periods.y) + abs(periods.d), 0.0)

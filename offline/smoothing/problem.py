@@ -4,12 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline.smoothing.algebra import root
+from offline.smoothing.algebra import root, square
 from streamfilter.kalman.inputs import prepare, refuse_infinities
-from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, UNRESOLVED, Array
+from streamfilter.kernels.forms import shock_sizes
+from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED, Array
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.model.system import steer_mean
+
+#: In a singular model, each state's rounding error is taken to be this share of its shocks.
+BLUR = 1e-10
 
 
 class Periods(NamedTuple):
@@ -57,6 +61,11 @@ class SmoothingProblem:
         self._system, matrices = model.system, model.matrices
         self._rows = self._system.row_indices(call.period, self.n)
         self._Q_root, self._H_root = root(matrices.state_cov), root(matrices.obs_cov)
+        #: The model's own shocks. The r that the recursions see may end with the states' rounding errors.
+        self.shocks: int = self._Q_root.shape[-1]
+        self._R = matrices.selection
+        #: (m,) deviations of those errors, or None.
+        self.blur = self._blur()
         self.r: int = self._Q_root.shape[-1]
         self._primed = bool(call.vector[PRIMED])
         # A start given for the first period itself has no shock into it. Any other prediction includes one.
@@ -69,13 +78,40 @@ class SmoothingProblem:
         """From an entry for each period, one for each row that was given after the presample."""
         return self.data.given(array, self.presample, axis=axis)
 
+    def _blur(self) -> Array | None:
+        """Where some values determine others, add the states' rounding errors to the shocks.
+
+        Such values then keep a gain, without which the mean may drift ever further from them.
+        """
+        system, m = self._system, self.m
+        if self.p == 1 or self._H_root.any(axis=-2).all():
+            return None
+        Z = system.part("Z")
+        if root(Z @ system.part("W") @ Z.mT + square(self._H_root)).any(axis=-2).all():
+            return None
+        sizes = np.empty((len(system.rows), m))
+        for row, own in zip(system.rows, sizes, strict=True):
+            shock_sizes(row, own, system.dims)
+        blur: Array = BLUR * np.sqrt(sizes.max(axis=0))
+        identity = np.broadcast_to(np.eye(m), (*self._R.shape[:-1], m))
+        self._R = np.concatenate([self._R, identity], axis=-1)
+        self._Q_root = np.pad(self._Q_root, [(0, 0)] * (self._Q_root.ndim - 2) + [(0, m)] * 2)
+        self._Q_root[..., self.shocks :, self.shocks :] = np.diag(blur)
+        return blur
+
+    def no_deviation(self) -> Array:
+        """(p,): up to what deviation an innovation is only blur."""
+        return np.zeros(self.p) if self.blur is None else 1e4 * self.largest_design() @ self.blur
+
     def _start(self, vector: Array) -> Start:
         a, P, A, L, theta = (
             STATE.view(vector, name, (self.m, 0, 0)) for name in ("a", "P", "A", "L", "theta")
         )
         resolved = int(vector[RESOLVED])
         loadings = A[: resolved + int(vector[UNRESOLVED])].T
-        if self._primed and self._first_shock:
+        if vector[FACTORED]:
+            factor = P.T.copy()
+        elif self._primed and self._first_shock:
             proper = ~loadings.any(axis=1)
             factor = root(P - self._system.part("W")[0], np.maximum(P.diagonal(), 0.0) * proper)
         else:
@@ -88,7 +124,7 @@ class SmoothingProblem:
     def periods(self, span: slice) -> Periods:
         rows, exog = self._rows[span], self.exog[span]
         c, T, d, Z, B, G = (self._system.part(name)[rows] for name in "cTdZBG")
-        R = _of_rows(self.model.matrices.selection, rows)
+        R = _of_rows(self._R, rows)
         d += (exog[:, :, None] * B).sum(axis=1)
         at, regressor, value = np.nonzero(G >= 0)
         Z[at, value, G[at, regressor, value].astype(int)] = np.nan_to_num(exog[at, regressor])

@@ -103,7 +103,8 @@ class Smoothed:
 class Draws:
     """Whole paths given the data: `states` (draws, n, m) and the `shocks` (draws, n, r) that led to them.
 
-    `state_names`, `first_period` and `labels` are as in `Smoothed`.
+    `state_names`, `first_period` and `labels` are as in `Smoothed`. `signal` (draws, n, p) is y without its
+    noise. It may be known where its states are not: what the data never determine is NaN.
     """
 
     states: Array
@@ -111,6 +112,7 @@ class Draws:
     state_names: tuple[str, ...]
     first_period: int
     labels: Labels | None
+    signal: Array | None = None
 
     def to_frame(self, state: str | int = 0) -> Any:
         """A pandas table of one `state`, by name or number, under the data's index: a column per draw."""

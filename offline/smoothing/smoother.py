@@ -1,11 +1,20 @@
 """`smooth` and `sample_states`: the states and shocks given all the data, as moments or as whole paths."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from offline.smoothing.algebra import row_squares, run_means, square
-from offline.smoothing.backward import Backward, FactoredCovariance, Hamilton, Koopman, SmoothedBlock
+from offline.smoothing.backward import (
+    Backward,
+    FactoredCovariance,
+    Hamilton,
+    Koopman,
+    LostDigitsError,
+    SmoothedBlock,
+    check_difference,
+)
 from offline.smoothing.forward import Forward, Perturbation
 from offline.smoothing.problem import Periods, SmoothingProblem
 from offline.smoothing.results import Band, Draws, Smoothed
@@ -18,7 +27,22 @@ from streamfilter.model.state import State
 SMOOTHERS: dict[str, Koopman | Hamilton] = {"koopman": Koopman(), "hamilton": Hamilton()}
 #: A quantity that moves with an undetermined direction by less than this share of its terms is determined.
 UNMOVED = 1e-7
+#: Koopman's means lose digits too, once the innovations' deviation has fallen by more than this factor.
+STEEPEST_FALL = 1e3
 SAMPLERS = ("durbin_koopman", "carter_kohn")
+
+
+class _Undetermined:
+    """The directions of one block's states that the data never pin down."""
+
+    def __init__(self, piece: SmoothedBlock) -> None:
+        T = piece.gains.periods.T
+        free = run_means(piece.block.undetermined, T, np.zeros(()))
+        self._free, self._reach = free[1:], (abs(T) @ abs(free[:-1])).max(axis=0)
+
+    def moves(self, weights: Array) -> Array:
+        """(periods, rows of `weights`): whether that function of the state is undetermined."""
+        return np.asarray((abs(weights @ self._free) > UNMOVED * (abs(weights) @ self._reach)).any(axis=2))
 
 
 class _Reader:
@@ -26,23 +50,23 @@ class _Reader:
     accurate when its parts are hardly determined."""
 
     def __init__(self, piece: SmoothedBlock, spread: FactoredCovariance) -> None:
-        self._states, self._spread = piece.states, spread
-        T = piece.gains.periods.T
-        free = run_means(piece.block.undetermined, T, np.zeros(()))
-        self._free, self._reach = free[1:], (abs(T) @ abs(free[:-1])).max(axis=0)
+        self._states, self._spread, self._undetermined = piece.states, spread, _Undetermined(piece)
+        self._sizes = np.sqrt(abs(np.einsum("tii->ti", spread.middle)))
 
     def band(self, weights: Array, offset: Array | float = 0.0, noise: Array | float = 0.0) -> Band:
-        base, loadings, middle, _ = self._spread
+        base, loadings, middle, *_ = self._spread
         seen = weights @ loadings
         variances = row_squares(weights @ base) + np.einsum("tij,tij->ti", seen @ middle, seen)
+        if self._spread.subtracts:
+            check_difference(variances + noise, np.einsum("tij,tj->ti", abs(seen), self._sizes) ** 2)
         mean = offset + (weights @ self._states)[:, :, 0]
         std = np.sqrt(np.maximum(variances, 0.0) + noise)
-        std[(abs(weights @ self._free) > UNMOVED * (abs(weights) @ self._reach)).any(axis=2)] = np.inf
+        std[self._undetermined.moves(weights)] = np.inf
         std[np.isnan(mean)] = np.nan
         return Band(mean, std)
 
     def cov(self, std: Array) -> Array:
-        base, loadings, middle, _ = self._spread
+        base, loadings, middle, *_ = self._spread
         cov = square(base) + loadings @ middle @ loadings.mT
         symmetric: Array = (cov + cov.mT) / 2
         np.einsum("tii->ti", symmetric)[:] = std**2
@@ -67,7 +91,7 @@ def _filled(reader: _Reader, periods: Periods) -> Band:
 
 
 def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smoothed:
-    n, m, p, r, model = problem.n, problem.m, problem.p, problem.r, problem.model
+    n, m, p, r, model = problem.n, problem.m, problem.p, problem.shocks, problem.model
     names = ["signal", "filled", *model.components, *["regression"] * bool(model.exog_dim)]
     bands = {name: np.empty((2, n, p)) for name in names}
     mean, std, shocks = np.empty((n, m)), np.empty((n, m)), np.empty((n, r))
@@ -83,10 +107,11 @@ def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smo
             offset, weights = problem.regression(span, periods)
             bands["regression"][:, span] = reader.band(weights, offset)
         mean[span], std[span] = reader.band(np.eye(m))
-        shocks[span] = piece.shocks[:, :, 0]
+        shocks[span] = piece.shocks[:, :r, 0]
         if covs:
             covs[0][span] = reader.cov(std[span])
-            covs[1][span] = (piece.spread.shock_cov + piece.spread.shock_cov.mT) / 2
+            shock_cov = piece.spread.shock_cov[:, :r, :r]
+            covs[1][span] = (shock_cov + shock_cov.mT) / 2
     given = problem.given
     kept = {name: Band(*given(band, 1)) for name, band in bands.items()}
     return Smoothed(
@@ -101,6 +126,10 @@ def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smo
         labels=problem.labels,
         _covs=covs and (given(covs[0]), given(covs[1])),
     )
+
+
+def _suits_koopman(forward: Forward) -> bool:
+    return forward.problem.blur is None and forward.fall <= STEEPEST_FALL
 
 
 def smooth(
@@ -118,6 +147,7 @@ def smooth(
 
     Args:
         method: "koopman", or "hamilton", which is slower but never subtracts one covariance from another.
+            It takes over wherever "koopman" would lose digits.
         keep_cov: Whether to keep covariance matrices beside the standard deviations. They take n·m² numbers.
 
     `model`, `y`, `state`, `exog`, `control` and `presample` are as in `streamfilter.filter`.
@@ -137,8 +167,13 @@ def smooth(
     require_choice(method, "method", SMOOTHERS)
     problem, recursion = SmoothingProblem(model, y, state, exog, presample, control), SMOOTHERS[method]
     with np.errstate(over="ignore", invalid="ignore"):
-        pieces = Backward(Forward(problem, recursion.rotations), recursion, covariances=True)
-        return _collect(problem, pieces, keep_cov)
+        forward = Forward(problem, recursion.rotations)
+        if recursion.subtracts:
+            with suppress(LostDigitsError):
+                if _suits_koopman(forward):
+                    return _collect(problem, Backward(forward, recursion, covariances=True), keep_cov)
+            forward = Forward(problem, rotations=True)
+        return _collect(problem, Backward(forward, Hamilton(), covariances=True), keep_cov)
 
 
 def _perturbation(problem: SmoothingProblem, draws: int, generator: np.random.Generator) -> Perturbation:
@@ -153,8 +188,12 @@ def _perturbation(problem: SmoothingProblem, draws: int, generator: np.random.Ge
 
 
 def _check_proper(forward: Forward) -> None:
+    """With fewer values than diffuse states, the history is just too short."""
+    problem = forward.problem
+    if np.isfinite(problem.y).sum() + len(problem.start.equations) >= problem.start.loadings.shape[1]:
+        return
     if forward.blocks and (free := forward.blocks[0].undetermined.any(axis=1)).any():
-        names = ", ".join(np.array(forward.problem.model.state_names)[free])
+        names = ", ".join(np.array(problem.model.state_names)[free])
         raise InputError(
             f"the data do not determine {names}, so there is no distribution to draw from; "
             "give more data, or a start with a finite covariance"
@@ -186,26 +225,34 @@ def sample_states(
     `model`, `y`, `state`, `exog`, `control` and `presample` are as in `streamfilter.filter`.
 
     Returns:
-        The paths.
+        The paths, with NaN for what the data never determine.
 
     Raises:
-        InputError: As in `smooth`, or the data do not determine a diffuse state.
+        InputError: As in `smooth`, or there are fewer values than diffuse states.
     """
     require_choice(method, "method", SAMPLERS)
     draws, generator = whole_number(draws, "draws", 1), random_generator(seed)
     problem = SmoothingProblem(model, y, state, exog, presample, control)
-    states, shocks = np.empty((draws, problem.n, problem.m)), np.empty((draws, problem.n, problem.r))
+    states, shocks = np.empty((draws, problem.n, problem.m)), np.empty((draws, problem.n, problem.shocks))
+    signal = np.empty((draws, problem.n, problem.p))
     backwards = method == "carter_kohn"
     noise = _perturbation(problem, draws, generator) if draw and not backwards else None
     with np.errstate(over="ignore", invalid="ignore"):
         forward = Forward(problem, backwards, draws, noise)
         if draw:
             _check_proper(forward)
-        recursion = Hamilton() if backwards else Koopman()
+        recursion = Hamilton() if backwards or not _suits_koopman(forward) else Koopman()
+        if recursion.rotations and not backwards:
+            forward = Forward(problem, True, draws, noise)
         for piece in Backward(forward, recursion, False, generator if draw and backwards else None, draws):
-            span = piece.block.span
-            simulated = piece.gains.periods.Q_root @ noise.shocks[span] if noise else 0.0
+            span, periods = piece.block.span, piece.gains.periods
+            simulated = periods.Q_root @ noise.shocks[span] if noise else 0.0
             states[:, span] = piece.states.transpose(2, 0, 1)
-            shocks[:, span] = (piece.shocks + simulated).transpose(2, 0, 1)
-    states, shocks = problem.given(states, 1), problem.given(shocks, 1)
-    return Draws(states, shocks, model.state_names, problem.first_period, problem.labels)
+            shocks[:, span] = (piece.shocks + simulated)[:, : problem.shocks].transpose(2, 0, 1)
+            signal[:, span] = periods.d + (periods.Z @ piece.states).transpose(2, 0, 1)
+            if draw and piece.block.undetermined.size:
+                undetermined = _Undetermined(piece)
+                states[:, span][:, undetermined.moves(np.eye(problem.m))] = np.nan
+                signal[:, span][:, undetermined.moves(periods.Z)] = np.nan
+    states, shocks, signal = (problem.given(part, 1) for part in (states, shocks, signal))
+    return Draws(states, shocks, model.state_names, problem.first_period, problem.labels, signal)

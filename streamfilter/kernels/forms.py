@@ -127,8 +127,8 @@ def is_at_risk(
     return _update_cancels(limit, work, dims)
 
 
-@inner
-def _shock_sizes(row: Array, sizes: Array, dims: Dims) -> None:
+@kernel
+def shock_sizes(row: Array, sizes: Array, dims: Dims) -> None:
     """sizes (m,) ← each state's variance from the first shocks to reach it; 0 if none ever does."""
     m, T = dims[0], SYSTEM.T(row, dims)
     for i in range(m):
@@ -159,7 +159,7 @@ def _blur(row: Array, state: Array, work: Array, dims: Dims) -> None:
     if not noiseless:
         return
     grain, added, noise = WORK.grain(work, dims), WORK.u(work, dims), sum_noise(state)
-    _shock_sizes(row, grain, dims)
+    shock_sizes(row, grain, dims)
     for i in range(dims[0]):
         for j in range(dims[0]):
             added[j] = noise * math.sqrt(grain[i]) if j == i else 0.0
