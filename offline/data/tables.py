@@ -21,7 +21,8 @@ from streamfilter.engine.decode.readings import (
     read_fields,
 )
 from streamfilter.engine.layout import NO_TICK, Ints
-from streamfilter.engine.step.placement import long_gaps, placed, tick_for
+from streamfilter.engine.step.placement import long_gaps, tick_for
+from streamfilter.engine.step.timeline import placed
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock, resolve_repeated_hours
 from streamfilter.model.document import Columns, Document

@@ -15,7 +15,7 @@ from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.step.late import Replay
+from streamfilter.engine.step.late import step_arrivals
 from streamfilter.engine.step.routing import by_group, find_routes, find_slots
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 from streamfilter.errors import InputError, Problems
@@ -264,10 +264,7 @@ class Engine:
                 yield stepper, arrivals.without(refused)
 
     def _step(self, stepper: Stepper, arrivals: Arrivals, problems: Problems) -> Stepped:
-        if stepper.group.settings.lateness:
-            stepped = Replay(stepper, self._table, arrivals).run()
-        else:
-            stepped = stepper.step_in_order(self._table, arrivals)
+        stepped = step_arrivals(stepper, self._table, arrivals)
         for i, problem in stepped.problems.items():
             problems[int(arrivals.positions[i])] = problem
         return stepped

@@ -21,9 +21,14 @@ HUGE = 1e150
 TICK = 0  # of the last reading
 PERIOD = 1  # periods seen, gaps included; UNSTARTED before the first reading
 TOUCHED = 2  # the newest record timestamp in milliseconds; -1 if there was none
-RUN = 3  # improbable readings in a row
+RUN = 3  # improbable readings lately, less the probable ones among them
 COUNTERS = 4
 UNSTARTED = -1
+#: Until a series has seen more periods than this, its first time may prove wrong.
+YOUNG = 3
+#: HELD - PERIOD, which is below UNSTARTED, marks a series whose further readings the kernel must defer.
+HELD = -3
+ENDLESS = 2**63 - 1
 
 # The int64 notes on each reading. For a refused one, AT is the series' last tick.
 STATUS = 0
@@ -31,8 +36,8 @@ GAP = 1
 AT = 2
 NOTES = 3
 
-# Statuses, and from LATE on, refusals.
-OK, WARMING, MISSING, OUTLIER, LATE, DUPLICATE, GAP_TOO_LARGE, NUMERICAL, PAST_SCHEDULE = range(9)
+# Statuses, and from LATE on, refusals. A deferred reading is left to the replay.
+OK, WARMING, MISSING, OUTLIER, LATE, DUPLICATE, GAP_TOO_LARGE, NUMERICAL, PAST_SCHEDULE, DEFERRED = range(10)
 
 # The float notes on each reading: its log-likelihood, v'F⁻¹v, and the degrees of freedom of that.
 LOGLIK, SQUARES, DEGREES = range(3)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine.decode.readings import Decoder, Schema
-from streamfilter.engine.layout import NO_TICK, PERIOD, TICK, Index, Models, grow
+from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
 from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
+from streamfilter.engine.step.timeline import TimeRules
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import STATE, SYSTEM, Dims
 from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
@@ -20,7 +21,6 @@ from streamfilter.model.families.structural import StructuralFamily, Structure
 from streamfilter.model.model import Model
 from streamfilter.model.system import System
 
-ENDLESS = 2**63 - 1
 _LARGEST_VARIANCE = 1e300  # above this, packing itself must decide whether the matrices overflow
 
 
@@ -34,13 +34,17 @@ class Settings:
     dims: Dims
     starts: bytes
     periods: int
-    gap_limit: int
-    lateness: int
+    time_rules: TimeRules
     outlier_threshold: float
     controls: int
 
+    @property
+    def lateness(self) -> int:
+        return self.time_rules.lateness
+
     @classmethod
     def of(cls, document: Document, system: System) -> "Settings":
+        rules = TimeRules.of(document)
         return cls(
             shape_of(document),
             Schema.of(document),
@@ -48,8 +52,8 @@ class Settings:
             system.dims,
             system.starts.astype(np.int64).tobytes(),
             ENDLESS if system.periods is None else system.periods,
-            document.gap_limit,
-            document.lateness,
+            # A fresh start would put matrices that vary over time back to their first period.
+            rules if len(system.starts) == 1 else rules._replace(bridge=ENDLESS),
             document.outlier_threshold or 0.0,
             document.model.control_dim,
         )

@@ -11,7 +11,7 @@ from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.readings import Decoder, Readings, Schema
 from streamfilter.engine.decode.series_ids import series_ids
 from streamfilter.engine.layout import HUGE, Floats, Ints
-from streamfilter.engine.step.placement import placed
+from streamfilter.engine.step.timeline import placed
 from streamfilter.errors import Problems
 from streamfilter.model.document import Document
 
@@ -52,8 +52,9 @@ class DecodedHistory:
             rows: The positions of its messages as they arrived, or a mask (n,). By default, all.
 
         Returns:
-            A row per period, in rising order. Late readings, duplicates and absurd gaps are left out, or
-            put in their place as far as the document's `lateness` allows. Untimed messages count from 0.
+            A row per period, in rising order. Late readings are put in their place as far as the document's
+            `lateness` allows. Other late ones, duplicates and wrong times are left out, and so is all before
+            an outage that makes the series start afresh. Untimed messages count from 0.
         """
         index = np.arange(len(self.ticks))
         if rows is not None:

@@ -1,6 +1,8 @@
 """The stored form of a series. docs/reference/state.md describes it byte by byte.
 
 "SF" | format | length | shape, in msgpack | the row's head | its tail, if in use | a window, if any
+
+Format 2 is for a series with doubts about its time, and ends in those and its window as one msgpack array.
 """
 
 import sys
@@ -12,6 +14,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED, Floats, Index
+from streamfilter.engine.state.doubts import Jump, decode_doubts
 from streamfilter.engine.state.rows import Shape, has_tail, shape_of, widths
 from streamfilter.engine.state.window import LARGEST_TICK, Window
 from streamfilter.errors import FormatTooNewError, InputError
@@ -23,11 +26,14 @@ from streamfilter.model.state import State
 if sys.byteorder != "little":
     raise ImportError("state records are little-endian, and this machine is not")
 
-FORMAT = 1
+FORMAT = 2
+_PLAIN_FORMAT = 1
 _MAGIC = b"SF"
 _PREFIX = 4
 _ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes, str | None, str | None]
 decode_window = msgspec.msgpack.Decoder(Window).decode
+_decode_extras = msgspec.msgpack.Decoder(tuple[bytes, msgspec.Raw]).decode
+_UNREADABLE = (msgspec.MsgspecError, ValueError, OverflowError, RecursionError)
 
 
 class StoredRows(NamedTuple):
@@ -37,13 +43,20 @@ class StoredRows(NamedTuple):
     shape: Shape
     heads: Floats
     tails: Floats  # of the rows that have one
-    windows: list[bytes]  # one per row, or none
+    windows: list[bytes]  # one per row, or none; empty for a row that has none
+    doubts: list[bytes]  # likewise
 
 
 @lru_cache(maxsize=256)
 def record_header(shape: Shape) -> bytes:
     fields = msgspec.msgpack.encode(shape)
-    return _MAGIC + bytes([FORMAT, len(fields)]) + fields
+    return _MAGIC + bytes([_PLAIN_FORMAT, len(fields)]) + fields
+
+
+def with_doubts(record: bytes, window: bytes, doubts: bytes) -> bytes:
+    """A record of format 1, which ends in `window`, as format 2."""
+    row = record[len(_MAGIC) + 1 : len(record) - len(window)]
+    return _MAGIC + bytes([FORMAT]) + row + msgspec.msgpack.encode((window, msgspec.Raw(doubts)))
 
 
 def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:
@@ -56,7 +69,7 @@ def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:
         while len(table):
             shape, start = _read_header(table[0].tobytes())
             same = (table[:, :start] == table[0, :start]).all(axis=1)
-            yield from _checked(positions[same], shape, table[same, start:])
+            yield from _checked(positions[same], shape, table[same, start:], table[0, 2] == FORMAT)
             positions, table = positions[~same], table[~same]
 
 
@@ -78,7 +91,7 @@ def _read_header(record: bytes) -> tuple[Shape, int]:
         raise _damaged("its header cannot be read") from None
 
 
-def _checked(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[StoredRows]:
+def _checked(positions: Index, shape: Shape, table: np.ndarray, doubted: bool) -> Iterator[StoredRows]:
     head, tail = widths(shape.state_dim)
     if table.shape[1] < 8 * head:
         raise _damaged("it is cut short")
@@ -92,9 +105,50 @@ def _checked(positions: Index, shape: Shape, table: np.ndarray) -> Iterator[Stor
             raise _damaged("it is cut short")
         tails = table[chosen, 8 * head : end].view(np.float64) if end > 8 * head else np.empty((0, tail))
         windows = [row.tobytes() for row in table[chosen, end:]] if table.shape[1] > end else []
-        for window, tick in zip(windows, heads.view(np.int64)[chosen, TICK], strict=False):
-            _check_window(window, shape.state_dim, tick)
-        yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows)
+        ticks, doubts = heads.view(np.int64)[chosen, TICK], []
+        if doubted:
+            if not windows:
+                raise _damaged("it is cut short")
+            windows, doubts = map(list, zip(*(_split_extras(data, shape) for data in windows), strict=True))
+        for window, tick in zip(windows, ticks, strict=False):
+            if window:
+                _check_window(window, shape.state_dim, tick)
+        yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows, doubts)
+
+
+def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes]:
+    """The window and the checked doubts at the end of a record of format 2."""
+    try:
+        window, doubts = _decode_extras(data)
+        jumps = decode_doubts(doubts).jumps
+        saved = [msgspec.convert(jump.saved, tuple[bytes, bytes] | None) for jump in jumps]
+    except _UNREADABLE:
+        raise _damaged("its doubts about time cannot be read") from None
+    for jump, parts in zip(jumps, saved, strict=True):
+        if parts is not None:
+            _check_saved(jump, *parts, shape.state_dim)
+    return window, bytes(doubts)
+
+
+def _check_saved(jump: Jump, row: bytes, window: bytes, state_dim: int) -> None:
+    counters = _checked_row(row, state_dim, "its state from before a jump")
+    if (counters[TICK], counters[PERIOD]) != (jump.start, jump.periods):
+        raise _damaged("its state from before a jump does not fit that jump")
+    if window:
+        _check_window(window, state_dim, jump.start)
+
+
+def _checked_row(row: bytes, state_dim: int, name: str) -> list[int]:
+    """The counters of a packed row."""
+    head, tail = widths(state_dim)
+    if len(row) < 8 * head:
+        raise _damaged(f"{name} is cut short")
+    heads = np.frombuffer(row[: 8 * head]).reshape(1, head)
+    _check_heads(heads, state_dim, started=False)
+    if len(row) != 8 * (head + tail * has_tail(heads[0])):
+        raise _damaged(f"{name} does not fit its state")
+    counters: list[int] = heads.view(np.int64)[0, :COUNTERS].tolist()
+    return counters
 
 
 def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
@@ -120,18 +174,13 @@ def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
 def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
     try:
         window = decode_window(data)
-    except (msgspec.MsgspecError, ValueError, OverflowError, RecursionError):
+    except _UNREADABLE:
         raise _damaged("its late-data window cannot be read") from None
-    head, tail = widths(state_dim)
-    if len(window.base) < 8 * head:
-        raise _damaged("its late-data window is cut short")
-    base = np.frombuffer(window.base[: 8 * head]).reshape(1, head)
-    _check_heads(base, state_dim, started=False)
-    ticks = [int(base.view(np.int64)[0, TICK]), *(entry.tick for entry in window.entries)]
+    base = _checked_row(window.base, state_dim, "its late-data window")
+    ticks = [base[TICK], *(entry.tick for entry in window.entries)]
     sizes = {(len(entry.y) // 8, len(entry.exog) // 8) for entry in window.entries}
     if (
-        len(window.base) != 8 * (head + tail * has_tail(base[0]))
-        or ticks != sorted(set(ticks))
+        ticks != sorted(set(ticks))
         or ticks[-1] != last_tick
         or len(sizes) != 1
         or not all(entry.is_sound(state_dim) for entry in window.entries)
@@ -180,7 +229,7 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
         "state_cov": None if state.diffuse else [_finite(row) for row in state.cov],
         "last_timestamp_ms": counters[TOUCHED] if counters[TOUCHED] >= 0 else None,
         "outliers_in_a_row": counters[RUN],
-        "readings_kept": len(decode_window(stored.windows[0]).entries) if stored.windows else 0,
+        "readings_kept": len(decode_window(stored.windows[0]).entries) if any(stored.windows) else 0,
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfilter.engine.layout import COUNTERS, PERIOD, TICK, TOUCHED, UNSTARTED, Index, grow
 from streamfilter.engine.state.keys import KeyIndex
-from streamfilter.engine.state.records import decode_records, record_header
+from streamfilter.engine.state.records import decode_records, record_header, with_doubts
 from streamfilter.engine.state.rows import Shape, StateRows
 from streamfilter.errors import InputError
 
@@ -33,6 +33,7 @@ class SeriesTable:
         self.index = KeyIndex()
         self.routes = np.zeros(0, np.int64)  # the engine's cache: a route plus 1, or 0
         self.windows: dict[int, bytes] = {}
+        self.doubts: dict[int, bytes] = {}
         self._states: dict[int, StateRows] = {}
         self._numbers: dict[Shape, int] = {}
         self._shape_of = np.zeros(0, np.int32)
@@ -51,6 +52,12 @@ class SeriesTable:
             for array in (self.routes, self._shape_of, self._row_of, self._changed):
                 grow(array, len(self.index))
         return slots
+
+    def in_doubt(self, slots: Index) -> np.ndarray:
+        """A mask of the slots that have doubts."""
+        doubted = np.zeros(len(self.routes), np.bool_)
+        doubted[list(self.doubts)] = True
+        return doubted.take(slots)
 
     def claim(self, slots: Index, shape: Shape) -> Claim:
         """A row of this shape for each slot. A series that changes shape brings along its last tick."""
@@ -72,7 +79,7 @@ class SeriesTable:
         return Claim(states, rows, newcomers, new)
 
     def commit(self, claim: Claim, changed: Index) -> None:
-        """End a claim. The `changed` slots lose their windows; a caller that keeps any sets them again."""
+        """End a claim. The `changed` slots lose their windows and doubts, until the caller sets them."""
         if len(claim.newcomers):
             started = claim.states.rows.counters[claim.trial_rows, PERIOD] != UNSTARTED
             admitted = claim.newcomers[started]
@@ -82,7 +89,7 @@ class SeriesTable:
             claim.states.release(claim.trial_rows[~started])
         claim.states.count_steps(len(changed))
         self._changed[changed] = True
-        self._drop_windows(changed)
+        self._drop_extras(changed)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         slots = np.flatnonzero(self._changed)
@@ -97,6 +104,12 @@ class SeriesTable:
             if self.windows:
                 windows = (self.windows.get(slot, b"") for slot in members.tolist())
                 records = [record + window for record, window in zip(records, windows, strict=True)]
+            if self.doubts:
+                for place in np.flatnonzero(self.in_doubt(members)).tolist():
+                    slot = int(members[place])
+                    records[place] = with_doubts(
+                        records[place], self.windows.get(slot, b""), self.doubts[slot]
+                    )
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):
@@ -128,7 +141,11 @@ class SeriesTable:
             if len(stored.tails):
                 states.rows.tails[rows] = stored.tails
             self._shape_of[members], self._row_of[members] = number, rows
-            self.windows.update(zip(members.tolist(), stored.windows, strict=False))
+            for kept, found in ((self.windows, stored.windows), (self.doubts, stored.doubts)):
+                if found:
+                    kept.update(
+                        (slot, data) for slot, data in zip(members.tolist(), found, strict=True) if data
+                    )
 
     def idle_since(self, before_ms: int) -> Index:
         """The slots whose newest record is older than that."""
@@ -155,8 +172,10 @@ class SeriesTable:
         old, self.index = self.index, KeyIndex()
         for start in range(0, len(kept), _RESTORE_CHUNK):
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
-        renumbered = np.searchsorted(kept, list(self.windows)).tolist()
-        self.windows = dict(zip(renumbered, self.windows.values(), strict=True))
+        self.windows, self.doubts = (
+            dict(zip(np.searchsorted(kept, list(extras)).tolist(), extras.values(), strict=True))
+            for extras in (self.windows, self.doubts)
+        )
         self.routes, self._changed = self.routes[kept], self._changed[kept]
         self._shape_of, self._row_of = self._shape_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.
@@ -181,9 +200,12 @@ class SeriesTable:
         for states, chosen in self._by_shape(slots):
             states.release(self._row_of[slots[chosen]].astype(np.intp))
         self._shape_of[slots] = VACANT
-        self._drop_windows(slots)
+        self._drop_extras(slots)
 
-    def _drop_windows(self, slots: Index) -> None:
+    def _drop_extras(self, slots: Index) -> None:
+        if self.doubts:
+            for slot in slots[self.in_doubt(slots)].tolist():
+                self.doubts.pop(slot, None)
         if self.windows:
             for slot in slots.tolist():
                 self.windows.pop(slot, None)

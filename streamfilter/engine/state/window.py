@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from streamfilter.engine.decode.readings import Readings
-from streamfilter.engine.layout import Floats
+from streamfilter.engine.layout import TICK, Floats
 from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62
@@ -49,6 +49,10 @@ class Window(msgspec.Struct, array_like=True, gc=False):
 
     base: bytes
     entries: list[Entry]
+
+    @property
+    def floor(self) -> int:
+        return int(np.frombuffer(self.base, np.int64)[TICK])
 
     def fits(self, dims: Dims) -> bool:
         return len(self.entries[0].y) == 8 * dims[1] and len(self.entries[0].exog) == 8 * dims[2]

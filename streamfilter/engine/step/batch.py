@@ -9,9 +9,11 @@ from streamfilter.compile.primitives import copy_array
 from streamfilter.engine.layout import (
     AT,
     COUNTERS,
+    DEFERRED,
     DUPLICATE,
+    ENDLESS,
     GAP,
-    GAP_TOO_LARGE,
+    HELD,
     LATE,
     NO_TICK,
     OK,
@@ -22,6 +24,7 @@ from streamfilter.engine.layout import (
     TICK,
     TOUCHED,
     UNSTARTED,
+    YOUNG,
     Batch,
     Models,
     Report,
@@ -95,6 +98,17 @@ def _place(i: int, last: int, end: int, batch: Batch) -> tuple[int, int, bool]:
 
 
 @inline
+def _is_in_doubt(tick: int, last: int, period: int, warm: bool, rules: Rules) -> bool:
+    """Whether the reading may start a doubt about the series' time, which timeline.py has to settle."""
+    if last == NO_TICK or rules.ordinary_gap == ENDLESS:
+        return False
+    if tick <= last:
+        return 0 < period <= YOUNG and last - tick > rules.ordinary_gap
+    restarts = period == UNSTARTED and not warm
+    return restarts or _gap_between(last, tick, rules.ticks_per_unit > 0.0) > rules.ordinary_gap
+
+
+@inline
 def _step(
     i: int,
     models: Models,
@@ -110,15 +124,18 @@ def _step(
     if start_only:
         source = target = -1 - source
     state, system, notes, before = scratch.state, models.rows[model], report.notes[i], rows.counters[source]
+    if before[PERIOD] < UNSTARTED:
+        return DEFERRED
     unstarted, continuous = before[PERIOD] == UNSTARTED, rules.ticks_per_unit > 0.0
     end = models.end_at[model, TICK] if unstarted and batch.models[i] & 1 else NO_TICK
     tick, last, warm = _place(i, before[TICK], end, batch)
     notes[AT] = last
+    if _is_in_doubt(tick, last, before[PERIOD], warm, rules):
+        before[PERIOD] = HELD - before[PERIOD]
+        return DEFERRED
     if tick <= last:
         return DUPLICATE if tick == last else LATE
     notes[GAP] = gap = _gap_between(last, tick, continuous)
-    if gap > rules.gap_limit:
-        return GAP_TOO_LARGE
     if unstarted:
         period = _start_state(models, model, warm, last, rules, scratch, dims)
     else:

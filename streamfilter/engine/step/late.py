@@ -1,19 +1,15 @@
-"""Late and corrected data: put a reading in its place, and filter again from there.
+"""Readings that the batch kernel cannot place alone: late and corrected data, and times in doubt.
 
-A series has two rows here: its head, after its last reading, and its base, before the first reading that
-it keeps. A reading in order steps the head; one that leaves the window steps the base; a late one steps
-the whole window from the base. All steps of a batch are planned first and then run in one kernel call.
+All steps of a batch are planned first, on trial rows, and then run in one kernel call.
 """
 
 from operator import attrgetter
 
-import msgspec
 import numpy as np
 
 from streamfilter.engine import outcome
 from streamfilter.engine.layout import (
     AT,
-    DUPLICATE,
     GAP,
     LATE,
     NO_TICK,
@@ -21,38 +17,42 @@ from streamfilter.engine.layout import (
     STATUS,
     TICK,
     TOUCHED,
-    UNSTARTED,
+    Index,
     Report,
     encode_msgpack,
 )
+from streamfilter.engine.state.doubts import MOST_JUMPS, Doubts, decode_doubts
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.state.window import Entry, Window, contents, kept_time, readings_of
-from streamfilter.engine.step.placement import OpenPeriods, tick_for
+from streamfilter.engine.state.window import Entry, Window, contents, kept_time, largest_record, readings_of
+from streamfilter.engine.step.plan import PlannedRows, Saved, SeriesPlan, Step
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
 from streamfilter.errors import Problem, Problems
+from streamfilter.limits import MAX_RECORD_BYTES
 
 
-class _Step(msgspec.Struct, gc=False):
-    position: int  # of the message that caused it
-    source: int
-    target: int
-    entry: Entry
-    emitted: bool
+def step_arrivals(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> Stepped:
+    """Step a group's messages: in the kernel alone as far as it can take each series, the rest by replay."""
+    if stepper.group.settings.lateness:
+        return Replay(stepper, table, arrivals).run()
+    stepped, deferred = stepper.step_in_order(table, arrivals)
+    if not len(deferred):
+        return stepped
+    rest = Replay(stepper, table, arrivals.take(deferred)).run()
+    sources = np.concatenate([stepped.sources, deferred[rest.sources]])
+    order = np.argsort(sources)
+    report = take_rows(_joined([stepped.report, rest.report]), order)
+    problems = stepped.problems | {int(deferred[i]): problem for i, problem in rest.problems.items()}
+    return Stepped(sources[order], arrivals.readings.take(sources[order]).times, 0, report, problems)
 
 
-class _Series(OpenPeriods):
-    head: int  # its rows among the trial states; the base stands at the floor
-    base: int
-    end: int  # the tick of an end state that it may still start from
-    touched: int
-    steps: list[_Step] = msgspec.field(default_factory=list)
-    problems: Problems = msgspec.field(default_factory=dict)
+def _joined(reports: list[Report]) -> Report:
+    return Report(*map(np.concatenate, zip(*reports, strict=True)))
 
 
 class Replay:
-    """One batch for a group whose `lateness` is above 0."""
+    """One batch of a model group."""
 
     def __init__(self, stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> None:
         self._stepper, self._table, self._arrivals = stepper, table, arrivals
@@ -61,38 +61,41 @@ class Replay:
         self._slots = arrivals.slots.tolist()
         readings = arrivals.readings
         self._contents, self._ticks = contents(readings), readings.ticks.tolist()
-        self._times = list(map(kept_time, readings.times))
+        self._times = list(map(kept_time, readings.times)) or [None] * len(self._ticks)
         self._repeats = readings.repeats.tolist() or self._ticks
         self._timestamps = arrivals.timestamps.tolist() or [-1] * len(self._ticks)
-        self._windows: dict[int, bytes] = {}  # of the series that this batch has changed
+        # Of the series that this batch has changed; empty where one has none.
+        self._windows: dict[int, bytes] = {}
+        self._doubts: dict[int, bytes] = {}
         self._strangers = set(self._claim.newcomers.tolist())
-        self._emitted: list[_Step] = []
+        self._emitted: list[Step] = []
         self._reports: list[Report] = []
         self._problems: Problems = {}
 
     def run(self) -> Stepped:
         self._attempt(list(range(len(self._slots))))
         self._table.commit(self._claim, np.array(list(self._windows), np.intp))
-        self._table.windows.update(self._windows)
+        for kept, changed in ((self._table.windows, self._windows), (self._table.doubts, self._doubts)):
+            kept.update({slot: data for slot, data in changed.items() if data})
         sources = np.array([step.position for step in self._emitted], np.intp)
         order = np.argsort(sources, kind="stable")
         entries = [self._emitted[i].entry for i in order.tolist()]
-        reports = self._reports or [self._stepper.empty_report(0)]
-        report = take_rows(Report(*map(np.concatenate, zip(*reports, strict=True))), order)
+        report = take_rows(_joined(self._reports or [self._stepper.empty_report(0)]), order)
         times, revisions = [entry.time for entry in entries], [entry.revision for entry in entries]
         return Stepped(sources[order], times, revisions, report, self._problems)
 
     def _attempt(self, positions: list[int]) -> None:
         """Keep the series whose steps all succeed. For the others, find the bad message by halving."""
         firsts = {self._slots[position]: position for position in reversed(positions)}
-        trial = StateRows(self._settings.shape)
-        series = self._open(firsts, trial)
+        dims, trial = self._settings.dims, StateRows(self._settings.shape)
+        # One more than the jumps and the series itself leaves room for their counters.
+        most = (MOST_JUMPS + 2) * largest_record(dims, self._settings.lateness, self._stepper.options.horizon)
+        rows = PlannedRows(2 * len(firsts), dims, can_save=most <= MAX_RECORD_BYTES)
+        series = self._open(firsts, trial, rows)
         for position in positions:
-            member = series[self._slots[position]]
-            if problem := self._plan(member, position):
-                member.problems[position] = problem
-        steps = [step for member in series.values() for step in member.steps]
-        failures = self._execute(steps, trial)
+            self._plan(series[self._slots[position]], position)
+        _fill_rows(trial, rows)
+        failures = self._execute([step for member in series.values() for step in member.steps], trial)
         self._keep({slot: member for slot, member in series.items() if slot not in failures}, firsts, trial)
         again = [position for position in positions if self._slots[position] in failures]
         if len(again) == len(failures):
@@ -101,62 +104,55 @@ class Replay:
             self._attempt(again[: len(again) // 2])
             self._attempt(again[len(again) // 2 :])
 
-    def _open(self, firsts: dict[int, int], trial: StateRows) -> dict[int, _Series]:
+    def _open(self, firsts: dict[int, int], trial: StateRows, rows: PlannedRows) -> dict[int, SeriesPlan]:
         positions = np.array(list(firsts.values()))
-        heads, bases = trial.allocate(2 * len(positions)).reshape(2, -1)
+        heads, bases = trial.allocate(rows.count).reshape(2, -1)
         trial.copy(heads, self._claim.states, self._claim.rows[positions])
         trial.copy(bases, trial, heads)
         windows = [self._window(slot) for slot in firsts]
         trial.unpack(bases[list(map(bool, windows))], [window.base for window in windows if window])
         counters, models = trial.rows.counters, self._arrivals.models[positions]
-        may_warm = (counters[heads, PERIOD] == UNSTARTED) & (models & 1 == 1)
-        ends = np.where(may_warm, self._stepper.group.models.end_at[models >> 1, TICK], NO_TICK)
-        columns = np.stack(
-            [heads, bases, counters[bases, TICK], ends, counters[heads, TOUCHED]], axis=1
-        ).tolist()
-        rule = self._settings.lateness, self._settings.schema.clock.continuous
-        return {
-            slot: _Series(*rule, floor, window.entries if window else [], head, base, end, touched)
-            for slot, window, (head, base, floor, end, touched) in zip(firsts, windows, columns, strict=True)
-        }
+        end_at = self._stepper.group.models.end_at[models >> 1]
+        ends = np.where(models & 1 == 1, end_at[:, TICK], NO_TICK)
+        own = counters[bases, TICK], counters[heads, PERIOD], counters[heads, TOUCHED]
+        columns = np.stack([heads, bases, *own, ends, end_at[:, PERIOD]], axis=1).tolist()
+        rules, series = self._settings.time_rules, {}
+        for slot, window, numbers in zip(firsts, windows, columns, strict=True):
+            head, base, floor, periods, touched, end, end_periods = numbers
+            stored = self._stored(slot, self._doubts, self._table.doubts)
+            timeline = rules, periods, decode_doubts(stored) if stored else Doubts(), end, end_periods
+            kept = rules.lateness, rules.continuous, floor, window.entries if window else []
+            series[slot] = SeriesPlan(*kept, *timeline, rows, head, base, head, base, touched)
+        return series
+
+    def _stored(self, slot: int, changed: dict[int, bytes], kept: dict[int, bytes]) -> bytes:
+        if slot in changed:
+            return changed[slot]
+        return b"" if slot in self._strangers else kept.get(slot, b"")
 
     def _window(self, slot: int) -> Window | None:
         """None where the kept readings are not for this model: the series then goes on from its head."""
-        data = self._windows.get(slot) or (None if slot in self._strangers else self._table.windows.get(slot))
-        window = decode_window(data) if data else None
+        data = self._stored(slot, self._windows, self._table.windows)
+        window = decode_window(data) if data and self._settings.lateness else None
         return window if window and window.fits(self._settings.dims) else None
 
-    def _plan(self, series: _Series, position: int) -> Problem | None:
-        last = series.last
-        tick = tick_for(self._ticks[position], self._repeats[position], last, series.end)
-        entry = Entry(tick, 0, self._times[position], *self._contents[position])
-        if tick > last:
-            _append(series, entry, position)
-        elif problem := self._insert(series, entry, position):
-            return problem
-        if self._timestamps[position] > series.touched:
+    def _plan(self, series: SeriesPlan, position: int) -> None:
+        tick, steps = series.tick_of(self._ticks[position], self._repeats[position]), len(series.steps)
+        series.position = position
+        refusal = series.take(Entry(tick, 0, self._times[position], *self._contents[position]))
+        if len(series.steps) > steps and self._timestamps[position] > series.touched:
             series.touched = self._timestamps[position]
-        for oldest in series.close():
-            series.steps.append(_Step(position, series.base, series.base, oldest, False))
-        return None
-
-    def _insert(self, series: _Series, entry: Entry, position: int) -> Problem | None:
-        last = series.last
-        if entry.tick <= series.too_old(last) or entry.tick == last == series.floor:
-            return self._stepper.problem(DUPLICATE if entry.tick == last else LATE, last)
-        if entry.tick <= series.floor:
+        if refusal is None:
+            series.move_base()
+        elif refusal.status == LATE and series.lateness and tick > series.too_old(series.last):
             closed = self._settings.schema.clock.label(series.floor)
             reason = "they are in the fitted history, or were taken under a shorter lateness"
-            return Problem(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
-        if (place := series.revise(entry)) is None:
-            return self._stepper.problem(DUPLICATE, entry.tick)
-        series.steps += [
-            _Step(position, series.head if i else series.base, series.head, kept, i >= place)
-            for i, kept in enumerate(series.entries)
-        ]
-        return None
+            problem = Problem(outcome.LATE, f"the series' periods up to {closed} are closed: {reason}")
+            series.problems[position] = problem
+        else:
+            series.problems[position] = self._stepper.problem(*refusal)
 
-    def _execute(self, steps: list[_Step], trial: StateRows) -> dict[int, Problem]:
+    def _execute(self, steps: list[Step], trial: StateRows) -> dict[int, Problem]:
         """Run the steps and collect the results of series that pass. Returns each other's first failure."""
         if not steps:
             return {}
@@ -169,7 +165,7 @@ class Replay:
         readings = readings_of(
             [step.entry for step in steps], self._settings.dims, self._stepper.options.horizon
         )
-        report = self._stepper.run(trial.rows, sources, targets, models, positions[:0], readings)
+        report = self._stepper.run_planned(trial.rows, sources, targets, models, readings)
         failures: dict[int, Problem] = {}
         for i in np.flatnonzero(report.notes[:, STATUS] >= LATE).tolist():
             if (slot := self._slots[steps[i].position]) not in failures:
@@ -182,24 +178,42 @@ class Replay:
         self._reports.append(take_rows(report, np.array(kept, np.intp)))
         return failures
 
-    def _keep(self, series: dict[int, _Series], firsts: dict[int, int], trial: StateRows) -> None:
-        for member in series.values():
+    def _keep(self, series: dict[int, SeriesPlan], firsts: dict[int, int], trial: StateRows) -> None:
+        # How a row's timestamp came about depends on the batches, so only a head keeps one.
+        trial.rows.counters[:, TOUCHED] = -1
+        _store_jumps([member.doubts for member in series.values() if member.doubts.jumps], trial)
+        changed = {}
+        for slot, member in series.items():
             self._problems.update(member.problems)
-        changed = {slot: member for slot, member in series.items() if member.steps}
+            doubts = encode_msgpack(member.doubts) if member.doubts else b""
+            if member.steps or doubts != self._stored(slot, self._doubts, self._table.doubts):
+                changed[slot], self._doubts[slot] = member, doubts
         if not changed:
             return
         heads, bases, touched = np.array([(one.head, one.base, one.touched) for one in changed.values()]).T
-        for (slot, member), base in zip(changed.items(), trial.pack(bases), strict=True):
-            self._windows[slot] = encode_msgpack(Window(base, member.entries))
+        windows = _windows(trial, bases, [member.entries for member in changed.values()])
+        self._windows.update(zip(changed, windows, strict=True))
         trial.rows.counters[heads, TOUCHED] = touched
         self._claim.states.copy(self._claim.rows[[firsts[slot] for slot in changed]], trial, heads)
 
 
-def _append(series: _Series, entry: Entry, position: int) -> None:
-    if NO_TICK < series.end < entry.tick:
-        rows = (series.head, series.base)
-        series.steps += [_Step(position, -1 - row, -1 - row, entry, False) for row in rows]
-        series.floor = max(series.floor, series.end)
-    series.end = NO_TICK
-    series.entries.append(entry)
-    series.steps.append(_Step(position, series.head, series.head, entry, True))
+def _fill_rows(trial: StateRows, rows: PlannedRows) -> None:
+    if rows.count > len(trial):
+        trial.allocate(rows.count - len(trial))
+        trial.unpack(np.array(list(rows.stored), np.intp), list(rows.stored.values()))
+        trial.rows.counters[list(rows.last_ticks), TICK] = list(rows.last_ticks.values())
+
+
+def _windows(trial: StateRows, bases: Index, entries: list[list[Entry]]) -> list[bytes]:
+    pairs = zip(trial.pack(bases), entries, strict=True)
+    return [encode_msgpack(Window(base, kept)) if kept else b"" for base, kept in pairs]
+
+
+def _store_jumps(doubts: list[Doubts], trial: StateRows) -> None:
+    """Turn the rows that jumps have saved into bytes."""
+    jumps = [jump for each in doubts for jump in each.jumps if isinstance(jump.saved, Saved)]
+    if jumps:
+        heads, bases = np.array([jump.saved[:2] for jump in jumps]).T
+        windows = _windows(trial, bases, [jump.saved.entries for jump in jumps])
+        for jump, head, window in zip(jumps, trial.pack(heads), windows, strict=True):
+            jump.saved = head, window

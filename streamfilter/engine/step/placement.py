@@ -10,9 +10,8 @@ from operator import attrgetter
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
-from streamfilter.engine.state.window import NAN_BYTES, Entry, contents, readings_of
+from streamfilter.engine.state.window import NAN_BYTES, Entry
 from streamfilter.model.document import Document
 
 _tick = attrgetter("tick")
@@ -79,28 +78,6 @@ class OpenPeriods(msgspec.Struct, gc=False):
 def long_gaps(ticks: Ints, document: Document) -> Index:
     """The positions among rising ticks after which more is skipped than the document believes."""
     return np.flatnonzero(np.diff(ticks) - (not document.clock.continuous) > document.gap_limit)
-
-
-def placed(readings: Readings, document: Document, lateness: int) -> Readings:
-    """The last revision of each period that an engine makes of one series' readings. Ticks rise strictly."""
-    ticks, continuous = readings.ticks, document.clock.continuous
-    if (ticks == NO_TICK).all():
-        return readings._replace(ticks=np.arange(len(ticks)))
-    if ticks[0] != NO_TICK and (ticks[1:] > ticks[:-1]).all() and not len(long_gaps(ticks, document)):
-        return readings
-    periods, closed, limit = OpenPeriods(lateness, continuous, NO_TICK, []), [], document.gap_limit
-    repeats = readings.repeats if len(readings.repeats) else ticks
-    for given, repeat, content in zip(ticks.tolist(), repeats.tolist(), contents(readings), strict=True):
-        last = periods.last
-        tick = tick_for(given, repeat, last, NO_TICK)
-        if tick > last:
-            if gap_between(last, tick, continuous) > limit:
-                continue
-            periods.entries.append(Entry(tick, 0, None, *content))
-        elif tick > periods.too_old(last) and gap_between(tick, periods.entries[0].tick, continuous) <= limit:
-            periods.revise(Entry(tick, 0, None, *content))
-        closed += periods.close()
-    return readings_of(closed + periods.entries, document.model.family.dims, 0)
 
 
 def _merged(old: Entry, new: Entry) -> Entry:

@@ -28,7 +28,7 @@ from streamfilter.kernels.predict import predict, predict_with_inputs, steer
 from streamfilter.kernels.series import row_at
 from streamfilter.kernels.update import hold_if_steady, measure, remember, update
 
-#: After so many outliers in a row, the next improbable reading counts as a real change.
+#: Once outliers outnumber the probable readings among them by so many, the next one is a real change.
 LONGEST_OUTLIER_RUN = 3
 #: The most by which such a change multiplies P; more would leave the next updates too few digits.
 WIDEST = 1e10
@@ -38,7 +38,7 @@ class Rules(NamedTuple):
     """What a model group's settings and a host's options ask of every step."""
 
     periods: int  # where the schedule of matrices ends
-    gap_limit: int
+    ordinary_gap: int  # a longer one is deferred; ENDLESS for steps that are planned already
     ticks_per_unit: float  # 0 in discrete time
     gate: float  # a p-value below this is an outlier; 0 for none
     factored: bool
@@ -203,8 +203,9 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
             return 0
         probability = p_value(scores)
         if not probability < gate or run > LONGEST_OUTLIER_RUN:
-            # After a change the gate stays open until a reading is probable again.
-            return 0 if probability >= gate else run
+            if not probability >= gate:
+                return run  # after a change the gate stays open until a reading is probable again
+            return 0 if run > LONGEST_OUTLIER_RUN else max(run - 1, 0)
         copy_array(state, scratch.other)
         if run < LONGEST_OUTLIER_RUN:
             return run + 1

@@ -8,7 +8,21 @@ import numpy as np
 from streamfilter.engine import layout, outcome
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.fields import fields_of
-from streamfilter.engine.layout import AT, GAP, LATE, STATUS, Batch, Index, Ints, Report, Rows
+from streamfilter.engine.layout import (
+    AT,
+    DEFERRED,
+    ENDLESS,
+    GAP,
+    HELD,
+    LATE,
+    PERIOD,
+    STATUS,
+    Batch,
+    Index,
+    Ints,
+    Report,
+    Rows,
+)
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
 from streamfilter.engine.state.table import SeriesTable
@@ -33,7 +47,9 @@ class Arrivals(NamedTuple):
     def without(self, refused: Problems) -> "Arrivals":
         if not refused:
             return self
-        kept = np.delete(np.arange(len(self.positions)), list(refused))
+        return self.take(np.delete(np.arange(len(self.positions)), list(refused)))
+
+    def take(self, kept: Index) -> "Arrivals":
         arrays = (array[kept] if len(array) else array for array in self[:-1])
         return Arrivals._make([*arrays, self.readings.take(kept)])
 
@@ -52,6 +68,11 @@ def take_rows(report: Report, index: Index) -> Report:
     return Report(*(array[index] for array in report))
 
 
+def _toggle_held(rows: Rows, chosen: Index) -> None:
+    """A row that is named twice changes once."""
+    rows.counters[chosen, PERIOD] = HELD - rows.counters[chosen, PERIOD]
+
+
 class Stepper:
     """`oversize` is the problem with every message, if a result or state record could be too large."""
 
@@ -67,7 +88,7 @@ class Stepper:
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
         self._rules = Rules(
             periods=settings.periods,
-            gap_limit=int(settings.gap_limit),
+            ordinary_gap=int(settings.time_rules.ordinary_gap),
             ticks_per_unit=float(SECOND if clock.continuous else 0),
             gate=settings.outlier_threshold,
             log=settings.schema.log,
@@ -76,6 +97,7 @@ class Stepper:
             interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),
             at=self.fields.offsets,
         )
+        self._planned_rules = self._rules._replace(ordinary_gap=ENDLESS)
         work = np.zeros(WORK.size(dims))
         work[UNIVARIATE], work[KEEP_FACTOR] = options.method == "univariate", self._rules.factored
         self._scratch = Scratch(
@@ -86,29 +108,44 @@ class Stepper:
         notes = np.empty((count, layout.NOTES), np.int64)
         return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.fields.width)))
 
-    def run(
-        self, rows: Rows, sources: Index, targets: Index, models: Ints, timestamps: Ints, readings: Readings
-    ) -> Report:
-        """Step `rows` through the readings. The other arguments are as in `Batch`."""
-        group, report = self.group, self.empty_report(len(sources))
-        batch = Batch(sources, targets, models, *readings[1:], timestamps)
-        step_batch(group.models, self._rules, rows, batch, self._scratch, report, group.settings.dims)
+    def _run(self, rules: Rules, rows: Rows, batch: Batch) -> Report:
+        group, report = self.group, self.empty_report(len(batch.sources))
+        step_batch(group.models, rules, rows, batch, self._scratch, report, group.settings.dims)
         return report
 
-    def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> Stepped:
-        """Step each series, refusing whatever is not later than its last reading."""
+    def run_planned(
+        self, rows: Rows, sources: Index, targets: Index, models: Ints, readings: Readings
+    ) -> Report:
+        """Step `rows` through readings whose times are believed. The other arguments are as in `Batch`."""
+        return self._run(
+            self._planned_rules, rows, Batch(sources, targets, models, *readings[1:], models[:0])
+        )
+
+    def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> tuple[Stepped, Index]:
+        """Step each series, refusing whatever is not later than its last reading.
+
+        Also returns the positions that are deferred: all of a series from where its time is in doubt.
+        """
         _, slots, models, timestamps, readings = arrivals
         claim = table.claim(slots, self.group.settings.shape)
-        report = self.run(claim.states.rows, claim.rows, claim.rows, models, timestamps, readings)
+        rows = claim.states.rows
+        if table.doubts:
+            _toggle_held(rows, claim.rows[table.in_doubt(slots)])
+        batch = Batch(claim.rows, claim.rows, models, *readings[1:], timestamps)
+        report = self._run(self._rules, rows, batch)
         (refused,) = (report.notes[:, STATUS] >= LATE).nonzero()
         if not len(refused):
             table.commit(claim, slots)
-            return Stepped(np.arange(len(slots)), readings.times, 0, report, {})
+            return Stepped(np.arange(len(slots)), readings.times, 0, report, {}), refused
+        waits = report.notes[refused, STATUS] == DEFERRED
+        refused, deferred = refused[~waits], refused[waits]
+        _toggle_held(rows, claim.rows[deferred])
         notes = zip(refused.tolist(), report.notes[refused].tolist(), strict=True)
         problems = {position: self.problem(note[STATUS], note[AT], note[GAP]) for position, note in notes}
         sources = np.flatnonzero(report.notes[:, STATUS] < LATE)
         table.commit(claim, slots[sources])
-        return Stepped(sources, readings.take(sources).times, 0, take_rows(report, sources), problems)
+        times = readings.take(sources).times
+        return Stepped(sources, times, 0, take_rows(report, sources), problems), deferred
 
     def problem(self, status: int, last: int, gap: int = 0) -> Problem:
         """Why a reading was refused, for a series whose last tick is `last`."""
@@ -128,7 +165,7 @@ class Stepper:
             return Problem(
                 outcome.GAP_TOO_LARGE,
                 f"the reading skips {clock.elapsed(gap)} {unit} after {at} and max_gap is "
-                f"{clock.elapsed(settings.gap_limit)}: check its time, raise max_gap or reset the series",
+                f"{clock.elapsed(settings.time_rules.gap_limit)}: check its time, or raise max_gap",
             )
         if status == layout.DUPLICATE:
             cure = "" if settings.lateness else ": set lateness in the model to take corrections"

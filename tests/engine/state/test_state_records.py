@@ -158,7 +158,7 @@ def test_many_series_keep_their_own_states_as_the_table_grows_and_is_restored():
 
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(FormatTooNewError, match="upgrade"):
-        Engine(Catalog()).restore([b"a"], [b"SF\x02" + record_after(3)[3:]])
+        Engine(Catalog()).restore([b"a"], [b"SF\x03" + record_after(3)[3:]])
 
 
 def test_a_foreign_or_cut_record_is_refused_and_spoils_nothing():

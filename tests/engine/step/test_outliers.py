@@ -88,3 +88,19 @@ def test_the_gate_never_locks_itself_out(y):
     assert "xxxx" not in flags
     assert rows[-1]["status"] == "ok"
     assert rows[-1]["estimate"][0] == pytest.approx(y[-1], abs=0.5)
+
+
+@pytest.mark.parametrize("moved", ["xxx.", "xx.", "xxx.x.", "xx.xxx.x"])
+def test_the_gate_opens_when_most_readings_have_moved(moved):
+    shifted = np.r_[np.zeros(50), np.resize([mark == "x" for mark in moved], 150)]
+    y = np.random.default_rng(0).normal(size=200) + 20 * shifted
+    rows = results(engine_for(LEVEL, outlier_threshold=0.001), readings(y))
+    flagged = np.array([row["status"] == "outlier" for row in rows])
+    assert flagged[100:][shifted[100:] == 1].mean() < 0.1
+    assert field(rows, "estimate")[100:].mean() > 10
+
+
+def test_the_gate_stays_shut_when_every_other_reading_is_wild():
+    y = np.r_[np.zeros(50), np.tile([20.0, 0.0], 50)]
+    rows = results(engine_for(LEVEL, outlier_threshold=0.001), readings(y))
+    assert [row["status"] == "outlier" for row in rows] == (y > 0).tolist()
