@@ -19,6 +19,7 @@ from offline.commands.template import (
     read_spec,
     usual_seasons,
     without_season,
+    with_model,
 )
 from offline.data.series import History, as_series
 from offline.data.tables import Fleet
@@ -117,7 +118,7 @@ class _Fitter:
 
         found, summary = self._estimate(self._cleaned(pilot), self._request.verbose)
         failures = {str(series): reason for series, reason in found.failures.items()}
-        fitted = self._document.replace(model=found.model, fit=found.statistics())
+        fitted = with_model(self._document, found.model, fit=found.statistics())
         return _Outcome(
             {name: found for name in self._data if name not in failures}, [fitted], summary, failures
         )
@@ -168,7 +169,7 @@ class _Fitter:
 
     def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
         end = End(series, int(self._histories[series].ticks[-1]), found.state)
-        return self._document.replace(model=found.model, series=pattern, fit=found.statistics(), end=end)
+        return with_model(self._document, found.model, series=pattern, fit=found.statistics(), end=end)
 
 
 def _structures(

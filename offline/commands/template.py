@@ -14,6 +14,7 @@ from offline.data.tables import Fleet, LoadedTable, load_table, split_by_series
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.clock import Clock, infer_clock
+from streamfilter.model.clock.shifts import clock_shifts
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.model.document.patterns import covers
 from streamfilter.model.families.structural import linear_trend
@@ -255,6 +256,8 @@ def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
 
 
 def usual_seasons(clock: Clock) -> tuple[float, ...]:
+    if clock.step.days:
+        return (12 * len(clock.step.days),)
     return next(
         (found for period, found in _USUAL_SEASONS.items() if Clock(period).period == clock.period), ()
     )
@@ -299,7 +302,21 @@ def build_template(
         **{key: getattr(clock, key) for key in ("period", "timezone", "epoch_unit", "origin")},
     }
     keys |= {key: value for key, value in settings.items() if value is not None}
-    return Document.from_dict(keys | {"columns": columns.to_dict(), "fit": {"read_as": records.read_as}})
+    if "local_seasons" not in keys and _clocks_will_change(clock):
+        keys["local_seasons"] = True
+    document = Document.from_dict(keys | {"columns": columns.to_dict(), "fit": {"read_as": records.read_as}})
+    return document if request.kind == "auto" else with_model(document, document.model)
+
+
+def _clocks_will_change(clock: Clock) -> bool:
+    shifts = clock_shifts(clock)
+    return bool(shifts and clock.origin is not None and shifts.starts[-1] > clock.ticks([clock.origin])[0][0])
+
+
+def with_model(template: Document, model: Model, **changes: Any) -> Document:
+    """`local_seasons` stays only where it does something, since it takes a newer format."""
+    document = template.replace(model=model, **changes)
+    return document if document.season_shifts else document.replace(local_seasons=None)
 
 
 def structure_keys(request: Structure, clock: Clock) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from offline.estimation.series import Series
 from streamfilter.engine.layout import Ints
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
+from streamfilter.model.clock.shifts import clock_shifts
 from streamfilter.model.document import Document, End
 
 MOST_PERIODS = 20_000_000
@@ -69,9 +70,11 @@ def as_series(history: History, document: Document, start: End | None = None) ->
     exog, control = (
         part if part.shape[1] else None for part in np.hsplit(history.exog, [document.model.exog_dim])
     )
-    return Series(
-        history.y, exog, times, obs_var, history.design, start.state if start else None, since, control
-    )
+    # Not `season_shifts`: under `--model auto` the document's model is a stand-in without a season.
+    shifts = clock_shifts(document.clock) if document.local_seasons and len(history.ticks) else None
+    own = shifts and shifts.over(int(history.ticks[0]), len(history.ticks))
+    state = start.state if start else None
+    return Series(history.y, exog, times, obs_var, history.design, state, since, control, own)
 
 
 def periods(first: int, stop: int) -> Ints:

@@ -22,7 +22,7 @@ from streamfilter.engine.decode.readings import (
 )
 from streamfilter.engine.layout import NO_TICK, Ints
 from streamfilter.engine.step.placement import long_gaps, tick_for
-from streamfilter.engine.step.timeline import placed
+from streamfilter.engine.step.timeline import from_the_future, placed
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock, resolve_repeated_hours
 from streamfilter.model.document import Columns, Document
@@ -130,7 +130,7 @@ def split_by_series(
     rows_of: dict[str, list[int]] = {}
     for row, series in enumerate(table.series):
         rows_of.setdefault(series or unnamed, []).append(row)
-    fleet, lacking = Fleet(), []
+    fleet, lacking, misdated = Fleet(), [], []
     bad_rows = [bad for bad in table.bad_rows if bad.series is None or document_of(bad.series)]
     for series, rows in rows_of.items():
         if (document := document_of(series)) is None:
@@ -143,6 +143,10 @@ def split_by_series(
         if problems:
             usable = np.delete(np.arange(len(rows)), list(problems))
             readings, lines = readings.take(usable), lines[usable]
+        if len(wrong := from_the_future(readings.ticks, document)):
+            misdated += lines[wrong].tolist()
+            usable = np.delete(np.arange(len(lines)), wrong)
+            readings, lines = readings.take(usable), lines[usable]
         try:
             if len(lines):
                 fleet.histories[series] = _in_time_order(readings, lines, document, skip_bad)
@@ -152,6 +156,11 @@ def split_by_series(
         note(
             f"{table.name}: a regressor is missing on {len(lacking)} row(s), first on line {min(lacking)}; "
             "their values count as missing"
+        )
+    if misdated:
+        note(
+            f"{table.name}: leaving out {len(misdated)} row(s) dated far ahead of those that follow, "
+            f"first line {min(misdated)}; correct the time, or sort the file if it is right"
         )
     bad_rows.sort(key=lambda bad: bad.line)
     if bad_rows and skip_bad:

@@ -14,7 +14,9 @@ from streamfilter.kalman.inputs import refuse_infinities, require_model
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import is_polars
+from streamfilter.model.clock.shifts import ClockShifts
 from streamfilter.model.containers import date_column
+from streamfilter.model.families.local_seasons import on_local_clock
 from streamfilter.model.families.readings import ReadingsFamily, elapsed_times, own_designs, own_variances
 from streamfilter.model.family import Family
 from streamfilter.model.model import Model
@@ -34,6 +36,7 @@ class Series:
         state: Where filtering starts; by default at the model's start.
         since: The time of that state, for a continuous model.
         control: (n, q) known inputs to the state.
+        clock_shifts: The changes of the local clock that daily seasons follow. The commands set it.
     """
 
     y: Any
@@ -44,6 +47,7 @@ class Series:
     state: State | None = None
     since: Any = None
     control: Any = None
+    clock_shifts: ClockShifts | None = None
 
     @property
     def rough_length(self) -> int:
@@ -53,7 +57,9 @@ class Series:
     @property
     def is_plain(self) -> bool:
         """Whether it sees the model's own matrices and start."""
-        return all(extra is None for extra in (self.times, self.obs_var, self.design, self.state))
+        return all(
+            extra is None for extra in (self.times, self.obs_var, self.design, self.state, self.clock_shifts)
+        )
 
 
 def as_series(y: Any, **extras: Any) -> Series:
@@ -118,7 +124,7 @@ class Sample:
             designs = None if designs is None else data.spread(designs)
             if data.rows is not None:
                 self._series = replace(series, obs_var=variances, design=designs)
-            first = 0 if model.continuous else self.first_period
+            first = 0 if self.family is not model.family else self.first_period
             self.family = ReadingsFamily(self.family, first, variances, designs)
             if self.seen.any(axis=0).all() and not np.isnan(variances[self.seen]).any():
                 self.own_noise = np.nanmean(np.where(self.seen, variances, np.nan), axis=0)
@@ -129,7 +135,7 @@ class Sample:
         if series.times is None:
             if model.continuous:
                 raise InputError("a continuous model needs the time of each reading; pass times=")
-            return model.family
+            return on_local_clock(model.family, series.clock_shifts)
         if np.size(series.times) != len(self.y):
             raise InputError(f"times has {np.size(series.times)} entries for {len(self.y)} readings")
         return model.observed_at(series.times, since=series.since).family

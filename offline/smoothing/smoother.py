@@ -99,7 +99,7 @@ def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smo
     for piece in pieces:
         assert piece.spread is not None
         span, periods, reader = piece.block.span, piece.gains.periods, _Reader(piece, piece.spread)
-        for name, weights in model.components.items():
+        for name, weights in model.family.components_under(periods.Z).items():
             bands[name][:, span] = reader.band(weights)
         bands["signal"][:, span] = reader.band(periods.Z, periods.d)
         bands["filled"][:, span] = _filled(reader, periods)

@@ -52,6 +52,9 @@ class Models(NamedTuple):
     initial: Array  # (models, STATE)
     end: Array  # (models, STATE): where the fit's history ended
     end_at: Array  # (models, 2): the TICK and PERIOD of `end`
+    # Where seasons follow the local clock, `rows` has one for each of its shifts. Otherwise these are empty.
+    shift_starts: Array  # the ticks at which the clocks change
+    shift_rows: Array  # the row that applies from each
 
 
 class Rows(NamedTuple):

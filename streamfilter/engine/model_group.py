@@ -11,12 +11,14 @@ from streamfilter.engine.decode.readings import Decoder, Schema
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
 from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
-from streamfilter.engine.step.timeline import TimeRules
+from streamfilter.engine.time_rules import TimeRules
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import STATE, SYSTEM, Dims
 from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
+from streamfilter.model.clock.shifts import clock_shifts
 from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
+from streamfilter.model.families.local_seasons import shifted_design
 from streamfilter.model.families.structural import StructuralFamily, Structure
 from streamfilter.model.model import Model
 from streamfilter.model.system import System
@@ -37,6 +39,7 @@ class Settings:
     time_rules: TimeRules
     outlier_threshold: float
     controls: int
+    local_seasons: bool
 
     @property
     def lateness(self) -> int:
@@ -56,6 +59,7 @@ class Settings:
             rules if len(system.starts) == 1 else rules._replace(bridge=ENDLESS),
             document.outlier_threshold or 0.0,
             document.model.control_dim,
+            document.season_shifts is not None,
         )
 
 
@@ -126,12 +130,18 @@ class ModelGroup:
         self.settings = settings
         self.decoder = Decoder(settings.schema)
         starts, width = np.frombuffer(settings.starts, np.int64).copy(), STATE.size(settings.dims)
+        shifts = clock_shifts(settings.schema.clock) if settings.local_seasons else None
+        shift_starts, each = (shifts.starts, shifts.shifts) if shifts else (starts[:0], starts[:0])
+        distinct, shift_rows = np.unique(each, return_inverse=True)
+        self._shifts = [(shifts.day, shift) for shift in distinct.tolist()] if shifts else []
         self.models = Models(
-            np.zeros((0, len(starts), SYSTEM.size(settings.dims))),
+            np.zeros((0, len(self._shifts) or len(starts), SYSTEM.size(settings.dims))),
             starts,
             np.zeros((0, width)),
             np.zeros((0, width)),
             np.zeros((0, 2), np.int64),
+            shift_starts,
+            shift_rows,
         )
         self.names = np.empty(0, object)
         self.versions = np.empty(0, object)
@@ -152,6 +162,8 @@ class ModelGroup:
                 grow(array, place + 1)
         self._documents[place] = text
         models.rows[place], models.initial[place] = system.rows, system.initial
+        for row, shift in zip(models.rows[place], self._shifts, strict=False):
+            SYSTEM.view(row, "Z", system.dims)[:] = shifted_design(document.model.family, *shift)
         models.end_at[place, TICK] = NO_TICK if end is None else end.tick
         if end is not None:
             models.end[place] = end.state.vector()

@@ -128,6 +128,10 @@ class Family(ABC):
         varies = any(getattr(matrices, name).ndim > axes for name, axes in AXES.items())
         return "readings" if self.continuous else "entries" if varies else "periods"
 
+    def components_under(self, design: Array) -> Mapping[str, Array]:
+        """`components` in periods with this design, (n, p, m)."""
+        return self.components
+
     def known(self, values: Array) -> dict[str, float]:
         """Name to value, for the parameters that have one."""
         pairs = zip(self.parameters, values.tolist(), strict=True)
@@ -152,6 +156,9 @@ class DerivedFamily(Family):
     @property
     def rows_are(self) -> RowMeaning:
         return self.base.rows_are
+
+    def components_under(self, design: Array) -> Mapping[str, Array]:
+        return self.base.components_under(design)
 
 
 def indexed(name: str, index: tuple[int, ...]) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from streamfilter.errors import InputError
@@ -14,7 +15,12 @@ DAY = 24 * HOUR
 MONTH = 2_629_746 * SECOND  # The mean of the Gregorian calendar.
 YEAR = 12 * MONTH
 
-Unit = Literal["step", "continuous", "us", "d", "b", "mo"]
+Unit = Literal["step", "continuous", "us", "d", "b", "mo", "md"]
+
+#: Among days of the month, this stands for the last.
+LAST_DAY = 31
+#: Days of the month lie so far apart, which keeps them distinct in February.
+CLOSEST_DAYS = 5
 
 # Each unit's symbol, its name, and other spellings.
 _SPELLINGS: tuple[tuple[str, Unit, int], ...] = (
@@ -36,28 +42,36 @@ _FORM = re.compile(r"(\d{1,15}(?:\.\d{1,99})?)?([a-zµ]*)")
 
 
 class Period(NamedTuple):
-    """One step: a fixed duration, or a count of calendar days, business days or months."""
+    """One step: a fixed duration, or a count of calendar days, business days or months.
+
+    Under the unit "md", a step leads to the next of the `days` of each month.
+    """
 
     unit: Unit
     size: int = 1
+    days: tuple[int, ...] = ()
 
     @property
     def length(self) -> int:
         """Microseconds in one tick, on average."""
-        return self.size * _LENGTHS[self.unit]
+        return MONTH // len(self.days) if self.days else self.size * _LENGTHS[self.unit]
 
     @property
     def on_calendar(self) -> bool:
         """Whether steps follow the wall clock, so that a day may last 23 or 25 hours."""
-        return self.unit in ("d", "b", "mo")
+        return self.unit in ("d", "b", "mo", "md")
 
     def in_words(self) -> str:
+        if self.days:
+            return "half a month" if len(self.days) == 2 else f"1/{len(self.days)} of a month"
         count, names = self._in_largest_unit()
         return f"{count} {names[1].replace('sday', 's day')}{'' if count == 1 else 's'}"
 
     def __str__(self) -> str:
         if self.unit in ("step", "continuous"):
             return self.unit
+        if self.days:
+            return "1mo@" + ",".join("last" if day == LAST_DAY else str(day) for day in self.days)
         count, names = self._in_largest_unit()
         return f"{count}{names[0]}"
 
@@ -85,10 +99,33 @@ def parse_seconds(text: str) -> float:
     return float(Fraction(count or 1) * Period(*_UNITS[name]).length / SECOND)
 
 
+def are_days_apart(days: tuple[int, ...]) -> bool:
+    """Whether these rising days of the month can make a grid."""
+    return all(later - day >= CLOSEST_DAYS for day, later in pairwise([*days, days[0] + LAST_DAY]))
+
+
+def _days_of_month(text: str) -> Period:
+    month, _, listed = "".join(text.lower().split()).partition("@")
+    names = listed.replace("last", str(LAST_DAY)).split(",")
+    days = tuple(sorted(int(name) if re.fullmatch("[0-9]{1,2}", name) else 0 for name in names))
+    if (
+        month != "1mo"
+        or len(days) < 2
+        or not (days[0] >= 1 and days[-1] <= LAST_DAY and are_days_apart(days))
+    ):
+        raise InputError(
+            f"cannot read period {quoted(text)}; write two or more days of the month, "
+            f"at least {CLOSEST_DAYS} apart, as in 1mo@1,15 or 1mo@15,last"
+        )
+    return Period("md", days=days)
+
+
 def parse_period(text: object) -> Period:
     """A model's period. Months are as likely as minutes here, so a unit is needed and `m` is not one."""
     if text is None:
         return Period("step")
+    if isinstance(text, str) and "@" in text:
+        return _days_of_month(text)
     written, name = _count_and_name(text)
     if name == "continuous" and not written:
         return Period("continuous")
@@ -98,7 +135,7 @@ def parse_period(text: object) -> Period:
     if name not in _UNITS:
         raise InputError(
             f"cannot read period {quoted(text)}; write one like 10ms, 15min, 1h, 1d, 1b (business day), "
-            '1w, 1mo, 1q or 1y, or "continuous"'
+            '1w, 1mo@1,15 (twice a month), 1mo, 1q or 1y, or "continuous"'
         )
     unit, size = _UNITS[name]
     count = Fraction(written or 1) * size

@@ -126,7 +126,7 @@ def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes]:
         raise _damaged("its doubts about time cannot be read") from None
     for jump, parts in zip(jumps, saved, strict=True):
         if parts is not None:
-            _check_saved(jump, *parts, shape.state_dim)
+            _check_saved(jump, parts[0], parts[1], shape.state_dim)
     return window, bytes(doubts)
 
 

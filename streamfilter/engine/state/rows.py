@@ -36,13 +36,15 @@ class Shape(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _layout(family: Family) -> bytes:
-    return hashlib.sha256(msgspec.msgpack.encode(list(family.state_names))).digest()[:6]
+def _layout(family: Family, zone: str | None) -> bytes:
+    """A season that follows the clocks of `zone` is an hour off, in summer, from one that does not."""
+    names = [*family.state_names, zone] if zone else list(family.state_names)
+    return hashlib.sha256(msgspec.msgpack.encode(names)).digest()[:6]
 
 
 def shape_of(document: Document) -> Shape:
-    model = document.model
-    return Shape(model.state_dim, _layout(model.family), document.transform, document.clock.period)
+    model, zone = document.model, document.clock.timezone if document.season_shifts else None
+    return Shape(model.state_dim, _layout(model.family, zone), document.transform, document.clock.period)
 
 
 def widths(state_dim: int) -> tuple[int, int]:

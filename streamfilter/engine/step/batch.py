@@ -98,6 +98,14 @@ def _place(i: int, last: int, end: int, batch: Batch) -> tuple[int, int, bool]:
 
 
 @inline
+def _shift_row(models: Models, tick: int) -> int:
+    """Where seasons follow the local clock, the model's row at this tick. Otherwise 0."""
+    if len(models.shift_starts) == 0:
+        return 0
+    return int(models.shift_rows[row_at(models.shift_starts, tick)])
+
+
+@inline
 def _is_in_doubt(tick: int, last: int, period: int, warm: bool, rules: Rules) -> bool:
     """Whether the reading may start a doubt about the series' time, which timeline.py has to settle."""
     if last == NO_TICK or rules.ordinary_gap == ENDLESS:
@@ -151,7 +159,7 @@ def _step(
             state[PRIMED], notes[GAP] = 0.0, 0
         if period >= rules.periods:
             return PAST_SCHEDULE
-        row = system[row_at(models.starts, period)]
+        row = system[row_at(models.starts, period) + _shift_row(models, tick)]
         measure_reading(row, i, batch, scratch.work, dims)
         choose_form(row, state, not continuous, scratch.work, dims)
         status, run = take_reading(row, i, run, batch, rules, scratch, report, dims)
@@ -163,9 +171,8 @@ def _step(
     notes[AT], after[TICK], after[PERIOD], after[RUN] = last, last, period, run
     after[TOUCHED] = max(touched, batch.timestamps[i]) if len(batch.timestamps) > 0 else touched
     for step in range(rules.horizon):
-        report_forecast(
-            system, models.starts, period, step, i, batch, rules, scratch, report.numbers[i], dims
-        )
+        ahead = system[_shift_row(models, last + 1 + step) :]
+        report_forecast(ahead, models.starts, period, step, i, batch, rules, scratch, report.numbers[i], dims)
     return status
 
 

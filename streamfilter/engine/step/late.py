@@ -122,7 +122,8 @@ class Replay:
             stored = self._stored(slot, self._doubts, self._table.doubts)
             timeline = rules, periods, decode_doubts(stored) if stored else Doubts(), end, end_periods
             kept = rules.lateness, rules.continuous, floor, window.entries if window else []
-            series[slot] = SeriesPlan(*kept, *timeline, rows, head, base, head, base, touched)
+            arguments = (*kept, *timeline, rows, head, base, head, base, touched)
+            series[slot] = SeriesPlan(*arguments)
         return series
 
     def _stored(self, slot: int, changed: dict[int, bytes], kept: dict[int, bytes]) -> bytes:

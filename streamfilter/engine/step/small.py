@@ -40,7 +40,7 @@ def is_plain_batch(models: Models, rules: Rules, batch: Batch, dims: Dims) -> bo
         dims[0] <= _LARGEST[0]
         and dims[1] == 1
         and dims[2] == 0
-        and len(models.starts) == 1
+        and len(models.starts) + len(models.shift_starts) == 1
         and rules.ticks_per_unit == rules.gate == 0.0
         and not rules.factored
         and len(batch.obs_cov) + len(batch.design) + len(batch.future) == 0

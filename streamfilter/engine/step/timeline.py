@@ -14,43 +14,19 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.decode.readings import Readings
-from streamfilter.engine.layout import DUPLICATE, GAP_TOO_LARGE, LATE, NO_TICK, UNSTARTED, YOUNG
+from streamfilter.engine.layout import DUPLICATE, GAP_TOO_LARGE, LATE, NO_TICK, UNSTARTED, YOUNG, Index, Ints
 from streamfilter.engine.state.doubts import MOST_JUMPS, Doubts, Jump
 from streamfilter.engine.state.window import Entry, contents, readings_of
 from streamfilter.engine.step.placement import OpenPeriods, gap_between, long_gaps, tick_for
+from streamfilter.engine.time_rules import ORDINARY_PERIODS, TimeRules
 from streamfilter.model.document import Document
-from streamfilter.text.durations import MINUTE
 
 #: The last of so many strays in a row is believed.
 STRAYS_BELIEVED = 4
 #: A jump can be undone until the series has taken more readings than this, its own included.
 DOUBTED_READINGS = 5
-#: A wrong time that is no further ahead costs no more readings than this, and needs no mending.
-ORDINARY_PERIODS = 10
-#: The same for continuous time, where a stored state does not say how far apart readings usually lie.
-ORDINARY_PAUSE = 15 * MINUTE
 #: A gap of so many times the longest that is bridged is no outage, but a number of another kind.
 ABSURD = 100_000
-
-
-class TimeRules(NamedTuple):
-    """A document's limits on time. Gaps are in ticks."""
-
-    lateness: int
-    continuous: bool
-    gap_limit: int  # a reading that skips more is a stray
-    jump: int  # a reading that skips more makes a jump
-    bridge: int  # a series starts afresh after a longer outage
-
-    @classmethod
-    def of(cls, document: Document) -> "TimeRules":
-        clock, lateness, limit = document.clock, document.lateness, document.gap_limit
-        jump = ORDINARY_PAUSE if clock.continuous else ORDINARY_PERIODS + lateness
-        return cls(lateness, clock.continuous, limit, jump, max(limit, clock.default_gap_limit))
-
-    @property
-    def ordinary_gap(self) -> int:
-        return min(self.gap_limit, self.jump)
 
 
 class Refusal(NamedTuple):
@@ -220,6 +196,23 @@ class _History(Timeline):
         else:
             self.closed, count, self.floor, self.entries = saved
             del self.closed[count:]
+
+
+def from_the_future(ticks: Ints, document: Document) -> Index:
+    """The few rows of a file in time order that lie a jump beyond all others, though others follow them.
+
+    A stream would undo them. Sorted to the end, they would become the time that forecasts start from.
+    """
+    steps = np.diff(ticks)
+    if len(ticks) <= STRAYS_BELIEVED or not 0 < np.count_nonzero(steps < 0) <= max(len(steps) // 10, 1):
+        return np.empty(0, np.intp)
+    jump = max(TimeRules.of(document).jump, ORDINARY_PERIODS * float(np.median(steps)))
+    latest = np.argsort(ticks, kind="stable")[-min(DOUBTED_READINGS, len(ticks) // 2) - 1 :]
+    for first in np.flatnonzero(np.diff(ticks[latest]) - (not document.clock.continuous) > jump) + 1:
+        # The rows after a real gap end the file.
+        if len(ticks) - 1 not in latest[first:]:
+            return latest[first:]
+    return np.empty(0, np.intp)
 
 
 def placed(readings: Readings, document: Document, lateness: int) -> Readings:

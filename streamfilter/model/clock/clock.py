@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfilter.errors import InputError
+from streamfilter.model.clock.month_days import days_of_ticks, nearest_ticks
 from streamfilter.model.clock.times import (
     DATE,
     EARLIEST,
@@ -32,6 +33,7 @@ from streamfilter.model.clock.times import (
     calendar_number,
     find_zone,
     read_steps,
+    standard_offset,
     to_datetime,
     zone_offsets,
 )
@@ -63,7 +65,8 @@ class Clock:
     """Turns times into ticks, the whole numbers that the filter counts in, and back.
 
     Args:
-        period: A step such as "15min", "1d" or "1mo"; "continuous" for uneven times; None for step numbers.
+        period: A step such as "15min", "1d", "1mo" or "1mo@1,15"; "continuous" for uneven times; None for
+            step numbers.
         timezone: The zone of calendar days, and of times that have no offset.
         epoch_unit: The unit of times that are numbers: "s", "ms", "us" or "ns".
         origin: Any one time on the grid. Labels are spelled as it is.
@@ -118,6 +121,11 @@ class Clock:
         if self.period is None:
             return ()
         return (self.period, self.timezone, self.epoch_unit, int(self._reader.from_zero), *self._phase)
+
+    @property
+    def grid_offset(self) -> int:
+        """Under a period of fixed duration, the microseconds from the start of 1970 to tick 0."""
+        return self._phase[0]
 
     def read(self, times: Times) -> Ticks:
         """Put a batch of times on the grid, each on its own.
@@ -242,11 +250,7 @@ class Clock:
             return ()
         if not self.step.on_calendar:
             if self._start is None:
-                winter = datetime(2020, 1, 1)
-                zero = 0 * MICROSECOND
-                start = (
-                    (self.zone.dst(winter) or zero) - (self.zone.utcoffset(winter) or zero)
-                ) // MICROSECOND
+                start = -standard_offset(self.zone)
             else:
                 start = int(self._instants(self._start)[0])
             return ((start + (size - 1) // 2) % size - (size - 1) // 2,)
@@ -312,6 +316,8 @@ class Clock:
             days = (local + HOUR) // DAY
         else:
             days = np.where(forms == DATE, local // DAY, _nearest(local - time_of_day, DAY))
+        if self.step.days:
+            return nearest_ticks(days, self.step.days), weekend
         if self.step.unit == "b":
             weekend = np.flatnonzero((days + _SINCE_MONDAY) % 7 >= 5)
         index = self._day_index(days)
@@ -327,6 +333,8 @@ class Clock:
     def _grid_point(self, tick: int) -> datetime:
         """The local time of a calendar tick."""
         size = self.step.size
+        if self.step.days:
+            return to_datetime(int(days_of_ticks(np.array([tick]), self.step.days)[0]) * DAY + self._phase[0])
         if self.step.unit != "mo":
             index = tick * size + max(self._phase[1], 0)
             if self.step.unit == "b":

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock
+from streamfilter.model.clock.month_days import usual_days
 from streamfilter.model.clock.times import (
     NANOSECONDS,
     OFFSET,
@@ -175,6 +176,8 @@ def _best_grid(plain: Clock, column: _DistinctTimes) -> Clock | None:
     gaps = column.steps(column.instants)
     if not len(gaps):
         return None
+    if clock := _days_of_the_month(plain, column, gaps):
+        return clock
     accepted: list[tuple[int, Clock]] = []
     for period in dict.fromkeys(_candidates(gaps)):
         if accepted and period.length < 0.7 * accepted[0][1].step.length:
@@ -188,6 +191,24 @@ def _best_grid(plain: Clock, column: _DistinctTimes) -> Clock | None:
     # A round period is given up only for one that fits clearly better.
     fewest = min((faults for faults, _ in accepted), default=0)
     return next((clock for faults, clock in accepted if faults <= 1.5 * fewest), None)
+
+
+def _days_of_the_month(plain: Clock, column: _DistinctTimes, gaps: Ints) -> Clock | None:
+    """Two or three fixed days in each month. A grid of 15 or 10 days would drift away from them."""
+    days = np.rint(gaps / DAY)
+    if plain.origin is not None or len(gaps) < 2 or np.ptp(days) == 0 or not (days % 7).any():
+        return None
+    if not 7 < np.median(days) < 32:
+        return None
+    daily = _anchored(replace(plain, period="1d"), column)
+    dates = daily.ticks(column.times)[0] - daily.ticks(["1970-01-01"])[0]
+    for count in (2, 3):
+        if found := usual_days(dates, count):
+            clock = _anchored(replace(plain, period=str(Period("md", days=found))), column)
+            steps = column.steps(clock.ticks(column.times)[0])
+            if (steps == 0).sum() <= len(steps) // 100 and (steps == 1).mean() > 0.6:
+                return clock
+    return None
 
 
 def _candidates(gaps: Ints) -> Iterator[Period]:

@@ -67,6 +67,12 @@ def find_zone(name: object) -> tzinfo:
     raise InputError(f"unknown timezone {quoted(name)}; use a name such as Europe/Berlin or America/New_York")
 
 
+def standard_offset(zone: tzinfo) -> int:
+    """The zone's offset from UTC without summer time."""
+    winter, zero = datetime(2020, 1, 1), 0 * MICROSECOND
+    return ((zone.utcoffset(winter) or zero) - (zone.dst(winter) or zero)) // MICROSECOND
+
+
 def to_datetime(micros: int) -> datetime:
     return EPOCH + MICROSECOND * min(max(micros, EARLIEST), LATEST)
 

@@ -12,11 +12,13 @@ from typing import Any, Self
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
+from streamfilter.model.clock.shifts import ClockShifts, clock_shifts
 from streamfilter.model.columns import Columns, require_table, require_text
 from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.read_as import checked_read_as
 from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
 from streamfilter.model.document.syntax import parse_file, parse_json
+from streamfilter.model.families.local_seasons import daily_seasons
 from streamfilter.model.labels import Names
 from streamfilter.model.model import Model, with_names
 from streamfilter.model.saving import (
@@ -35,7 +37,7 @@ from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold")
+_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold", "local_seasons")
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
 
@@ -89,6 +91,8 @@ class Document:
         outlier_threshold: A reading with a smaller p-value does not move the state.
         fit: The statistics of the fit.
         end: Where the fitted history ended.
+        local_seasons: Whether daily and weekly seasons follow the local clock when it changes. None is no,
+            but leaves the choice to `fit`.
         read_as: How the history's file was written, by which later files are read where they leave a doubt.
 
     Raises:
@@ -111,6 +115,7 @@ class Document:
     outlier_threshold: float | None = None
     fit: dict[str, Any] | None = None
     end: End | None = None
+    local_seasons: bool | None = None
     read_as: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -138,6 +143,12 @@ class Document:
         if self.max_gap is None:
             return self.clock.default_gap_limit
         return min(round(self.max_gap * (SECOND if self.clock.continuous else 1)), 2**62)
+
+    @property
+    def season_shifts(self) -> ClockShifts | None:
+        """The changes of the clocks that the model's seasons follow, or None."""
+        shifts = clock_shifts(self.clock) if self.local_seasons else None
+        return shifts if shifts and daily_seasons(self.model.family, shifts.day) else None
 
     @property
     def is_pattern(self) -> bool:
@@ -229,6 +240,8 @@ class Document:
                     f"outlier_threshold is {quoted(threshold)}; give a probability, such as 0.001"
                 )
             self._set("outlier_threshold", float(threshold) or None)
+        if not isinstance(self.local_seasons, bool | None):
+            raise InputError(f"local_seasons is {quoted(self.local_seasons)}; give true or false")
         if self.fit is not None and not isinstance(self.fit, dict):
             raise InputError("'fit' holds the statistics that fit writes, as a map; remove it")
 
