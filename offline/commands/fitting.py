@@ -18,8 +18,8 @@ from offline.commands.template import (
     read_data,
     read_spec,
     usual_seasons,
-    without_season,
     with_model,
+    without_season,
 )
 from offline.data.series import History, as_series
 from offline.data.tables import Fleet

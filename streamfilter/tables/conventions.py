@@ -235,8 +235,8 @@ class Conventions:
         if len(whole) < len(set(numbers)):
             if not self.wanted.has_models and (pattern := packed.dotted_pattern(numbers)):
                 raise InputError(
-                    f"{self.file.name}: the fractions in column '{column}', as in {numbers[0]}, seem to count "
-                    f"periods; add --date-format {pattern}, or --date-format number if they do not"
+                    f"{self.file.name}: the fractions in column '{column}', as in {numbers[0]}, seem to "
+                    f"count periods; add --date-format {pattern}, or --date-format number if they do not"
                 )
             return []
         if as_on_a_topic or not self.wanted.dated:
