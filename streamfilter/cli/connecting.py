@@ -12,7 +12,7 @@ from streamfilter.cli.options import Command, fields_given, option, option_group
 from streamfilter.errors import InputError
 from streamfilter.text.durations import parse_seconds
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], case_sensitive=False)
 
 
@@ -29,16 +29,16 @@ _CONNECTION = option_group(
     option("--app", "app_name", required=True, metavar="NAME", help="Names the topics and the group."),
     option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
     option("--tls", is_flag=True, help="Use TLS and trust the system's authorities."),
-    option("--tls-ca", type=_FILE, help="Use TLS and trust the authorities in this PEM file."),
-    option("--tls-cert", type=_FILE, help="The client's certificate, for mutual TLS."),
-    option("--tls-key", type=_FILE, help="Its private key, if that is a separate file."),
-    option("--tls-key-password-file", type=_FILE, help="Or set STREAMFILTER_TLS_KEY_PASSWORD."),
+    option("--tls-ca", type=FILE, help="Use TLS and trust the authorities in this PEM file."),
+    option("--tls-cert", type=FILE, help="The client's certificate, for mutual TLS."),
+    option("--tls-key", type=FILE, help="Its private key, if that is a separate file."),
+    option("--tls-key-password-file", type=FILE, help="Or set STREAMFILTER_TLS_KEY_PASSWORD."),
     option("--sasl-username", metavar="USER", help="Use SASL."),
-    option("--sasl-password-file", type=_FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
+    option("--sasl-password-file", type=FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
     option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
     option("--oauth-token-url", metavar="URL", help="Use OAUTHBEARER, with client credentials."),
     option("--oauth-client-id", metavar="ID", help="The client's name at that endpoint."),
-    option("--oauth-client-secret-file", type=_FILE, help="Or set STREAMFILTER_OAUTH_CLIENT_SECRET."),
+    option("--oauth-client-secret-file", type=FILE, help="Or set STREAMFILTER_OAUTH_CLIENT_SECRET."),
     option("--oauth-scope", metavar="SCOPE", help="To ask that endpoint for."),
     option("--oauth-token-provider", metavar="MODULE:FUNCTION", help="Use OAUTHBEARER, with its tokens."),
     option(
@@ -68,7 +68,7 @@ sizing_options = settings_group(
 )
 
 
-def _secret(name: str, file: Path | None) -> str | None:
+def secret(name: str, file: Path | None) -> str | None:
     """Never an option's value: command lines show in process lists."""
     if file is None:
         return os.environ.get(f"STREAMFILTER_{name}") or None
@@ -89,9 +89,9 @@ def kafka_options(command: Command) -> Command:
 
         connection = Connection(
             **fields_given(Connection, given),
-            tls_key_password=_secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
-            sasl_password=_secret("SASL_PASSWORD", given.pop("sasl_password_file")),
-            oauth_client_secret=_secret("OAUTH_CLIENT_SECRET", given.pop("oauth_client_secret_file")),
+            tls_key_password=secret("TLS_KEY_PASSWORD", given.pop("tls_key_password_file")),
+            sasl_password=secret("SASL_PASSWORD", given.pop("sasl_password_file")),
+            oauth_client_secret=secret("OAUTH_CLIENT_SECRET", given.pop("oauth_client_secret_file")),
         )
         work = command(connection=connection, app=App(app_name, input_topic), **given)
         return run(work) if isinstance(work, Coroutine) else work

@@ -12,6 +12,7 @@ from typing import Any
 from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import REQUEST_SECONDS, Client, open_client
 from streamfilter.kafka.client.tokens import Tokens, client_credentials, own_provider
+from streamfilter.tls import client_context
 
 SMALLEST_REQUEST = 16 << 10
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?")
@@ -153,17 +154,4 @@ class Connection:
     def _tls_context(self) -> ssl.SSLContext | None:
         if not (self.tls or self.tls_ca or self.tls_cert):
             return None
-        try:
-            context = ssl.create_default_context(cafile=self.tls_ca)
-        except OSError:
-            raise InputError(f"{self.tls_ca} holds no certificate: give --tls-ca a PEM file") from None
-        if self.tls_cert:
-            try:
-                # Without a password OpenSSL would prompt for one.
-                context.load_cert_chain(self.tls_cert, self.tls_key, self.tls_key_password or "")
-            except OSError:
-                raise InputError(
-                    f"cannot load {self.tls_cert} with its key: give --tls-cert and --tls-key matching PEM "
-                    "files, and the password of an encrypted key in STREAMFILTER_TLS_KEY_PASSWORD"
-                ) from None
-        return context
+        return client_context(self.tls_ca, self.tls_cert, self.tls_key, self.tls_key_password, "tls")
