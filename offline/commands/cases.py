@@ -21,6 +21,7 @@ from streamfilter.model.document import Document, End, read_documents
 from streamfilter.model.document.patterns import Router
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
+from streamfilter.model.transforms import in_data_units
 from streamfilter.tables import ReadOptions, TableWriter, Wanted
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import listing
@@ -60,8 +61,7 @@ class Case:
         return sample.view(model), sample.state
 
     def in_data_units(self, values: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(values) if self.document.transform == "log" else values
+        return in_data_units(values, self.document.transform)
 
     def table(self, ticks: Any) -> Table:
         """The columns that say which series and time a row is about."""

@@ -13,6 +13,7 @@ from streamfilter.engine.layout import Ints
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import End
+from streamfilter.model.transforms import in_data_units, transformed
 from streamfilter.text.durations import SECOND
 
 MOST_DRAWS = 50_000_000
@@ -33,7 +34,7 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
 
     table = case.table(own.ticks)
     seen = ~np.isnan(own.y)
-    as_read = _as_written(own.y) if document.transform == "log" else own.y
+    as_read = _as_written(own.y, document.transform) if document.transform else own.y
     filled = [np.where(seen, as_read, case.in_data_units(values)) for values in bounded(result.filled)]
     names = value_names(document)
     for name, column in zip((*names, *document.columns.known), (*filled[0].T, *own.exog.T), strict=True):
@@ -43,8 +44,10 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
         add_column(table, f"{name}_upper", filled[2][:, index])
     case.add(table, "filled", (~seen & ~np.isnan(filled[0])).astype(int))
     for name, band in {"estimate": result.signal, **result.components}.items():
+        # Under either logarithm, a part other than the level is a factor.
+        transform = document.transform if name in ("estimate", "level") else document.transform and "log"
         for suffix, values in zip(_SUFFIXES, bounded(band), strict=True):
-            case.add(table, name + suffix, case.in_data_units(values))
+            case.add(table, name + suffix, in_data_units(values, transform))
     if not result.components.keys() - {"regression"}:
         states = bounded(offline.Band(result.mean, result.std))
         for index, name in enumerate(result.state_names):
@@ -53,11 +56,11 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
     return table
 
 
-def _as_written(logs: Array) -> Array:
+def _as_written(logs: Array, transform: str) -> Array:
     """The numbers that had these logarithms: 112, where exp gives 111.99999999999997."""
-    values = np.exp(logs)
+    values = in_data_units(logs, transform)
     short = np.array([float(f"{value:.13g}") for value in values.flat]).reshape(values.shape)
-    return np.where(np.log(short) == logs, short, values)
+    return np.where(transformed(short, transform) == logs, short, values)
 
 
 def forecasts(case: Case, horizon: int | None, every: float | None, level: float) -> Table:

@@ -66,6 +66,14 @@ class _ColumnName(click.types.StringParamType):
 )
 @option("--pooled", is_flag=True, help="Estimate one set of parameters for all series.")
 @option("--log", is_flag=True, help="Model the logarithm of the values.")
+@option(
+    "--log1p", is_flag=True, help="Model the logarithm of 1 + each value: for counts and sales with zeros."
+)
+@option(
+    "--adaptive/--no-adaptive",
+    default=None,
+    help="Let each series learn the scale and tails of its noise as it runs.  [default: with --model auto]",
+)
 @option("--period", metavar="P", help="15min, 1h, 1d, 1b, 1w, 1mo, ..., or continuous.  [default: inferred]")
 @option("--timezone", metavar="ZONE", help="The zone of local times, such as Europe/Berlin.")
 @option(

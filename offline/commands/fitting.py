@@ -88,7 +88,9 @@ class _Fitter:
         data = self._cleaned(lambda data: {series: self._estimate(data, "quiet")[0].model})
         found, summary = self._estimate(data, self._request.verbose)
         first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
-        values = ("log of " if document.transform else "") + ", ".join(document.columns.values)
+        values = (f"{document.transform} of " if document.transform else "") + ", ".join(
+            document.columns.values
+        )
         summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
         return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
 
@@ -252,5 +254,5 @@ def subject_of(series: str, document: Document, history: History, fit: Estimates
         times=times,
         value_names=value_names(document),
         exog_names=document.columns.exog,
-        log=document.transform == "log",
+        log=document.transform or False,
     )

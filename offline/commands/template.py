@@ -68,6 +68,8 @@ class Request(Structure):
     by: tuple[str, ...]
     pooled: bool
     log: bool
+    log1p: bool
+    adaptive: bool | None
     period: str | None
     timezone: str | None
     epoch_unit: str | None
@@ -283,6 +285,8 @@ def build_template(
     request: Request, spec: Document | None, columns: Columns, clock: Clock, records: LoadedTable
 ) -> Document:
     """Under `--model auto`, the model is a stand-in of the right size."""
+    if request.log and request.log1p:
+        raise InputError("give --log or --log1p, not both")
     keys = spec.to_dict() if spec else structure_keys(request, clock)
     if spec is not None and not spec.model.param_names:
         note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
@@ -295,7 +299,8 @@ def build_template(
         keys["control"] = len(columns.control)
     settings = {
         "name": request.name,
-        "transform": "log" if request.log else None,
+        "transform": "log" if request.log else "log1p" if request.log1p else None,
+        "adaptive": True if request.adaptive is None and request.kind == "auto" else request.adaptive,
         "lateness": request.lateness,
         "outlier_threshold": request.outlier_threshold,
         "max_gap": request.max_gap,

@@ -18,7 +18,7 @@ DEFAULT_MESSAGES = 2000
 MOST_MESSAGES = 100_000  # of one series, however long the window of time
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS = ("name", "transform", "max_gap", "lateness", "outlier_threshold", "local_seasons")
+_SETTINGS = ("name", "transform", "max_gap", "lateness", "outlier_threshold", "local_seasons", "adaptive")
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def replay(model: Model, series: Series, like: Document) -> Replay:
     if steps.rejections:
         raise NumericalError(steps.rejections[0].message)
     judged = np.isin(steps["status"], ("ok", "outlier"))
-    loglik = steps["loglik"] - (np.nansum(sample.y, axis=1) if like.transform == "log" else 0.0)
+    loglik = steps["loglik"] - (np.nansum(sample.y, axis=1) if like.transform else 0.0)
     return Replay(np.where(judged, loglik, np.nan), np.where(judged, _squares(steps, sample.y), np.nan))
 
 

@@ -17,6 +17,7 @@ from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import whole_number
 from streamfilter.model.labels import frame_by_value
 from streamfilter.model.model import Model, with_names
+from streamfilter.model.transforms import in_data_units, transform_named
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -163,7 +164,7 @@ def backtest(
     origins: int | None = None,
     season: int | None = None,
     level: float = 0.95,
-    log: bool = False,
+    log: bool | str = False,
     control: Any = None,
 ) -> Backtest:
     """Forecast from each of the last periods, from what had been seen by then, and score the forecasts.
@@ -177,7 +178,7 @@ def backtest(
         origins: Make only this many forecasts, evenly spread.
         season: That of the naive forecast; by default the model's longest that the data allow, or 1.
         level: The probability of the intervals.
-        log: Whether y holds logarithms, to be scored in the data's own units.
+        log: Whether y holds logarithms, to be scored in the data's own units; "log1p" for those of 1 + y.
         control: (n, q) inputs to the state, which count as known in advance.
 
     Returns:
@@ -206,10 +207,9 @@ def backtest(
     starts = np.linspace(first, n - 1, count).round().astype(int)
     mean, variances = _forecasts(model, values, inputs, starts, horizon)
     mean, half = np.where(np.isinf(variances), np.nan, mean), width * np.sqrt(variances)
-    with np.errstate(over="ignore"):
-        values, mean, lower, upper = (
-            np.exp(part) if log else part for part in (values, mean, mean - half, mean + half)
-        )
+    values, mean, lower, upper = (
+        in_data_units(part, transform_named(log)) for part in (values, mean, mean - half, mean + half)
+    )
     naive, beyond = _naive(values, season), np.full((horizon, values.shape[1]), np.nan)
     errors, ahead = abs(values - naive)[:first], np.arange(horizon)
     return Backtest(

@@ -17,6 +17,7 @@ from offline.smoothing.smoother import smooth
 from streamfilter.kalman.filtering import filter, update
 from streamfilter.kalman.forecasting import Forecast, forecast, interval_width
 from streamfilter.kernels.layout import Array
+from streamfilter.model.transforms import in_data_units
 
 #: Bounds on the work for a long series: periods smoothed, and forecasts of more than one period.
 MOST_SMOOTHED = 10_000
@@ -136,7 +137,7 @@ class Figures:
             known = Band(np.where(np.isinf(band.std), np.nan, band.mean), band.std)
             parts = np.array([known.mean, *known.interval(self.assessment.level)])
             if unit != "state":
-                parts = 100 * (self.subject.shown(parts) - 1) if unit else self.subject.shown(parts)
+                parts = 100 * (in_data_units(parts, "log") - 1) if unit else self.subject.shown(parts)
             title = {"arma": "ARMA errors", "slope": slope}.get(name, name.replace("_", " "))
             title, start = title[0].upper() + title[1:], self.smoothed_from
             if name.startswith("season") and self.n > 20 * (period := next(seasons, math.inf)):

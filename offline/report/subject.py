@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from offline.estimation.result import Estimates
 from offline.report.backtest import seasons_of
 from streamfilter.kalman.data import Data, read_data
@@ -14,6 +12,7 @@ from streamfilter.kalman.inputs import discrete_system
 from streamfilter.kernels.layout import Array
 from streamfilter.model.labels import Labels, value_names
 from streamfilter.model.model import Model
+from streamfilter.model.transforms import in_data_units, transform_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Subject:
         times: A label for each row, or a function from any row, past the end too, to its label.
             By default the pandas index of y.
         value_names: A name for each value; by default the pandas columns of y.
-        log: Whether y holds logarithms, to be shown in the data's own units.
+        log: Whether y holds logarithms, to be shown in the data's own units; "log1p" for those of 1 + y.
         exog_names: A name for each regressor, unless `exog` has named columns.
         control: (n, q) known inputs to the state.
     """
@@ -41,7 +40,7 @@ class Subject:
     fit: Estimates | None = None
     times: Callable[[int], Any] | Sequence[Any] | None = None
     value_names: Sequence[str] = ()
-    log: bool = False
+    log: bool | str = False
     exog_names: Sequence[str] = ()
     control: Any = None
 
@@ -83,5 +82,4 @@ class Subject:
 
     def shown(self, values: Array) -> Array:
         """`values` in the data's own units."""
-        with np.errstate(over="ignore"):
-            return np.exp(values) if self.log else values
+        return in_data_units(values, transform_named(self.log))

@@ -36,6 +36,7 @@ class Offsets(NamedTuple):
     expected_var: Annotated[int, "p"]
     loglik: Annotated[int, ""]
     p_value: Annotated[int, ""]
+    rarity: Annotated[int, ""]
     forecast: Annotated[int, "hp"]
     forecast_var: Annotated[int, "hp"]
     forecast_lower: Annotated[int, "hp"]
@@ -50,12 +51,13 @@ _AXES = {name: hint.__metadata__[0] for name, hint in get_type_hints(Offsets, in
 class Fields:
     """The numeric fields for one size of model under a host's options. They fill a row `width` long."""
 
-    def __init__(self, state_dim: int, obs_dim: int, options: Options) -> None:
+    def __init__(self, state_dim: int, obs_dim: int, options: Options, adaptive: bool = False) -> None:
         sizes = {"m": state_dim, "p": obs_dim, "h": int(options.horizon)}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.width, starts = 0, dict.fromkeys(_AXES, -1)
+        optional = {"state_cov": options.state_cov, "rarity": adaptive}
         for name, axes in _AXES.items():
-            if name != "state_cov" or options.state_cov:
+            if optional.get(name, True):
                 self.shapes[name], starts[name] = tuple(sizes[axis] for axis in axes), self.width
                 self.width += math.prod(self.shapes[name])
         self.offsets = Offsets(**starts)
@@ -82,6 +84,6 @@ def column_names(document: Document, options: Options) -> list[str]:
     }
     return [
         name + "".join(parts)
-        for name in fields_of(model.state_dim, model.obs_dim, options).shapes
+        for name in fields_of(model.state_dim, model.obs_dim, options, document.adaptive).shapes
         for parts in product(*(suffixes[axis] for axis in _AXES[name]))
     ]

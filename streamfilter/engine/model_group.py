@@ -40,6 +40,7 @@ class Settings:
     outlier_threshold: float
     controls: int
     local_seasons: bool
+    adaptive: bool
 
     @property
     def lateness(self) -> int:
@@ -60,6 +61,7 @@ class Settings:
             document.outlier_threshold or 0.0,
             document.model.control_dim,
             document.season_shifts is not None,
+            document.adaptive,
         )
 
 

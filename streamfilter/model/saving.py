@@ -28,7 +28,8 @@ def version_of(spec: Keys, columns: Columns, clock: Clock, end: Any = None, **se
 def document_keys(
     version: str, spec: Keys, columns: Columns, clock: Clock, name: str, series: str, **settings: Any
 ) -> Keys:
-    newer = isinstance(columns.series, tuple) or "local_seasons" in settings or clock.step.days
+    newer_keys = settings.keys() & {"local_seasons", "adaptive"} or settings.get("transform") == "log1p"
+    newer = isinstance(columns.series, tuple) or newer_keys or clock.step.days
     number = NEWEST_FORMAT if newer else FORMAT
     keys = {"format": number, "version": version, "name": name, "series": series, **spec}
     keys |= {key: getattr(clock, key) for key in CLOCK_KEYS if getattr(clock, key) != getattr(Clock, key)}

@@ -28,6 +28,7 @@ from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.times import as_number
 from streamfilter.model.document import Document
+from streamfilter.model.transforms import transformed
 from streamfilter.text.dates import parse_date
 
 _SOME_MILLISECOND = 1_700_000_000_000
@@ -60,7 +61,7 @@ class Schema:
     exog: tuple[str, ...]
     clock: Clock = field(compare=False)
     grid: tuple[object, ...]
-    log: bool
+    transform: str | None
     state_dim: int
     obs_dim: int
 
@@ -77,7 +78,7 @@ class Schema:
             columns.known,
             document.clock,
             _grid(document.clock),
-            document.transform == "log",
+            document.transform,
             model.state_dim,
             model.obs_dim,
         )
@@ -144,13 +145,19 @@ def on_model_scale(readings: Readings, schema: Schema, problems: Problems) -> Re
     for position in lacking_regressors(readings) if schema.exog else ():
         name = schema.exog[np.isnan(readings.exog[position]).argmax()]
         problems.setdefault(position, invalid(f"regressor {name!r} is missing: send it with every value"))
-    if not schema.log:
+    if schema.transform is None:
         return readings
-    for position in np.flatnonzero((readings.y <= 0).any(axis=1)).tolist():
-        cause = f"{np.nanmin(readings.y[position]):g} has no logarithm, and the model takes logs"
-        problems.setdefault(position, invalid(f"{cause}: correct it, or fit without --log"))
-    with np.errstate(all="ignore"):
-        return readings._replace(y=np.log(readings.y))
+    if schema.transform == "log":
+        wrong = readings.y <= 0
+        cause = "has no logarithm, and the model takes logs: correct it, or fit without --log"
+    else:
+        wrong = readings.y < 0
+        cause = "is below zero, and the model takes log1p: correct it, or fit without --log1p"
+    for position in np.flatnonzero(wrong.any(axis=1)).tolist():
+        lowest = np.nanmin(readings.y[position])
+        hint = " (--log1p takes zeros)" if lowest == 0 else ""
+        problems.setdefault(position, invalid(f"{lowest:g} {cause}{hint}"))
+    return readings._replace(y=transformed(readings.y, schema.transform))
 
 
 def lacking_regressors(readings: Readings) -> list[int]:

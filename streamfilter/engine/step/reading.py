@@ -32,6 +32,7 @@ from streamfilter.kernels.update import hold_if_steady, measure, remember, updat
 LONGEST_OUTLIER_RUN = 3
 #: The most by which such a change multiplies P; more would leave the next updates too few digits.
 WIDEST = 1e10
+LOG, LOG1P = 1, 2
 
 
 class Rules(NamedTuple):
@@ -42,7 +43,7 @@ class Rules(NamedTuple):
     ticks_per_unit: float  # 0 in discrete time
     gate: float  # a p-value below this is an outlier; 0 for none
     factored: bool
-    log: bool
+    transform: int  # 0 for none, or LOG or LOG1P
     horizon: int
     interval_width: float
     at: Offsets
@@ -122,8 +123,10 @@ def _observed_moments(i: int, work: Array, dims: Dims) -> tuple[float, float]:
 
 
 @inline
-def _in_data_units(value: float, log: bool) -> float:
-    return math.exp(value) if log else value
+def _in_data_units(value: float, transform: int) -> float:
+    if transform == LOG1P:
+        return 0.0 if value <= 0.0 else math.expm1(value)
+    return math.exp(value) if transform == LOG else value
 
 
 @vectorised
@@ -237,7 +240,7 @@ def take_reading(
     at, status = rules.at, MISSING
     for j in range(p):
         mean, variance = _observed_moments(j, work, dims)
-        _put(out, at.expected + j, _in_data_units(mean, rules.log))
+        _put(out, at.expected + j, _in_data_units(mean, rules.transform))
         _put(out, at.expected_var + j, variance)
         if not math.isnan(y[j]):
             unbounded = WORK.unbounded(work, dims)[j] != 0.0
@@ -254,10 +257,12 @@ def take_reading(
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
     _put(out, at.loglik, report.scores[i, LOGLIK])
+    if at.rarity >= 0:
+        _put(out, at.rarity, math.nan)
     _report_state(state, out, at, work, dims)
     observe(state, work, dims)
     for j in range(p):
-        _put(out, at.estimate + j, _in_data_units(_observed_moments(j, work, dims)[0], rules.log))
+        _put(out, at.estimate + j, _in_data_units(_observed_moments(j, work, dims)[0], rules.transform))
     return OUTLIER if run < new_run <= LONGEST_OUTLIER_RUN else status, new_run
 
 
@@ -294,7 +299,7 @@ def report_forecast(
         _put(out, at.forecast_var + place, variance)
         _put(out, at.forecast_lower + place, mean - half)
         _put(out, at.forecast_upper + place, mean + half)
-        # With `_in_data_units` here, the compiler would take all three exponentials and then choose.
-        if rules.log:
+        # Without this test, the compiler would take all three exponentials and then choose.
+        if rules.transform:
             for start in (at.forecast, at.forecast_lower, at.forecast_upper):
-                out[start + place] = math.exp(out[start + place])
+                out[start + place] = _in_data_units(out[start + place], rules.transform)

@@ -72,8 +72,8 @@ def _without_extras(batch: Batch) -> Batch:
 @inline
 def _constant_rules(rules: Rules) -> Rules:
     """Likewise: discrete time, no outlier gate and the standard recursion."""
-    periods, ordinary_gap, _, _, _, log, horizon, interval_width, at = rules
-    return Rules(periods, ordinary_gap, 0.0, 0.0, False, log, horizon, interval_width, at)
+    periods, ordinary_gap, _, _, _, transform, horizon, interval_width, at = rules
+    return Rules(periods, ordinary_gap, 0.0, 0.0, False, transform, horizon, interval_width, at)
 
 
 @inline

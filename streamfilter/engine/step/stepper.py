@@ -32,6 +32,7 @@ from streamfilter.engine.step.reading import Rules, Scratch
 from streamfilter.errors import Problem, Problems
 from streamfilter.kernels.layout import KEEP_FACTOR, STATE, UNIVARIATE, WORK
 from streamfilter.limits import MAX_RECORD_BYTES
+from streamfilter.model.transforms import TRANSFORMS
 from streamfilter.text.durations import SECOND
 
 
@@ -80,7 +81,7 @@ class Stepper:
         self.group, self.options = group, options
         settings = group.settings
         dims, clock = settings.dims, settings.schema.clock
-        self.fields = fields_of(dims[0], dims[1], options)
+        self.fields = fields_of(dims[0], dims[1], options, settings.adaptive)
         self.oversize: Problem | None = None
         record = largest_record(dims, settings.lateness, options.horizon)
         if max(record, self.fields.most_bytes) > MAX_RECORD_BYTES:
@@ -91,7 +92,7 @@ class Stepper:
             ordinary_gap=int(settings.time_rules.ordinary_gap),
             ticks_per_unit=float(SECOND if clock.continuous else 0),
             gate=settings.outlier_threshold,
-            log=settings.schema.log,
+            transform=TRANSFORMS.index(settings.schema.transform),
             factored=options.method == "square_root",
             horizon=int(options.horizon),
             interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),

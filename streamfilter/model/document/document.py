@@ -33,11 +33,12 @@ from streamfilter.model.saving import (
     write_encoded,
 )
 from streamfilter.model.state import State
+from streamfilter.model.transforms import TRANSFORMS
 from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold", "local_seasons")
+_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold", "local_seasons", "adaptive")
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
 
@@ -84,7 +85,7 @@ class Document:
         series: The id, or the glob pattern, of the series that it serves.
         columns: Where a message has its time, values and regressors.
         clock: The grid of the times.
-        transform: "log" to filter the logarithms of the values.
+        transform: "log" to filter the logarithms of the values, or "log1p" those of 1 + each value.
         max_gap: The longest gap that is believed, in periods, or in seconds under continuous time.
             None leaves it to the clock.
         lateness: How many past periods a late or corrected reading may change.
@@ -94,6 +95,7 @@ class Document:
         local_seasons: Whether daily and weekly seasons follow the local clock when it changes. None is no,
             but leaves the choice to `fit`.
         read_as: How the history's file was written, by which later files are read where they leave a doubt.
+        adaptive: Whether each series learns the scale and the tails of its own noise.
 
     Raises:
         InputError: A setting is out of range, or the columns, clock or end do not suit the model.
@@ -117,6 +119,7 @@ class Document:
     end: End | None = None
     local_seasons: bool | None = None
     read_as: Mapping[str, Any] = field(default_factory=dict)
+    adaptive: bool = False
 
     def __post_init__(self) -> None:
         require_text("name", self.name, MAX_KEY_BYTES)
@@ -222,8 +225,10 @@ class Document:
         object.__setattr__(self, key, value)
 
     def _check_settings(self) -> None:
-        if self.transform not in (None, "log"):
-            raise InputError(f'unknown transform {quoted(self.transform)}; use "log" or leave it out')
+        if self.transform not in TRANSFORMS:
+            raise InputError(
+                f'unknown transform {quoted(self.transform)}; use "log" or "log1p", or leave it out'
+            )
         if not (_is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
             raise InputError(
                 f"lateness is {quoted(self.lateness)}; give a count of periods from 0 to {MAX_LATENESS}"
@@ -240,8 +245,9 @@ class Document:
                     f"outlier_threshold is {quoted(threshold)}; give a probability, such as 0.001"
                 )
             self._set("outlier_threshold", float(threshold) or None)
-        if not isinstance(self.local_seasons, bool | None):
-            raise InputError(f"local_seasons is {quoted(self.local_seasons)}; give true or false")
+        for key, kinds in (("local_seasons", bool | None), ("adaptive", bool)):
+            if not isinstance(getattr(self, key), kinds):
+                raise InputError(f"{key} is {quoted(getattr(self, key))}; give true or false")
         if self.fit is not None and not isinstance(self.fit, dict):
             raise InputError("'fit' holds the statistics that fit writes, as a map; remove it")
 
@@ -372,7 +378,7 @@ def write_documents(path: str | os.PathLike[str], documents: Iterable[Document])
 
 
 def load(path: str | os.PathLike[str], series: str | None = None) -> Model:
-    """The model in a document or spec. Under `transform = "log"` it is a model of the logarithms.
+    """The model in a document or spec. Under a `transform` it is a model of the logarithms.
 
     Args:
         path: A TOML, JSON or JSON Lines file.
