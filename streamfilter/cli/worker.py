@@ -62,8 +62,8 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
 
     from streamfilter.engine import Options
     from streamfilter.kafka.failures import run
+    from streamfilter.kafka.worker.context import WorkerSettings
     from streamfilter.kafka.worker.process import prepare_process
-    from streamfilter.kafka.worker.task import WorkerSettings
     from streamfilter.kafka.worker.worker import Worker
     from streamfilter.monitor.logs import configure_logs
     from streamfilter.monitor.metrics import Metrics

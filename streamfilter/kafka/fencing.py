@@ -16,7 +16,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client, Topic
+from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client
 from streamfilter.kafka.client.history import transaction_of
 from streamfilter.kafka.client.reader import (
     LastWrite,
@@ -28,8 +28,9 @@ from streamfilter.kafka.client.reader import (
 from streamfilter.kafka.client.writer import Writer, open_writer
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import BROKER_ERRORS, describe, refusal
-from streamfilter.kafka.state import POSITION_KEY, Position
-from streamfilter.kafka.topics import App, output_places
+from streamfilter.kafka.shares import Share
+from streamfilter.kafka.state import Position
+from streamfilter.kafka.topics import App
 
 log = logging.getLogger(__name__)
 
@@ -38,39 +39,38 @@ PUBLISH_MARKER_SECONDS = 2  # before a `publish` that stays open is looked into
 
 @asynccontextmanager
 async def take_over(
-    connection: Connection,
-    client: Client,
-    app: App,
-    topics: dict[str, Topic],
-    partition: int,
-    seconds: float | None = None,
+    connection: Connection, client: Client, share: Share, seconds: float | None = None
 ) -> AsyncIterator["Owner"]:
-    """Become the only writer for an input partition. `seconds` is the timeout of its transactions."""
-    transactional_id = app.transactional_id(partition)
+    """Become the only writer for a share. `seconds` is the timeout of its transactions."""
     async with open_writer(
-        connection.settings(), app.outputs, transactional_id, seconds, connection.max_request_bytes
+        connection.settings(),
+        share.written_topics,
+        share.transactional_id,
+        seconds,
+        connection.max_request_bytes,
     ) as writer:
-        owner = Owner(client, writer, app.state, output_places(app, topics, partition))
+        owner = Owner(client, writer, share)
         await owner.write_lost_markers()
         yield owner
 
 
 class Owner:
-    """The writer of one input partition's outputs. `places` maps each topic to the partition written."""
+    """The writer of one share's outputs and state."""
 
-    def __init__(self, client: Client, writer: Writer, state_topic: str, places: dict[str, int]) -> None:
+    def __init__(self, client: Client, writer: Writer, share: Share) -> None:
         self._client = client
         self.writer = writer
-        self._state_topic = state_topic
-        self._places = places
+        self._state_topic = share.state.topic
+        self._key = share.key
+        self._places = share.places
 
     async def unmarked(self) -> dict[str, LastWrite]:
-        """The topics in which the producer's last records have no marker yet."""
+        """By name, the places in which the producer's last records have no marker yet."""
         found = {}
-        for topic, partition in self._places.items():
-            write = await self._last_write(topic, await stable_offset(self._client, topic, partition))
+        for name, place in self._places.items():
+            write = await self._last_write(name, await stable_offset(self._client, *place))
             if write is not None and write.committed is None:
-                found[topic] = write
+                found[name] = write
         return found
 
     async def write_lost_markers(self) -> None:
@@ -79,11 +79,11 @@ class Owner:
         if not unmarked:
             return
         committed = await self._committed_topics(unmarked)
-        for topic in unmarked:
-            partition, commit = self._places[topic], topic in committed
-            await self.writer.mark(topic, partition, commit)
+        for name in unmarked:
+            place, commit = self._places[name], name in committed
+            await self.writer.mark(*place, commit)
             outcome = "commit" if commit else "abort"
-            log.warning("wrote the %s marker that the broker had lost in %s-%d", outcome, topic, partition)
+            log.warning("wrote the %s marker that the broker had lost in %s", outcome, place)
         async with asyncio.timeout(PATIENCE_SECONDS):  # a marker follows its acknowledgement
             while await self.unmarked():  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
@@ -112,11 +112,11 @@ class Owner:
         return set(named_by(state, with_earlier=True))
 
     async def _last_write(
-        self, topic: str, floor: int | None = None, only_committed: bool = False
+        self, name: str, floor: int | None = None, only_committed: bool = False
     ) -> LastWrite | None:
-        where = self._client, topic, self._places[topic]
+        where = self._client, *self._places[name]
         floor = await first_offset(*where) if floor is None else floor
-        return await last_write(*where, self.writer.producer_id, POSITION_KEY, floor, only_committed)
+        return await last_write(*where, self.writer.producer_id, self._key, floor, only_committed)
 
 
 async def until_decided(connection: Connection, client: Client, app: App, end: int) -> None:

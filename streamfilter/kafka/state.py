@@ -11,9 +11,9 @@ from streamfilter.engine import Engine
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import Origin, PartitionReader, end_offset, first_offset, read_to_end
+from streamfilter.kafka.shares import POSITION_KEY as POSITION_KEY
 from streamfilter.kafka.topics import App, repartitioned
 
-POSITION_KEY = b"\xffposition"  # not UTF-8, so never the id of a series
 POSITION_FORMAT = 1  # a reader passes over fields that it does not know, and a writer leaves them out
 
 
@@ -47,9 +47,16 @@ class Position:
     ids: dict[str, str] = field(default_factory=dict)  # of the input and the outputs
     origin: Origin | None = None  # of the input's last batch
     marks: dict[str, Mark] = field(default_factory=dict)
+    # A source's offset and origin for each partition that it reads. Its `offset` is their sum.
+    reached: dict[int, tuple[int, Origin | None]] = field(default_factory=dict)
 
     def encode(self) -> bytes:
-        return msgspec.json.encode({"format": POSITION_FORMAT, **vars(self)})
+        fields = {name: value for name, value in vars(self).items() if value or name != "reached"}
+        return msgspec.json.encode({"format": POSITION_FORMAT, **fields})
+
+    def offsets(self, own: int) -> dict[int, int]:
+        """The next offset of each input partition. `own` is the one that the filter's position is for."""
+        return {partition: offset for partition, (offset, _) in self.reached.items()} or {own: self.offset}
 
     @classmethod
     def decode(cls, record: bytes, topic: str) -> "Position":
@@ -78,9 +85,21 @@ class Position:
             raise repartitioned(app, partitions, self.partitions)
 
 
+_EVIDENCE = {
+    "series": int | None,
+    "ids": dict[str, str],
+    "origin": Origin | None,
+    "marks": dict[str, Mark],
+    "reached": dict[int, tuple[int, Origin | None]],
+}
+
+
 def _evidence(fields: dict[str, Any]) -> dict[str, Any]:
-    kinds = {"series": int | None, "ids": dict[str, str], "origin": Origin | None, "marks": dict[str, Mark]}
-    return {name: msgspec.convert(fields[name], kind) for name, kind in kinds.items() if name in fields}
+    return {
+        name: msgspec.convert(fields[name], kind, str_keys=True)
+        for name, kind in _EVIDENCE.items()
+        if name in fields
+    }
 
 
 class Stored(NamedTuple):

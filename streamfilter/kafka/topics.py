@@ -118,11 +118,6 @@ class Sizing:
     create_topics: bool = True
 
 
-def output_places(app: App, topics: dict[str, Topic], partition: int) -> dict[str, int]:
-    """The partition of each output that an input partition writes to. Only dead letters may have fewer."""
-    return {name: partition % topics[name].partitions for name in app.outputs}
-
-
 async def count_partitions(client: Client, name: str) -> int:
     """Of a topic that a command cannot do without."""
     counts = await partition_counts(client, [name])

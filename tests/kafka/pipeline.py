@@ -13,7 +13,7 @@ from streamfilter.engine import Catalog, Engine, Options, warm_up
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import run
 from streamfilter.kafka.topics import App
-from streamfilter.kafka.worker.task import WorkerSettings
+from streamfilter.kafka.worker.context import WorkerSettings
 from streamfilter.kafka.worker.worker import Worker
 from streamfilter.model.document import Document, write_documents
 from streamfilter.monitor.metrics import Metrics

@@ -13,6 +13,7 @@ from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import BROKER_ERRORS, Backoff
 from streamfilter.kafka.fencing import take_over
 from streamfilter.kafka.models import current_models
+from streamfilter.kafka.shares import filter_share
 from streamfilter.kafka.state import look_up
 from streamfilter.kafka.topics import App, count_partitions
 from streamfilter.terminal import note
@@ -50,7 +51,7 @@ async def _reset(connection: Connection, app: App, partition: int, key: bytes) -
         topics = await describe_topics(client, app.outputs)
         while True:
             try:
-                async with take_over(connection, client, app, topics, partition) as owner:
+                async with take_over(connection, client, filter_share(app, topics, partition)) as owner:
                     return await owner.writer.commit([pack(topics[app.state], partition, [key], [None])])
             except BROKER_ERRORS as error:
                 await backoff.after(error, "resetting the series")

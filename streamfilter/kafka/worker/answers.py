@@ -13,6 +13,7 @@ from typing import Any
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import end_offset, first_offset, is_commit, stored_batches
 from streamfilter.kafka.client.writer import Write, Writer
+from streamfilter.kafka.shares import Share
 from streamfilter.kafka.state import Mark
 from streamfilter.kafka.worker.losses import Loss, Losses
 
@@ -77,11 +78,11 @@ class _Scan:
 
 
 class Answers:
-    """The marks of one partition's outputs, and the answers that need not be written a second time."""
+    """The marks of one share's outputs, by name, and the answers that need not be written a second time."""
 
-    def __init__(self, writer: Writer, places: dict[str, int], losses: Losses) -> None:
+    def __init__(self, writer: Writer, share: Share, losses: Losses) -> None:
         self._writer = writer
-        self._places = places
+        self._share = share
         self._losses = losses
         self._marks: dict[str, Mark] = {}
         self._surplus: dict[str, deque[tuple[int, Mark]]] = {}
@@ -90,31 +91,29 @@ class Answers:
     def ahead(self) -> bool:
         return any(self._surplus.values())
 
-    def adopt(self, topic: str, mark: Mark, surplus: deque[tuple[int, Mark]]) -> None:
-        self._marks[topic], self._surplus[topic] = mark, surplus
+    def adopt(self, name: str, mark: Mark, surplus: deque[tuple[int, Mark]]) -> None:
+        self._marks[name], self._surplus[name] = mark, surplus
 
-    def start_over(self, topic: str) -> None:
+    def start_over(self, name: str) -> None:
         """Take the output as it stands."""
         writer = self._writer
-        end = writer.ends[topic, self._places[topic]]
-        self.adopt(topic, Mark(end, 0, writer.producer_id, writer.epoch, 0), deque())
+        end = writer.ends[self._share.outputs[name]]
+        self.adopt(name, Mark(end, 0, writer.producer_id, writer.epoch, 0), deque())
 
-    def already_written(
-        self, topic: str, keys: Sequence[bytes | None], values: Sequence[bytes | None]
-    ) -> int:
+    def already_written(self, name: str, keys: Sequence[bytes | None], values: Sequence[bytes | None]) -> int:
         """How many of the next answers, from the first on, the output holds. The filter repeats its bits."""
-        surplus = self._surplus[topic]
+        surplus = self._surplus[name]
         count = 0
         while surplus and count < len(keys):
             if surplus[0][0] != hash((keys[count], values[count])):
                 cause = (
-                    f"{topic}-{self._places[topic]} holds {len(surplus)} answers whose state was lost, and "
+                    f"{self._share.outputs[name]} holds {len(surplus)} answers whose state was lost, and "
                     "filtering again gives others: the input, a model or an option has changed since"
                 )
                 self._losses.accept(Loss.REPEATS, len(surplus), cause, "answer that input a second time")
-                self.start_over(topic)
+                self.start_over(name)
                 break
-            self._marks[topic] = surplus.popleft()[1]
+            self._marks[name] = surplus.popleft()[1]
             count += 1
         return count
 
@@ -124,5 +123,6 @@ class Answers:
         for write in writes:
             start = writer.ends[write.topic, write.partition]
             sequence = writer.sequence_after(write)
-            self._marks[write.topic] = Mark(start, write.count, writer.producer_id, writer.epoch, sequence)
+            name = self._share.name_of(write.topic, write.partition)
+            self._marks[name] = Mark(start, write.count, writer.producer_id, writer.epoch, sequence)
         return dict(self._marks)

@@ -5,6 +5,7 @@ from collections.abc import Container
 from enum import Enum
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.shares import Place
 from streamfilter.monitor.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -52,11 +53,11 @@ class Losses:
         self.warn(message)
         self._metrics.repairs.inc()
 
-    def compacted(self, topic: str, offsets: int) -> None:
+    def compacted(self, place: Place, offsets: int) -> None:
         """No refusal: the offsets may have held only markers and aborted records."""
         self.pending.append((Loss.INPUT, offsets))
         self.warn(
-            f"compaction removed records of {topic}-{self._partition} before they were filtered: set "
+            f"compaction removed records of {place} before they were filtered: set "
             "cleanup.policy=delete on it, or a min.compaction.lag.ms longer than workers are ever behind",
             once="compacted",
         )

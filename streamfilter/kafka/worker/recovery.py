@@ -6,13 +6,13 @@ from streamfilter.kafka.client.cluster import Client, Topic
 from streamfilter.kafka.client.reader import end_offset, first_offset, stored_batches
 from streamfilter.kafka.client.writer import Writer, pack
 from streamfilter.kafka.failures import LogChangedError
-from streamfilter.kafka.state import POSITION_KEY, Position, Stored
-from streamfilter.kafka.topics import App, output_places
+from streamfilter.kafka.shares import Share
+from streamfilter.kafka.state import Position, Stored
 from streamfilter.kafka.worker.answers import Answers, Audit, audit
 from streamfilter.kafka.worker.losses import Loss, Losses
 from streamfilter.kafka.worker.rewind import rewind
 
-# Where partitions share one for their dead letters, a mark can lie any distance behind the others' records.
+# Where several shares write to one partition, a mark can lie any distance behind the others' records.
 _FURTHEST_SHARED = 100_000
 
 
@@ -23,43 +23,38 @@ class Recovery:
         self,
         client: Client,
         writer: Writer,
-        app: App,
+        share: Share,
         topics: dict[str, Topic],
         ids: dict[str, str],
-        partition: int,
         losses: Losses,
     ) -> None:
         self._client = client
         self._writer = writer
-        self._topics = topics
-        self._state = topics[app.state]
+        self._share = share
+        self._state = topics[share.state.topic]
         self._ids = ids
-        self._partition = partition
         self._losses = losses
-        self._places = output_places(app, topics, partition)
-        self._outputs = {name: self._places[name] for name in (app.results, app.dead_letters)}
-        self._results = app.results
-        self.answers = Answers(writer, self._outputs, losses)
+        self._outputs = share.outputs
+        self.answers = Answers(writer, share, losses)
 
-    async def begin(self, earlier: Position | None) -> None:
-        """For a partition without a position. `earlier` is one that this process has seen there."""
+    async def begin(self, earlier: Position | None, results: str) -> None:
+        """For a share without a position. `earlier` is one that this process has seen there."""
         await self._note_ends()
-        name, partition = self._state.name, self._partition
+        share, ends = self._share, self._writer.ends
         if earlier is not None and earlier.series != 0:
             # Written down, the loss is refused by every worker, and also after a restart.
             record = replace(earlier, sequences={}, earlier={}).encode()
-            await self._writer.commit([pack(self._state, partition, [POSITION_KEY], [record])])
-            raise LogChangedError(f"{name}-{partition} has lost its position")
-        if self._writer.ends[self._results, partition]:
-            if await first_offset(self._client, name, partition):
-                cause = (
-                    f"{name}-{partition} has lost its states and its position, as to a wrong cleanup.policy"
-                )
+            await self._writer.commit([pack(self._state, share.state.partition, [share.key], [record])])
+            raise LogChangedError(f"{share.state} has lost its position")
+        if any(ends[place] for place in self._outputs.values() if place.topic == results):
+            if await first_offset(self._client, *share.state):
+                cause = f"{share.state} has lost its states and its position, as to a wrong cleanup.policy"
                 self._losses.accept(Loss.SERIES, 0, cause, "filter all the input again")
-            self._losses.warn(
-                f"{name}-{partition} has no position, but {self._results} has been written to: "
-                "any input that was answered before is answered again"
-            )
+            if not (results in share.crowded and ends[share.state]):  # or another share wrote them
+                self._losses.warn(
+                    f"{share.state} has no position, but {results} has been written to: "
+                    "any input that was answered before is answered again"
+                )
         for output in self._outputs:
             self.answers.start_over(output)
 
@@ -78,12 +73,12 @@ class Recovery:
             self.answers.adopt(name, position.marks[name], surplus := audits[name].surplus)
             if surplus:
                 self._losses.repaired(
-                    f"{name}-{place} is {len(surplus)} answers ahead of the state: "
+                    f"{place} is {len(surplus)} answers ahead of the state: "
                     "filtering that input again, without writing them twice"
                 )
 
     async def _note_ends(self) -> None:
-        for place in self._places.items():
+        for place in self._share.places.values():
             self._writer.ends[place] = await end_offset(self._client, *place)
 
     async def _check_series(self, stored: Stored, series: int) -> None:
@@ -92,14 +87,14 @@ class Recovery:
             return
         if (lost := expected - series - await self._resets_after(stored.at)) > 0:
             cause = (
-                f"{self._state.name}-{self._partition} has lost {lost} of its {expected} series: "
+                f"{self._share.state} has lost {lost} of its {expected} series: "
                 "it was deleted under a running worker, or had a wrong cleanup.policy"
             )
             self._losses.accept(Loss.SERIES, lost, cause, "start those series afresh")
 
     async def _resets_after(self, offset: int) -> int:
         """At most: a reset writes a tombstone and no position, and compaction may have removed that since."""
-        place = self._state.name, self._partition
+        place = self._share.state
         end = self._writer.ends[place]
         resets = end - offset - 1
         async for batch in stored_batches(self._client, *place, offset + 1, end):
@@ -111,22 +106,21 @@ class Recovery:
         mark, place = position.marks.get(name), self._outputs[name]
         if mark is None:
             return None
-        if position.ids.get(name) != self._ids.get(name):
-            self._losses.warn(f"topic {name} is a new one: it lacks the answers that were written before")
+        if position.ids.get(place.topic) != self._ids.get(place.topic):
+            lack = f"topic {place.topic} is a new one: it lacks the answers that were written before"
+            self._losses.warn(lack, once=lack)
             return None
-        if self._topics[name].partitions < position.partitions:
-            since = self._writer.ends[name, place] - mark.start
+        if place.topic in self._share.crowded:
+            since = self._writer.ends[place] - mark.start
             if since > _FURTHEST_SHARED or (since < 0 and not mark.count):
                 return None
-        return await audit(self._client, name, place, mark, self._writer.producer_id)
+        return await audit(self._client, *place, mark, self._writer.producer_id)
 
     async def _answer_again(self, position: Position, behind: list[str], audits: dict[str, Audit]) -> None:
-        names = " and ".join(f"{name}-{self._outputs[name]}" for name in behind)
+        names = " and ".join(str(self._outputs[name]) for name in behind)
         cause = f"{names} lost committed answers, to a cut log or a lost marker"
         places = {name: self._outputs[name] for name in audits}
-        if earlier := await rewind(
-            self._client, self._writer, self._state, self._partition, places, position
-        ):
+        if earlier := await rewind(self._client, self._writer, self._state, self._share, places, position):
             self._losses.repaired(f"{cause}: going back to offset {earlier.offset} of the input")
             raise LogChangedError("the state was taken back to an earlier commit")
         lost = sum(audits[name].lost for name in behind)

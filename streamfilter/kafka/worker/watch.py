@@ -9,7 +9,7 @@ from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.lookout import LOOK_SECONDS, keep_watch
 from streamfilter.kafka.client.reader import end_offset, first_offset
 from streamfilter.kafka.failures import BROKER_ERRORS
-from streamfilter.kafka.worker.task import WorkerContext
+from streamfilter.kafka.worker.context import WorkerContext
 from streamfilter.monitor.metrics import PartitionGauges
 
 log = logging.getLogger(__name__)
@@ -46,6 +46,6 @@ class Watch:
             async with asyncio.timeout(2 * LOOK_SECONDS):
                 end, done = await end_offset(*where), gauges.offset
                 if done is None:  # the first restore has not found the position yet
-                    reported = await self._context.membership.reported_offset(gauges.partition)
+                    reported = await self._context.membership.reported_offset(where[1:])
                     done = await first_offset(*where) if reported is None else reported
                 gauges.lag = max(end - (done if gauges.offset is None else gauges.offset), 0)

@@ -15,8 +15,9 @@ from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.failures import Backoff, Outage, TopicUnfitError
 from streamfilter.kafka.state import look_up
 from streamfilter.kafka.topics import check_for_worker, create_missing, widen_unused
+from streamfilter.kafka.worker.context import WorkerContext, WorkerSettings
 from streamfilter.kafka.worker.follower import ModelFollower
-from streamfilter.kafka.worker.task import PartitionTask, WorkerContext, WorkerSettings
+from streamfilter.kafka.worker.partition import PartitionTask
 from streamfilter.kafka.worker.watch import Watch
 from streamfilter.monitor.metrics import Metrics, Phase
 
@@ -36,7 +37,7 @@ class Worker:
         self._outage = outage = Outage()
         self._models = ModelFollower(connection, app, settings.options, metrics, outage)
         self._membership = Membership(
-            connection.settings(), app.name, app.input, settings.session_seconds, self._on_assigned, outage
+            connection.settings(), app.name, [app.input], settings.session_seconds, self._on_assigned, outage
         )
         self._context = WorkerContext(settings, self._models, self._membership, metrics, outage)
         self._watch = Watch(self._context)
@@ -117,10 +118,11 @@ class Worker:
             if position and position.input != app.input:
                 position.check(app, position.partitions)
 
-    def _on_assigned(self, partitions: set[int]) -> None:
+    def _on_assigned(self, places: set[tuple[str, int]]) -> None:
         """A partition that comes straight back keeps its task, and so its states."""
         if self._ending.is_set():
             return
+        partitions = {partition for _, partition in places}
         log.info("assigned partitions %s", sorted(partitions))
         self._metrics.rebalances.inc()
         for partition in self._tasks.keys() - partitions:

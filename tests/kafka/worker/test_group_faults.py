@@ -111,7 +111,7 @@ def test_ownership_is_confirmed_by_the_coordinator_and_not_from_memory(pipeline)
     async def confirmations():
         assigned = asyncio.Event()
         app, settings = pipeline.app, pipeline.connection.settings()
-        member = Membership(settings, app.name, app.input, 30, lambda _: assigned.set())
+        member = Membership(settings, app.name, [app.input], 30, lambda _: assigned.set())
         taking_part = asyncio.create_task(member.run())
         await assigned.wait()
         await member.until_confirmed(0)

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 from streamfilter.engine import Catalog
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.topics import App
-from streamfilter.kafka.worker.task import PartitionSession, PartitionTask, WorkerContext, WorkerSettings
+from streamfilter.kafka.worker.context import WorkerContext, WorkerSettings
+from streamfilter.kafka.worker.partition import PartitionSession, PartitionTask
 from streamfilter.monitor.metrics import Metrics
 
 
