@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.support.broker_fixtures import app_name, broker  # noqa: F401
+from tests.support.broker_fixtures import app_name, broker, schema_registry  # noqa: F401
 
 # The first call of a kernel compiles it, and a failure must repeat on the next run.
 settings.register_profile("streamfilter", deadline=None, derandomize=True, database=None)

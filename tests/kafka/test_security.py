@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import subprocess
 
 import pytest
 from confluent_kafka.admin import (
@@ -21,33 +20,19 @@ from tests.kafka.pipeline import Pipeline
 from tests.kafka.processes import START_SECONDS, command, wait_for
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
+from tests.support.certificates import KEY_PASSWORD, issue_certificates
 
 pytestmark = [pytest.mark.kafka, pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")]
 slow = pytest.mark.slow
 
 PASSWORD = "horse-battery-7"
-KEY_PASSWORD = "staple-9"
 TOPIC, TRANSACTIONS = ResourceType.TOPIC, ResourceType.TRANSACTIONAL_ID
 READ, WRITE = AclOperation.READ, AclOperation.WRITE
 
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
-    """A throwaway authority, with certificates for the broker and for a client."""
-    folder = tmp_path_factory.mktemp("keys")
-
-    def issue(name, *arguments):
-        new = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-days", "2", "-subj", f"/CN={name}"]
-        files = ["-keyout", f"{name}.key", "-out", f"{name}.crt"]
-        subprocess.run([*new, *files, *arguments], cwd=folder, check=True, capture_output=True)
-
-    signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
-    issue("ca", "-noenc", "-addext", "keyUsage=keyCertSign")
-    issue("broker", "-noenc", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    issue("client", "-passout", f"pass:{KEY_PASSWORD}", *signed)
-    (folder / "broker.pem").write_text(
-        (folder / "broker.key").read_text() + (folder / "broker.crt").read_text()
-    )
+    folder = issue_certificates(tmp_path_factory.mktemp("keys"))
     (folder / "password").write_text(PASSWORD + "\n")
     return folder
 

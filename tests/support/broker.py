@@ -66,14 +66,19 @@ def free_port():
             return port
 
 
+def cache_folder():
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamfilter"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 def maven_jars(pom=POM, version=VERSION):
     """The folder of a pom's jars for this Kafka. Maven resolves them once, into the user's cache."""
     text = pom.read_bytes().replace(VERSION.encode(), version.encode())
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamfilter"
+    cache = cache_folder()
     jars = cache / f"jars-{hashlib.sha256(text).hexdigest()[:12]}"
     if not shutil.which("java"):
         raise NoBrokerError("java is not installed (Kafka needs Java 17 or later)")
-    cache.mkdir(parents=True, exist_ok=True)
     with (cache / "jars.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.is_dir():
@@ -82,15 +87,23 @@ def maven_jars(pom=POM, version=VERSION):
 
 
 def _resolve(pom, jars):
-    if not shutil.which("mvn"):
-        raise NoBrokerError("mvn is not installed (Maven fetches Kafka's jars)")
     with tempfile.TemporaryDirectory(dir=jars.parent) as scratch:
         Path(scratch, "pom.xml").write_bytes(pom)
-        command = ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=jars"]
-        maven = subprocess.run(command, cwd=scratch, capture_output=True, text=True, timeout=900)
-        if maven.returncode:
-            raise NoBrokerError(f"Maven could not resolve Kafka's jars: {maven.stdout.strip()[:500]}")
+        run_maven(scratch, "dependency:copy-dependencies", "-DoutputDirectory=jars")
         Path(scratch, "jars").rename(jars)
+
+
+def run_maven(folder, *arguments):
+    """Maven, with its default repository only: those that other poms name lead to an empty folder."""
+    if not shutil.which("mvn"):
+        raise NoBrokerError("mvn is not installed (Maven fetches the jars)")
+    nowhere = Path(folder, "nowhere").resolve().as_uri()
+    mirror = f"<mirror><id>none</id><mirrorOf>*,!central</mirrorOf><url>{nowhere}</url></mirror>"
+    Path(folder, "settings.xml").write_text(f"<settings><mirrors>{mirror}</mirrors></settings>")
+    command = ["mvn", "-q", "-B", "--global-settings", "settings.xml", *arguments]
+    maven = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
+    if maven.returncode:
+        raise NoBrokerError(f"Maven failed: {maven.stdout.strip()[:500]}")
 
 
 class LocalCluster:

@@ -1,4 +1,4 @@
-"""The broker as pytest fixtures. Each pytest process has its own."""
+"""The broker and the schema registry as pytest fixtures. Each pytest process has its own."""
 
 import os
 import uuid
@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from tests.support.broker import NoBrokerError, any_broker
+from tests.support.registry import local_registry
 
 
 @contextmanager
@@ -26,6 +27,13 @@ def broker():
     """HOST:PORT of a real Apache Kafka broker, shared with other tests."""
     with required(any_broker()) as bootstrap:
         yield bootstrap
+
+
+@pytest.fixture(scope="session")
+def schema_registry():
+    """The URL of a real schema registry, shared with other tests. Mark its tests as slow."""
+    with required(local_registry()) as url:
+        yield url
 
 
 @pytest.fixture
