@@ -47,6 +47,7 @@ nav:
       - reference/commands.md
       - reference/documents.md
       - reference/files.md
+      - reference/formats.md
       - reference/messages.md
       - reference/dead-letters.md
       - reference/state.md

@@ -9,7 +9,7 @@ FROM base AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/venv \
-    && pip install --no-cache-dir --constraint constraints.txt .
+    && pip install --no-cache-dir --constraint constraints.txt '.[avro,protobuf]'
 WORKDIR /
 RUN NUMBA_CACHE_DIR=/opt/kernels python /source/deploy/image/compile_kernels.py \
     && chmod -R a+rX /opt/kernels

@@ -2,6 +2,7 @@
 
 MAX_MESSAGE_BYTES = 512 * 1024  # half of Kafka's default record limit, so that a dead letter still fits
 MAX_NESTING = 64  # maps and lists inside one another
+MAX_VALUES = 250_000  # in an Avro or Protobuf message, where a value may take no bytes
 MAX_KEY_BYTES = 1024
 MAX_STATE_DIM = 200  # a state record then stays under Kafka's default record limit
 MAX_OBS_DIM = 200

@@ -1,4 +1,4 @@
-"""The formats that need no schema: JSON, msgpack and a bare number."""
+"""Plain values and their limits, and the formats that need no schema: JSON, msgpack and a bare number."""
 
 import json
 import math
@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from streamfilter.engine.outcome import TOO_LARGE
-from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING
+from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING, MAX_VALUES
 from streamfilter.sources.formats.errors import Unreadable
 from streamfilter.text import UnreadableError, quoted
 from streamfilter.text.numbers import read_number
@@ -24,6 +24,21 @@ def too_large(data: bytes) -> Unreadable:
 
 def too_deep() -> Unreadable:
     return Unreadable(f"it nests deeper than {MAX_NESTING} levels: flatten it", TOO_LARGE)
+
+
+class Allowance:
+    """Counts the values of a message that take no bytes, and of which it could so have any number."""
+
+    def __init__(self) -> None:
+        self.renew()
+
+    def renew(self) -> None:
+        self._left = MAX_VALUES
+
+    def spend(self, values: int) -> None:
+        self._left -= values
+        if self._left < 0:
+            raise Unreadable(f"it holds more than {MAX_VALUES} values: split it", TOO_LARGE)
 
 
 def text_of(data: bytes) -> str:
