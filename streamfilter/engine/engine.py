@@ -11,6 +11,7 @@ from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.series_ids import series_ids
 from streamfilter.engine.encode.results import Results, group_results
+from streamfilter.engine.encode.value import as_given
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
@@ -267,6 +268,9 @@ class Engine:
         stepped = step_arrivals(stepper, self._table, arrivals)
         for i, problem in stepped.problems.items():
             problems[int(arrivals.positions[i])] = problem
+        if transform := stepper.group.settings.schema.transform:
+            value = stepper.fields.view(stepped.report.numbers, "value")
+            value[:] = as_given(value, transform)
         return stepped
 
 

@@ -36,11 +36,12 @@ class Offsets(NamedTuple):
     expected_var: Annotated[int, "p"]
     loglik: Annotated[int, ""]
     p_value: Annotated[int, ""]
-    rarity: Annotated[int, ""]
     forecast: Annotated[int, "hp"]
     forecast_var: Annotated[int, "hp"]
     forecast_lower: Annotated[int, "hp"]
     forecast_upper: Annotated[int, "hp"]
+    value: Annotated[int, "p"]
+    rarity: Annotated[int, ""]
 
 
 _LONGEST_LABELS = 16_000
@@ -73,8 +74,8 @@ class Fields:
 fields_of = lru_cache(maxsize=256)(Fields)
 
 
-def column_names(document: Document, options: Options) -> list[str]:
-    """A name for each number, after its state, step or value column: `state_level`, `forecast_2_lat`."""
+def column_names(document: Document, options: Options) -> dict[str, list[str]]:
+    """By field, a name for each number, after its state, step or value: `state_level`, `forecast_2_lat`."""
     model, values = document.model, document.columns.values
     observed = values if len(values) > 1 else range(1, model.obs_dim + 1)
     suffixes = {
@@ -82,8 +83,7 @@ def column_names(document: Document, options: Options) -> list[str]:
         "p": [f"_{name}" for name in observed] if model.obs_dim > 1 else [""],
         "h": [f"_{step + 1}" for step in range(options.horizon)],
     }
-    return [
-        name + "".join(parts)
+    return {
+        name: [name + "".join(parts) for parts in product(*(suffixes[axis] for axis in _AXES[name]))]
         for name in fields_of(model.state_dim, model.obs_dim, options, document.adaptive).shapes
-        for parts in product(*(suffixes[axis] for axis in _AXES[name]))
-    ]
+    }

@@ -3,7 +3,8 @@
 import base64
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any, Protocol
 
 import msgspec
@@ -17,12 +18,16 @@ from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 
 _PLAIN = re.compile(r"\w[\w .:+/-]*").fullmatch
+_ADDED = ("value", "rarity")  # since the first release
 
 
 class Layout(Protocol):
     """The three forms of a batch of results or dead letters. `names` are the columns of a row."""
 
     names: Sequence[str]
+
+    def of_first_release(self) -> "Layout":
+        """With only the columns that release 0.1.0 wrote, to continue one of its files."""
 
     def lines(self, batch: Any, /) -> Sequence[bytes]: ...
 
@@ -34,19 +39,25 @@ class Layout(Protocol):
 class ResultLayout:
     """A column for each label and each number. Where models differ, the table has the columns of them all."""
 
-    def __init__(self, documents: Sequence[Document], options: Options) -> None:
+    def __init__(self, documents: Sequence[Document], options: Options, first_release: bool = False) -> None:
+        self._documents, self._options = documents, options
         kinds = [(d.model.family, d.columns.values) for d in documents]
         examples = dict(zip(kinds, documents, strict=True))
-        names = {kind: column_names(document, options) for kind, document in examples.items()}
-        # Sorted, so that the order of the documents cannot change the header of a file that is continued.
-        union = list(dict.fromkeys(name for own in sorted(names.values()) for name in own))
+        fields = {kind: column_names(document, options) for kind, document in examples.items()}
+        union = _union(fields.values(), lambda field: field not in _ADDED)
+        if not first_release:
+            union += _union(fields.values(), lambda field: field in _ADDED)
         self.names: Sequence[str] = (*Labels._fields, *union)
         self._width = len(union)
         self._places: dict[str, list[int]] = {}  # by version; empty if every model fills every column
+        names = {kind: list(chain.from_iterable(own.values())) for kind, own in fields.items()}
         if any(own != union for own in names.values()):
             column = {name: place for place, name in enumerate(union)}
-            places = {kind: [column[name] for name in own] for kind, own in names.items()}
+            places = {kind: [column.get(name, -1) for name in own] for kind, own in names.items()}
             self._places = {d.version: places[kind] for d, kind in zip(documents, kinds, strict=True)}
+
+    def of_first_release(self) -> "ResultLayout":
+        return ResultLayout(self._documents, self._options, first_release=True)
 
     def lines(self, results: Results) -> list[bytes]:
         return results.messages("json")
@@ -65,11 +76,18 @@ class ResultLayout:
         if self._places:
             # The models of a group have the same states and value columns.
             version = group.labels.version
-            numbers = np.full((count, self._width), np.nan)
+            numbers = np.full((count, self._width + 1), np.nan)
             numbers[:, self._places[version if isinstance(version, str) else version[0]]] = (
                 group.report.numbers
             )
+            numbers = numbers[:, :-1]
         return [cells + own for *cells, own in zip(*labels, numbers.tolist(), strict=True)]
+
+
+def _union(models: Iterable[dict[str, list[str]]], wanted: Callable[[str], bool]) -> list[str]:
+    """Sorted, so that the order of the documents cannot change the header of a file that is continued."""
+    names = [[name for field in filter(wanted, own) for name in own[field]] for own in models]
+    return list(dict.fromkeys(chain.from_iterable(sorted(names))))
 
 
 def _delimited(group: GroupResults, delimiter: str) -> list[bytes]:
@@ -96,6 +114,9 @@ def _cells(column: Sequence[Any], delimiter: str) -> list[bytes]:
 
 class DeadLetterLayout:
     names: Sequence[str] = ("exception", "message", "input", "line", "value")
+
+    def of_first_release(self) -> "DeadLetterLayout":
+        return self
 
     def lines(self, lines: Sequence[bytes]) -> Sequence[bytes]:
         return lines

@@ -77,9 +77,12 @@ def open_output(
 
 class _Encoder:
     def __init__(self, path: Path | None, layout: Layout) -> None:
-        self._layout = layout
+        self._path, self._layout = path, layout
         self._delimiter = _DELIMITERS.get(path.suffix.lower()) if path else None
         self.header = encode_rows([layout.names], self._delimiter) if self._delimiter else b""
+
+    def of_first_release(self) -> "_Encoder":
+        return _Encoder(self._path, self._layout.of_first_release())
 
     def __call__(self, batch: Any) -> bytes:
         if self._delimiter:
@@ -137,6 +140,8 @@ class AppendedOutput(Output):
 
     def _begin(self, note: Note) -> None:
         mark, owed = self._store.mark("output", self.name), self._store.owed(self.name)
+        if mark and owed and "header" not in mark:  # the lines that are owed have the columns of their time
+            self._encode = self._encode.of_first_release()
         if mark and mark["size"] > len(self._encode.header):
             note(f"{self._path} is gone or empty: it starts anew, without the lines of earlier runs")
         self._waiting = [self._encode.header, owed.removeprefix(self._encode.header)]
@@ -152,9 +157,14 @@ class AppendedOutput(Output):
             raise _not_ours(self._path, self._store, mark is not None)
         self._file.write(missing)
         self._file.flush()
+        if not self._has_header():
+            self._encode = self._encode.of_first_release()
+            if not self._has_header():
+                raise _other_columns(self._path)
+
+    def _has_header(self) -> bool:
         self._file.seek(0)
-        if self._file.read(len(self._encode.header)) != self._encode.header:
-            raise _other_columns(self._path)
+        return self._file.read(len(self._encode.header)) == self._encode.header
 
     def _missing(self, mark: Mark) -> bytes | None:
         """What the file still lacks of the last commit, or None if it is not the file of this mark."""
@@ -181,7 +191,7 @@ class AppendedOutput(Output):
         os.fsync(self._file.fileno())
         mark = stamp(self._path, self._cut) | {"name": self.name, "cut": self._cut is not None}
         self._waiting = [b"".join(self._waiting)]
-        self._store.set_mark("output", self.name, mark)
+        self._store.set_mark("output", self.name, mark | {"header": len(self._encode.header)})
         self._store.set_owed(self.name, self._waiting[0])
 
     def deliver(self) -> None:
@@ -216,7 +226,9 @@ class RewrittenOutput(Output):
         }
         self._mark: Mark = known or new
         if self._mark["columns"] != new["columns"]:
-            raise _other_columns(path)
+            self._layout = layout.of_first_release()
+            if self._mark["columns"] != list(self._layout.names):
+                raise _other_columns(path)
         found = stamp(path) if path.exists() and path.stat().st_size else None
         if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
             raise _not_ours(path, store, known is not None)

@@ -242,6 +242,7 @@ def take_reading(
         mean, variance = _observed_moments(j, work, dims)
         _put(out, at.expected + j, _in_data_units(mean, rules.transform))
         _put(out, at.expected_var + j, variance)
+        _put(out, at.value + j, y[j])
         if not math.isnan(y[j]):
             unbounded = WORK.unbounded(work, dims)[j] != 0.0
             status = WARMING if unbounded or status == WARMING else OK

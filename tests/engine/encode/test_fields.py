@@ -53,4 +53,5 @@ def test_a_field_that_is_left_out_cannot_be_read():
 def test_columns_are_named_after_steps_and_values():
     pair = sf.local_level(2).with_params({"obs_var": np.eye(2), "level_var": np.eye(2)})
     names = ResultLayout([Document(pair)], Options(horizon=2)).names
-    assert names[-4:] == tuple(f"forecast_upper_{end}" for end in ("1_1", "1_2", "2_1", "2_2"))
+    assert names[-6:-2] == tuple(f"forecast_upper_{end}" for end in ("1_1", "1_2", "2_1", "2_2"))
+    assert names[-2:] == ("value_1", "value_2")
