@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import label, median_filter
 from scipy.special import chdtr
 
 from offline.estimation.series import Series
@@ -26,6 +26,8 @@ FEWEST_HELD_OUT = 10
 
 _MEDIAN_SQUARE = 0.4549  # of a standard normal variable
 _NEIGHBOURS = 51
+#: A burst lies so many times further from its neighbours than the median reading does.
+_FAR = 6.0
 
 
 def last_change(squares: Array, shortest: int) -> int:
@@ -71,6 +73,31 @@ def find_outliers(run: Replay, like: Document) -> Ints:
     return np.flatnonzero(found)
 
 
+def _bursts(y: Array, outliers: Ints) -> Ints:
+    """The runs of values (n,) that an outlier leaps into or out of, and from which the series comes back."""
+    rows = np.flatnonzero(~np.isnan(y))
+    values, leaps = y[rows], np.flatnonzero(np.isin(rows[1:], outliers)) + 1
+    if not len(leaps):
+        return rows[:0]
+    steps = abs(np.diff(values))
+    distances = abs(values - median_filter(values, _NEIGHBOURS, mode="reflect"))
+    usual, found = max(np.median(distances), np.median(steps)), np.zeros(len(rows), bool)
+    for leap in leaps[steps[leaps - 1] > 2 * _FAR * usual].tolist():
+        first = max(leap - _NEIGHBOURS, 0)
+        runs = label(distances[first : leap + _NEIGHBOURS] > steps[leap - 1] / 2)[0]
+        own = first + np.flatnonzero((runs > 0) & np.isin(runs, runs[leap - 1 - first : leap + 1 - first]))
+        found[own] |= len(rows) - 1 not in own
+    return rows[found]
+
+
+def with_bursts(outliers: Ints, model: Model, series: Series, like: Document) -> Ints:
+    """The gate follows a burst of bad readings as a change, and then refuses the good ones after it."""
+    bursts = np.unique(np.concatenate([_bursts(column, outliers) for column in series.y.T]))
+    if np.isin(bursts, outliers).all():
+        return outliers
+    return np.union1d(bursts, find_outliers(replay(model, without(series, bursts), like), like))
+
+
 def is_misjudged(squares: Array) -> bool:
     """Whether the innovations are larger or smaller than the model expects, beyond chance and by enough."""
     below = chdtr(len(squares), squares.sum())
@@ -105,7 +132,7 @@ def without(series: Series, outliers: Ints, first: int = 0) -> Series:
 
 def find_segment(model: Model, series: Series, like: Document, run: Replay, shortest: int | None) -> Segment:
     """`run` is the model's replay. A change must leave `shortest` readings; with None, none is looked for."""
-    outliers = find_outliers(run, like)
+    outliers = with_bursts(find_outliers(run, like), model, series, like)
     if like.outlier_threshold is not None:
         # A gate that is too narrow opens and shuts in bursts, each of which would pass for a change.
         run = replay(model, without(series, outliers), like.replace(outlier_threshold=None))

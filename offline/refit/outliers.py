@@ -7,7 +7,7 @@ import numpy as np
 
 from offline.estimation.residuals import dominant
 from offline.estimation.series import Series
-from offline.refit.noise import find_outliers, without
+from offline.refit.noise import find_outliers, with_bursts, without
 from offline.refit.scoring import replay
 from streamfilter.engine.layout import Ints
 from streamfilter.errors import NumericalError
@@ -37,9 +37,9 @@ def _outliers(model: Model, series: Series, like: Document, first: bool) -> Ints
     def look(history: Series) -> tuple[Ints, Ints]:
         run = replay(model, history, like)
         found = find_outliers(run, like)
-        return np.union1d(found, dominant(run.squares)) if first else found, np.flatnonzero(
-            np.isnan(run.squares)
-        )
+        if first:
+            found = np.union1d(found, dominant(run.squares))
+        return with_bursts(found, model, history, like), np.flatnonzero(np.isnan(run.squares))
 
     found, unjudged = look(series)
     if isinstance(model.family, StructuralFamily):

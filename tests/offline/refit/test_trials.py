@@ -121,6 +121,14 @@ def test_outliers_are_left_out_but_a_larger_noise_is_not(deviation):
         assert proposed(verdict).outlier_threshold == 0.001
 
 
+def test_a_burst_that_opens_the_gate_is_left_out():
+    y = walk(0, (400, 3))
+    burst = np.isin(np.arange(400), range(100, 110))
+    gated = level(outlier_threshold=0.001)
+    found, right = (params(trial(rows(np.where(burst, bad, y)), gated)) for bad in (850, np.nan))
+    assert found["obs_var"] == pytest.approx(right["obs_var"], rel=0.05)
+
+
 def test_outliers_alone_are_no_drift():
     y = walk(0, (800, 1))
     y[20::31] += 300
@@ -146,7 +154,8 @@ def test_what_a_worker_refuses_does_not_count():
         *refused,
         *(json.dumps(row).encode() for row in clean[150:]),
     ]
-    assert params(trial(dirty)) == params(trial(clean))
+    # After a wrong first stamp a worker refuses three readings, and believes the fourth.
+    assert params(trial(dirty)) == params(trial(clean[3:]))
 
 
 def test_only_the_latest_messages_count():
