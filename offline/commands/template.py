@@ -14,7 +14,7 @@ from offline.data.tables import Fleet, LoadedTable, load_table, split_by_series
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.clock import Clock, infer_clock
-from streamfilter.model.clock.shifts import clock_shifts
+from streamfilter.model.clock.shifts import clock_shifts, lacks_zone
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.model.document.patterns import covers
 from streamfilter.model.families.structural import linear_trend
@@ -254,6 +254,12 @@ def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
         raise InputError(f"{records.name}: {error}") from None
     if clock.period is not None:
         note(clock.describe())
+    if (
+        not request.timezone
+        and request.kind not in ("local_level", "linear_trend")
+        and lacks_zone(clock, times)
+    ):
+        note("The times have offsets. If their clocks change, give --timezone, so that daily seasons follow.")
     return clock
 
 
@@ -272,7 +278,12 @@ def carried_seasons(clock: Clock, y: Array) -> tuple[float, ...]:
     """
     rows = np.flatnonzero(~np.isnan(y).all(axis=1))
     span = rows[-1] - rows[0] + 1 if len(rows) else 0
-    return tuple(each for each in usual_seasons(clock) if span >= int(2 * each) and len(rows) >= 1.5 * each)
+    # A season takes a value for each of its periods, and the trend and the variances take six more.
+    return tuple(
+        each
+        for each in usual_seasons(clock)
+        if span >= int(2 * each) and len(rows) >= max(1.5 * each, each + 6)
+    )
 
 
 def without_season(document: Document) -> Model:

@@ -50,6 +50,7 @@ def run(
     from streamfilter import local
     from streamfilter.engine import Options
     from streamfilter.model.document import read_documents
+    from streamfilter.model.document.advice import note_unmoved_seasons
 
     if "-" in (str(state), str(dead_letters)):
         raise click.UsageError("--state and --dead-letters take the name of a file, not '-'.")
@@ -58,6 +59,7 @@ def run(
     # A batch is thousands of short-lived objects in no cycle, so looking for cycles often is waste.
     gc.set_threshold(100_000)
     documents = read_documents(model)
+    note_unmoved_seasons(documents)
     gc.freeze()
     stop = _Stop()
     summary = local.run(documents, files, Options(**settings), reading, note, stop.fetch)

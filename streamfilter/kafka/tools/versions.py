@@ -23,6 +23,7 @@ from streamfilter.kafka.models import (
 )
 from streamfilter.kafka.topics import App, Sizing, create_missing
 from streamfilter.model.document import read_documents
+from streamfilter.model.document.advice import note_unmoved_seasons
 from streamfilter.terminal import note, printable, text_table
 
 _COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem")
@@ -31,7 +32,9 @@ _COLUMNS = ("series", "name", "kind", "version", "published", "status", "problem
 async def publish_files(
     files: tuple[Path, ...], connection: Connection, app: App, sizing: Sizing, keep: int
 ) -> None:
-    publication = prepare(document for file in files for document in read_documents(file))
+    documents = [document for file in files for document in read_documents(file)]
+    publication = prepare(documents)
+    note_unmoved_seasons(documents)
     async with connection.client() as client:
         for line in await create_missing(client, app, sizing, need_input=False):
             note(line)

@@ -195,8 +195,8 @@ def _best_grid(plain: Clock, column: _DistinctTimes) -> Clock | None:
 
 def _days_of_the_month(plain: Clock, column: _DistinctTimes, gaps: Ints) -> Clock | None:
     """Two or three fixed days in each month. A grid of 15 or 10 days would drift away from them."""
-    days = np.rint(gaps / DAY)
-    if plain.origin is not None or len(gaps) < 2 or np.ptp(days) == 0 or not (days % 7).any():
+    days = np.rint(gaps / DAY).astype(np.int64)
+    if plain.origin is not None or len(gaps) < 2 or np.gcd.reduce(days) >= 7:
         return None
     if not 7 < np.median(days) < 32:
         return None
@@ -263,7 +263,9 @@ def _faults(clock: Clock, column: _DistinctTimes, gaps: Ints) -> int | None:
         return None
     if filled < 0.9 and (np.quantile(error, 0.9) > 0.45 or (filled < 0.3 and error.mean() > 0.05)):
         return None
-    if filled < 0.05 and not clock.step.on_calendar:
+    # One wrong stamp or long outage says nothing against the grid of all other times.
+    usual = np.sort(steps)[:-1] if len(steps) >= 20 else steps
+    if len(usual) < 0.05 * usual.sum() and not clock.step.on_calendar:
         return None
     return clashes + int((error > 0.7).sum())
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.model.clock.clock import Clock
-from streamfilter.model.clock.times import EPOCH, MICROSECOND, Ints, standard_offset, zone_offsets
+from streamfilter.model.clock.times import EPOCH, MICROSECOND, Ints, Times, standard_offset, zone_offsets
 from streamfilter.text.durations import DAY, HOUR, MINUTE
 
 #: A longer period takes an hour for jitter, so that its ticks follow the local clock by themselves.
@@ -44,11 +44,22 @@ def _changes(zone: tzinfo) -> tuple[Ints, Ints]:
     return high, offsets[np.r_[0, changed + 1]]
 
 
+def _is_short(clock: Clock) -> bool:
+    return clock.step.unit == "us" and clock.step.size <= _LONGEST_PERIOD
+
+
+def lacks_zone(clock: Clock, times: Times) -> bool:
+    """Whether `times` have offsets from UTC, whose changes would move the periods unknown to `clock`."""
+    if clock.timezone != "UTC" or not _is_short(clock):
+        return False
+    return bool(clock.local_times(times[:: len(times) // 100 + 1])[1].offsets.any())
+
+
 @lru_cache(maxsize=1024)
 def clock_shifts(clock: Clock) -> ClockShifts | None:
     """None where no change of the clocks moves the periods within the day."""
     step = clock.step
-    if step.unit != "us" or step.size > _LONGEST_PERIOD or isinstance(clock.zone.utcoffset(None), timedelta):
+    if not _is_short(clock) or isinstance(clock.zone.utcoffset(None), timedelta):
         return None
     instants, offsets = _changes(clock.zone)
     size, phase = step.size, clock.grid_offset

@@ -15,6 +15,7 @@ from streamfilter.errors import InputError
 from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.document import Document, read_documents
 from tests.engine.streams import field, packed, restarted, results
+from tests.offline.commands.running import call, write_csv, write_json
 from tests.release.support import command
 
 PROFILE = np.array([0, 0, 0, 0, 0, 1, 4, 9, 10, 7, 6, 6, 7, 6, 5, 5, 6, 9, 10, 8, 5, 3, 1, 0.0])
@@ -68,7 +69,7 @@ def test_the_commands_keep_a_daily_pattern_on_the_local_clock(tmp_path, monkeypa
 def test_fixed_seasons_are_a_regression_on_the_local_time(zone, first, minutes, lateness):
     day = 24 * 60 // minutes
     times = pd.date_range(first, periods=8 * day, freq=f"{minutes}min", tz=zone)
-    days = (times.dayofweek + times.hour / 24 + times.minute / 1440).to_numpy()
+    days = (times.day_of_week + times.hour / 24 + times.minute / 1440).to_numpy()
     angles = 2 * np.pi * np.outer(days, [1, 2, 1 / 7])
     regressors = np.c_[np.ones(len(times)), np.cos(angles), np.sin(angles)]
     y = regressors @ np.arange(7.0) + np.random.default_rng(0).normal(size=len(times))
@@ -162,3 +163,24 @@ def test_fit_leaves_out_stamps_from_the_future(tmp_path, places, year):
     for name in ("clean", "dirty"):
         command("fit", tmp_path / f"{name}.csv", "--model", "local_level", "--out", tmp_path / f"{name}.json")
     assert read_documents(tmp_path / "dirty.json") == read_documents(tmp_path / "clean.json")
+
+
+def test_offsets_without_a_zone_are_pointed_out(tmp_path):
+    times = pd.date_range("2026-03-02", periods=72, freq="h", tz="Europe/Berlin")
+    data = write_csv(tmp_path / "y.csv", t=[each.isoformat() for each in times], y=hourly("2026", 3)[0].y)
+    fit = ("fit", data, "--model", "structural", "--out", tmp_path / "m.json")
+    assert "--timezone" in call(*fit).stderr
+    assert "--timezone" not in call(*fit, "--timezone", "Europe/Berlin").stderr
+
+
+@pytest.mark.parametrize("key", [{}, {"local_seasons": True}, {"local_seasons": False}])
+def test_run_warns_of_a_spec_that_does_not_say_whether_seasons_follow_the_clock(tmp_path, key):
+    spec = sf.structural(24, trend="level").with_params([1.0, 1, 1]).to_spec()
+    model = write_json(tmp_path / "m.json", **spec, period="1h", timezone="Europe/Berlin", **key)
+    said = call("run", model, write_csv(tmp_path / "y.csv", t=["2026-03-02 10:00"], y=[1])).stderr
+    assert ("local_seasons" in said) == (not key)
+
+
+@pytest.mark.parametrize("stamp", ["1970-01-01 00:00", "2035-01-01 00:00"])
+def test_one_wrong_stamp_does_not_hide_the_period(stamp):
+    assert infer_clock([stamp, *hourly("2026-01-01", 2)[0].t]).period == "1h"
