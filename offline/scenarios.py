@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from streamfilter.errors import InputError, NumericalError
-from streamfilter.kalman.data import read_data
+from streamfilter.kalman.data import on_local_dates, read_data
 from streamfilter.kalman.forecasting import forecast
 from streamfilter.kalman.inputs import discrete_system, refuse_infinities, starting_state
 from streamfilter.kernels.layout import PRIMED, RESOLVED, STATE, SYSTEM, UNRESOLVED, Array
@@ -89,9 +89,11 @@ def simulate(
         >>> paths.var(axis=0)[:, 0].round()  # 1 + 1 a period + 2
         array([4., 5., 6.])
     """
-    system = discrete_system(model)
+    discrete_system(model)
     steps, scenarios = whole_number(steps, "steps", 0), whole_number(scenarios, "scenarios", 1)
     state = starting_state(model, state, steps)
+    model = on_local_dates(model, state.labels, state.period, steps, state.period)
+    system = model.system
     unseen = np.full((steps, system.dims[1]), np.nan)
     future = read_data(model, unseen, exog, control, state.period, state.labels, ahead=True).exog
     refuse_infinities(exog=future)

@@ -12,7 +12,7 @@ from offline.estimation.lbfgs import CONVERGED, STALLED
 from offline.estimation.options import ERRORS, FitOptions
 from offline.estimation.residuals import Diagnostics, diagnose, dominant, number
 from offline.estimation.search import Maximum
-from offline.estimation.series import Sample
+from offline.estimation.series import Sample, seasons_of
 from offline.estimation.surface import INFEASIBLE, Affine, Surface, model_at
 from offline.estimation.uncertainty import along_ridge, covariance
 from streamfilter.errors import InputError
@@ -174,6 +174,12 @@ class Estimates:
         if open_ := [name for name in open_ if name not in self.at_boundary]:
             sentences.append(
                 f"The data do not determine: {', '.join(open_)}. Fix or remove what is redundant."
+            )
+        season, span = max(seasons_of(self.model), default=0), max(each.span for each in self._samples)
+        if span < season:
+            sentences.append(
+                f"The data span {span} periods, less than one season of {season:g}, which cannot be told "
+                "from the trend. Forecasts may run wild; leave the season out, or give it few harmonics."
             )
         if count := self.dominant_readings:
             sentences.append(

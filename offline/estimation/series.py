@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
-from streamfilter.kalman.data import read_data
+from streamfilter.kalman.data import on_local_dates, read_data
 from streamfilter.kalman.filtering import Method, filter, update
 from streamfilter.kalman.inputs import refuse_infinities, require_model
 from streamfilter.kalman.results import Filtered
 from streamfilter.kernels.layout import Array
 from streamfilter.model.arrays import is_polars
 from streamfilter.model.clock.shifts import ClockShifts
-from streamfilter.model.containers import date_column
+from streamfilter.model.clock_changes import shifts_over
+from streamfilter.model.containers import as_known_table, date_column
 from streamfilter.model.families.local_seasons import on_local_clock
 from streamfilter.model.families.readings import ReadingsFamily, elapsed_times, own_designs, own_variances
 from streamfilter.model.family import Family
@@ -71,6 +72,8 @@ def as_series(y: Any, **extras: Any) -> Series:
 
 
 def named_series(data: Any) -> dict[Hashable, Series]:
+    if not isinstance(data, dict):
+        data = as_known_table(data)
     if is_polars(data) and hasattr(data, "columns"):
         dates = [name] if (name := date_column(data)) else []
         data = {name: data.select([*dates, name]) for name in data.columns if name not in dates}
@@ -82,6 +85,11 @@ def named_series(data: Any) -> dict[Hashable, Series]:
     if len(series) < len(data.keys()):
         raise InputError("two series have the same id; give each column its own name")
     return series
+
+
+def seasons_of(model: Model) -> tuple[float, ...]:
+    """The periods of a built-in model's seasons."""
+    return tuple(getattr(getattr(model.family, "structure", None), "season", ()))
 
 
 def reason(error: Exception) -> str:
@@ -135,7 +143,8 @@ class Sample:
         if series.times is None:
             if model.continuous:
                 raise InputError("a continuous model needs the time of each reading; pass times=")
-            return on_local_clock(model.family, series.clock_shifts)
+            dated = on_local_dates(model, self.labels, self.first_period, len(self.y), 0)
+            return on_local_clock(dated.family, series.clock_shifts)
         if np.size(series.times) != len(self.y):
             raise InputError(f"times has {np.size(series.times)} entries for {len(self.y)} readings")
         return model.observed_at(series.times, since=series.since).family
@@ -150,9 +159,18 @@ class Sample:
         """How many periods after the presample have a value."""
         return int(self.seen[self.presample :].any(axis=1).sum())
 
+    @property
+    def span(self) -> int:
+        """How many periods there are from the first value to the last."""
+        rows = np.flatnonzero(self.seen.any(axis=1))
+        return int(rows[-1] - rows[0]) + 1 if len(rows) else 0
+
     def with_values(self, y: Array) -> Series:
         """The series as plain arrays, with another `y` (periods, p)."""
-        return replace(self._series, y=y, exog=self.exog, control=None)
+        shifts = self._series.clock_shifts
+        if self.labels and (calendar := self.labels.zoned):
+            shifts = shifts_over(calendar, self.first_period, len(y))
+        return replace(self._series, y=y, exog=self.exog, control=None, clock_shifts=shifts)
 
     def view(self, model: Model) -> Model:
         """`model` as this series sees it."""

@@ -180,7 +180,7 @@ def _judge(subject: Subject, test: Backtest | None, found: Diagnostics | None, i
 def run_backtest(subject: Subject, level: float, horizon: int = 1, origins: int | None = None) -> Backtest:
     season = naive_season(subject.seasons, first_origin(len(subject.values), HOLDOUT))
     return backtest(
-        subject.model,
+        subject.dated_model,
         subject.values,
         subject.inputs,
         horizon=horizon,
@@ -197,7 +197,7 @@ def assess(subject: Subject, level: float) -> Assessment:
         raise InputError("the series has no values to report on")
     test = run_backtest(subject, level) if len(subject.values) > FEWEST_RESIDUALS else None
     try:
-        found = diagnostics(subject.model, subject.values, subject.inputs)
+        found = diagnostics(subject.dated_model, subject.values, subject.inputs)
     except InputError:
         found = None
     judgements = [_judge(subject, test, found, i) for i in range(subject.model.obs_dim)]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from offline.estimation.fitting import fit
+from offline.estimation.series import seasons_of
 from streamfilter.errors import InputError
-from streamfilter.kalman.data import read_data
+from streamfilter.kalman.data import on_local_dates, read_data
 from streamfilter.kalman.filtering import filter, update
 from streamfilter.kalman.forecasting import forecast, interval_width
 from streamfilter.kalman.inputs import require_model
@@ -111,11 +112,6 @@ class Backtest:
         return f"Backtest(origins={len(self.origins)}, horizon={self.actual.shape[1]}, {scores})"
 
 
-def seasons_of(model: Model) -> tuple[float, ...]:
-    """The periods of a built-in model's seasons."""
-    return tuple(getattr(getattr(model.family, "structure", None), "season", ()))
-
-
 def naive_season(seasons: Sequence[float], periods: int) -> int:
     """The longest season that this many periods hold one and a half times; 1 if none."""
     return max((round(season) for season in seasons if 1.5 * season <= periods), default=1)
@@ -199,13 +195,13 @@ def backtest(
     if season is None:
         season = naive_season(seasons_of(model), first)
     season = whole_number(season, "season", 1, first)
+    dated = on_local_dates(model, data.labels, 0, n, 0)
     if model.param_names:
-        model = with_names(
-            fit(model, values[:first], inputs[:first]).model, data.labels.names if data.labels else None
-        )
+        dated = fit(dated, values[:first], inputs[:first]).model
+        model = with_names(model.of(model.family, dated.values), data.labels.names if data.labels else None)
     count = n - first if origins is None else min(whole_number(origins, "origins", 1), n - first)
     starts = np.linspace(first, n - 1, count).round().astype(int)
-    mean, variances = _forecasts(model, values, inputs, starts, horizon)
+    mean, variances = _forecasts(dated, values, inputs, starts, horizon)
     mean, half = np.where(np.isinf(variances), np.nan, mean), width * np.sqrt(variances)
     values, mean, lower, upper = (
         in_data_units(part, transform_named(log)) for part in (values, mean, mean - half, mean + half)

@@ -63,8 +63,8 @@ class Figures:
     @cached_property
     def _signal(self) -> Array:
         subject = self.subject
-        run = filter(subject.model, subject.values, exog=subject.inputs, keep="filtered.mean")
-        problem = SmoothingProblem(subject.model, subject.values, None, subject.inputs, 0)
+        run = filter(subject.dated_model, subject.values, exog=subject.inputs, keep="filtered.mean")
+        problem = SmoothingProblem(subject.dated_model, subject.values, None, subject.inputs, 0)
         signal = np.empty_like(self._y)
         for start in range(0, self.n, 256):
             span = slice(start, start + 256)
@@ -74,7 +74,7 @@ class Figures:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        model, y, exog = self.subject.model, self.subject.values, self.subject.inputs
+        model, y, exog = self.subject.dated_model, self.subject.values, self.subject.inputs
         state = update(model, y[: self.origin], exog=exog[: self.origin]).state
         return forecast(model, state, self.horizon, None if self.sees_future else exog[self.origin :])
 
@@ -114,7 +114,7 @@ class Figures:
 
     @cached_property
     def _smoothed(self) -> Smoothed:
-        model, y, exog = self.subject.model, self.subject.values, self.subject.inputs
+        model, y, exog = self.subject.dated_model, self.subject.values, self.subject.inputs
         first = self.smoothed_from
         state = update(model, y[:first], exog=exog[:first]).state if first else None
         return smooth(model, y[first:], state, exog[first:], keep_cov=False)

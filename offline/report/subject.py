@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from offline.estimation.result import Estimates
-from offline.report.backtest import seasons_of
-from streamfilter.kalman.data import Data, read_data
+from offline.estimation.series import seasons_of
+from streamfilter.kalman.data import Data, on_local_dates, read_data
 from streamfilter.kalman.inputs import discrete_system
 from streamfilter.kernels.layout import Array
 from streamfilter.model.labels import Labels, value_names
@@ -48,6 +48,11 @@ class Subject:
     def _data(self) -> Data:
         discrete_system(self.model)
         return read_data(self.model, self.y, self.exog, self.control)
+
+    @cached_property
+    def dated_model(self) -> Model:
+        """`model` for `values` and the forecasts after them, across any change of the clocks."""
+        return on_local_dates(self.model, self.labels, 0, 2 * len(self.values), 0)
 
     @property
     def _row_times(self) -> Any:

@@ -52,6 +52,7 @@ class SmoothingProblem:
     ) -> None:
         call = prepare(model, y, state, exog, control=control)
         refuse_infinities(y=call.y, exog=call.exog)
+        model = call.model
         self.model, self.y, self.exog, self.data = model, call.y, call.exog, call.data
         self.period, self.presample = call.period, presample
         #: Those of the rows that are given out.

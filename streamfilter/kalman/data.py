@@ -21,7 +21,7 @@ from streamfilter.model.labels import Calendar, Labels, Names
 from streamfilter.model.model import Model, names_of
 from streamfilter.model.placing import Placed, in_given_order, place
 
-_PLAIN = frozenset({np.ndarray, float, np.float64, int, list, type(None)})
+_PLAIN = frozenset({float, np.float64, int, type(None)})
 _BY_POSITION = "Plain arrays, as from .to_numpy(), go by position."
 
 
@@ -160,7 +160,8 @@ def _by_name(table: Table, name: str, known: tuple[str, ...], strict: bool, note
         return table.select(known)
     shared = not set(given).isdisjoint(known)
     if _are_names(known) and _are_names(given) and (shared or (strict and name != "y")):
-        if shared and strict and name != "y":
+        moved = any(each in known and given.index(each) != known.index(each) for each in given)
+        if shared and (strict or moved) and name != "y":
             raise InputError(f"{name} has the columns {list(given)}; it needs {list(known)}, or no names")
         notes.append(f"{name} has the columns {list(given)}, which are taken for {list(known)} in that order")
     return table
@@ -306,6 +307,10 @@ def _with_inputs(y: Array, exog: Array, count: int, ahead: bool) -> Array:
     return exog
 
 
+def _is_plain(data: Any) -> bool:
+    return type(data) in _PLAIN or not has_labels(data)
+
+
 def read_values(y: Any, p: int, period: int = 0, earlier: Labels | None = None) -> Data:
     """The data of something that is no `Model`."""
     return _read(y, None, None, (p, 0, 0), None, period, earlier, None)
@@ -346,6 +351,19 @@ def _read(
     return Data(reader.values, columns, reader.labels(Names(*names), earlier), rows, notes)
 
 
+def on_local_dates(model: Model, labels: Labels | None, first: int, count: int, start: int) -> Model:
+    """`model` in `count` periods from `first`, numbered from `start`: its daily seasons follow the clocks."""
+    if labels is None or (calendar := labels.zoned) is None:
+        return model
+    from streamfilter.model.clock_changes import across_changes  # Other data need not load the clock.
+
+    family = across_changes(model.family, calendar, first, count, start)
+    if family is model.family:
+        return model
+    warn(["the clocks change, and daily seasons move with them (dates in UTC keep to fixed periods)"])
+    return Model.of(family, model.values)
+
+
 def read_data(
     model: Model,
     y: Any,
@@ -361,7 +379,7 @@ def read_data(
     """
     family = model.family
     (_, p, k), q = family.dims, family.controls
-    if not q and control is None and type(y) in _PLAIN and type(exog) in _PLAIN:
+    if not q and control is None and _is_plain(y) and _is_plain(exog):
         values = observations(y, p)
         return Data(values, regressors(exog, len(values), k), earlier)
     if q and control is None and type(exog) is np.ndarray and exog.shape[1:] == (k,):

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kalman.chandrasekhar import record_chandrasekhar
+from streamfilter.kalman.data import on_local_dates
 from streamfilter.kalman.inputs import Call, empty_history, prepare, record, starting_state
 from streamfilter.kalman.own_filter import Filter, run_own_filter
 from streamfilter.kalman.results import Filtered, Update
@@ -43,7 +44,7 @@ def _history(call: Call, method: Method, keep: Iterable[str] | str | None) -> Hi
 def _terms(call: Call, method: Method) -> Array:
     if method == "chandrasekhar" or not isinstance(method, str):
         return _history(call, method, ()).loglik
-    rows, starts, period, vector, y, exog, work, dims, _ = call
+    rows, starts, period, vector, y, exog, work, dims, _, _ = call
     terms = np.empty(len(y), y.dtype)
     done = run_likelihood(rows, starts, period, vector, y, exog, terms, work, dims)[0]
     if done < len(y):
@@ -57,6 +58,7 @@ def _presample(presample: int, call: Call) -> int:
 
 def _skip(model: Model, state: State | None, gap: int, method: str) -> State:
     state = starting_state(model, state, whole_number(gap, "gap", 0, 2**62))
+    model = on_local_dates(model, state.labels, state.period, gap, state.period)
     system, vector = model.system, state.vector(method).astype(float)
     work = np.zeros(WORK.size(system.dims))
     first, stop = state.period, state.period + gap

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from streamfilter.errors import InputError, NumericalError
-from streamfilter.kalman.data import Data, read_data
+from streamfilter.kalman.data import Data, on_local_dates, read_data
 from streamfilter.kernels.layout import KEEP_FACTOR, TOLERANCE, UNIVARIATE, WORK, Array, Dims
 from streamfilter.kernels.series import History, run_history
 from streamfilter.model.arrays import REAL
@@ -74,6 +74,7 @@ class Call(NamedTuple):
     work: Array
     dims: Dims
     data: Data
+    model: Model  # as these periods see it
 
     def state(self) -> State:
         """The state after the loop has run."""
@@ -103,14 +104,16 @@ def prepare(
     if not (isinstance(tolerance, REAL) and 0.0 <= tolerance < np.inf):
         raise InputError(f"tolerance must be a variance, 0 or more, not {tolerance!r}")
     system = discrete_system(model)
-    dims, rows = system.dims, system.rows
     if isinstance(state, State):
         data = read_data(model, y, exog, control, state.period, state.labels, ahead)
     else:
         data = read_data(model, y, exog, control, ahead=ahead)
     values, inputs = data.y, data.exog
     state = starting_state(model, state, len(values))
-    vector = state.vector(method)
+    if data.labels is not None:
+        model = on_local_dates(model, data.labels, state.period, len(values), state.period)
+        system = model.system
+    dims, rows, vector = system.dims, system.rows, state.vector(method)
     kind = np.float64 if dtype is None else _float_type(dtype)
     if kind is not np.float64 or vector.itemsize != 8:
         with np.errstate(over="ignore"):
@@ -119,7 +122,7 @@ def prepare(
     if tolerance or method != "standard":
         work[KEEP_FACTOR] = method == "square_root"
         work[UNIVARIATE], work[TOLERANCE] = method == "univariate", tolerance
-    return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, data)
+    return Call(rows, system.starts, state.period, vector, values, inputs, work, dims, data, model)
 
 
 def _float_type(dtype: Any) -> Any:

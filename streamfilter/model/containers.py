@@ -1,5 +1,6 @@
 """A user's pandas or polars table, or map of columns, taken apart into values, names and dates."""
 
+import sys
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.model.arrays import is_polars, numbers
-from streamfilter.model.dates import Dates, pandas_dates, polars_dates
+from streamfilter.model.dates import Dates, is_iso_date, pandas_dates, polars_dates
 
 
 class Table(NamedTuple):
@@ -39,8 +40,73 @@ class Table(NamedTuple):
         return np.column_stack(columns)
 
 
+def _is_row(data: Any) -> bool:
+    """A dict or a pandas Series that names each of its values."""
+    if isinstance(data, dict):
+        return True
+    return hasattr(data, "iloc") and data.ndim == 1 and data.index.inferred_type == "string"
+
+
 def has_labels(data: Any) -> bool:
-    return hasattr(data, "iloc") or is_polars(data) or isinstance(data, dict)
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and _is_row(data[0])
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    return isinstance(data, dict) or is_polars(data) or hasattr(data, "iloc") or hasattr(data, "column_names")
+
+
+def _of_rows(rows: Any) -> Any:
+    if not all(map(_is_row, rows)):
+        return rows
+    if not any(isinstance(row, dict) for row in rows):
+        return sys.modules["pandas"].DataFrame(list(rows))
+    names = dict.fromkeys(name for row in rows for name in row.keys())  # noqa: SIM118
+    return {name: [row.get(name) for row in rows] for name in names}
+
+
+def _with_polars_dates(data: Any) -> Any:
+    """Dates from a CSV file are text, unless polars was asked to parse them."""
+    if not hasattr(data, "columns") or not len(data) or date_column(data):
+        return data
+    texts = [name for name, value in data.row(0, named=True).items() if is_iso_date(value)]
+    if len(texts) != 1:
+        return data
+    try:
+        return data.with_columns(data[texts[0]].str.to_datetime())
+    except sys.modules["polars"].exceptions.PolarsError:
+        return data
+
+
+def _with_pandas_dates(data: Any, width: int) -> Any:
+    """One column of dates stands for an index that has none."""
+    if data.ndim != 2 or not len(data) or data.shape[1] <= width:
+        return data
+    others = [i for i, dtype in enumerate(data.dtypes) if dtype.kind not in "fiub"]
+    dated = [i for i in others if is_iso_date(first := data.iloc[0, i]) or hasattr(first, "toordinal")]
+    if len(dated) != 1 or not data.columns.is_unique:
+        return data
+    index = pandas_dates(data.index)
+    return data if index and index.kind.name != "step" else data.set_index(data.columns[dated[0]])
+
+
+def as_known_table(data: Any, width: int = 1) -> Any:
+    """Whatever has labels as a pandas or polars table with its dates in place, or as a map of columns."""
+    if not has_labels(data):
+        return data
+    if isinstance(data, list | tuple):
+        data = _of_rows(data)
+    elif isinstance(data, np.ndarray):
+        data = {name: data[name] for name in data.dtype.names or ()}
+    elif isinstance(data, dict) and data and all(hasattr(each, "iloc") for each in data.values()):
+        try:
+            data = sys.modules["pandas"].DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"the columns cannot be aligned by their indices: {error}") from None
+    if hasattr(data, "iloc"):
+        return _with_pandas_dates(data, width)
+    if is_polars(data):
+        return _with_polars_dates(data)
+    return {name: data[name] for name in data.column_names} if hasattr(data, "column_names") else data
 
 
 def date_column(data: Any) -> str | None:
@@ -74,6 +140,7 @@ def _pandas_table(data: Any, width: int) -> Table:
 
 def as_table(data: Any, width: int) -> Table:
     """`width` is how many columns the model takes: a pandas Series is one column, or else one row."""
+    data = as_known_table(data, width)
     if hasattr(data, "iloc"):
         return _pandas_table(data, width)
     if is_polars(data):

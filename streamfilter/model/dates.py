@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.errors import InputError
-from streamfilter.text.durations import DAY, HOUR, SECOND
+from streamfilter.text.durations import DAY, HOUR, SECOND, Period
 
 if TYPE_CHECKING:
     from streamfilter.model.clock.clock import Clock
@@ -24,6 +24,7 @@ NO_DATE = np.iinfo(np.int64).min
 #: Larger whole numbers may be ids or codes such as 202452, whose differences count no periods.
 LARGEST_STEP = 100_000
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:.*)?)?")
+_OTHER_DATE = re.compile(r"\d\d?([/.-])\d\d?\1\d{4}|\d{4}/\d\d?/\d\d?")
 
 
 class Kind(NamedTuple):
@@ -63,30 +64,55 @@ def _micros(dates: Any) -> Ints:
     return keys
 
 
+def is_iso_date(value: Any) -> bool:
+    return isinstance(value, str) and bool(_ISO_DATE.fullmatch(value))
+
+
 def polars_dates(column: Any) -> Dates:
     values, zone = column.to_numpy(), getattr(column.dtype, "time_zone", None)
     return Dates(Kind("date", zone) if values.dtype.kind == "M" else Kind("duration"), _micros(values))
+
+
+def _only_varying_level(index: Any) -> Any:
+    """Of a MultiIndex, as in one group of a table by store and date. In a single row, the level of dates."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    found = [each for each in levels if (each.nunique() > 1 if len(index) > 1 else each.dtype.kind == "M")]
+    return found[0] if len(found) == 1 else None
+
+
+def _dates_in_other_order(index: Any) -> Dates:
+    """Such as 31.12.2025. Where day and month could be either, no row has a date."""
+    import pandas as pd
+
+    texts, readings = index.astype(str).str.replace(r"[.-]", "/", regex=True), []
+    for form in ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d"):
+        with suppress(ValueError):
+            readings.append(_micros(pd.to_datetime(texts, format=form)))
+    clear = readings and all(np.array_equal(each, readings[0]) for each in readings)
+    return Dates(Kind("date"), readings[0] if clear else np.full(len(index), NO_DATE))
 
 
 def pandas_dates(index: Any) -> Dates | None:
     """None for an index that is no time. Whole numbers are one only under a name: else they count rows."""
     import pandas as pd
 
-    if index.nlevels > 1 or not len(index):
+    if not len(index) or (index.nlevels > 1 and (index := _only_varying_level(index)) is None):
         return None
     if isinstance(index, pd.PeriodIndex):
         return Dates(Kind("period", index.freq), index.asi8, index.freq if len(index) == 1 else None)
     if isinstance(index, pd.TimedeltaIndex):
         return Dates(Kind("duration"), _micros(index))
-    if index.dtype.kind in "iu":
+    if index.dtype.kind in "iu" or (index.dtype.kind == "f" and not (index.to_series() % 1).any()):
         ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
         if index.name is None or not (ordered and index.is_unique) or index.hasnans:
             return None
-        steps = index.to_numpy(np.int64)
-        return Dates(Kind("step"), steps) if abs(steps).max() < LARGEST_STEP else None
+        small = max(abs(index[0]), abs(index[-1])) < LARGEST_STEP
+        return Dates(Kind("step"), index.to_numpy(np.int64)) if small else None
     if not isinstance(index, pd.DatetimeIndex):
         first = index[0]
-        if not (_ISO_DATE.fullmatch(first) if isinstance(first, str) else hasattr(first, "toordinal")):
+        if isinstance(first, str) and _OTHER_DATE.match(first):
+            return _dates_in_other_order(index)
+        if not (is_iso_date(first) or hasattr(first, "toordinal")):
             return None
         try:
             zoned = pd.Timestamp(first).tz is not None
@@ -173,15 +199,36 @@ class _Clocked:
         return instants.ticks([self.clock.label(tick + step) for step in steps.tolist()])[0]
 
 
-def _zone_name(kind: Kind, keys: Ints) -> str:
-    """Days and months are those of the dates' zone. Shorter periods are the same in any."""
+def _known_zone(kind: Kind) -> str | None:
     from streamfilter.model.clock.times import find_zone
 
-    if kind.detail is None or np.median(np.diff(keys)) < 20 * HOUR:
-        return "UTC"
     with suppress(InputError):
         # dateutil shows a zone as the path of its file.
         find_zone(name := str(kind.detail).rpartition("zoneinfo/")[2].removesuffix("')"))
+        return name
+    return None
+
+
+def zoned_clock(kind: Kind, grid: Grid | None, key: int) -> "Clock | None":
+    """The clock in the dates' own zone, for a grid of a fixed duration that holds `key`."""
+    from streamfilter.model.clock.clock import Clock
+
+    if isinstance(grid, _Stride):
+        size = grid.size
+    elif isinstance(grid, _Clocked) and grid.clock.step.unit == "us":
+        size = grid.clock.step.size
+    else:
+        return None
+    if (zone := _known_zone(kind)) is None:
+        return None
+    return Clock(str(Period("us", size)), zone, origin=_written(np.array([key % size]), True)[0])
+
+
+def _zone_name(kind: Kind, keys: Ints) -> str:
+    """Days and months are those of the dates' zone. Shorter periods are the same in any."""
+    if kind.detail is None or np.median(np.diff(keys)) < 20 * HOUR:
+        return "UTC"
+    if name := _known_zone(kind):
         return name
     first = kind.to_index(keys[:1])[0]
     return "UTC" if first.tzinfo is UTC else str(first.strftime("%z"))

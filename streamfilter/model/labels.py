@@ -52,6 +52,12 @@ class Labels:
     title: Any = None  # the name of the index
 
     @property
+    def zoned(self) -> Calendar | None:
+        """The calendar, if its dates carry a time zone."""
+        calendar = self.calendar
+        return calendar if calendar and calendar.kind.name == "date" and calendar.kind.detail else None
+
+    @property
     def names(self) -> Names:
         return Names(self.columns, self.regressors, self.inputs)
 

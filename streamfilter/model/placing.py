@@ -62,7 +62,7 @@ def _following(dates: Dates, period: int, past: Calendar | None) -> Calendar | N
     keys, periods = dates.keys, period + np.arange(len(dates.keys))
     if past is None:
         grid = stated_grid(dates) if dates.kind.name == "date" and keys[0] <= keys[-1] else None
-        return grid and Calendar(dates.kind, keys, periods, grid, True)
+        return Calendar(dates.kind, keys, periods, grid, True) if grid else None
     if not (past.settled and past.grid and past.kind.goes_with(dates.kind) and (keys[1:] > keys[:-1]).all()):
         return None
     steps = past.grid.steps(int(past.keys[-1]), keys)
@@ -103,7 +103,7 @@ def _notes(rows: Ints, order: Ints, old: int, repeats: int) -> list[str]:
 def place(dates: Dates, y: Array, period: int, past: Calendar | None, pandas: bool) -> Placed:
     """Put the rows of `y` (n, p) in their periods. `period` is the next one of the state that has `past`."""
     if (dates.keys == NO_DATE).any():
-        return Placed(None, None, ["a row has no date, so each row is taken as the next period"])
+        return Placed(None, None, ["a row has no clear date, so each row is taken as the next period"])
     if (following := _following(dates, period, past)) is not None:
         return Placed(None, following, [])
     keys, firsts, which = np.unique(dates.keys, return_index=True, return_inverse=True)

@@ -7,6 +7,7 @@ from collections import deque
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -309,3 +310,54 @@ y = pl.DataFrame({"t": [date(2025, month, 15) for month in (5, 3, 2, 1)], "y": [
 assert sf.loglik(model, y) == sf.loglik(model, [4, 3, 2, None, 1])
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        Y.reset_index(),
+        Y.set_axis(Y.index.strftime("%Y-%m-%d")).reset_index(),
+        Y.set_axis(Y.index.strftime("%d.%m.%Y")),
+        Y.set_axis(Y.index.strftime("%m/%d/%Y")),
+        pd.concat({"north": Y}),
+        {"sales": Y},
+        Y.set_axis(pd.Index(1950.0 + KEPT, name="year")),
+        polars_table(Y).cast({"day": pl.String}),
+    ],
+    ids=["column", "text column", "day first", "month first", "group", "dict", "float years", "polars text"],
+)
+def test_dates_in_any_place(y):
+    with pytest.warns(sf.LabelWarning, match="skip 4"):
+        result = sf.filter(TREND, y)
+    assert result.loglik.sum() == pytest.approx(RIGHT.llf)
+    assert len(result.to_frame()) == len(Y)
+    assert_allclose(sf.forecast(TREND, result.state, 4).to_frame()["mean"], RIGHT.forecast(4))
+
+
+def test_a_day_that_could_be_a_month_is_not_guessed():
+    y = pd.Series([1.0, 2.0, 4.0], ["01/02/2025", "01/03/2025", "01/05/2025"])
+    with pytest.warns(sf.LabelWarning, match="no clear date"):
+        assert sf.loglik(TREND, y) == sf.loglik(TREND, y.to_numpy())
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda table: table.to_dict("records"),
+        lambda table: table.to_records(index=False),
+        lambda table: [row for _, row in table.iterrows()],
+        lambda table: {name: column[::-1] for name, column in table.items()},
+        lambda table: pa.Table.from_pandas(table, preserve_index=False),
+    ],
+    ids=["dicts", "records", "rows", "columns", "arrow"],
+)
+def test_names_in_any_container(wrap):
+    state = sf.update(PRICED, Y, exog=X).state
+    found = sf.forecast(PRICED, state, 4, wrap(X[40:][["heat", "price"]]))
+    assert_array_equal(found.mean, sf.forecast(PRICED, state, 4, X[40:].to_numpy()).mean)
+
+
+def test_a_fitted_regressor_is_never_taken_for_another():
+    model = offline.fit(sf.local_level(fixed_exog=2), Y, X).model
+    with pytest.raises(sf.InputError, match=r"it needs.*price"):
+        sf.filter(model, Y, exog=X.set_axis(["heat", "wind"], axis=1))

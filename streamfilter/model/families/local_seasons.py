@@ -28,7 +28,7 @@ def daily_seasons(family: Family, day: float) -> list[str]:
     return [name for name, ratio in zip(names, ratios, strict=True) if math.isclose(ratio, round(ratio))]
 
 
-def _states_of(family: Family, season: str) -> Array:
+def states_of(family: Family, season: str) -> Array:
     """A mask (m,)."""
     return np.array(
         [name.startswith((f"{season}_", f"{season}[")) or name == season for name in family.state_names]
@@ -41,7 +41,7 @@ def shifted_design(family: Family, day: float, shift: int) -> Array:
     matrices = family.build(np.zeros(len(family.parameters)))
     design = matrices.design.copy()
     for season in daily_seasons(family, day):
-        own = _states_of(family, season)
+        own = states_of(family, season)
         design[:, own] = design[:, own] @ np.linalg.matrix_power(matrices.transition[np.ix_(own, own)], shift)
     # A diffuse start would take the rounding error of a zero for information.
     design[abs(design) < 1e-12] = 0.0
@@ -63,7 +63,7 @@ class LocalSeasonsFamily(DerivedFamily):
         return replace(self.base.build(values), design=self._designs, starts=self._starts)
 
     def components_under(self, design: Array) -> Mapping[str, Array]:
-        return {**self.components, **{name: design * _states_of(self, name) for name in self._seasons}}
+        return {**self.components, **{name: design * states_of(self, name) for name in self._seasons}}
 
     def spec(self, values: Array) -> dict[str, Any]:
         matrices = self.base.build(values)

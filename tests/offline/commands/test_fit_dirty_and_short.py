@@ -36,6 +36,9 @@ def judged(y, rows):
         (200, {0: 850}),
         (200, {199: -999}),
         (200, {30: 1e9, 90: 1e4, 150: 200}),
+        (200, dict.fromkeys(range(70, 75), 850)),
+        (200, dict.fromkeys(range(70, 90), 0)),
+        (200, {0: 850, 1: 850}),
         (30, {5: 850, 14: 850, 22: 850}),
     ],
 )
@@ -93,3 +96,20 @@ def test_after_a_history_without_noise_intervals_cover_a_new_level(tmp_path, pat
     (document,), _ = fit(tmp_path, "--model", "structural", "--season", 7, y=pattern[:60])
     later = sf.filter(document.model, pattern[60:] + step, document.end.state)
     assert (abs(later.standardized[-20:]) < 1.96).mean() > 0.8
+
+
+def test_a_change_of_level_is_no_burst(tmp_path):
+    y = tame(200) + 500 * (np.arange(200) >= 192)
+    (document,), _ = fit(tmp_path, "--model", "local_level", *GATE, t=range(200), y=y)
+    assert document.end.state.mean[0] == pytest.approx(y[-1], abs=5)
+
+
+def test_a_season_that_is_asked_for_and_longer_than_the_history_is_warned_of(tmp_path):
+    data = write_csv(tmp_path / "y.csv", t=range(30), y=walk(30))
+    said = call("fit", data, "--model", "structural", "--season", 52.18, "--out", tmp_path / "m.json")
+    assert "less than one season of 52.18" in " ".join(said.stdout.split())
+
+
+def test_eight_quarters_get_a_trend(tmp_path):
+    quarters = [f"{year}-Q{quarter}" for year in (2024, 2025) for quarter in (1, 2, 3, 4)]
+    assert "no season" in fit(tmp_path, "--model", "structural", t=quarters, y=walk(8))[1]
