@@ -24,6 +24,7 @@ from offline.refit.noise import (
     find_outliers,
     find_segment,
     is_misjudged,
+    with_bursts,
     without,
 )
 from offline.refit.recipe import Recipe, with_fixed
@@ -225,7 +226,9 @@ class _Trial:
         """The fit before `split` and its replay; fitted again if it finds other outliers than were known."""
         fit = yield from self._fit(model, split, self._current.model.params)
         run = self._replay(fit.model)
-        if not np.array_equal(outliers := find_outliers(run, self._next), self._segment.outliers):
+        series = self._own.series(self._next)
+        outliers = with_bursts(find_outliers(run, self._next), fit.model, series, self._next)
+        if not np.array_equal(outliers, self._segment.outliers):
             self._segment = self._segment._replace(outliers=outliers)
             fit = yield from self._fit(model, split, fit.params)
             run = self._replay(fit.model)
