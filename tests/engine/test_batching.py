@@ -125,7 +125,7 @@ def test_rejected_messages_might_as_well_not_have_come():
     good = sorted(set(outcome.sources))
     assert clean.process([keys[i] for i in good], [values[i] for i in good], good).values == outcome.values
     for engine in (clean, noisy):  # a series forgets its strays at its next reading
-        assert not engine.process(KEYS, [{"y": 50.0, "x": 0.0}] * len(KEYS)).rejections
+        assert not engine.process(KEYS, [{"y": 50.0, "x": 0.0}] * len(KEYS), [10**6] * len(KEYS)).rejections
     assert dict(zip(*clean.changes(), strict=True)) == dict(zip(*noisy.changes(), strict=True))
 
 
