@@ -94,8 +94,14 @@ groups:
         annotations:
           summary: Partitions keep starting over ({{ $labels.cause }}). Read the workers' logs.
 
+      # A worker counts a loss as it starts, before its first scrape, where `increase` cannot see it.
+      # So these three rules take the whole value of a counter that is younger than their hour.
       - alert: StreamfilterInputLost
-        expr: sum by (job) (increase(streamfilter_lost_records_total[1h])) > 0
+        expr: |
+          sum by (job) (
+            streamfilter_lost_records_total unless streamfilter_lost_records_total offset 1h
+            or increase(streamfilter_lost_records_total[1h])
+          ) > 0
         labels: {severity: critical}
         annotations:
           summary: Input was deleted, compacted or cut. Read the workers' logs, and keep the input topic for longer.
@@ -103,16 +109,22 @@ groups:
       - alert: StreamfilterStateOrResultsLost
         expr: |
           sum by (job) (
-            increase(streamfilter_lost_series_total[1h])
-            + increase(streamfilter_lost_answers_total[1h])
-            + increase(streamfilter_repeated_answers_total[1h])
+            streamfilter_lost_series_total + streamfilter_lost_answers_total + streamfilter_repeated_answers_total
+              unless streamfilter_lost_series_total offset 1h
+            or increase(streamfilter_lost_series_total[1h])
+              + increase(streamfilter_lost_answers_total[1h])
+              + increase(streamfilter_repeated_answers_total[1h])
           ) > 0
         labels: {severity: critical}
         annotations:
           summary: A worker went on without states or results that Kafka had lost. Read its log.
 
       - alert: StreamfilterBrokenModel
-        expr: max by (job) (increase(streamfilter_model_errors_total[1h])) > 0
+        expr: |
+          max by (job) (
+            streamfilter_model_errors_total unless streamfilter_model_errors_total offset 1h
+            or increase(streamfilter_model_errors_total[1h])
+          ) > 0
         labels: {severity: warning}
         annotations:
           summary: A published model cannot be used, and the last good one stays in force. See `streamfilter models`.

@@ -184,6 +184,24 @@ tests:
         exp_samples:
           - {labels: '{alertname="StreamfilterStateOrResultsLost"}', value: 1}
 
+  - name: a new pod has counted its losses by its first scrape
+    interval: 1m
+    input_series:
+      - {series: 'streamfilter_ready{job="streamfilter"}', values: 1x180}
+      - {series: 'streamfilter_lost_records_total{job="streamfilter"}', values: _x50 80x130}
+      - {series: 'streamfilter_lost_series_total{job="streamfilter"}', values: _x50 0x130}
+      - {series: 'streamfilter_lost_answers_total{job="streamfilter"}', values: _x50 12x130}
+      - {series: 'streamfilter_repeated_answers_total{job="streamfilter"}', values: _x50 0x130}
+      - {series: 'streamfilter_model_errors_total{job="streamfilter"}', values: _x50 1x130}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterInputLost"}', value: 1}
+          - {labels: '{alertname="StreamfilterStateOrResultsLost"}', value: 1}
+          - {labels: '{alertname="StreamfilterBrokenModel"}', value: 1}
+      - {expr: ALERTS, eval_time: 2h, exp_samples: []}
+
   - name: a broken model is published
     interval: 1m
     input_series:
