@@ -33,6 +33,7 @@ class Faults:
         strikes = [self.kill, self.terminate, self.freeze, self.cut, self.cut, self.cut, self.join]
         strikes += [self.reject, self.restart_broker, self.publish_again]
         strikes += [self.lose_state, self.lose_answers, self.lose_some_of_each]
+        strikes += [self.throttle, self.freeze_broker, self.hold_input_back, self.replace_models]
         return self.chance.sample(strikes, len(strikes))
 
     def _at_some_step(self, *action, **how):
@@ -78,6 +79,40 @@ class Faults:
         self.cluster.kill(1)
         self.cluster.start(1)
 
+    def freeze_broker(self):
+        os.kill(self.cluster.pid(1), signal.SIGSTOP)
+        time.sleep(self.chance.uniform(0.5, 4) * SESSION_SECONDS)
+        os.kill(self.cluster.pid(1), signal.SIGCONT)
+
+    def throttle(self):
+        def pauses():
+            return sum(worker.metric("throttled_seconds_total") for worker in self.workers)
+
+        for worker in self.workers:
+            worker.ready()
+        before = pauses()
+        self.cluster.set_quotas("streamfilter", producer_byte_rate=48 << 10)  # about half of the load
+        wait_for(lambda: pauses() > before, "a worker to be throttled")
+        self.cluster.set_quotas("streamfilter", producer_byte_rate=None)
+
+    def hold_input_back(self):
+        def held():
+            return any(worker.metric("uncommitted_input_records") > 1 for worker in self.workers)
+
+        upstream = self.pipeline.judge.producer(transactional_id="upstream", transaction_timeout_ms=300_000)
+        upstream.init_transactions()
+        upstream.begin_transaction()
+        upstream.produce(self.pipeline.app.input, key="sensor-0", value=b'{"y": 1e6}')
+        upstream.flush()
+        wait_for(held, "a worker to show what is held back")
+        upstream.abort_transaction()
+
+    def replace_models(self):
+        for worker in self.workers:
+            worker.ready()  # one that is still starting would create the topic
+        self.pipeline.judge.delete(self.pipeline.app.models)
+        self.publish_again()
+
     def publish_again(self):
         self.pipeline.publish()
 
@@ -114,8 +149,18 @@ class Faults:
         )
 
 
-def test_soak(app_name, tmp_path):
-    print(f"seed {SEED}")
+@pytest.fixture
+def tally(capsys):
+    """Counts what happened, and prints it whether the test passes or not."""
+    counts = {"faults": Counter(), "repairs": Counter(), "records": Counter()}
+    yield counts
+    with capsys.disabled():
+        print(f"\nseed {SEED}: {counts['faults'].total()} faults fired")
+        for name, counter in counts.items():
+            print(f"{name}: {dict(sorted(counter.items()))}")
+
+
+def test_soak(app_name, tmp_path, tally):
     local = LocalCluster(listeners={"PROXIED": "PLAINTEXT"}, proxied=["PROXIED"])
     with (
         required(local) as cluster,
@@ -125,7 +170,7 @@ def test_soak(app_name, tmp_path):
         # Tombstones and markers outlive a restore, as they must; all else is compacted at once.
         compaction = EAGER_COMPACTION | {"segment.ms": "3000", "delete.retention.ms": "60000"}
         pipeline.publish().judge.configure(pipeline.app.state, compaction)
-        faults, fired = Faults(cluster, proxy, pipeline, random.Random(SEED)), Counter()
+        faults, fired = Faults(cluster, proxy, pipeline, random.Random(SEED)), tally["faults"]
         with pipeline.load():
             wait_for(pipeline.answered, "the first result", START_SECONDS)
             end = time.monotonic() + SECONDS
@@ -140,6 +185,7 @@ def test_soak(app_name, tmp_path):
         assert all(worker.running for worker in faults.workers)
         logs = "".join(worker.log for worker in pipeline.workers)
         repairs = {kind: logs.count(kind) for kind in ("ahead of the state", "lost committed answers")}
+        tally["repairs"].update(repairs | {"lost markers": logs.count("that the broker had lost")})
+        tally["records"].update({"messages": pipeline.sent, "aborted results": pipeline.aborted()})
         assert all(repairs.values())
-        print(f"{pipeline.sent} messages, {pipeline.aborted()} aborted results, repairs: {repairs}")
-        print(f"{fired.total()} faults: {dict(sorted(fired.items()))}")
+        assert "Traceback" not in logs
