@@ -108,6 +108,10 @@ def is_fenced(error: BaseException) -> bool:
     return any(isinstance(c, errors.ProducerFenced | errors.InvalidProducerEpoch) for c in _causes(error))
 
 
+def too_few_replicas(topic: str, partition: int) -> str:
+    return f"{topic}-{partition} has fewer in-sync replicas than its min.insync.replicas"
+
+
 def describe(error: BaseException) -> str:
     """One line on what went wrong."""
     if isinstance(error, TimeoutError):
@@ -154,7 +158,7 @@ class Backoff:
 
     def __init__(self, outage: Outage | None = None) -> None:
         self._outage = outage
-        self._seconds = self.FIRST
+        self.reset()
 
     @property
     def failing(self) -> bool:
@@ -162,16 +166,22 @@ class Backoff:
 
     def reset(self) -> None:
         self._seconds = self.FIRST
+        self._said, self._said_at = "", -math.inf
 
     async def after(self, error: Exception, doing: str) -> None:
-        """Raise a refusal, or log the error and pause."""
+        """Raise a refusal, or log the error and pause. The same error is logged once a minute."""
         if refused := refusal(error):
             raise refused from None
         unexpected = None if isinstance(error, BROKER_ERRORS) else error
         if self._outage and isinstance(error, UnreachableError):
             self._outage.report(error)
-        level = logging.DEBUG if self._outage and self._outage.ongoing and not unexpected else logging.WARNING
-        log.log(level, "%s: %s; trying again", doing, describe(error), exc_info=unexpected)
+        problem, now = describe(error), time.monotonic()
+        repeated = problem == self._said and now - self._said_at < REMINDER_SECONDS
+        if repeated or (self._outage and self._outage.ongoing and not unexpected):
+            log.debug("%s: %s; trying again", doing, problem)
+        else:
+            self._said, self._said_at = problem, now
+            log.warning("%s: %s; trying again", doing, problem, exc_info=unexpected)
         await asyncio.sleep(self._seconds * random.uniform(0.5, 1))
         self._seconds = min(2 * self._seconds, self.LONGEST)
 

@@ -9,7 +9,7 @@ import msgspec
 
 from streamfilter.engine import Engine
 from streamfilter.errors import FormatTooNewError, InputError
-from streamfilter.kafka.client.cluster import Client
+from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.reader import Origin, PartitionReader, end_offset, first_offset, read_to_end
 from streamfilter.kafka.shares import POSITION_KEY as POSITION_KEY
 from streamfilter.kafka.topics import App, repartitioned
@@ -24,6 +24,7 @@ class Mark(NamedTuple):
     With a count of 0, the output was taken as it stood when it ended at `start`.
     """
 
+    partition: int  # that of the dead letters changes if they are given more
     start: int
     count: int  # type: ignore[assignment]  # shadows tuple.count
     producer: int
@@ -150,6 +151,14 @@ def _load(engine: Engine, states: dict[bytes, bytes | None], unreadable: dict[by
                 engine.restore([key], [value])
             except InputError as error:
                 unreadable[key] = error
+
+
+async def is_void(client: Client, app: App, position: Position) -> bool:
+    """Whether it only marks the start of another input that is empty or gone, as a mistyped one is."""
+    if position.input == app.input or position.offset or position.series:
+        return False
+    partitions = (await partition_counts(client, [position.input])).get(position.input, 0)
+    return not any([await end_offset(client, position.input, number) for number in range(partitions)])
 
 
 async def look_up(

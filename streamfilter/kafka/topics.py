@@ -180,12 +180,12 @@ async def _possible_typo(client: Client, app: App, missing: list[str]) -> str | 
 
 
 async def widen_unused(client: Client, app: App) -> None:
-    """Give the outputs of an application that has never run as many partitions as its input."""
+    """Give the outputs of an application that has answered nothing as many partitions as its input."""
     counts = await partition_counts(client, app.topics)
     narrow = {name: counts[app.input] for name in app.outputs if counts[name] < counts[app.input]}
     if app.state not in narrow:
         return
-    for name in narrow:
+    for name in (app.results, app.dead_letters):
         for partition in range(counts[name]):
             if await end_offset(client, name, partition):
                 return

@@ -34,6 +34,23 @@ def test_reminders_come_once_a_minute_and_advise_only_a_set_up_that_never_worked
     ]
 
 
+def test_a_trouble_that_lasts_is_logged_once_a_minute(monkeypatch, caplog):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(failures, "time", clock)
+    monkeypatch.setattr(failures.Backoff, "FIRST", 0)
+    backoff = failures.Backoff()
+
+    async def fail():
+        for clock.now in range(100):
+            await backoff.after(TimeoutError("late" if clock.now < 90 else "later"), f"at {clock.now}")
+        backoff.reset()
+        await backoff.after(TimeoutError("later"), "anew")
+
+    failures.run(fail())
+    said = ["at 0: late", "at 60: late", "at 90: later", "anew: later"]
+    assert caplog.messages == [f"{line}; trying again" for line in said]
+
+
 @pytest.mark.kafka
 @pytest.mark.slow
 def test_a_stopped_broker_is_one_line_and_its_return_another(app_name, tmp_path):

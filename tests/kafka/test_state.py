@@ -16,7 +16,8 @@ FORMAT_1 = (
 )
 WHOLE = Position(
     *("demo.observations", 4, 1762, {"demo.results": 310}, {"demo.dead-letters": 2}),
-    *(40, {"demo.observations": "ab" * 16}, Origin(3, 2**32 - 1), {"demo.results": Mark(900, 10, 7, 1, 310)}),
+    *(40, {"demo.observations": "ab" * 16}, Origin(3, 2**32 - 1)),
+    {"demo.results": Mark(2, 900, 10, 7, 1, 310)},
 )
 
 

@@ -49,6 +49,7 @@ class Topic:
     name: str
     partitions: int
     config: dict[str, str]
+    short: frozenset[int] = frozenset()  # the partitions with too few in-sync replicas to take a write
 
     @property
     def max_bytes(self) -> int:
@@ -131,15 +132,19 @@ async def _why_unreachable(settings: Settings) -> Exception:
 
 async def partition_counts(client: Client, names: Iterable[str], node: int | None = None) -> dict[str, int]:
     """Of the topics that exist. Never makes the broker create one."""
+    return {name: len(partitions) for name, partitions in (await _partitions(client, names, node)).items()}
+
+
+async def _partitions(client: Client, names: Iterable[str], node: int | None = None) -> dict[str, list[Any]]:
     request = MetadataRequest(list(names), allow_auto_topic_creation=False)
     reply = await client.send(client.get_random_node() if node is None else node, request)
-    counts = {}
+    found = {}
     for code, name, _, partitions in reply.topics:
         if code == 0:
-            counts[name] = len(partitions)
+            found[name] = partitions
         elif code != errors.UnknownTopicOrPartitionError.errno:
             raise errors.for_code(code)(name)
-    return counts
+    return found
 
 
 async def topic_names(client: Client) -> list[str]:
@@ -150,8 +155,8 @@ async def topic_names(client: Client) -> list[str]:
 
 async def describe_topics(client: Client, names: Iterable[str]) -> dict[str, Topic]:
     wanted = list(names)
-    counts = await partition_counts(client, wanted)
-    if missing := [name for name in wanted if name not in counts]:
+    partitions = await _partitions(client, wanted)
+    if missing := [name for name in wanted if name not in partitions]:
         raise TopicUnfitError(f"topic {missing[0]} is missing: a worker creates it when it starts")
     request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None) for name in wanted], False)
     reply = await client.send(client.get_random_node(), request)
@@ -163,7 +168,11 @@ async def describe_topics(client: Client, names: Iterable[str]) -> dict[str, Top
         if client.max_request_bytes:  # a batch has to fit in a request too
             largest = min(int(config["max.message.bytes"]), client.max_request_bytes - REQUEST_FRAMING)
             config["max.message.bytes"] = str(largest)
-        topics[name] = Topic(name, counts[name], config)
+        needed = int(config.get("min.insync.replicas") or 1)
+        short = (
+            n for _, n, _, replicas, isr, *_ in partitions[name] if len(isr) < min(needed, len(replicas))
+        )
+        topics[name] = Topic(name, len(partitions[name]), config, frozenset(short))
     return topics
 
 

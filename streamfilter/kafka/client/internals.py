@@ -121,6 +121,10 @@ def patch_consumer(consumer: AIOKafkaConsumer) -> None:
     adopt(consumer._client)
 
 
+def has_started(consumer: AIOKafkaConsumer) -> bool:
+    return consumer._coordinator is not None
+
+
 async def drop_consumer(consumer: AIOKafkaConsumer) -> None:
     """Leave the group if the broker answers soon, and end the consumer in any case."""
     with suppress(Exception):

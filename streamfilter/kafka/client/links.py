@@ -27,6 +27,8 @@ on_throttled: ContextVar[Callable[[float], None]] = ContextVar("on_throttled", d
 _QUOTAS = {0: "producer_byte_rate", 1: "consumer_byte_rate"}  # by API key
 _SHORTEST_SESSION_SECONDS = 1.1  # a broker takes one login a second on a connection
 
+_last_listed: dict[tuple[str, ...], list[str]] = {}  # a cluster's brokers, by the addresses given for it
+
 
 class Link(conn.AIOKafkaConnection):  # type: ignore[misc]
     """A connection that holds a request back while it is throttled, or until it has logged in again."""
@@ -98,9 +100,29 @@ conn.AIOKafkaConnection = Link
 
 
 class Client(AIOKafkaClient):  # type: ignore[misc]
-    """Never makes a broker create a topic by naming it, as it would one that was deleted meanwhile."""
+    """Never makes a broker create a topic by naming it, as it would one that was deleted meanwhile.
+
+    Each recovery makes new clients. So that it does not depend on the brokers that the user named,
+    they also try those that the cluster last listed.
+    """
 
     max_request_bytes: int | None = None
+
+    @property
+    def hosts(self) -> list[tuple[str, int, int]]:
+        named = super().hosts
+        listed = conn.collect_hosts(_last_listed.get(tuple(self._bootstrap_servers), []))
+        return [*named, *(host for host in listed if host not in named)]
+
+    async def bootstrap(self) -> None:
+        await super().bootstrap()
+        self._note_brokers(self.cluster)
+        self.cluster.add_listener(self._note_brokers)
+
+    def _note_brokers(self, cluster: Any) -> None:
+        _last_listed[tuple(self._bootstrap_servers)] = [
+            f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for _, host, port, _ in cluster.brokers()
+        ]
 
     async def _get_conn(self, node_id: int, **options: Any) -> Link | None:
         link: Link | None = await super()._get_conn(node_id, **options)

@@ -77,6 +77,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def reported_offset(self, place: tuple[str, int]) -> int | None:
         """What the partition's last owner told the group. Good for the lag, and for nothing else."""
+        if not internals.has_started(self._consumer):
+            raise ConnectionError("not in touch with the consumer group")
         offset: int | None = await self._consumer.committed(TopicPartition(*place))
         return offset
 

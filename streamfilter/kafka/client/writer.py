@@ -23,7 +23,7 @@ from aiokafka.structs import RecordMetadata
 
 from streamfilter.kafka.client import internals
 from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, REQUEST_FRAMING, Settings, Topic
-from streamfilter.kafka.failures import LogChangedError, describe
+from streamfilter.kafka.failures import LogChangedError, describe, too_few_replicas
 
 if TYPE_CHECKING:  # only a worker needs its kernel
     from streamfilter.kafka.client.batches import PlainBatch
@@ -164,7 +164,7 @@ class Writer:
         if retry := internals.take_last_retry(self._producer):
             (topic, partition), error = retry
             if isinstance(error, NotEnoughReplicasError | NotEnoughReplicasAfterAppendError):
-                return f"{topic}-{partition} has fewer in-sync replicas than its min.insync.replicas"
+                return too_few_replicas(topic, partition)
             return f"cannot write to {topic}-{partition}: {describe(error)}"
         if self.throttled:
             return f"the broker's quota throttled a write past its {self._seconds:g} s"

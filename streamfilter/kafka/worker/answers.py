@@ -28,8 +28,9 @@ class Audit:
     surplus: deque[tuple[int, Mark]] = field(default_factory=deque)
 
 
-async def audit(client: Client, topic: str, partition: int, mark: Mark, producer: int) -> Audit:
+async def audit(client: Client, topic: str, mark: Mark, producer: int) -> Audit:
     """Call after fencing. `producer` is today's producer id, which differs once the old one has expired."""
+    partition = mark.partition
     first, end = await first_offset(client, topic, partition), await end_offset(client, topic, partition)
     if end < mark.start + mark.count:
         return Audit(end, lost=mark.start + mark.count - min(end, mark.start))
@@ -41,7 +42,7 @@ async def audit(client: Client, topic: str, partition: int, mark: Mark, producer
         shift = batch.base_sequence - batch.base_offset + 1
         for offset, digest in records:
             if writer != mark.producer or (epoch, offset + shift) > marked:
-                result.surplus.append((digest, Mark(offset, 1, writer, epoch, offset + shift)))
+                result.surplus.append((digest, Mark(partition, offset, 1, writer, epoch, offset + shift)))
             elif (epoch, offset + shift) == marked:
                 found = True
     if not (found or scan.thinned or first > mark.start):
@@ -96,9 +97,9 @@ class Answers:
 
     def start_over(self, name: str) -> None:
         """Take the output as it stands."""
-        writer = self._writer
-        end = writer.ends[self._share.outputs[name]]
-        self.adopt(name, Mark(end, 0, writer.producer_id, writer.epoch, 0), deque())
+        writer, place = self._writer, self._share.outputs[name]
+        mark = Mark(place.partition, writer.ends[place], 0, writer.producer_id, writer.epoch, 0)
+        self.adopt(name, mark, deque())
 
     def already_written(self, name: str, keys: Sequence[bytes | None], values: Sequence[bytes | None]) -> int:
         """How many of the next answers, from the first on, the output holds. The filter repeats its bits."""
@@ -124,5 +125,7 @@ class Answers:
             start = writer.ends[write.topic, write.partition]
             sequence = writer.sequence_after(write)
             name = self._share.name_of(write.topic, write.partition)
-            self._marks[name] = Mark(start, write.count, writer.producer_id, writer.epoch, sequence)
+            self._marks[name] = Mark(
+                write.partition, start, write.count, writer.producer_id, writer.epoch, sequence
+            )
         return dict(self._marks)

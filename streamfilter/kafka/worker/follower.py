@@ -4,9 +4,11 @@ import asyncio
 import logging
 
 from streamfilter.engine import Catalog, Options
-from streamfilter.kafka.client.reader import first_offset
+from streamfilter.kafka.client.cluster import Client
+from streamfilter.kafka.client.history import Identity, epoch_end, identities
+from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
 from streamfilter.kafka.connection import Connection
-from streamfilter.kafka.failures import Backoff, Outage
+from streamfilter.kafka.failures import Backoff, LogChangedError, Outage
 from streamfilter.kafka.models import ModelStore, Version, report_problem
 from streamfilter.kafka.topics import App, check_models_topic
 from streamfilter.monitor.metrics import Metrics
@@ -46,6 +48,7 @@ class ModelFollower:
         topic = self._app.models
         async with self._connection.client() as client:
             await check_models_topic(client, self._app)
+            identity = await self._identity(client)
             store = ModelStore(self._connection, self._app, client, await first_offset(client, topic, 0))
             await store.read()
             # Start from nothing: removals may have been missed while the topic was out of reach.
@@ -56,12 +59,35 @@ class ModelFollower:
                 self._on_loaded(store)
                 backoff.reset()
                 while not store.reader.lag:
-                    await store.reader.fetch(wait_seconds=5)
+                    identity = await self._fetch(client, store.reader, identity)
                     if not store.reader.lag:
                         store.reader.take(1)  # lets go of a fetch that was read to its last record
                 self.usable.clear()
                 while store.reader.lag:
                     await store.read(store.reader.stable_end)
+
+    async def _fetch(self, client: Client, reader: PartitionReader, before: Identity) -> Identity:
+        """A log that was replaced or cut can grow back to the reader's position, which hides versions."""
+        intact = True
+        try:
+            await reader.fetch(wait_seconds=5)
+        except OffsetOutOfRangeError:
+            intact = False
+        now = await self._identity(client)
+        if now.id != before.id:
+            raise LogChangedError(f"topic {reader.topic} was deleted and created again")
+        if intact and now.epochs != before.epochs and reader.last_origin:
+            agreed = await epoch_end(client, reader.topic, 0, reader.last_origin.epoch)
+            intact = agreed is None or agreed >= reader.position
+        if not intact:
+            raise LogChangedError(f"{reader.topic} has lost its last records: check `streamfilter models`")
+        return now
+
+    async def _identity(self, client: Client) -> Identity:
+        topic = self._app.models
+        if topic not in (found := await identities(client, topic, 0, [topic])):
+            raise LogChangedError(f"topic {topic} is missing")
+        return found[topic]
 
     def _on_problem(self, version: Version) -> None:
         self._metrics.model_errors.inc()

@@ -13,7 +13,7 @@ from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
 from streamfilter.kafka.client.writer import now_ms
 from streamfilter.kafka.shares import Share, filter_share
-from streamfilter.kafka.state import Position, Stored, look_up, restore
+from streamfilter.kafka.state import Position, Stored, is_void, look_up, restore
 from streamfilter.kafka.topics import check_for_worker
 from streamfilter.kafka.worker.changes import IDLE_SECONDS
 from streamfilter.kafka.worker.context import WorkerContext
@@ -87,7 +87,9 @@ class PartitionSession(Session):
         partitions = self._topics[app.input].partitions
         # A partition without a position may have been added after the others began.
         witness = stored.position if stored else (await look_up(client, app, 0))[1]
-        if witness:
+        if witness and await is_void(client, app, witness):
+            stored = None
+        elif witness:
             witness.check(app, partitions)
         ids = await self._check_outputs(stored, len(self._engine), app.results)
         if stored:

@@ -104,7 +104,7 @@ class Recovery:
     async def _audit(self, name: str, position: Position) -> Audit | None:
         """None if there is nothing to compare the output with."""
         mark, place = position.marks.get(name), self._outputs[name]
-        if mark is None:
+        if mark is None or mark.partition != place.partition:
             return None
         if position.ids.get(place.topic) != self._ids.get(place.topic):
             lack = f"topic {place.topic} is a new one: it lacks the answers that were written before"
@@ -114,7 +114,7 @@ class Recovery:
             since = self._writer.ends[place] - mark.start
             if since > _FURTHEST_SHARED or (since < 0 and not mark.count):
                 return None
-        return await audit(self._client, *place, mark, self._writer.producer_id)
+        return await audit(self._client, place.topic, mark, self._writer.producer_id)
 
     async def _answer_again(self, position: Position, behind: list[str], audits: dict[str, Audit]) -> None:
         names = " and ".join(str(self._outputs[name]) for name in behind)

@@ -65,11 +65,13 @@ async def _intact_position(
         if position.ids != latest.ids or not position.marks.keys() >= places.keys():
             return None
         marks = {name: position.marks[name] for name in places}
+        if any(mark.partition != places[name].partition for name, mark in marks.items()):
+            return None
         if any(mark.start + mark.count > ends[name] for name, mark in marks.items()):
             continue
         for name, mark in marks.items():
             if (name, mark) not in intact:
-                found = await audit(client, *places[name], mark, writer.producer_id)
+                found = await audit(client, places[name].topic, mark, writer.producer_id)
                 intact[name, mark] = not found.lost
         if all(intact[each] for each in marks.items()):
             return Stored(position, at)

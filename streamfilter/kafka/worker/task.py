@@ -5,12 +5,12 @@ import logging
 import math
 import time
 from abc import ABC, abstractmethod
-from contextlib import closing
+from contextlib import AsyncExitStack, closing
 
 from streamfilter.kafka.client.cluster import Client, Topic
 from streamfilter.kafka.client.writer import Writer
-from streamfilter.kafka.failures import Backoff, is_fenced
-from streamfilter.kafka.fencing import take_over
+from streamfilter.kafka.failures import Backoff, is_fenced, too_few_replicas
+from streamfilter.kafka.fencing import Owner, take_over
 from streamfilter.kafka.shares import Share
 from streamfilter.kafka.state import Position, Stored
 from streamfilter.kafka.worker.answers import Answers
@@ -115,19 +115,31 @@ class Session(ABC):
         """Free the memory now: an error's traceback keeps this object until the next full collection."""
 
     async def serve(self) -> None:
-        connection, seconds = self._settings.connection, self._settings.transaction_seconds
-        async with connection.client() as self._client:
+        async with self._settings.connection.client() as self._client, AsyncExitStack() as stack:
             self._topics, self._share = await self._claim()
-            async with take_over(connection, self._client, self._share, seconds) as owner:
-                self._writer = owner.writer
-                await self._restore()
-                while not self.stopping:
-                    await self._step()
-                    self._task.backoff.reset()
-                    if time.monotonic() > self._marker_check:
-                        self._marker_check = math.inf
-                        if unmarked := await owner.unmarked():
-                            raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
+            owner = await self._start(stack)
+            while not self.stopping:
+                await self._step()
+                self._task.backoff.reset()
+                if time.monotonic() > self._marker_check:
+                    self._marker_check = math.inf
+                    if unmarked := await owner.unmarked():
+                        raise TimeoutError(f"the last commit has not reached {', '.join(unmarked)}")
+
+    async def _start(self, stack: AsyncExitStack) -> Owner:
+        """Fence and restore."""
+        connection, seconds = self._settings.connection, self._settings.transaction_seconds
+        try:
+            owner = await stack.enter_async_context(take_over(connection, self._client, self._share, seconds))
+            self._writer = owner.writer
+            await self._restore()
+        except TimeoutError:
+            # Such a partition takes no marker and may name no end, which looks like a silent broker.
+            for topic, partition in self._share.places.values():
+                if partition in self._topics[topic].short:
+                    raise TimeoutError(too_few_replicas(topic, partition)) from None
+            raise
+        return owner
 
     async def _check_outputs(self, stored: Stored | None, series: int, results: str) -> dict[str, str]:
         """Repair or refuse, unless the outputs agree with the position. Returns the topics' ids."""

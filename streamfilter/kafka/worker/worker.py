@@ -13,7 +13,7 @@ from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.links import on_throttled
 from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.failures import Backoff, Outage, TopicUnfitError
-from streamfilter.kafka.state import look_up
+from streamfilter.kafka.state import is_void, look_up
 from streamfilter.kafka.topics import check_for_worker, create_missing, widen_unused
 from streamfilter.kafka.worker.context import WorkerContext, WorkerSettings
 from streamfilter.kafka.worker.follower import ModelFollower
@@ -115,7 +115,7 @@ class Worker:
         app = self._settings.app
         if list(await partition_counts(client, [app.input, app.state])) == [app.state]:
             _, position = await look_up(client, app, 0)
-            if position and position.input != app.input:
+            if position and position.input != app.input and not await is_void(client, app, position):
                 position.check(app, position.partitions)
 
     def _on_assigned(self, places: set[tuple[str, int]]) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.kafka.judge import SECONDS
+from tests.kafka.judge import SECONDS, Judge
 from tests.kafka.pipeline import Pipeline
 from tests.kafka.processes import wait_for
 from tests.support.broker import LocalCluster
@@ -59,3 +59,24 @@ def test_three_brokers_lose_a_leader_and_each_coordinator(app_name, tmp_path):
                 cluster.start(victim)
         pipeline.check()
         assert all(worker.running for worker in workers)
+
+
+def test_the_one_broker_that_a_worker_was_told_of_is_lost_and_leaves_too_few_replicas(app_name, tmp_path):
+    with required(LocalCluster(3)) as cluster:
+        first, others = cluster.bootstrap.split(",", 1)
+        with Pipeline(first, app_name, tmp_path, direct=others) as pipeline:
+            results = pipeline.publish(partitions=3).app.results
+            pipeline.judge.configure(results, {"min.insync.replicas": "3"})
+            worker = pipeline.start("--transaction-timeout", 5)
+            pipeline.send(100)
+            pipeline.drain()
+            cluster.kill(1)
+            with pipeline.load():
+                # The partition whose leader is lost meets the shortage in its restore, the others in a write.
+                for partition in range(3):
+                    worker.logged(f"{results}-{partition} has fewer in-sync replicas than its min.insync")
+                pipeline.judge.close()
+                pipeline.judge = Judge(others)  # the first may keep asking the lost broker
+                pipeline.judge.configure(results, {"min.insync.replicas": "2"})
+            pipeline.check()
+            assert "cannot reach Kafka" not in worker.log

@@ -1,6 +1,8 @@
 """Topics that are replaced, widened, compacted or emptied: no loss is silent, and no alarm false."""
 
+import asyncio
 import json
+import logging
 import time
 
 import pytest
@@ -11,6 +13,7 @@ from streamfilter.kafka.client.reader import PartitionReader
 from streamfilter.kafka.state import POSITION_KEY, Position
 from tests.kafka.compaction import EAGER_COMPACTION, abandon_transaction, compact_until, stored_batches
 from tests.kafka.judge import SECONDS
+from tests.kafka.pipeline import trend
 from tests.kafka.processes import wait_for
 
 pytestmark = [pytest.mark.kafka, pytest.mark.slow]
@@ -262,6 +265,43 @@ def test_partitions_that_share_one_for_dead_letters(pipeline):
         pipeline.produce([("a", b"?")], partition=partition)
         assert_healthy(pipeline.work_here())
     assert len(pipeline.judge.messages(pipeline.app.dead_letters)) == 4
+
+
+def test_dead_letters_that_are_given_more_partitions(pipeline):
+    letters = pipeline.app.dead_letters
+    pipeline.judge.create(letters)
+    pipeline.publish(partitions=2).produce([("a", b"?")] * 3, partition=1)
+    pipeline.work_here()
+    pipeline.judge.close()
+    pipeline.judge.widen(letters, 2)
+    pipeline.produce([("a", b"?")], partition=1)
+    assert_healthy(pipeline.work_here())
+    assert len(pipeline.judge.messages(letters)) == 4
+
+
+def test_models_that_are_deleted_and_published_again_between_two_fetches(pipeline, monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    pipeline.publish(partitions=1)
+    pipeline.document = trend(obs_var=9.0)
+    fetch = PartitionReader.fetch
+
+    def publish_anew():
+        pipeline.judge.delete(pipeline.app.models)
+        pipeline.publish(partitions=1)
+
+    async def late_fetch(reader, wait_seconds=0.5):
+        if (reader.topic, reader.position) == (pipeline.app.models, 2) and wait_seconds > 1:
+            monkeypatch.undo()
+            await asyncio.to_thread(publish_anew)
+        await fetch(reader, wait_seconds)
+
+    def use_the_new_model():
+        wait_for(lambda: caplog.text.count("models in force") == 2, "the new model")
+        pipeline.send(20)
+        pipeline.check()
+
+    monkeypatch.setattr(PartitionReader, "fetch", late_fetch)
+    pipeline.work_here(until=use_the_new_model)
 
 
 def test_an_owner_in_between_that_writes_only_the_first_fields(pipeline):

@@ -1,8 +1,11 @@
 """Lag and readiness tell the truth while a worker cannot go on."""
 
 import pytest
+from aiokafka import AIOKafkaConsumer
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.client.membership import Membership
+from streamfilter.kafka.failures import run
 from streamfilter.kafka.topics import App, Sizing
 from tests.kafka.processes import wait_for
 
@@ -61,3 +64,36 @@ def test_a_mistyped_input_is_named_and_is_not_created_once_there_is_state(pipeli
     with pytest.raises(InputError, match=f"pass --input {typo.input}"):
         pipeline.refused()
     assert pipeline.judge.topic(another_typo.input) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deleted", [False, True])
+def test_a_mistyped_input_can_be_put_right(pipeline, deleted):
+    name, judge = pipeline.app.name, pipeline.judge
+    right, pipeline.app = App(name, f"{name}-sensors"), App(name, f"{name}-sensor")
+    pipeline.publish(partitions=2)
+    pipeline.work_here(until=lambda: wait_for(lambda: judge.count(right.state) == 2, "the positions"))
+    if deleted:
+        judge.delete(pipeline.app.input)
+    judge.create(right.input, 3)
+    pipeline.app = right
+    pipeline.send(100)
+
+    def widened_and_checked():
+        wait_for(lambda: all(len(judge.topic(t).partitions) == 3 for t in right.outputs), "more partitions")
+        pipeline.check()
+
+    pipeline.work_here(until=widened_and_checked)
+
+
+def test_lag_needs_no_group_that_is_still_starting():
+    async def ask():
+        membership = Membership({}, "group", ["topic"], 10, lambda _: None)
+        membership._consumer = AIOKafkaConsumer(group_id="group")
+        try:
+            await membership.reported_offset(("topic", 0))
+        finally:
+            await membership._consumer.stop()
+
+    with pytest.raises(ConnectionError):
+        run(ask())
