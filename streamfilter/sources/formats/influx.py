@@ -24,6 +24,12 @@ _FIELD = re.compile(
 )
 _END = re.compile(r"(?: +(-?[0-9]{1,19}))?[ \r]*(?:\n|\Z)")
 _BETWEEN = re.compile(r"[ \t\r\n]*(?:#[^\n]*(?![^\n])[ \t\r\n]*)*")
+# Most lines have no escape, and only numbers that cannot overflow. Splitting those is much faster.
+_BARE = r"[^\s,=\\]+"
+_SMALL = rf"{_BARE}=-?[0-9]{{1,18}}(?:i|\.[0-9]+)?"
+_SIMPLE = re.compile(
+    rf"(?!#)({_BARE})((?:,{_BARE}={_BARE})*) ({_SMALL}(?:,{_SMALL})*)(?: ([0-9]{{1,19}}))?(?:\n|\Z)"
+)
 _ESCAPE_IN_NAME = re.compile(r"\\([ ,])")
 _ESCAPE_IN_WORD = re.compile(r"\\([ ,=])")
 _ESCAPE_IN_TEXT = re.compile(r'\\(["\\])')
@@ -33,12 +39,33 @@ def read_lines(data: bytes) -> list[dict[str, Any]]:
     """A message for each line. One bad line spoils the record, so that its dead letter can be sent again."""
     text = text_of(data)
     messages = []
-    at = _next_line(text, 0)
+    at = 0
     while at < len(text):
-        message, at = _read_line(text, at)
-        messages.append(message)
-        at = _next_line(text, at)
+        if simple := _SIMPLE.match(text, at):
+            messages.append(_split_line(*simple.groups()))
+            at = simple.end()
+        elif (at := _next_line(text, at)) < len(text):
+            message, at = _read_line(text, at)
+            messages.append(message)
     return messages
+
+
+def _split_line(name: str, tag_text: str, field_text: str, time: str | None) -> dict[str, Any]:
+    tags: dict[str, str] = {}
+    fields: dict[str, float] = {}
+    for pair in tag_text.split(",")[1:]:
+        key, _, tags[key] = pair.partition("=")
+    for pair in field_text.split(","):
+        key, _, number = pair.partition("=")
+        fields[key] = int(number[:-1]) if number[-1] == "i" else float(number)
+    return _message(name, tags, fields, time)
+
+
+def _message(name: str, tags: dict[str, str], fields: dict[str, Any], time: str | None) -> dict[str, Any]:
+    message: dict[str, Any] = {"name": name, "tags": tags, "fields": fields}
+    if time:
+        message["timestamp"] = _seconds(int(time))
+    return message
 
 
 def _next_line(text: str, at: int) -> int:
@@ -72,16 +99,15 @@ def _read_line(text: str, start: int) -> tuple[dict[str, Any], int]:
     if not fields or not (end := _END.match(text, at)):
         is_time = fields and text.startswith(" ", at)
         raise _bad(text, at, "a timestamp, as a whole number," if is_time else "a field, as NAME=VALUE,")
-    message = {"name": _unescaped(name[0], _ESCAPE_IN_NAME), "tags": tags, "fields": fields}
-    return (message | {"timestamp": _seconds(int(end[1]))} if end[1] else message), end.end()
+    return _message(_unescaped(name[0], _ESCAPE_IN_NAME), tags, fields, end[1]), end.end()
 
 
 def _seconds(count: int) -> int | float:
-    """A line does not say its precision. Its size does, for any time from March 1973 to the year 2262."""
-    per_second = 10**9 if abs(count) >= 10**17 else 10**6 if abs(count) >= 10**14 else 1000
-    if abs(count) < 10**11:
-        return count
-    return count / per_second if count % per_second else count // per_second
+    """A line does not say its precision. Its size does, for any time from March 1973 on."""
+    for per_second in (10**9, 10**6, 10**3):
+        if abs(count) >= per_second * 10**8:
+            return count / per_second if count % per_second else count // per_second
+    return count
 
 
 def _unescaped(text: str, escape: re.Pattern[str] = _ESCAPE_IN_WORD) -> str:

@@ -16,6 +16,7 @@ from streamfilter.sources.formats.wire import Framed, framed_format, schema_id
 from streamfilter.text import quoted, suggestion
 
 KEY_FORMATS = ("auto", "text", "json", "avro", "protobuf", "long", "uuid")
+_ASCII_TEXT = re.compile(rb'(?![{"])[ -~]+').fullmatch
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1f\x7f]")
 
 
@@ -35,7 +36,9 @@ def key_decoder(key_format: str = "auto", registry: Registry | None = None) -> C
         "protobuf": framed.read,
         "long": _read_long,
         "uuid": _read_uuid,
-        "auto": lambda key: readers[detect_key_format(key, registry)](key),
+        "auto": lambda key: (
+            key.decode() if _ASCII_TEXT(key) else readers[detect_key_format(key, registry)](key)
+        ),
     }
     read = readers[key_format]
 

@@ -43,7 +43,7 @@ class Allowance:
 
 def text_of(data: bytes) -> str:
     try:
-        return data.decode("utf-8-sig")
+        return data.decode().removeprefix("\ufeff")
     except UnicodeDecodeError:
         raise Unreadable("it is not UTF-8 text: check the source's format and key_format") from None
 

@@ -3,6 +3,7 @@
 import base64
 import http.client
 import json
+import math
 import re
 import ssl
 import time
@@ -56,6 +57,10 @@ class _NotFound(Exception):
     """The registry itself says that it has no such thing."""
 
 
+class _TooWide(Exception):
+    """A schema has too many references."""
+
+
 @dataclass
 class Registry:
     """A schema registry. Making one does not connect; a request blocks for up to 5 s of silence.
@@ -100,7 +105,8 @@ class Registry:
         self._opener.add_handler(urllib.request.HTTPSHandler(context=self._tls_context()))
         self._schemas: dict[int, Schema] = {}
         self._unknown: dict[int, float] = {}  # until when each id is not asked for again
-        self._doubted_at = -_PATIENCE_SECONDS + time.monotonic()
+        self._too_wide: set[int] = set()
+        self._doubted_at = -math.inf
 
     def schema(self, schema_id: int) -> Schema:
         """The schema with this id, which is fetched once.
@@ -109,6 +115,8 @@ class Registry:
             RegistryDown: There is no answer, or the id is unknown and may yet arrive.
             Unreadable: The registry keeps saying that it has no such schema.
         """
+        if schema_id in self._too_wide:
+            raise Unreadable(f"its schema refers to more than {_MAX_REFERENCES} others")
         if schema_id not in self._schemas and time.monotonic() >= self._unknown.get(schema_id, 0):
             try:
                 stored = self._stored(f"/schemas/ids/{schema_id}")
@@ -118,6 +126,9 @@ class Registry:
                 self._schemas[schema_id] = Schema(kind, stored.schema, references)
             except _NotFound:
                 self._give_up_on(schema_id)
+            except _TooWide:
+                self._too_wide.add(schema_id)
+                return self.schema(schema_id)
         if schema_id not in self._schemas:
             raise Unreadable(
                 f"the registry at {self.url} lacks schema {schema_id}, or one that it refers to: "
@@ -162,7 +173,7 @@ class Registry:
             if reference.name not in seen:
                 seen.add(reference.name)
                 if len(seen) > _MAX_REFERENCES:
-                    raise Unreadable(f"its schema refers to more than {_MAX_REFERENCES} others")
+                    raise _TooWide
                 needed = self._stored(
                     f"/subjects/{quote(reference.subject, safe='')}/versions/{reference.version}?deleted=true"
                 )

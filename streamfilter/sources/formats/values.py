@@ -77,9 +77,12 @@ def detect_format(value: bytes, registry: Registry | None = None) -> str:
         return framed_format(value, registry)
     if value and value[0] in _MSGPACK_CONTAINERS:
         return "msgpack"
-    for format, matches in (("json", _JSON.match), ("number", _NUMBER.fullmatch), ("influx", _INFLUX.match)):
-        if matches(value):
-            return format
+    if _JSON.match(value):
+        return "json"
+    if _NUMBER.fullmatch(value):
+        return "number"
+    if _INFLUX.match(value):
+        return "influx"
     raise Unreadable(f"{quoted(value[:60])} is in no format that auto knows: set the source's format")
 
 

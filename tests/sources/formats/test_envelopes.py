@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pytest
 
+from streamfilter.model.clock import Clock
 from streamfilter.sources.formats import NumberOrBase64, Unreadable, key_decoder, value_decoder
 from streamfilter.text import UnreadableError
 from streamfilter.text.numbers import read_number
@@ -59,6 +60,13 @@ def test_debezium_without_schemas_gives_no_decimal_that_passes_for_a_number():
     with pytest.raises(UnreadableError):
         read_number(first["kw"])
     assert second["kw"] == "1234" and type(second["kw"]) is NumberOrBase64
+
+
+def test_no_clock_takes_a_timestamp_without_its_schema_for_another():
+    row = sample("plain")[0]
+    times = [row["at"], row["at_ms"]]
+    for period in ("1s", "1h", "1d", "1mo"):
+        assert set(Clock(period).ticks(times)[1]) == {0, 1}
 
 
 def test_a_flattened_delete_gives_nothing():

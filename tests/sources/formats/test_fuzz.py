@@ -90,6 +90,23 @@ def test_damaged_records(kind):
     assert decoders[0](original) == before
 
 
+def test_the_short_way_through_a_line_agrees_with_the_long_one():
+    def outcome(data):
+        try:
+            return repr(value_decoder("influx", None)(data))
+        except Unreadable:
+            return None
+
+    rng, read = random.Random(2), 0
+    for _ in range(ROUNDS):
+        line = damaged(b"mem,host=a,rack=7 used=41.5,free=-7i,all=100 1772375400250000000", rng)
+        if b"\n" not in line and not line.startswith(b"\xef"):
+            # A space in front changes nothing but the way.
+            assert outcome(line) == outcome(b" " + line), line
+            read += outcome(line) is not None
+    assert read > ROUNDS / 10
+
+
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("start", [b"", b"m,", b"m,t=", b"m ", b"m y=", b'm y="', b"m y=1"])
 @pytest.mark.parametrize("piece", [b"1", b" ", b"\\", b"a\\ ", b"#\n", b"\n "])

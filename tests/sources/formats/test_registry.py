@@ -66,6 +66,24 @@ def test_an_unknown_id_is_waited_for_once_and_then_is_a_dead_letter(monkeypatch)
         assert decode(framed(b"\2")) == [1]
 
 
+def test_references_without_end_are_followed_once():
+    asked = []
+
+    def answer(request):
+        asked.append(request.path)
+        return 200, {
+            "schema": '"long"',
+            "references": [{"name": str(len(asked)), "subject": "a", "version": 1}],
+        }
+
+    with serving(answer) as url:
+        decode = value_decoder("avro", Registry(url))
+        for _ in range(2):
+            with pytest.raises(Unreadable, match="more than 200"):
+                decode(framed(b"\2"))
+    assert len(asked) == 201
+
+
 def test_references_that_go_round_end():
     stored = {"schema": '"long"', "references": [{"name": "a", "subject": "a/b", "version": 1}]}
     with serving(lambda _: (200, stored)) as url:
