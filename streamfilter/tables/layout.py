@@ -9,6 +9,7 @@ from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import RawBlock, TableFile
 from streamfilter.tables.header import (
     HEAD_ROWS,
+    JUDGED_CELLS,
     count_names,
     find_column,
     folded,
@@ -199,7 +200,9 @@ def _is_no_time(
 
 def months_across(file: TableFile, sample: RawBlock, time: str | None) -> dict[str, int]:
     """The month of each column, in a table that has a row for each year."""
-    months = header_months(file.columns) if time in file.columns and not file.holds_messages else {}
+    if time not in file.columns or file.holds_messages:
+        return {}
+    months = header_months(file.columns[:JUDGED_CELLS])
     if len(months) < 12:
         return {}
     years = [text_of(cell) for cell in file.cells(sample, time or "")[:HEAD_ROWS]]

@@ -215,7 +215,7 @@ class Table:
                 end = block.end
         back = tracker.steps_back
         few = back < 3 or 4 * back <= tracker.steps
-        if back and few and order == "auto" and self._file.holds_messages:
+        if back and few and order == "auto" and self._file.holds_messages and not self._file.is_export:
             self._note(
                 f"{self.name}: messages are taken as they arrived, so some are late; --order time sorts them"
             )

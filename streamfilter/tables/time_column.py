@@ -29,19 +29,17 @@ from streamfilter.text.numbers import is_missing, read_number
 _TIME_WORD = re.compile(
     r"^(ts|at|when|unix|epoch|tid|dt|ym|wk|kw)$|time|date|datum|zeit|stamp|fecha|week|month|quarter|yy"
 )
-_CYCLES = {
-    "day": 28,
-    "week": 52,
-    "month": 12,
-    "quarter": 4,
-    "period": 4,
-}  # the least count before a new start
+# The least count before a new start.
+_CYCLES = {"day": 28, "week": 52, "month": 12, "quarter": 4, "period": 4}
 _LIKE_A_DATE = re.compile(
-    r"\d+\D+\d+.*\d:\d\d|\d:\d\d.*\b(19|20)\d\d\b|^(19|20)\d\d([-/.])\d\d?\3\d\d?\b"
+    r"(\d\D+\d+\D+|\b[A-Z][a-z]{2} +\d\d? )\d\d?:\d\d|\d:\d\d.*\b(19|20)\d\d\b"
+    r"|^(19|20)\d\d(?P<gap>[-/.])[01]?\d(?P=gap)[0-3]?\d\b"
     r"|^(19|20)\d\d[01]\d[0-3]\d([ :][012]\d|[012]\d:)"
+    r"|^(19|20)\d\d[- ]?(MM|KW|[HKSTUV])\d\d?$"  # a period, as statistics offices code it
 )
-_HAS_A_YEAR = re.compile(
-    rf"{_LIKE_A_DATE.pattern}|(?<!\d)(19|20)\d\d(\d{{4}})?(?!\d)|\d+[-/.]\w+[-/.]\d+|^\d\d?[a-z]{{3}}\d\d",
+_LIKE_A_NAMED_TIME = re.compile(
+    rf"{_LIKE_A_DATE.pattern}|(?<!\d)(19|20)\d\d(\d{{4}})?(?!\d)|\d+[-/.]\w+[-/.]\d+|^\d\d?[a-z]{{3}}\d\d"
+    r"|^\d\d?:\d\d:\d\d",
     re.IGNORECASE,
 )
 
@@ -78,6 +76,11 @@ class TimeFinder:
         if date_format and "%" in date_format:
             tried = ("text",) if guess_time(kinds) else ("text", "number")
             kinds = kinds | {c: "date" for c in kinds if kinds[c] in tried and self._fits(c, date_format)}
+        # The day of an export stands on every row. It is the time only if nothing else is.
+        if fixed := [c for c, kind in kinds.items() if kind == "date" and self._is_fixed(c)]:
+            found = self.guess({c: kind for c, kind in kinds.items() if c not in fixed}, None, needs_values)
+            if found.column or found.parts:
+                return found
         # A column t or T may as well be a temperature.
         letter = next((c for c in ("t", *kinds) if c in kinds and folded(c) == "t"), None)
         others = {column: kind for column, kind in kinds.items() if column != letter}
@@ -107,6 +110,12 @@ class TimeFinder:
     def _completed(self, column: str) -> Time:
         return Time(column, self._found(column, Wanted()))
 
+    def _is_fixed(self, column: str) -> bool:
+        if folded(column) in TIME_NAMES or len(set(texts := self.texts(column))) > 1:
+            return False
+        series = set(zip(*map(self.texts, self._ids), strict=True))
+        return len(texts) > 2 * max(len(series), 1) and not self._completed(column).parts
+
     def _fits(self, column: str, pattern: str) -> bool:
         texts = self.texts(column, HEAD_ROWS)
         return 2 * sum(dates.fits_pattern(text, pattern) for text in texts) > len(texts)
@@ -129,22 +138,26 @@ class TimeFinder:
         if not distinct or distinct[0] > 1500:  # a year, or an epoch time
             return True
         one_way = _one_way(numbers) and len(distinct) > 1
-        gaps = [round(later - earlier, 9) for earlier, later in pairwise(distinct)]
         repeats = sum(len(own) - len(set(own)) for own in numbers)
-        on_grid = repeats <= sum(map(len, numbers)) // 10 and gaps.count(min(gaps, default=0)) >= 0.8 * len(
-            gaps
-        )
+        on_grid = repeats <= sum(map(len, numbers)) // 10 and _on_grid(distinct)
         if column == "t" or not has_rival:
             return one_way or on_grid
-        return on_grid and one_way and set(gaps) == {1} and distinct[0] in (0, 1)
+        return on_grid and one_way and set(_gaps(distinct)) == {1} and distinct[0] in (0, 1)
 
     def _holds_stamps(self, column: str) -> bool:
         """Whether a column under an unknown name has years, packed dates or epoch times."""
         numbers = self._numbers(column)
         distinct = sorted({number for own in numbers for number in own})
         named = any(map(_TIME_WORD.search, words_of(column)))
-        if names_a_year(column) and len(distinct) > 2 and distinct[0] >= 1500 and distinct[-1] <= 2200:
-            return all(len(own) == len(set(own)) for own in numbers)
+        once = len(distinct) > 2 and all(len(own) == len(set(own)) for own in numbers)
+        years = len(distinct) > 2 and distinct[0] >= 1500 and distinct[-1] <= 2200
+        if years and names_a_year(column):
+            return once
+        # Under a name such as "Time (s)", a count matters where the rows skip or run backwards.
+        if once and {*words_of(column)[:1]} & {*TIME_NAMES} and _one_way(numbers) and _on_grid(distinct):
+            as_steps = len(set(_gaps(distinct))) == 1 and all(own == sorted(own) for own in numbers)
+            if years or (not as_steps and distinct[-1] < 10_000):
+                return True
         if len(distinct) < (2 if named else 3) or distinct[0] < 10_000:
             return False
         epoch = any(distinct[0] / size >= 3e8 and distinct[-1] / size < 4.2e9 for size in (1, 1e3, 1e6, 1e9))
@@ -168,8 +181,10 @@ class TimeFinder:
         if time.column is None and not time.parts and "date" not in kinds.values():
             for column in (column for column, kind in kinds.items() if kind == "text"):
                 texts = [text for text in self.texts(column, HEAD_ROWS) if not is_missing(text)]
-                like = _HAS_A_YEAR if any(map(_TIME_WORD.search, words_of(column))) else _LIKE_A_DATE
+                like = _LIKE_A_NAMED_TIME if any(map(_TIME_WORD.search, words_of(column))) else _LIKE_A_DATE
                 dated = [text for text in texts if len(text) < 80 and like.search(text)]
+                if not dated and texts == sorted(set(texts), reverse=True):  # such as 2024/25, newest first
+                    dated = [text for text in texts if re.fullmatch(r"(FY ?)?(19|20)\d\d([-/]\d+)?", text)]
                 if 2 * len(dated) > len(texts) and len(set(dated)) > 1:
                     raise InputError(
                         f"{name}: '{dated[0]}' in column '{column}' looks like a time, but in no known form; "
@@ -250,6 +265,15 @@ class TimeFinder:
             if runs and all(own in (sorted(set(own)), sorted(set(own), reverse=True)) for own in runs):
                 return {}
         return self._needed(parts, days + _parts_of_a_day(wanted))
+
+
+def _gaps(distinct: Sequence[float]) -> list[float]:
+    return [round(later - earlier, 9) for earlier, later in pairwise(distinct)]
+
+
+def _on_grid(distinct: Sequence[float]) -> bool:
+    gaps = _gaps(distinct)
+    return gaps.count(min(gaps, default=0)) >= packed.EVEN * len(gaps)
 
 
 def _one_way(runs: Sequence[Sequence[float]]) -> bool:

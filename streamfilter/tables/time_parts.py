@@ -5,9 +5,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from streamfilter.tables.header import HEAD_ROWS, folded
+from streamfilter.tables.packed import EVEN, usual_steps
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.numbers import is_missing, is_number
 
@@ -25,7 +27,7 @@ _NAMES = {
         "week": "week wk ww woche kw semaine semana settimana weekofyear yearweek epiweek period",
         "day": f"{_DAY_NAMES} dayofmonth dom date",
         "day_of_year": f"doy dayofyear yday jday julianday julian jd ddd {_DAY_NAMES}",
-        "time_of_day": "time hour zeit uhrzeit heure hora start starttime from von",
+        "time_of_day": "time hour hours zeit uhrzeit heure hora start starttime from von",
         "hour": "hour hr hh h he hourofday stunde heure hora ora uur time 時",
         "hhmm": "hhmm hrmn hourminute hourmin time hour zeit uhrzeit heure hora",
         "minute": "minute min mi mn mm minuto minuut 分",
@@ -35,25 +37,22 @@ _NAMES = {
 _RANGES = {"quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 31), "day_of_year": (1, 366)}
 _RANGES |= {"year": (1000, 2999), "hour": (0, 24), "hhmm": (0, 2400), "minute": (0, 59), "second": (0, 59)}
 _PREFIXES = {"quarter": "q|t|qtr|quarter", "month": "m", "week": "w|wk|kw|week", "hour": "h|he"}
-_FILLERS = frozenset(
-    (
-        "no",
-        "nr",
-        "num",
-        "number",
-        "name",
-        "utc",
-        "gmt",
-        "local",
-        "lst",
-        "iso",
-        "calendar",
-        "ending",
-        "beginning",
-    )
-)
+_FILLERS = {"no", "nr", "num", "number", "name", "iso", "calendar", "ending", "beginning"}
+_FILLERS |= {"utc", "gmt", "local", "lst"}
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
 _TIME_OF_DAY = re.compile(rf"({_CLOCK})(?: ?(?:-|–|to) ?({_CLOCK}))?")
+# Only in a column that is named for it: 10.30.00, 103000, 10 - 11 and 10 AM.
+_OTHER_CLOCKS = {
+    re.compile(r"([012]?\d)\.([0-5]\d)\.([0-5]\d)"): r"\1:\2:\3",
+    re.compile(r"([012]\d)([0-5]\d)([0-5]\d)"): r"\1:\2:\3",
+    re.compile(r"([012]?\d)\s?[-–]\s?([012]?\d)"): r"\1:00-\2:00",
+    re.compile(r"([01]?\d) ?([AaPp][Mm])"): r"\1:00 \2",
+}
+# What may follow a column of years, whatever the names are.
+_AFTER_A_YEAR = (
+    *(("month", "day", "hour", "minute")[:count] for count in range(1, 5)),
+    *(("quarter",), ("week",), ("day_of_year",), ("day_of_year", "hour"), ("day_of_year", "hhmm")),
+)
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
 
 
@@ -83,6 +82,8 @@ def may_have_parts(columns: Sequence[str]) -> bool:
 @lru_cache(maxsize=4096)
 def number_of(part: str, text: str) -> int | None:
     """The number in a cell such as 7, 7.0, M07, Jul or Q3, if that part can have it."""
+    if re.fullmatch(r"\d\.\d+e\+0\d", text):  # as NumPy saves every number
+        text = f"{float(text):.9g}"
     pattern = rf"(?:(?:{_PREFIXES.get(part, '')}) ?)?([0-9]{{1,4}})(?:[.,]0+)?"
     if not (found := re.fullmatch(pattern, text, re.IGNORECASE)):
         return dates.month_number(text) if part == "month" else None
@@ -91,7 +92,16 @@ def number_of(part: str, text: str) -> int | None:
     return number if low <= number <= high and (part != "hhmm" or number % 100 < 60) else None
 
 
+def _as_clock(text: str) -> str:
+    for form, clock in () if ":" in text else _OTHER_CLOCKS.items():
+        if found := form.fullmatch(text):
+            return found.expand(clock)
+    return text
+
+
 def _holds(part: str, column: str, texts: Sequence[str]) -> bool:
+    if part == "time_of_day" and _stem(column, part) == "":
+        texts = list(map(_as_clock, texts[:HEAD_ROWS]))
     if part == "time_of_day" and not any(":" in text for text in texts[:HEAD_ROWS]):
         return False
     texts = [text for text in texts if not is_missing(text)]
@@ -139,7 +149,36 @@ def possible_parts(columns: Sequence[str], texts: Texts, day: str | None) -> Par
                 _add_time_of_day(parts, columns, texts, stem)
             if folded(parts["year"]) != "y" or "day" in parts:  # alone, y is a value
                 return parts
+    return _parts_by_content(columns, texts)
+
+
+def _parts_by_content(columns: Sequence[str], texts: Texts) -> Parts:
+    """Years and the columns after them, if they count evenly and carry over as a calendar does."""
+    for place, column in enumerate(columns[:12]):
+        if not any(re.fullmatch(r"(18|19|20)\d\d", text) for text in texts(column, 5)):
+            continue
+        for finer in (finer for finer in _AFTER_A_YEAR if place + len(finer) < len(columns)):
+            parts = dict(zip(("year", *finer), columns[place:], strict=False))
+            if all(_holds(part, name, texts(name)) for part, name in parts.items()) and _carries(
+                parts, texts
+            ):
+                return parts
     return {}
+
+
+def _carries(parts: Parts, texts: Texts) -> bool:
+    rows, moments = list(zip(*map(texts, parts.values()), strict=True)), {}
+    for row in set(rows):
+        with suppress(UnreadableError):
+            day = dates.parse_date(joined_time(dict(zip(parts, row, strict=True))))
+            moments[datetime.fromisoformat(day)] = row
+    ordered = sorted(moments)
+    step, usual = usual_steps(ordered)
+    if step.days > 93:  # the finer columns would count nothing
+        return False
+    carried = (moments[earlier][:-1] != moments[later][:-1] for earlier, later in pairwise(ordered))
+    carries = [like for like, carry in zip(usual, carried, strict=True) if carry]
+    return len(moments) > max(5, 0.9 * len(rows)) and any(carries) and sum(usual) >= EVEN * len(usual)
 
 
 def _add(parts: Parts, part: str, columns: Sequence[str], texts: Texts, stem: str) -> bool:
@@ -174,6 +213,10 @@ def _add_day(parts: Parts, columns: Sequence[str], texts: Texts, stem: str) -> b
 
 def _add_time_of_day(parts: Parts, columns: Sequence[str], texts: Texts, stem: str) -> None:
     clocks = [c for c in columns if c not in parts.values() and _holds("time_of_day", c, texts(c, HEAD_ROWS))]
+    if len(clocks) == 2:  # a range, if each row ends where the next starts
+        starts, ends = (texts(column, HEAD_ROWS) for column in clocks)
+        if 2 * sum(end == start for end, start in zip(ends, starts[1:], strict=False)) >= len(ends):
+            clocks.pop()
     if len(clocks) == 1:
         parts["time_of_day"] = clocks[0]
     elif not _add(parts, "time_of_day", clocks, texts, stem):
@@ -212,9 +255,9 @@ def joined_time(cells: Mapping[str, Any]) -> str:
     if ":" in day:  # the date has a time of day of its own
         return day
     if "time_of_day" in cells:
-        found = _TIME_OF_DAY.fullmatch(cells["time_of_day"])
+        found = _TIME_OF_DAY.fullmatch(written := _as_clock(cells["time_of_day"]))
         clock = found[1] if found and found[2] and found[1][-1].isdigit() == found[2][-1].isdigit() else None
-        text = f"{_whole_day(day)} {clock or cells['time_of_day'] or '?'}"
+        text = f"{_whole_day(day)} {clock or written or '?'}"
         if len(text) in (16, 19) and dates.ISO.fullmatch(text) and text[11:13] < "24":
             return f"{text[:10]}T{text[11:]}:00"[:19]
         return dates.parse_date(text)

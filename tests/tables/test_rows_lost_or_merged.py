@@ -1,5 +1,7 @@
 """Headers that are absent or hidden, rows that are short or commented out, and series that share a file."""
 
+import json
+
 import pytest
 
 from streamfilter.errors import InputError
@@ -30,6 +32,9 @@ EXPORTS = {
     "commented name": "at,date,flow\n" + body("weir,{date},{flow}") + "#weir,2026-03-21,77\n",
     "rows of units": "LOG,weir,v2,fast,x\ndate,flow\nTS,m3/s\n,Avg\n" + body(),
     "row of formats": "# note\ndate\tflow\n10d\t14n\n" + body("{date}\t{flow}"),
+    "long comments": "# a remark, or two\n" * 140 + "date,flow\n" + body(),
+    "a rule": "date | flow\n-----+-----\n" + body("{date} | {flow}"),
+    "row numbers with no name": '"date" "flow"\n' + body('"{n}" {date} {flow}'),
     "metadata": "lat,lon,height,zone\n1.5,2.5,30,GMT\n\ndate,flow\n" + body(),
     "metadata as wide": "year,height\n2026,30\ndate,flow\n" + body(),
 }
@@ -51,6 +56,32 @@ def test_an_export_gives_all_its_rows_and_no_others(tmp_path, how):
 def test_reading_goes_on_in_an_export_that_has_grown(tmp_path, how):
     first = read(saved(tmp_path, "".join(EXPORTS[how].splitlines(True)[:-3])), FLOW)
     assert first.rows + read(saved(tmp_path, EXPORTS[how]), FLOW, first.position).rows == ROWS
+
+
+@pytest.mark.parametrize("notes", ["\nflow: in m3/s\nMade up", "_____\n© The weir\n", "Source: a gauge\n"])
+def test_notes_below_the_table_are_left_out_but_a_cut_row_is_not(tmp_path, notes):
+    assert read(saved(tmp_path, "date,flow\n" + body() + notes), FLOW).rows == ROWS
+    cut = read(saved(tmp_path, "date,flow\n" + body() + "\n21 March 2026\n" + notes), FLOW)
+    assert faults(cut) == {11: "malformed"}
+
+
+def test_two_rows_of_epoch_times_need_no_header_under_a_model(tmp_path):
+    wanted = Wanted(periods=("1h",), series_ids=frozenset("a"))
+    assert column(read(saved(tmp_path, "1774000800,2.5\n1774004400,3.5\n"), wanted), "y") == [2.5, 3.5]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"data": {"result": [{"values": [list(row.values()) for row in ROWS]}]}},
+        {"daily": {row["date"]: {"flow": row["flow"]} for row in ROWS}},
+        {"data": [*ROWS[:-2], ROWS[-1], ROWS[-2]]},
+        {"series": [{"columns": ["date", "flow"], "values": [list(row.values()) for row in ROWS]}]},
+        [ROWS],
+    ],
+)
+def test_rows_inside_json_come_whole_and_in_order(tmp_path, document):
+    assert read(saved(tmp_path, json.dumps(document), "data.json"), FLOW).rows == ROWS
 
 
 def test_unnamed_columns_that_leave_a_doubt_are_named_by_their_place(tmp_path):

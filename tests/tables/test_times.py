@@ -60,6 +60,18 @@ FORMS = [
     ("MTU", HOURS, lambda t: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M}"),
     ("interval", HOURS, lambda t: f"{t:%Y-%m-%d %H:%M}-{t + HOUR:%H:%M}"),
     ("interval", HOURS, lambda t: f"{t.isoformat()}/{(t + HOUR).isoformat()}"),
+    ("a,b", MONTHS, "{:%Y,%B}".format),
+    ("vuosi,kk", MONTHS, "{:%Y,%m}".format),
+    ("a,b", QUARTERS, lambda t: f"{t.year},{t.month // 3 + 1}"),
+    ("a,b,c,d", HOURS, "{:%Y,%m,%d,%H}".format),
+    ("year,month", MONTHS, lambda t: f"{t.year:.18e},{t.month:.18e}"),
+    ("Date,Time", HOURS, "{:%Y-%m-%d,%H.%M.%S}".format),
+    ("Date,Time", HOURS, "{:%Y%m%d,%H%M%S}".format),
+    ("Date,Hour", HOURS, "{:%Y-%m-%d,%-I %p}".format),
+    ("Date,Hours", HOURS, lambda t: f"{t:%Y-%m-%d,%H} - {t + HOUR:%H}"),
+    ("Datum,Anfang,Ende", HOURS, lambda t: f"{t:%d.%m.%Y,%H:%M},{t + HOUR:%H:%M}"),
+    ("updated,year,month", MONTHS, "2026-01-05,{:%Y,%m}".format),
+    ("exported,observed", DAYS, "2026-01-05,{}".format),
     ("date,T", DAYS, lambda t: f"{t},{t.day * 7 % 11}"),
 ]
 
@@ -131,6 +143,9 @@ def test_a_disguised_time_is_read_as_its_twin_by_fit_run_and_send(header, times,
         ("stamp", [f"{time:%Y%m%d %H%M}" for time in HOURS], "--date-format"),
         ("month", [f"{month:%Y.%m}" for month in MONTHS], r"--date-format %Y\.%m"),
         ("t", [f"{day.year}.{day.month // 3 + 1}" for day in QUARTERS], r"--date-format %Y\.%q"),
+        ("Time", [f"{time:%H:%M:%S}" for time in QUARTER_HOURS], "--date-format"),
+        ("Perioden", [f"{month:%YMM%m}" for month in MONTHS], "--date-format"),
+        ("season", [f"{year}/{year % 100 + 1}" for year in range(2024, 2012, -1)], "--date-format"),
         ("month", [7, 8, 9, 10, 11, 12, 1, 2, 3, 4], "from 12 back to 1"),
         ("year,month", [f"2024,{(month + 6) % 12 + 1}" for month in range(12)], "fiscal"),
         ("year,week", [f"{2021 + n // 53},{n % 53 + 1}" for n in range(45, 60)], "no ISO week"),
@@ -162,10 +177,29 @@ def test_what_only_resembles_a_calendar_is_left_alone(header, cells, period):
     assert "time_columns" not in document.read_as
 
 
-def test_years_under_another_name_are_put_in_order():
+@pytest.mark.parametrize("name", ["Jahr", "TIME_PERIOD"])
+def test_years_under_another_name_are_put_in_order(name):
     rows = with_values(range(1985, 2025))
-    document = fitted("Jahr,y", reversed(rows))
+    document = fitted(f"{name},y", reversed(rows))
     assert (document.model.params, document.end.tick) == (fitted("t,y", rows).model.params, 2024)
+
+
+def test_a_count_with_a_unit_is_the_time_where_it_skips():
+    rows = with_values([*range(20), *range(26, 46)])
+    assert fitted("Time (s),y", rows).model.params == fitted("t,y", rows).model.params
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("note", [f"batch {n} at 10:{n:02}" for n in range(COUNT)]),
+        ("id,grade", [f"{1980 + n},{n * 5 % 12 + 1}" for n in range(COUNT)]),
+        ("Time (s)", range(100, 100 + COUNT)),
+    ],
+)
+def test_other_columns_leave_rows_as_steps(header, cells):
+    document = fitted(f"{header},y", with_values(cells))
+    assert (document.clock.period, document.end.tick) == (None, COUNT - 1)
 
 
 def test_a_named_part_stands_for_the_whole_time():

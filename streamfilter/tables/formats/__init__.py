@@ -119,7 +119,7 @@ def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
             reader.read()
         if re.match(r'\{\s*("|$)', lines[0]) and is_one_object(reader, wanted, text.live):
             return "json"
-    if re.match(r"\[\s*\{", "".join(lines[:2])) and not any(
+    if re.match(r"\[\s*(\[\s*)?\{", "".join(lines[:3])) and not any(
         line.endswith("]") for line in lines[:1] if lines[1:]
     ):
         return "json"
@@ -131,7 +131,8 @@ def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
     named = any(
         count_names(split_line(line, mark), wanted.names) for line in lines for mark in DELIMITERS[:-1]
     )
-    spaced = any(count_names(line.split(), wanted.names) > 1 for line in lines)
+    names = (*wanted.names, *wanted.read_as.get("time_columns", {}).values())
+    spaced = any(count_names(split_line(line.lstrip("# "), " "), names) > 1 for line in lines)
     named = named or (spaced and "{" not in "".join(lines))
     tabular = re.search("[,;\t]", lines[0]) and not re.search("[][{}]", lines[0])
     return "csv" if named or tabular else "jsonl"

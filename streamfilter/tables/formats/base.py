@@ -44,6 +44,7 @@ class TableFile(ABC):
     first_line = 1  # the line after the header
     delimiter: str | None = None
     holds_messages = False  # JSON: every row names its own fields
+    is_export = False  # messages that a service has listed under a key, in an order of its own
     charset: str | None = None  # set when the text has shown which it is
 
     @abstractmethod

@@ -12,7 +12,12 @@ from streamfilter.tables.formats.dialect import (
     DELIMITERS,
     RowHabits,
     find_delimiter,
+    footnotes_start,
     headless_body,
+    is_footnote,
+    is_rule,
+    leading_comments,
+    names_after_row_names,
     names_by_content,
     names_in_comment,
     split_line,
@@ -39,6 +44,7 @@ class DelimitedFile(LineFile):
     ) -> None:
         super().__init__(text)
         self._note = note
+        self._footnotes: int | None = None  # the line on which notes below the table begin
         with text.reader(text.start) as reader:
             head = self._head(reader, options, wanted)
             if not "".join(head).strip():
@@ -60,6 +66,11 @@ class DelimitedFile(LineFile):
 
     def _name_columns(self, head: list[str], options: ReadOptions, wanted: Wanted, certain: bool) -> int:
         """Returns how many lines stand above the data."""
+        delimiters = self._delimiter if certain else DELIMITERS
+        if not options.header_row and (found := names_after_row_names(head, delimiters)):
+            self.delimiter = self._delimiter = found[0]
+            self._header = self.columns = found[1]
+            return 1
         body = None if options.header_row else headless_body(head, self._delimiter, certain, wanted)
         if body is None:
             rows, ends = self._first_rows(head)
@@ -76,9 +87,11 @@ class DelimitedFile(LineFile):
 
     def _head(self, reader: LineReader, options: ReadOptions, wanted: Wanted) -> list[str]:
         """The first lines. A pipe is not kept waiting once its header is there."""
-        rows = max(HEAD_ROWS, options.header_row or 0)
         while True:
-            lines = reader.lines()[:rows]
+            lines = reader.lines()
+            comments = leading_comments(lines[: 20 * HEAD_ROWS])
+            rows = max(HEAD_ROWS + comments, options.header_row or 0)
+            lines = lines[:rows]
             if reader.finished or reader.full or len(lines) == rows:
                 return lines
             if self.live and len(lines) >= (options.header_row or 1):
@@ -144,7 +157,24 @@ class DelimitedFile(LineFile):
             return RawBlock(rows, range(first, first + len(rows)), texts=lines), len(lines)
         # How many lines an open quote may hold back. A stray one must not stall a pipe or a growing file.
         patience = 0 if final or reader.full else HEAD_ROWS if self.live or reader.finished else len(lines)
+        if reader.finished and not self.live and width > 1 and self._footnotes is None:
+            start = footnotes_start(lines, self._delimiter, width)
+            self._footnotes = first + start if start < len(lines) else None
         return self._irregular_block(lines, first, patience)
+
+    def _is_remark(self, row: list[str] | None, text: str, line: int, fault: Problem | None) -> bool:
+        width = len(self.columns)
+        marked = text.lstrip().startswith(_REMARK) and text[:2] != "#N"
+        if (marked and (fault or width == 1)) or (fault and is_rule(text)):
+            return True
+        below = self._footnotes is not None and line >= self._footnotes
+        if below and fault and text.strip() and is_footnote(text, self._delimiter, width):
+            self._note(f"{self.name}: leaving out the notes below the table, from line {self._footnotes}")
+            return True
+        if row and text.lstrip()[:1] == "#" and self._habits.is_commented(row):
+            self._note(f"{self.name}: leaving out the rows that begin with #")
+            return True
+        return False
 
     def _irregular_block(self, lines: list[str], first: int, patience: int) -> tuple[RawBlock, int]:
         width = len(self.columns)
@@ -163,10 +193,7 @@ class DelimitedFile(LineFile):
                 self._habits.learn(row)
             row = row if row is None or text.lstrip().startswith(_REMARK) else self._habits.completed(row)
             fault = self._fault(row, text)
-            remark = (fault or width == 1) and text.lstrip().startswith(_REMARK) and text[:2] != "#N"
-            if row and not remark and text.lstrip()[:1] == "#" and self._habits.is_commented(row):
-                remark = True
-                self._note(f"{self.name}: leaving out the rows that begin with #")
+            remark = self._is_remark(row, text, first + done, fault)
             if not (remark or row == self._header or not text.strip() or (fault and row and not any(row))):
                 if fault:
                     broken[len(records)] = fault

@@ -23,6 +23,8 @@ from streamfilter.text.numbers import is_missing, is_number, split_unit
 
 DELIMITERS = "\t;,| "  # of equally good ones the first wins: a comma may be a decimal mark
 _COMMENT = re.compile(r"\s*(?:#+|//|%+)\s*(?:(?:columns|fields|names)\s*:\s*)?", re.IGNORECASE)
+_RULE = re.compile(r"[-_=+|]{5,}\s*")
+_CREDIT = re.compile(r'"?(sources?:|notes?:|quelle:|©|\(\d+ rows?\))', re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?]|#+)$")
 
 
@@ -31,6 +33,45 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return [line]
+
+
+def leading_comments(lines: Sequence[str]) -> int:
+    return next((i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)), len(lines))
+
+
+def is_rule(line: str) -> bool:
+    return bool(_RULE.fullmatch(line))
+
+
+def is_footnote(line: str, delimiter: str, width: int) -> bool:
+    """Words that do not fill a row, and do not begin with a date as a cut row does."""
+    if not line.strip() or is_rule(line):
+        return True
+    row = split_line(line, delimiter)
+    worded = re.search(r"[^\W\d]{2}(:|\W? +\S)", line) or _CREDIT.match(line)
+    return bool(worded) and len(row) != width and not is_date(row[0])
+
+
+def footnotes_start(lines: Sequence[str], delimiter: str, width: int) -> int:
+    """Where notes end a file: after a blank line or a rule, or from a credit on. Else the number of lines."""
+    start = len(lines)
+    for index in reversed(range(len(lines))):
+        if not is_footnote(line := lines[index], delimiter, width):
+            break
+        if not line.strip() or is_rule(line) or _CREDIT.match(line):
+            start = index
+    return start
+
+
+def names_after_row_names(lines: Sequence[str], delimiters: str) -> tuple[str, list[str]] | None:
+    """The delimiter and the names, if the header has none for the quoted row numbers, as R writes it."""
+    if len(lines) < 2 or lines[0][:1] != '"' or not all(re.match(r'"\d+"', line) for line in lines[1:6]):
+        return None
+    for delimiter in delimiters:
+        names, *rows = (split_line(line, delimiter) for line in lines[:6])
+        if all(len(row) == len(names) + 1 for row in rows) and all(names) and not any(map(is_data, names)):
+            return delimiter, ["rownames", *names]
+    return None
 
 
 def _judged(line: str, delimiter: str) -> list[str]:
@@ -136,7 +177,10 @@ def names_by_content(file: str, body: Body, wanted: Wanted) -> list[str]:
     names = [f"column {place}" for place in range(1, len(columns) + 1)]
     dates = [place for place, cells in enumerate(columns) if 2 * sum(map(is_date, cells)) > len(cells)]
     numbers = [place for place, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
-    if not dates and len(columns) > 1 and _counts_steps(columns[0], len(body.rows)):
+    # A model of one value leaves a first column of long numbers little else to be.
+    short = wanted.has_models and len(columns) == 2 == len((*wanted.times, *wanted.values, *wanted.exog))
+    stamped = short and len(body.rows) < 3 and all(re.fullmatch(r"\d{8,}", cell) for cell in columns[0])
+    if not dates and len(columns) > 1 and (stamped or _counts_steps(columns[0], len(body.rows))):
         dates, numbers = [0], numbers[1:]
     placed = count_names(names, wanted.names)
     numbered = body.rows[0] == list(map(str, range(len(columns))))  # as pandas names columns

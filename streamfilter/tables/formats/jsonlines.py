@@ -121,6 +121,7 @@ class JsonDocumentFile(_MessageFile, CountedFile):
                     f"{self.name} is not valid JSON ({error}); write one object a line"
                 ) from None
         key, self._records = find_rows(self.name, document, wanted, key)
+        self.is_export = bool(key)
         if key:
             note(f"{self.name}: reading the rows under '{key}'")
         self._name_columns(self._records)

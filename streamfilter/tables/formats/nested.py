@@ -11,6 +11,7 @@ from streamfilter.text.numbers import is_number
 
 Records = list[dict[str, Any]]
 _DEPTH = 6
+_LEAST_EPOCH = 3e8  # 1979, in seconds
 
 
 def _heads(names: tuple[str, ...]) -> list[str]:
@@ -40,13 +41,30 @@ def _from_columns(node: dict[str, Any], wanted: Wanted) -> Records:
     return [dict(zip(lists, row, strict=True)) for row in rows]
 
 
+def _from_pairs(node: Any, wanted: Wanted) -> Records:
+    """Rows with no names: a list of [time, value], or a map from dates to values or objects."""
+    pairs = list(node.items()) if isinstance(node, dict) else node if isinstance(node, list) else []
+    if not pairs or not all(isinstance(p, list | tuple) and len(p) == 2 and _is_stamp(p[0]) for p in pairs):
+        return []
+    time, value = wanted.time or "t", wanted.values[0] if len(wanted.values) == 1 else "y"
+    return [{time: stamp} | (cell if isinstance(cell, dict) else {value: cell}) for stamp, cell in pairs]
+
+
+def _is_stamp(cell: Any) -> bool:
+    return is_date(cell) or (isinstance(cell, int | float) and cell > _LEAST_EPOCH)
+
+
 def _tables(node: Any, wanted: Wanted, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Records]]:
     """Each table with the dotted path to it."""
     if len(path) > _DEPTH:
         return
-    if isinstance(node, dict):
+    if records := _from_pairs(node, wanted):
+        yield ".".join(path), records
+    elif isinstance(node, dict):
         if records := _from_columns(node, wanted):
             yield ".".join(path), records
+            if "columns" in node:  # its lists have names, and are no bare pairs
+                return
         series = wanted.series or ""
         shared = {series: node[series]} if isinstance(node.get(series), str) else {}
         for key, inner in node.items():
