@@ -84,6 +84,12 @@ def test_rows_inside_json_come_whole_and_in_order(tmp_path, document):
     assert read(saved(tmp_path, json.dumps(document), "data.json"), FLOW).rows == ROWS
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_space_between_a_step_and_its_value_is_no_thousands_mark(tmp_path, first):
+    path = saved(tmp_path, "# t y\n" + "".join(f"{t} {100 + t}.5\n" for t in range(first, 9)))
+    assert read(path, Wanted.everything()).rows == [{"t": t, "y": 100.5 + t} for t in range(first, 9)]
+
+
 def test_unnamed_columns_that_leave_a_doubt_are_named_by_their_place(tmp_path):
     path = saved(tmp_path, "5.5,1.5\n3.5,2.5\n4.5,3.5\n")
     with pytest.raises(InputError, match="--value 'column 2'"):

@@ -138,6 +138,11 @@ def headless_body(lines: Sequence[str], delimiter: str, given: bool, wanted: Wan
     if index is None or not body.rows:
         return body if body.rows else None
     own = _body(lines, delimiter)
+    # With no delimiter, the row "1 103.0" passes for one number, and "0 100.0" for a name.
+    if len(header) == 1 < len(body.rows[0]) and all(map(is_data, body.rows[0])):
+        counted = comment and _counts_steps([row[0] for row in body.rows], len(body.rows))
+        if counted or index == body.first:
+            return body
     if comment:
         fits = own.rows and len(header) == len(own.rows[0]) and not (delimiter == " " and header[0] == "#")
         longer = delimiter != " " and header[0] != "#" and len(header) > 1 and count_names(header, TIME_NAMES)

@@ -37,8 +37,8 @@ def _from_columns(node: dict[str, Any], wanted: Wanted) -> Records:
     lists = {name: cells for name, cells in lists.items() if not isinstance(cells[0], dict)}
     times = [cells for name, cells in lists.items() if _is_timed({name: cells[0]}, wanted)]
     lists = {name: cells for name, cells in lists.items() if times and len(cells) == len(times[0])}
-    rows = zip(*lists.values(), strict=True) if len(lists) > 1 else ()
-    return [dict(zip(lists, row, strict=True)) for row in rows]
+    across = zip(*lists.values(), strict=True) if len(lists) > 1 else ()
+    return [dict(zip(lists, row, strict=True)) for row in across]
 
 
 def _from_pairs(node: Any, wanted: Wanted) -> Records:
