@@ -22,6 +22,7 @@ from streamfilter.model.model import Model, names_of
 from streamfilter.model.placing import Placed, in_given_order, place
 
 _PLAIN = frozenset({float, np.float64, int, type(None)})
+_OWN_FRAMES = ("streamfilter", "offline", "functools")  # a cached property is called through the last
 _BY_POSITION = "Plain arrays, as from .to_numpy(), go by position."
 
 
@@ -132,10 +133,7 @@ def warn(notes: Sequence[str]) -> None:
     """At the line of the caller's own code."""
     if notes:
         frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-            "streamfilter",
-            "offline",
-        ):
+        while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
             frame, level = frame.f_back, level + 1
         text = "; ".join(notes)
         warnings.warn(f"Labels: {text}. {_BY_POSITION}", LabelWarning, level)
