@@ -15,15 +15,21 @@ Decorator = Callable[[Command], Command]
 
 TABLE_FORMATS = click.Choice(["csv", "tsv", "jsonl", "parquet", "xlsx"])
 DATA_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
+_OUTPUT_FLAGS = ("--out", "--output", "-o")
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def option(*names: str, **settings: Any) -> Decorator:
-    """`click.option`, where `--some-name` is also read from `STREAMFILTER_SOME_NAME`."""
+    """`click.option`, where `--some-name` is also read from `STREAMFILTER_SOME_NAME`.
+
+    `--out` and `--output` stand for each other.
+    """
     flag = next(name for name in names if name.startswith("--")).split("/")[0]
     variable = "STREAMFILTER_" + flag.removeprefix("--").replace("-", "_").upper()
     settings.setdefault("show_default", True)
+    if flag in _OUTPUT_FLAGS:
+        names += tuple(name for name in _OUTPUT_FLAGS if name not in names)
     return click.option(*names, envvar=variable, **settings)
 
 
@@ -74,6 +80,10 @@ engine_options = option_group(
     ),
     level_option("the forecast interval"),
     option("--state-cov", is_flag=True, help="Put the whole state covariance in each result."),
+    option(
+        "--fields", metavar="A,B,...", help="Only these fields of a result, as t,value,estimate,forecast."
+    ),
+    option("--flat", is_flag=True, help="Give each number a field of its own, as a table has columns."),
 )
 
 

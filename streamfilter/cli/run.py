@@ -55,6 +55,7 @@ def run(
     if "-" in (str(state), str(dead_letters)):
         raise click.UsageError("--state and --dead-letters take the name of a file, not '-'.")
     data, output = (None if str(path) == "-" else path for path in (data, output))
+    options = Options(**settings)
     files = local.Files(data, state, output, dead_letters, model)
     # A batch is thousands of short-lived objects in no cycle, so looking for cycles often is waste.
     gc.set_threshold(100_000)
@@ -62,7 +63,7 @@ def run(
     note_unmoved_seasons(documents)
     gc.freeze()
     stop = _Stop()
-    summary = local.run(documents, files, Options(**settings), reading, note, stop.fetch)
+    summary = local.run(documents, files, options, reading, note, stop.fetch)
     if summary.rejections or output is not None:
         note(_account(summary, output, dead_letters))
     if stop.requested and not summary.live:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.decode.readings import Readings, on_model_scale
-from streamfilter.engine.fields import Fields
+from streamfilter.engine.form import Form
 from streamfilter.engine.layout import AT, GAP, NO_TICK, STATUS, Floats, Index, Ints, Report
 from streamfilter.engine.model_group import Settings
 from streamfilter.engine.outcome import INVALID_VALUE, STATUSES, Rejection
@@ -23,7 +23,7 @@ class Steps:
 
     `steps[name]` is that field of every result as an array, with NaN for null: `status`, `tick`, `gap`,
     `loglik` and `p_value` are (n,), `state` is (n, m), `expected` is (n, p), and `forecast` is
-    (n, horizon, p). A name that is no field of a result raises KeyError.
+    (n, horizon, p). A numeric field that the options leave out raises KeyError, as does an unknown name.
 
     Attributes:
         sources: (n,) the position of each row among the keys.
@@ -32,7 +32,7 @@ class Steps:
 
     sources: Index
     rejections: list[Rejection]
-    _fields: Fields
+    _form: Form
     _report: Report
 
     def __getitem__(self, name: str) -> Any:
@@ -41,9 +41,11 @@ class Steps:
             return np.array(STATUSES)[notes[:, STATUS]]
         if name in ("tick", "gap"):
             return notes[:, AT if name == "tick" else GAP]
+        if name not in self._form.chosen:
+            raise KeyError(name)
         if name == "p_value":
-            report_p_values(self._report.scores, self._report.numbers, self._fields.offsets.p_value)
-        return self._fields.view(self._report.numbers, name)
+            report_p_values(self._report.scores, self._report.numbers, self._form.offsets.p_value)
+        return self._form.view(self._report.numbers, name)
 
 
 def array_readings(

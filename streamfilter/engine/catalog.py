@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from streamfilter.engine.decode.series_ids import by_precedence
+from streamfilter.engine.form import Outline
 from streamfilter.engine.model_group import ModelGroup, Settings, streamable_system
 from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
@@ -100,6 +101,10 @@ class Catalog:
     def series_columns(self) -> tuple[SeriesColumns, ...]:
         """Where a message without a key may name its series."""
         return by_precedence(settings.series_column for settings in self._numbers) or ("series",)
+
+    def outlines(self) -> set[Outline]:
+        """The kinds of result that the models give."""
+        return {settings.outline for settings in self._numbers}
 
     def route(self, series: str) -> int:
         """Where an engine finds the model of `series`; -1 if it has none."""

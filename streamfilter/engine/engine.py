@@ -1,6 +1,6 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ from streamfilter.engine.arrays import Steps, array_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.series_ids import series_ids
+from streamfilter.engine.encode.avro import avro_schema
 from streamfilter.engine.encode.results import Results, group_results
 from streamfilter.engine.encode.value import as_given
+from streamfilter.engine.form import form_of
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
@@ -47,6 +49,8 @@ class Engine:
         catalog: The models. A change to it counts from the next batch on.
         options: The recursion, and the content and encoding of results.
         default_series: The id of a message with neither a key nor a series column.
+        schema_ids: For Avro in Confluent's wire format, the registry's id for each of `schemas()`. The host
+            may add to it at any time. Without it a result is bare Avro.
 
     Example:
         >>> import streamfilter as sf
@@ -64,11 +68,17 @@ class Engine:
     """
 
     def __init__(
-        self, catalog: Catalog, options: Options | None = None, default_series: str | None = None
+        self,
+        catalog: Catalog,
+        options: Options | None = None,
+        default_series: str | None = None,
+        schema_ids: Mapping[str, int] | None = None,
     ) -> None:
         self.catalog = catalog
         self.options = options or Options()
         self._default_series = default_series
+        self._schema_ids = schema_ids
+        self._schemas: list[str] | None = None
         self._table = SeriesTable()
         self._steppers: dict[int, Stepper] = {}
         self._generation, self._series_columns = catalog.generation, catalog.series_columns()
@@ -77,6 +87,17 @@ class Engine:
     def __len__(self) -> int:
         """How many series have a state."""
         return len(self._table)
+
+    def schemas(self) -> list[str]:
+        """The Avro schemas of the results, as JSON: one for all models, unless results are flat.
+
+        Empty under another encoding, or while there is no model.
+        """
+        self._follow_catalog()
+        if self._schemas is None:
+            outlines = self.catalog.outlines() if self.options.encoding == "avro" else ()
+            self._schemas = sorted({avro_schema(form_of(outline, self.options)) for outline in outlines})
+        return self._schemas.copy()
 
     def process(
         self,
@@ -95,10 +116,13 @@ class Engine:
             The encoded results and the rejections. Bad messages never raise.
 
         Raises:
-            ValueError: The arguments differ in length.
+            ValueError: The arguments differ in length, or a schema has no id. Nothing has changed then.
         """
+        ids = self._schema_ids
+        if ids is not None and not all(schema in ids for schema in self.schemas()):
+            raise ValueError("schema_ids lacks one of the engine's schemas(): register it first")
         results = self.filter(keys, values, timestamps)  # decode and step
-        return results.encode(self.options.encoding)
+        return results.encode(self.options.encoding, ids)
 
     def filter(
         self,
@@ -159,7 +183,7 @@ class Engine:
         arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
         stepped = self._step(stepper, arrivals, problems)
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources
-        return Steps(sources, _rejections(problems), stepper.fields, stepped.report)
+        return Steps(sources, _rejections(problems), stepper.form, stepped.report)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
@@ -231,6 +255,7 @@ class Engine:
             self._generation, self._series_columns = self.catalog.generation, self.catalog.series_columns()
             self._table.routes[:] = 0
             self._steppers.clear()
+            self._schemas = None
 
     def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
         self._table.tidy()
@@ -269,7 +294,7 @@ class Engine:
         for i, problem in stepped.problems.items():
             problems[int(arrivals.positions[i])] = problem
         if transform := stepper.group.settings.schema.transform:
-            value = stepper.fields.view(stepped.report.numbers, "value")
+            value = stepper.form.view(stepped.report.numbers, "value")
             value[:] = as_given(value, transform)
         return stepped
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine.decode.readings import Decoder, Schema
+from streamfilter.engine.form import Outline
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
 from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
@@ -31,6 +32,7 @@ class Settings:
     """All that the models of a group have in common."""
 
     shape: Shape
+    outline: Outline
     schema: Schema
     series_column: SeriesColumns
     dims: Dims
@@ -51,6 +53,7 @@ class Settings:
         rules = TimeRules.of(document)
         return cls(
             shape_of(document),
+            Outline.of(document),
             Schema.of(document),
             document.columns.series,
             system.dims,

@@ -3,17 +3,20 @@
 import base64
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from collections.abc import Iterable, Sequence
+from itertools import chain, groupby
 from typing import Any, Protocol
 
 import msgspec
 import numpy as np
 
 from streamfilter.engine import Options
+from streamfilter.engine.encode.messages import as_text
 from streamfilter.engine.encode.results import GroupResults, Results
-from streamfilter.engine.encode.template import as_text, encode_cells
-from streamfilter.engine.fields import Labels, column_names
+from streamfilter.engine.encode.template import encode_cells
+from streamfilter.engine.fields import FIELDS, FORECAST_T, Labels
+from streamfilter.engine.form import Form, Outline, form_of
+from streamfilter.engine.layout import Floats, Index
 from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 
@@ -41,20 +44,15 @@ class ResultLayout:
 
     def __init__(self, documents: Sequence[Document], options: Options, first_release: bool = False) -> None:
         self._documents, self._options = documents, options
-        kinds = [(d.model.family, d.columns.values) for d in documents]
-        examples = dict(zip(kinds, documents, strict=True))
-        fields = {kind: column_names(document, options) for kind, document in examples.items()}
-        union = _union(fields.values(), lambda field: field not in _ADDED)
-        if not first_release:
-            union += _union(fields.values(), lambda field: field in _ADDED)
-        self.names: Sequence[str] = (*Labels._fields, *union)
-        self._width = len(union)
-        self._places: dict[str, list[int]] = {}  # by version; empty if every model fills every column
-        names = {kind: list(chain.from_iterable(own.values())) for kind, own in fields.items()}
-        if any(own != union for own in names.values()):
-            column = {name: place for place, name in enumerate(union)}
-            places = {kind: [column.get(name, -1) for name in own] for kind, own in names.items()}
-            self._places = {d.version: places[kind] for d, kind in zip(documents, kinds, strict=True)}
+        forms = [form_of(outline, options) for outline in set(map(Outline.of, documents))]
+        if options.fields:
+            parts = [[field] for field in options.fields]
+        else:
+            usual = [field for field in FIELDS if field not in _ADDED]
+            parts = [usual, *([field] for field in _ADDED if not first_release)]
+        names = chain.from_iterable(_union(forms, fields) for fields in parts)
+        self.names: Sequence[str] = tuple(dict.fromkeys(names))
+        self._plans = {form.outline: _plan(self.names, form) for form in forms}
 
     def of_first_release(self) -> "ResultLayout":
         return ResultLayout(self._documents, self._options, first_release=True)
@@ -66,40 +64,66 @@ class ResultLayout:
         return results.in_order(self._rows)
 
     def delimited(self, results: Results, delimiter: str) -> bytes:
-        if self._places:
+        if len(self.names) == 1:  # an empty cell then needs quotes, or its line would be blank
             return encode_rows(self.rows(results), delimiter)
-        return b"\n".join([*results.in_order(lambda group: _delimited(group, delimiter)), b""])
+        return b"\n".join([*results.in_order(lambda group: self._delimited(group, delimiter)), b""])
+
+    def _parts(self, group: GroupResults) -> list[Any]:
+        """From left to right: a label's column, one label for all rows, or an array of several columns."""
+        labels = as_text(group.chosen_labels())
+        times = group.form.cells.get(FORECAST_T, [])
+        labels |= {name: labels[FORECAST_T][step :: len(times)] for step, name in enumerate(times)}
+        return [
+            labels[part] if isinstance(part, str) else _take(group.report.numbers, part)
+            for part in self._plans[group.form.outline]
+        ]
 
     def _rows(self, group: GroupResults) -> list[list[Any]]:
-        numbers, count = group.report.numbers, len(group.sources)
-        labels = [each if isinstance(each, list) else [each] * count for each in as_text(group.labels)]
-        if self._places:
-            # The models of a group have the same states and value columns.
-            version = group.labels.version
-            numbers = np.full((count, self._width + 1), np.nan)
-            numbers[:, self._places[version if isinstance(version, str) else version[0]]] = (
-                group.report.numbers
-            )
-            numbers = numbers[:, :-1]
-        return [cells + own for *cells, own in zip(*labels, numbers.tolist(), strict=True)]
+        columns = []
+        for part in self._parts(group):
+            if isinstance(part, np.ndarray):
+                columns += part.T.tolist()
+            else:
+                columns.append(part if isinstance(part, list) else [part] * len(group.sources))
+        return list(map(list, zip(*columns, strict=True)))
+
+    def _delimited(self, group: GroupResults, delimiter: str) -> list[bytes]:
+        """A column at a time, since a writer that looks at each cell would take most of a run."""
+        columns = []
+        for part in self._parts(group):
+            if isinstance(part, np.ndarray):
+                columns.append(encode_cells(part, delimiter))
+            elif isinstance(part, list):
+                columns.append(_cells(part, delimiter))
+            else:
+                columns.append(_cells([part], delimiter) * len(group.sources))
+        return list(map(delimiter.encode().join, zip(*columns, strict=True)))
 
 
-def _union(models: Iterable[dict[str, list[str]]], wanted: Callable[[str], bool]) -> list[str]:
+def _union(forms: Iterable[Form], fields: Sequence[str]) -> Iterable[str]:
     """Sorted, so that the order of the documents cannot change the header of a file that is continued."""
-    names = [[name for field in filter(wanted, own) for name in own[field]] for own in models]
-    return list(dict.fromkeys(chain.from_iterable(sorted(names))))
+    return chain(*sorted([name for field in fields for name in form.cells.get(field, ())] for form in forms))
 
 
-def _delimited(group: GroupResults, delimiter: str) -> list[bytes]:
-    """A column at a time, since a writer that looks at each cell would take most of a run."""
-    columns = [
-        _cells(label, delimiter)
-        if isinstance(label, list)
-        else _cells([label], delimiter) * len(group.sources)
-        for label in as_text(group.labels)
-    ]
-    numbers = encode_cells(group.report.numbers, delimiter)
-    return list(map(delimiter.encode().join, zip(*columns, numbers, strict=True)))
+def _plan(names: Sequence[str], form: Form) -> list[str | Index]:
+    """The columns as labels by name, and runs of numbers by their places; -1 for one that the model lacks."""
+    labels = {*Labels._fields, *form.cells.get(FORECAST_T, ())}
+    places = {
+        name: place
+        for field, cells in form.cells.items()
+        for name, place in zip(cells, form.places_of(field), strict=False)
+    }
+    plan: list[str | Index] = []
+    for is_label, run in groupby(names, labels.__contains__):
+        own = list(run)
+        plan += own if is_label else [np.array([places.get(name, -1) for name in own])]
+    return plan
+
+
+def _take(numbers: Floats, places: Index) -> Floats:
+    taken = numbers.take(places, axis=1)
+    taken[:, places < 0] = np.nan
+    return taken
 
 
 def _cells(column: Sequence[Any], delimiter: str) -> list[bytes]:
@@ -109,6 +133,8 @@ def _cells(column: Sequence[Any], delimiter: str) -> list[bytes]:
         text: text.encode() if _PLAIN(text) else encode_rows([[label]], delimiter)[:-1]
         for text, label in dict(zip(texts, column, strict=True)).items()
     }
+    if "None" in cells:
+        return [b"" if label is None else cells[text] for text, label in zip(texts, column, strict=True)]
     return list(map(cells.__getitem__, texts))
 
 

@@ -8,8 +8,10 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
+from itertools import product
 from operator import itemgetter
 from pathlib import Path
+from types import NoneType
 from typing import Any, BinaryIO
 
 import msgspec
@@ -237,9 +239,13 @@ class RewrittenOutput(Output):
         rows, mark = self._layout.rows(batch), self._mark
         self._store.spool(self.name, mark["chunks"], msgspec.json.encode(rows))
         mark |= {"chunks": mark["chunks"] + 1, "rows": mark["rows"] + len(rows)}
-        if "t" in mark["columns"]:
-            types = set(map(type, map(itemgetter(mark["columns"].index("t")), rows)))
+        for place in self._time_columns():
+            types = set(map(type, map(itemgetter(place), rows))) - {NoneType}
             mark["times"] = sorted({*mark["times"], *(kind.__name__ for kind in types)})
+
+    def _time_columns(self) -> list[int]:
+        names = self._layout.names
+        return [place for place, name in enumerate(names) if name == "t" or name.startswith("forecast_t_")]
 
     def prepare(self) -> None:
         self._store.set_mark("output", self.name, self._mark)
@@ -270,6 +276,6 @@ class RewrittenOutput(Output):
         with TableWriter(path) as writer:
             for rows in map(msgspec.json.decode, self._store.spooled(self.name)):
                 if as_time is not None:
-                    place = names.index("t")
-                    rows = [[*row[:place], as_time(row[place]), *row[place + 1 :]] for row in rows]
+                    for row, place in product(rows, self._time_columns()):
+                        row[place] = None if row[place] is None else as_time(row[place])
                 writer.write_cells(names, rows)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 from streamfilter.engine import Catalog, Engine, Options, Rejection
-from streamfilter.engine.fields import fields_of
+from streamfilter.engine.form import Outline, form_of
 from streamfilter.errors import InputError
 from streamfilter.local.files import Files
 from streamfilter.local.inputs import Input
@@ -107,9 +107,8 @@ def _may_repeat_fitted_rows(documents: Sequence[Document], source: Input) -> boo
 
 def _batch_rows(documents: Sequence[Document], options: Options) -> int:
     """Fewer rows at a time where results are large, so that memory stays bounded."""
-    m = max(document.model.state_dim for document in documents)
-    p = max(document.model.obs_dim for document in documents)
-    numbers = fields_of(m, p, options).width
+    forms = [form_of(outline, options) for outline in set(map(Outline.of, documents))]
+    numbers = max(form.width + 8 * sum(form.chosen.get("forecast_t", ())) for form in forms)
     replays = 1 + max(document.lateness for document in documents) // 8
     return min(max(_BATCH_NUMBERS // (numbers * replays), 1), BATCH_ROWS)
 

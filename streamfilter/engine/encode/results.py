@@ -1,19 +1,22 @@
 """The results of a batch as columns. Every way out starts from these: messages, table rows and metrics."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from streamfilter.engine.encode.template import encode_messages
-from streamfilter.engine.fields import Fields, Labels
+from streamfilter.engine.encode.messages import ChosenLabels, encode_messages
+from streamfilter.engine.fields import FORECAST_T, Labels
+from streamfilter.engine.form import Form
 from streamfilter.engine.layout import AT, DEGREES, GAP, LOGLIK, OUTLIER, SQUARES, STATUS, Index, Ints, Report
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.outcome import STATUSES, Health, Outcome, Rejection
 from streamfilter.engine.step.reading import report_p_values
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
+from streamfilter.model.clock.ahead import times_ahead
+from streamfilter.model.clock.clock import Clock
 
 Item = TypeVar("Item")
 
@@ -25,15 +28,26 @@ class GroupResults(NamedTuple):
 
     sources: Index  # (n,): the position in the batch of each result's message
     labels: Labels
-    fields: Fields
+    form: Form
     report: Report
     statuses: dict[str, int]
+    clock: Clock
+
+    def chosen_labels(self) -> ChosenLabels:
+        """The chosen fields that are not among the numbers. One that this model lacks is None."""
+        form = self.form
+        labels = {name: getattr(self.labels, name, None) for name in form.chosen if name not in form.shapes}
+        if FORECAST_T in labels:
+            (steps,) = form.chosen[FORECAST_T]
+            labels[FORECAST_T] = times_ahead(self.clock, self.labels.t, self.report.notes[:, AT], steps)
+        return labels
 
 
 def group_results(stepper: Stepper, arrivals: Arrivals, stepped: Stepped, ids: list[bytes]) -> GroupResults:
     """Complete the numbers of a step, and label them. `ids` are those of the whole batch."""
     group, report, notes = stepper.group, stepped.report, stepped.report.notes
-    report_p_values(report.scores, report.numbers, stepper.fields.offsets.p_value)
+    if "p_value" in stepper.form.chosen:
+        report_p_values(report.scores, report.numbers, stepper.form.offsets.p_value)
     sources, places = arrivals.positions[stepped.sources], arrivals.models[stepped.sources] >> 1
     counts = np.bincount(notes[:, STATUS]).tolist()
     statuses = {name: count for name, count in zip(STATUSES, counts, strict=False) if count}
@@ -47,7 +61,7 @@ def group_results(stepper: Stepper, arrivals: Arrivals, stepped: Stepped, ids: l
         gap=notes[:, GAP].tolist() if np.count_nonzero(notes[:, GAP]) else 0,
         revision=stepped.revisions,
     )
-    return GroupResults(sources, labels, stepper.fields, report, statuses)
+    return GroupResults(sources, labels, stepper.form, report, statuses, group.settings.schema.clock)
 
 
 def _times(times: list[Any], ticks: Ints, group: ModelGroup) -> list[Any]:
@@ -77,17 +91,19 @@ class Results:
         items = list(chain.from_iterable(map(items_of, self.groups)))
         return list(map(items.__getitem__, self._order))
 
-    def messages(self, encoding: str) -> list[bytes]:
-        """Each result as a "json" or "msgpack" map."""
+    def messages(self, encoding: str, schema_ids: Mapping[str, int] | None = None) -> list[bytes]:
+        """Each result in this `encoding`. `schema_ids` are as for `Engine`."""
         return self.in_order(
-            lambda one: encode_messages(one.labels, one.fields, one.report.numbers, encoding)
+            lambda one: encode_messages(
+                one.chosen_labels(), one.form, one.report.numbers, encoding, schema_ids
+            )
         )
 
-    def encode(self, encoding: str) -> Outcome:
+    def encode(self, encoding: str, schema_ids: Mapping[str, int] | None = None) -> Outcome:
         """The encoded results with their keys, and the counts and sums that a host's metrics need."""
         keys = self.in_order(lambda group: group.labels.series)
         sources = self.in_order(lambda group: group.sources.tolist())
-        outcome = Outcome(keys, self.messages(encoding), sources, self.rejections)
+        outcome = Outcome(keys, self.messages(encoding, schema_ids), sources, self.rejections)
         for group in self.groups:
             for status, count in group.statuses.items():
                 outcome.statuses[status] = outcome.statuses.get(status, 0) + count

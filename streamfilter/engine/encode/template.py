@@ -3,7 +3,6 @@
 A library that encodes a map for each result takes 17 times as long.
 """
 
-from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -13,20 +12,20 @@ import numpy as np
 from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.compile.primitives import copy_chunk
-from streamfilter.engine.fields import Fields, Labels
 from streamfilter.engine.layout import Bytes, Floats, Ints, array_header_size, encode_msgpack, plain_time
 
-_FLOAT = -1  # in `sources`: the next entry of `bits`, as a msgpack float
+FLOAT = -1  # in `sources`: the next entry of `bits`, as a binary float or null
 CHUNK = 16  # copies move whole chunks, so each buffer needs this many spare bytes at its end
 FRAME = 5  # bytes of a msgpack array32 or bin32 header
 
+# The cells of a table spell numbers as JSON does, and null as nothing. For Avro, lists hold encoded items.
+MSGPACK, AVRO, JSON, CELLS = range(4)
+HOLE = b"\xff\xfe\xfd\xfc"  # stands for a value while a template is made; it is not UTF-8, nor a length
 _EXPONENT = 0x7FF0_0000_0000_0000
 _QUOTE, _COMMA, _BACKSLASH, _BRACKET, _NULL = b'",\\]n'
-_MSGPACK, _JSON, _CELLS = range(3)  # the cells of a table spell numbers as JSON does, and null as nothing
-_HOLE = b"\xff\xfe\xfd\xfc"  # stands for a value while a template is made; it is not UTF-8, nor a length
 
 
-class _Template(NamedTuple):
+class Template(NamedTuple):
     """Before value j comes `fixed[edges[j]:edges[j + 1]]`. It is the next item of list `sources[j]`."""
 
     fixed: Bytes
@@ -39,54 +38,29 @@ _encode_json = msgspec.json.Encoder(enc_hook=plain_time).encode
 _split = msgspec.msgpack.Decoder(list[bytes]).decode
 
 
-def as_text(labels: Labels) -> Labels:
-    """The labels as JSON has them: series ids and dates are strings."""
-    series = [key.decode() for key in labels.series]
-    return labels._replace(series=series, t=msgspec.to_builtins(labels.t, enc_hook=plain_time))
-
-
-def encode_messages(labels: Labels, fields: Fields, numbers: Floats, encoding: str) -> list[bytes]:
-    """A "json" or "msgpack" map for each row of `numbers` (n, width)."""
-    if encoding == "json":
-        labels = labels._replace(series=[key.decode() for key in labels.series])
-    shared = tuple(... if isinstance(label, list) else label for label in labels)
-    lists = [label for label in labels if isinstance(label, list)]
-    return _fill(_message_template(shared, fields, encoding), lists, numbers)
-
-
 def encode_cells(numbers: Floats, delimiter: str) -> list[bytes]:
     """Each row of `numbers` (n, width) as delimited cells. One that is not finite is empty."""
     width = numbers.shape[1]
-    return _fill(_template(delimiter.encode().join([_HOLE] * width), [0] * width, _CELLS), [], numbers)
+    return fill(template_of(delimiter.encode().join([HOLE] * width), [0] * width, CELLS), [], numbers)
 
 
-@lru_cache(maxsize=256)
-def _message_template(labels: tuple[Any, ...], fields: Fields, encoding: str) -> _Template:
-    """The library encodes one result, with a hole for each value that differs between results."""
-    example = dict(zip(Labels._fields, labels, strict=True))
-    example |= {name: np.full(shape, ...).tolist() for name, shape in fields.shapes.items()}
-    lists = labels.count(...)
-    library, syntax, source = (
-        (msgspec.json, _JSON, lists) if encoding == "json" else (msgspec.msgpack, _MSGPACK, _FLOAT)
-    )
-    text = library.encode(example, enc_hook=lambda _: msgspec.Raw(_HOLE))
-    return _template(text, [*range(lists), *[source] * fields.width], syntax)
-
-
-def _template(text: bytes, sources: list[int], syntax: int) -> _Template:
-    pieces = text.split(_HOLE)
+def template_of(text: bytes, sources: list[int], syntax: int) -> Template:
+    pieces = text.split(HOLE)
     fixed = np.frombuffer(b"".join([*pieces, bytes(CHUNK)]), np.uint8)
-    return _Template(fixed, np.cumsum([0, *map(len, pieces)]), np.array(sources), syntax)
+    return Template(fixed, np.cumsum([0, *map(len, pieces)]), np.array(sources, np.int64), syntax)
 
 
-def _fill(template: _Template, lists: list[list[Any]], numbers: Floats) -> list[bytes]:
+def fill(template: Template, lists: list[list[Any]], numbers: Floats) -> list[bytes]:
+    """A message for each row of `numbers`. In JSON and cells, they count as one more of `lists`."""
     count, room = len(numbers), FRAME + len(template.fixed)
-    if template.syntax == _MSGPACK:
-        texts, opening = list(map(encode_msgpack, lists)), array_header_size(count)
+    if template.syntax < JSON:
+        texts = list(map(encode_msgpack, lists))
         room += 9 * numbers.shape[1]
     else:
-        texts, opening = list(map(_encode_json, [*lists, numbers.ravel().tolist()])), len("[")
-    cursors = np.array(list(accumulate(map(len, texts[:-1]), initial=opening)))
+        texts = list(map(_encode_json, [*lists, numbers.ravel().tolist()]))
+    # A list may have several items for each row, and then a longer header.
+    openings = [array_header_size(len(each)) for each in lists] if template.syntax < JSON else len("[")
+    cursors = np.array([0, *accumulate(map(len, texts))][:-1], np.int64) + np.array(openings, np.int64)
     text = np.frombuffer(b"".join([*texts, bytes(CHUNK)]), np.uint8)
     out = np.empty(FRAME + count * room + len(text), np.uint8)
     return _split(out.data[: _fill_rows(template, text, cursors, numbers.view(np.int64), out)])
@@ -142,13 +116,13 @@ def _json_length(text: Bytes, at: int) -> int:
 
 
 @kernel
-def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out: Bytes) -> int:
+def _fill_rows(template: Template, text: Bytes, cursors: Ints, bits: Ints, out: Bytes) -> int:
     """Write one message per row of `bits`, framed as a msgpack array of binaries. Returns the bytes used.
 
     `text` holds encoded lists of scalars, and `cursors` the position of the next item in each.
     """
     fixed, edges, sources, syntax = template
-    is_json = syntax != _MSGPACK
+    is_json = syntax >= JSON
     out[0] = 0xDD
     _put_big_endian(out, any_int(1), len(bits), any_int(4))
     at = FRAME
@@ -159,18 +133,27 @@ def _fill_rows(template: _Template, text: Bytes, cursors: Ints, bits: Ints, out:
         for j in range(len(sources)):
             at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
             source = sources[j]
-            if source == _FLOAT:
+            if source == FLOAT:
                 value = bits[row, unsigned(column)]
                 column += 1
                 finite = value & _EXPONENT != _EXPONENT
-                out[unsigned(at)] = 0xCB if finite else 0xC0
-                _put_big_endian(out, at + 1, value, any_int(8))
+                if syntax == AVRO:
+                    out[unsigned(at)] = 2 if finite else 0  # the branch of ["null", "double"]
+                    for byte in range(8):
+                        out[unsigned(at + 1 + byte)] = value >> (8 * byte)
+                else:
+                    out[unsigned(at)] = 0xCB if finite else 0xC0
+                    _put_big_endian(out, at + 1, value, any_int(8))
                 at += 9 if finite else 1
                 continue
             start = cursors[source]
             length = _json_length(text, start) if is_json else _msgpack_length(text, start)
             cursors[source] = start + length + is_json
-            if syntax == _CELLS and text[start] == _NULL:
+            if syntax == CELLS and text[start] == _NULL:
+                continue
+            if syntax == AVRO:
+                header = 1 + (1 << (int(text[start]) - 0xC4))
+                at = copy_bytes(out, at, text, start + header, length - header)
                 continue
             copy_bytes(out, at, text, start, length)
             if 0xC4 <= text[start] <= 0xC6:

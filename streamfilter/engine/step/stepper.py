@@ -7,7 +7,7 @@ import numpy as np
 
 from streamfilter.engine import layout, outcome
 from streamfilter.engine.decode.readings import Readings
-from streamfilter.engine.fields import fields_of
+from streamfilter.engine.form import form_of
 from streamfilter.engine.layout import (
     AT,
     DEFERRED,
@@ -81,10 +81,10 @@ class Stepper:
         self.group, self.options = group, options
         settings = group.settings
         dims, clock = settings.dims, settings.schema.clock
-        self.fields = fields_of(dims[0], dims[1], options, settings.adaptive)
+        self.form = form_of(settings.outline, options)
         self.oversize: Problem | None = None
         record = largest_record(dims, settings.lateness, options.horizon)
-        if max(record, self.fields.most_bytes) > MAX_RECORD_BYTES:
+        if max(record, self.form.most_bytes) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
         self._rules = Rules(
@@ -94,9 +94,9 @@ class Stepper:
             gate=settings.outlier_threshold,
             transform=TRANSFORMS.index(settings.schema.transform),
             factored=options.method == "square_root",
-            horizon=int(options.horizon),
+            horizon=self.form.horizon,
             interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),
-            at=self.fields.offsets,
+            at=self.form.offsets,
         )
         self._planned_rules = self._rules._replace(ordinary_gap=ENDLESS)
         work = np.zeros(WORK.size(dims))
@@ -107,7 +107,7 @@ class Stepper:
 
     def empty_report(self, count: int) -> Report:
         notes = np.empty((count, layout.NOTES), np.int64)
-        return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.fields.width)))
+        return Report(notes, np.empty((count, layout.SCORES)), np.empty((count, self.form.width)))
 
     def _run(self, rules: Rules, rows: Rows, batch: Batch) -> Report:
         group, report = self.group, self.empty_report(len(batch.sources))

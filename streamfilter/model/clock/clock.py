@@ -176,10 +176,10 @@ class Clock:
         if self.period is None:
             return tick
         if self.step.on_calendar:
-            return self._calendar_label(self._grid_point(tick))
+            return self._calendar_label(self.grid_point(tick))
         micros = tick if self.continuous else tick * self.step.size + self._phase[0]
         if isinstance(self.origin, int | float):
-            return self._epoch_number(micros)
+            return self.epoch_number(micros)
         moment = to_datetime(micros + int(zone_offsets(self.zone, np.array([micros]), local=False)[0]))
         if self.zone is UTC:
             naive = self._start is not None and self._start.forms[0] != OFFSET
@@ -330,8 +330,8 @@ class Clock:
         index: Ints = 5 * weeks + np.minimum(weekday, 4)
         return index
 
-    def _grid_point(self, tick: int) -> datetime:
-        """The local time of a calendar tick."""
+    def grid_point(self, tick: int) -> datetime:
+        """The local time of a `tick`, under a period of days or months."""
         size = self.step.size
         if self.step.days:
             return to_datetime(int(days_of_ticks(np.array([tick]), self.step.days)[0]) * DAY + self._phase[0])
@@ -354,7 +354,7 @@ class Clock:
         if isinstance(origin, int | float):
             if self._origin_as_date is None:
                 aware = point.replace(tzinfo=self.zone) - datetime.fromtimestamp(0, UTC)
-                return self._epoch_number(aware // MICROSECOND)
+                return self.epoch_number(aware // MICROSECOND)
             if origin < 10_000:
                 return point.year if point.month == 1 else round(point.year + (point.month - 1) / 12, 4)
             month = point.year * 100 + point.month
@@ -366,7 +366,8 @@ class Clock:
                 return f"{point.year:04}-Q{(point.month + 2) // 3}"
         return point.isoformat().removesuffix("T00:00:00")
 
-    def _epoch_number(self, micros: int) -> int | float:
+    def epoch_number(self, micros: int) -> int | float:
+        """`micros` since 1970, in the `epoch_unit`."""
         whole, rest = divmod(micros * 1000, NANOSECONDS[self.epoch_unit])
         return micros * 1000 / NANOSECONDS[self.epoch_unit] if rest else whole
 
