@@ -7,6 +7,7 @@ import pytest
 
 import offline
 import streamfilter
+from streamfilter.cli.main import program
 
 ALL_HELP = """
 import sys
@@ -31,3 +32,13 @@ def test_every_export_is_listed_and_loads(package):
     assert dir(package) == sorted(package.__all__) != []
     assert [getattr(package, name).__name__ for name in package.__all__] == package.__all__
     assert not hasattr(package, "no_such_name")
+
+
+def test_out_and_output_stand_for_each_other():
+    writers = {}
+    for name in program.list_commands(None):
+        for parameter in program.get_command(None, name).params:
+            if {"--out", "--output"} & set(parameter.opts):
+                writers[name] = set(parameter.opts)
+    assert writers.keys() >= {"run", "fit", "forecast", "smooth", "simulate"}
+    assert all(flags == {"--out", "--output", "-o"} for flags in writers.values())
