@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from streamfilter.engine.fields import FIELDS, FORECASTS
 from streamfilter.errors import InputError
@@ -65,8 +66,7 @@ def _checked_fields(given: Sequence[str], horizon: int) -> tuple[str, ...]:
 
 
 def _cure(name: str) -> str:
-    guess = suggestion(name, FIELDS)
     field = max((field for field in FIELDS if name.startswith(f"{field}_")), key=len, default=None)
-    if field and (name[-1].isdigit() or not guess.startswith("did you mean")):
+    if field and (name[-1].isdigit() or not get_close_matches(name[:100], FIELDS, cutoff=0.85)):
         return f"a table's columns are chosen by their field: did you mean {field!r}?"
-    return guess
+    return suggestion(name, FIELDS)

@@ -5,6 +5,7 @@ from unittest import mock
 import pandas as pd
 import pytest
 
+import streamfilter as sf
 from streamfilter.engine import Options
 from streamfilter.errors import InputError
 from streamfilter.local.layouts import ResultLayout
@@ -16,7 +17,8 @@ from tests.local.test_tables import READERS
 from tests.release.stored import RUNS, unpack
 from tests.release.support import expected
 
-FLEET = [Document(LEVEL, series="a", adaptive=True), TREND]
+QUARTERLY = sf.structural(4, trend="level").with_params([1.0, 0.1, 0.01])
+FLEET = [Document(QUARTERLY, series="a", adaptive=True), TREND]
 
 
 def test_new_fields_follow_every_released_column_of_a_mixed_fleet(folder):

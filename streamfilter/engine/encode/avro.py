@@ -35,7 +35,7 @@ def _fields(form: Form) -> Iterator[tuple[str, str, tuple[int, ...]]]:
         taken: set[str] = set()
         for field, cells in form.cells.items():
             for cell in cells:
-                yield distinct(re.sub("[^A-Za-z0-9_]", "_", cell), taken), field, ()
+                yield distinct(re.sub("[^A-Za-z0-9]+", "_", cell).rstrip("_"), taken), field, ()
         return
     yield from ((field, field, shape) for field, shape in form.chosen.items())
     if form.by_default and "rarity" not in form.chosen:  # so that all models have one schema

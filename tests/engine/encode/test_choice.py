@@ -90,9 +90,12 @@ def test_fastavro_reads_the_same_results(fields, horizon, flat):
         if "rarity" not in row:
             assert found.pop("rarity", None) is None
         assert list(map(repr, found.values())) == list(map(repr, row.values()))
-        assert [name.rstrip("_") for name in found] == [
-            name.replace("°", "_").replace("µ", "_") for name in row
-        ]
+        assert list(map(letters, found)) == list(map(letters, row))
+        assert all(name.isascii() and name.isidentifier() for name in found)
+
+
+def letters(name):
+    return [each for each in name if each.isascii() and each.isalnum()]
 
 
 def test_avro_is_bare_without_ids_and_a_timestamp_is_text():
