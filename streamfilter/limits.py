@@ -13,3 +13,5 @@ MAX_COLUMNS = 100_000  # of a table; a spreadsheet holds 16,384
 MAX_INFLATION = 100  # times its size that a compressed file may inflate to; tables reach 5 to 30
 ANY_INFLATION_BYTES = 64 * 1024 * 1024  # up to here the ratio does not count
 MAX_HELD_BYTES = 512 * 1024 * 1024  # of a compressed file whose content is held in memory
+MAX_READINGS = 10_000  # that a source makes of one record
+MAX_READINGS_BYTES = 8 * 1024 * 1024  # of them together

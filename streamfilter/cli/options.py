@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import reduce, wraps
 from inspect import signature
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -16,6 +17,7 @@ Decorator = Callable[[Command], Command]
 TABLE_FORMATS = click.Choice(["csv", "tsv", "jsonl", "parquet", "xlsx"])
 DATA_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
 _OUTPUT_FLAGS = ("--out", "--output", "-o")
+SOURCE_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -106,6 +108,16 @@ def _date_format(context: click.Context, parameter: click.Parameter, value: str 
     return value
 
 
+def _dump_rules(context: click.Context, parameter: click.Parameter, value: Path | None) -> object:
+    if value is None:
+        return None
+    from streamfilter.sources.dumps import dump_rules
+    from streamfilter.sources.source import read_source
+    from streamfilter.tables.options import LineRules
+
+    return LineRules(*dump_rules(read_source(value)))
+
+
 table_options = settings_group(
     "reading",
     "streamfilter.tables:ReadOptions",
@@ -114,6 +126,9 @@ table_options = settings_group(
         "format",
         type=TABLE_FORMATS,
         help="The file's format, if its content does not show it.",
+    ),
+    option(
+        "--source", type=SOURCE_FILE, callback=_dump_rules, help="Read a dump of a topic by this source file."
     ),
     option("--charset", metavar="NAME", help="The file's text encoding, such as cp1252."),
     option(

@@ -7,12 +7,20 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from streamfilter.errors import Problem
 from streamfilter.text.durations import parse_period
 
 if TYPE_CHECKING:
     from streamfilter.model.document import Document
 
 Note = Callable[[str], None]  # tells the user of a guess that was made
+
+
+class LineRules(NamedTuple):
+    """How each line of a dump becomes rows, and the problem of what cannot be read in it."""
+
+    columns: tuple[str, ...]
+    read: Callable[[str], Sequence[dict[str, Any] | Problem]]
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class ReadOptions:
         order: "time" sorts the rows, "file" keeps their order, and "auto" decides by format and model.
         missing: Further words and numbers that stand for a missing value, such as "-9999".
         one_series: Whether to read rows as one series even if an unused column seems to tell several apart.
+        source: For a dump of a topic, the rules that `--source` gives. "auto" then sorts the rows.
     """
 
     format: str | None = None
@@ -44,6 +53,7 @@ class ReadOptions:
     order: str = "auto"
     missing: tuple[str, ...] = ()
     one_series: bool = False
+    source: LineRules | None = None
 
 
 class Reach(NamedTuple):

@@ -200,6 +200,8 @@ class Table:
     def _unsorted_until(self, start: Cursor) -> Cursor | None:
         """The end of the rows that have to be sorted, or None if the file's order stands."""
         order = self._options.order
+        if order == "auto" and self._options.source:  # a dump has one partition after another
+            order = "time"
         if self._layout.stacked:  # sorting brings the variables of a period together
             return max((block.end for block in self._file.blocks(start)), default=start)
         if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):

@@ -11,6 +11,7 @@ import msgspec
 from streamfilter.engine.outcome import MALFORMED, TOO_LARGE
 from streamfilter.errors import InputError, Problem, Problems
 from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING
+from streamfilter.text.paths import follow
 
 Value: TypeAlias = bytes | Mapping[str, Any] | None
 Fields: TypeAlias = dict[str, list[Any]]  # by name, the field's value in each message
@@ -79,7 +80,8 @@ class Parser:
             return cells
         nested = map(attrgetter(self._slots[head]), rows)
         return [
-            _follow(tree, path) if cell is ABSENT else cell for cell, tree in zip(cells, nested, strict=True)
+            follow(tree, path, ABSENT) if cell is ABSENT else cell
+            for cell, tree in zip(cells, nested, strict=True)
         ]
 
     def _reader(self, value: Value) -> Callable[[Any], Any]:
@@ -165,16 +167,3 @@ def _oversize(value: bytes) -> Problem | None:
 
 def _problem(error: Exception) -> Problem:
     return _TOO_DEEP if isinstance(error, RecursionError) else Problem(MALFORMED, str(error))
-
-
-def _follow(tree: Any, path: list[str]) -> Any:
-    for step in path:
-        if tree is None:
-            return None
-        if isinstance(tree, dict | Mapping):
-            tree = tree.get(step, ABSENT)
-        elif isinstance(tree, list) and step.isdecimal() and int(step) < len(tree):
-            tree = tree[int(step)]
-        else:
-            return ABSENT
-    return tree

@@ -1,5 +1,6 @@
 """Times as messages spell them, read into microseconds. Nothing here knows the grid."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -159,6 +160,20 @@ def calendar_number(number: float, period: Period) -> date | None:
 def likely_unit(number: float) -> str | None:
     """The epoch unit in which a number falls between 1973 and 2286."""
     return next((unit for unit, size in NANOSECONDS.items() if 1e17 <= abs(number) * size < 1e19), None)
+
+
+def epoch_seconds(time: object) -> float:
+    """A time's place among others, where no model says what its unit and zone are. Steps stay as they are.
+
+    Raises ValueError, OverflowError or TypeError for what no model could read.
+    """
+    number = as_number(time)
+    if number is None:
+        micros, _, offset = _read_date(time)
+        return (micros - offset) / SECOND
+    if not math.isfinite(number):
+        raise ValueError(number)
+    return number / (10**9 // NANOSECONDS[likely_unit(number) or "s"])
 
 
 @dataclass(frozen=True)

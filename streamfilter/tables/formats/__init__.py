@@ -12,7 +12,7 @@ from streamfilter.tables.formats.base import TableFile
 from streamfilter.tables.formats.binary import ParquetFile, WorkbookFile
 from streamfilter.tables.formats.delimited import DelimitedFile
 from streamfilter.tables.formats.dialect import DELIMITERS, split_line
-from streamfilter.tables.formats.jsonlines import JsonDocumentFile, JsonLinesFile, is_one_object
+from streamfilter.tables.formats.jsonlines import DumpFile, JsonDocumentFile, JsonLinesFile, is_one_object
 from streamfilter.tables.formats.lines import CHUNK_BYTES, TextInput
 from streamfilter.tables.formats.packed import ZIP, check_inflation, codec_of, inflating, spool, unzipped
 from streamfilter.tables.header import HEAD_ROWS, count_names
@@ -91,6 +91,8 @@ def open_file(
         if re.match(magic, head, re.DOTALL):
             raise InputError(f"{name} is {reason}")
     kind = options.format or _BINARY.get(head[:4])
+    if options.source and kind not in (None, "jsonl"):
+        raise InputError(f"--source reads text with one message a line, but {name} is read as {kind}")
     if kind in _BINARY.values():
         local = origin if isinstance(origin, Path) else spool(head, origin, stack)
         if kind == "parquet":
@@ -98,10 +100,13 @@ def open_file(
         return WorkbookFile(name, local, options, wanted, note, stack)
     charset = options.charset or pinned.get("charset")
     text = TextInput(name, origin, head, charset, [*wanted.names, *sorted(wanted.series_ids)[:100]], note)
-    kind = kind or _text_format(text, (text.path or Path(path)).suffix.lower(), wanted)
-    if kind in ("csv", "tsv"):
+    if not options.source:
+        kind = kind or _text_format(text, (text.path or Path(path)).suffix.lower(), wanted)
+    if options.source:
+        file: TableFile = DumpFile(text, options.source)
+    elif kind in ("csv", "tsv"):
         delimiter = options.delimiter or pinned.get("delimiter") or ("\t" if kind == "tsv" else None)
-        file: TableFile = DelimitedFile(text, options, wanted, delimiter, note)
+        file = DelimitedFile(text, options, wanted, delimiter, note)
     elif kind == "json":
         file = JsonDocumentFile(text, wanted, options.sheet, packed, note)
     else:

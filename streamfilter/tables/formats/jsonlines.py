@@ -14,7 +14,8 @@ from streamfilter.tables.formats.lines import LineFile, LineReader, TextInput
 from streamfilter.tables.formats.nested import find_rows, wraps_rows
 from streamfilter.tables.formats.packed import check_held
 from streamfilter.tables.header import HEAD_ROWS
-from streamfilter.tables.options import Note, Wanted
+from streamfilter.tables.options import LineRules, Note, Wanted
+from streamfilter.text.paths import follow
 
 _decode = msgspec.json.Decoder(dict).decode
 _LIST = re.compile(r'":\s*\[\s*[{"\[]|"t(?:ime\w*)?":\s*\[')  # of rows or of times
@@ -39,16 +40,7 @@ class _MessageFile(TableFile):
         if "." not in column:
             return [record.get(column) for record in block.records]
         path = column.split(".")
-        return [record[column] if column in record else _follow(record, path) for record in block.records]
-
-
-def _follow(value: Any, path: list[str]) -> Any:
-    for step in path:
-        if isinstance(value, list) and step.isdecimal() and int(step) < len(value):
-            value = value[int(step)]
-        else:
-            value = value.get(step) if isinstance(value, dict) else None
-    return value
+        return [follow(record, path) for record in block.records]
 
 
 class JsonLinesFile(_MessageFile, LineFile):
@@ -63,6 +55,26 @@ class JsonLinesFile(_MessageFile, LineFile):
 
     def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
         return _parse_lines(lines, reader.cursor.line + 1), len(lines)
+
+
+class DumpFile(JsonLinesFile):
+    """Other people's messages, one a line, as the rows that a source makes of them."""
+
+    def __init__(self, text: TextInput, rules: LineRules) -> None:
+        LineFile.__init__(self, text)
+        self.columns, self._read = list(rules.columns), rules.read
+
+    def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
+        records: list[dict[str, Any]] = []
+        numbers, texts, broken = [], [], {}
+        for number, line in enumerate(lines, reader.cursor.line + 1):
+            for row in self._read(line.strip()):
+                if isinstance(row, Problem):
+                    broken[len(records)] = row
+                records.append({} if isinstance(row, Problem) else row)
+                texts.append(line if isinstance(row, Problem) else json.dumps(row))
+                numbers.append(number)
+        return RawBlock(records, numbers, broken=broken, texts=texts), len(lines)
 
 
 def _parse_lines(lines: list[str], first: int) -> RawBlock:
