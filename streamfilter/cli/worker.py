@@ -3,12 +3,14 @@
 import os
 import signal
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import click
 
 from streamfilter.cli.connecting import duration, kafka_options, sizing_options
-from streamfilter.cli.options import engine_options, fields_given, option
+from streamfilter.cli.options import SOURCE_FILE, engine_options, fields_given, option
+from streamfilter.cli.registry import registry_options
 from streamfilter.errors import InputError
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -17,6 +19,8 @@ _SECONDS = click.FloatRange(1, 900)
 
 @click.command()
 @kafka_options
+@option("--source", type=SOURCE_FILE, help="Also make the observations from other topics, by this file.")
+@registry_options
 @sizing_options
 @engine_options
 @option("--encoding", type=click.Choice(["msgpack", "json"]), default="msgpack", help="Of the results.")
@@ -49,7 +53,7 @@ _SECONDS = click.FloatRange(1, 900)
 @option("--http", metavar="HOST:PORT", help="For metrics and probes, or `off`.  [default: 127.0.0.1:9464]")
 @option("--log-format", type=click.Choice(["text", "json"]), default="text")
 @option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
-def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> None:
+def worker(source: Path | None, http: str | None, log_format: str, log_level: str, **given: Any) -> None:
     """Filter a Kafka topic, exactly once.
 
     Workers with the same --app share the input's partitions. Each runs until SIGTERM or Ctrl-C, and
@@ -68,14 +72,17 @@ def worker(http: str | None, log_format: str, log_level: str, **given: Any) -> N
     from streamfilter.monitor.logs import configure_logs
     from streamfilter.monitor.metrics import Metrics
     from streamfilter.monitor.server import serve
+    from streamfilter.sources.source import read_source
 
+    given["source"] = source and read_source(source)
     settings = WorkerSettings(options=Options(**fields_given(Options, given)), **given)
     configure_logs(log_format, log_level)
     metrics = Metrics()
     try:
         with nullcontext() if http == "off" else serve(http, metrics):
+            service = Worker(settings, metrics)  # refuses a source before the kernels are compiled
             prepare_process(settings.options)
-            run(Worker(settings, metrics).run(STOP_SIGNALS))
+            run(service.run(STOP_SIGNALS))
     except InputError as error:
         if log_format == "text":
             raise

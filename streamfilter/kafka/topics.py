@@ -42,6 +42,11 @@ _COMPACTED = (
 )
 
 
+def check_name(what: str, name: str, longest: int = 249) -> None:
+    if not _NAME.fullmatch(name) or len(name) > longest:
+        raise InputError(f"{what} {name!r}: use up to {longest} letters, digits, '.', '_' and '-'")
+
+
 @dataclass(frozen=True)
 class App:
     """The names of one application's topics.
@@ -63,9 +68,8 @@ class App:
     input_topic: str | None = None
 
     def __post_init__(self) -> None:
-        for flag, name, longest in (("--app", self.name, 200), ("--input", self.input, 249)):
-            if not _NAME.fullmatch(name) or len(name) > longest:
-                raise InputError(f"{flag} {name!r}: use up to {longest} letters, digits, '.', '_' and '-'")
+        check_name("--app", self.name, 200)
+        check_name("--input", self.input)
         if self.input in (*self.outputs, self.models):
             raise InputError(f"--input {self.input} is one of the application's own topics: name another")
 
@@ -93,6 +97,16 @@ class App:
     def models(self) -> str:
         """`NAME.models`."""
         return f"{self.name}.models"
+
+    @property
+    def source_state(self) -> str:
+        """`NAME.source-state`, which only an application with a source has."""
+        return f"{self.name}.source-state"
+
+    @property
+    def source_group(self) -> str:
+        """The source's consumer group, and the beginning of its transactional ids."""
+        return f"{self.name}:source"
 
     @property
     def outputs(self) -> tuple[str, str, str]:
@@ -239,9 +253,30 @@ async def check_for_worker(client: Client, app: App) -> dict[str, Topic]:
             "set cleanup.policy=delete on it"
         )
     for name in app.outputs:
-        if topics[name].max_bytes < SMALLEST_LIMIT:
-            raise TopicUnfitError(
-                f"topic {name} takes only {topics[name].max_bytes} bytes: "
-                f"raise its max.message.bytes to at least {SMALLEST_LIMIT}"
-            )
+        _require_room(topics[name])
+    return topics
+
+
+def _require_room(topic: Topic) -> None:
+    if topic.max_bytes < SMALLEST_LIMIT:
+        raise TopicUnfitError(
+            f"topic {topic.name} takes only {topic.max_bytes} bytes: "
+            f"raise its max.message.bytes to at least {SMALLEST_LIMIT}"
+        )
+
+
+async def create_source_state(client: Client, app: App, sizing: Sizing) -> None:
+    if await partition_counts(client, [app.source_state]):
+        return
+    if not sizing.create_topics:
+        raise InputError(f"there is no topic {app.source_state}: create it, or pass --create-topics")
+    await create_topics(client, {app.source_state: Layout(1, *_COMPACTED)}, sizing.replication_factor)
+
+
+async def check_for_source(client: Client, app: App, read: str) -> dict[str, Topic]:
+    """As `check_for_worker`, for a source that reads this topic."""
+    topics = await check_for_worker(client, app) | await describe_topics(client, [app.source_state, read])
+    _require_compacted(topics[app.source_state])
+    for name in (app.input, app.source_state):
+        _require_room(topics[name])
     return topics

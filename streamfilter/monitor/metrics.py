@@ -103,7 +103,7 @@ class Metrics(Collector):
         self._latency_sum = 0.0
         outcomes, causes = (*STATUSES, "dead_letter"), ("fenced", "timeout", "error")
         self._records = self._counter("records", "Results and dead letters committed.", outcome=outcomes)
-        self._dead_letters = self._counter("dead_letters", "Dead letters committed.", reason=CODES)
+        self.dead_letters = self._counter("dead_letters", "Dead letters committed.", reason=CODES)
         self.recoveries = self._counter("recoveries", "Times a partition started over.", cause=causes)
         self.restores = self._counter("restores", "Partitions restored.")
         self.restored_records = self._counter("restored_records", "State records read in restores.")
@@ -173,7 +173,7 @@ class Metrics(Collector):
             self._records.labels(status).inc(count)
         for reason, count in reasons.items():
             self._records.labels("dead_letter").inc(count)
-            self._dead_letters.labels(reason).inc(count)
+            self.dead_letters.labels(reason).inc(count)
         for by_model in health:
             for name, sums in by_model.items():
                 label = name if name in self._versions else OTHER_MODELS

@@ -11,6 +11,8 @@ from streamfilter.kafka.topics import App, Sizing
 from streamfilter.kafka.worker.follower import ModelFollower
 from streamfilter.kafka.worker.losses import Loss
 from streamfilter.monitor.metrics import Metrics
+from streamfilter.sources.formats import Registry
+from streamfilter.sources.source import Source
 
 LARGE_JOBS = 4
 
@@ -30,6 +32,8 @@ class WorkerSettings:
     compression: str = "none"
     skip_lost_state: bool = False
     skip_lost_results: bool = False
+    source: Source | None = None
+    registry: Registry | None = None
 
     @property
     def accepted_losses(self) -> set[Loss]:

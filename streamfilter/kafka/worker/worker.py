@@ -14,10 +14,12 @@ from streamfilter.kafka.client.links import on_throttled
 from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.failures import Backoff, Outage, TopicUnfitError
 from streamfilter.kafka.state import is_void, look_up
-from streamfilter.kafka.topics import check_for_worker, create_missing, widen_unused
+from streamfilter.kafka.topics import check_for_worker, create_missing, create_source_state, widen_unused
 from streamfilter.kafka.worker.context import WorkerContext, WorkerSettings
 from streamfilter.kafka.worker.follower import ModelFollower
 from streamfilter.kafka.worker.partition import PartitionTask
+from streamfilter.kafka.worker.source.service import SourceService
+from streamfilter.kafka.worker.task import Task
 from streamfilter.kafka.worker.watch import Watch
 from streamfilter.monitor.metrics import Metrics, Phase
 
@@ -41,6 +43,7 @@ class Worker:
         )
         self._context = WorkerContext(settings, self._models, self._membership, metrics, outage)
         self._watch = Watch(self._context)
+        self._source = settings.source and SourceService(self._context, settings.source, self._adopt)
         self._tasks: dict[int, PartitionTask] = {}
         self._jobs: set[asyncio.Task[Any]] = set()  # of those tasks, and of tasks that are still ending
         self._ending = asyncio.Event()
@@ -71,6 +74,8 @@ class Worker:
             log.info("stopping")
             for task in self._tasks.values():
                 task.stop()
+            if self._source:
+                self._source.stop()
             if self._jobs:
                 await asyncio.wait(self._jobs, timeout=DRAIN_SECONDS)
         finally:
@@ -83,7 +88,8 @@ class Worker:
 
     async def _serve(self) -> None:
         await self._prepare_topics()
-        companions = [asyncio.create_task(job) for job in (self._models.run(), self._watch.run())]
+        of_source = (self._source.watch(), self._source.take_part()) if self._source else ()
+        companions = [asyncio.create_task(job) for job in (self._models.run(), self._watch.run(), *of_source)]
         for job in companions:
             job.add_done_callback(self._on_done)
         try:
@@ -104,6 +110,8 @@ class Worker:
                         log.warning("%s", line)
                     await widen_unused(client, app)
                     await check_for_worker(client, app)
+                    if self._source:
+                        await create_source_state(client, app, self._settings.sizing)
                     return
             except TopicUnfitError as error:
                 raise InputError(str(error)) from None
@@ -128,9 +136,12 @@ class Worker:
         for partition in self._tasks.keys() - partitions:
             self._tasks.pop(partition).stop()
         for partition in partitions - self._tasks.keys():
-            task = self._tasks[partition] = PartitionTask(self._context, partition)
-            self._jobs.add(task.job)
-            task.job.add_done_callback(self._on_done)
+            self._tasks[partition] = PartitionTask(self._context, partition)
+            self._adopt(self._tasks[partition])
+
+    def _adopt(self, task: Task) -> None:
+        self._jobs.add(task.job)
+        task.job.add_done_callback(self._on_done)
 
     def _on_done(self, job: asyncio.Task[Any]) -> None:
         self._jobs.discard(job)
@@ -156,4 +167,4 @@ class Worker:
             return "waiting for a model"
         if self._metrics.phases()[Phase.RUNNING] < len(self._tasks):
             return "restoring partitions"
-        return None
+        return self._source.obstacle() if self._source else None
