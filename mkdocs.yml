@@ -30,6 +30,7 @@ nav:
       - guides/versions.md
   - "Guides: Kafka":
       - guides/kafka.md
+      - guides/sources.md
       - guides/refit.md
       - guides/monitor.md
       - guides/security.md
@@ -47,6 +48,7 @@ nav:
       - reference/commands.md
       - reference/documents.md
       - reference/files.md
+      - reference/sources.md
       - reference/formats.md
       - reference/messages.md
       - reference/dead-letters.md

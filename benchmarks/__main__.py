@@ -11,6 +11,7 @@ import click
 BENCHMARKS = {
     **dict.fromkeys(("loglik", "step", "update", "fit_many", "fit"), "library"),
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
+    "source": "sources",
     **dict.fromkeys(("million", "file", "growth"), "scale"),
 }
 GROUPS = tuple(dict.fromkeys(BENCHMARKS.values()))

@@ -30,9 +30,9 @@ _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class Worker:
     """`streamfilter worker` with its default settings."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, *more: object) -> None:
         self._port = free_port()
-        options = ("--http", self._port, "--encoding", pipeline.workload.encoding)
+        options = ("--http", self._port, "--encoding", pipeline.workload.encoding, *more)
         self.process = pipeline.start((*STREAMFILTER, "worker", *_address(pipeline), *options))
 
     def metric(self, name: str, **labels: str) -> float:
@@ -53,7 +53,7 @@ def _address(pipeline: Pipeline) -> tuple[str, ...]:
     return "-b", pipeline.bootstrap, "--app", pipeline.app
 
 
-def _folder(pipeline: Pipeline) -> Path:
+def scratch_folder(pipeline: Pipeline) -> Path:
     return Path(pipeline.enter_context(tempfile.TemporaryDirectory(prefix="streamfilter-bench-")))
 
 
@@ -63,14 +63,18 @@ def _model(workload: Workload) -> tuple[object, ...]:
     return workload.documents[0].version, *variances, data.START_COV[0, 0]
 
 
+def publish(pipeline: Pipeline) -> None:
+    models = scratch_folder(pipeline) / "models.jsonl"
+    write_documents(models, pipeline.workload.documents)
+    with Process((*STREAMFILTER, "publish", models, *_address(pipeline))) as command:
+        command.finish()
+
+
 @contextmanager
 def published(broker: LocalCluster, workload: Workload) -> Iterator[Pipeline]:
     """Topics and models, with no worker yet."""
     with Pipeline(broker, workload, "streamfilter") as pipeline:
-        models = _folder(pipeline) / "models.jsonl"
-        write_documents(models, workload.documents)
-        with Process((*STREAMFILTER, "publish", models, *_address(pipeline))) as publish:
-            publish.finish()
+        publish(pipeline)
         yield pipeline
 
 
@@ -89,7 +93,7 @@ def kafka_streams(
     jars = f"{maven_jars(PEERS / 'streams-pom.xml')}/*"
     with Pipeline(broker, workload, f"Kafka Streams, committing every {commit_ms:,} ms") as pipeline:
         pipeline.create_topics()
-        folder = _folder(pipeline)
+        folder = scratch_folder(pipeline)
         subprocess.run(["javac", "-cp", jars, "-d", folder, PEERS / "TrendFilter.java"], check=True)
         arguments = (pipeline.bootstrap, pipeline.app, folder / "state", commit_ms, *_model(workload))
         pipeline.start(("java", *STREAMS_JVM, "-cp", f"{jars}:{folder}", "TrendFilter", *arguments))
@@ -111,6 +115,6 @@ def bare_copy(broker: LocalCluster, workload: Workload, result_bytes: int) -> It
 def quix(broker: LocalCluster, workload: Workload) -> Iterator[Pipeline]:
     with Pipeline(broker, workload, "Quix Streams with filterpy") as pipeline:
         pipeline.create_topics()
-        arguments = (pipeline.bootstrap, pipeline.app, _folder(pipeline), *_model(workload))
+        arguments = (pipeline.bootstrap, pipeline.app, scratch_folder(pipeline), *_model(workload))
         pipeline.start((sys.executable, PEERS / "quix_filterpy.py", *arguments))
         yield pipeline

@@ -58,6 +58,6 @@ class Workload:
 
     def _result(self, series: str, last: int) -> Any:
         key = series.encode()
-        history = self.y[: last + 1, int(series.rpartition("-")[2])].tolist()
+        history = self.y[: last + 1, self.keys.index(key)].tolist()
         rows = [{"t": t, "y": y} for t, y in enumerate(history)]
         return msgspec.msgpack.decode(Engine(self._catalog).process([key] * len(rows), rows).values[-1])
