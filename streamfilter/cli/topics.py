@@ -9,6 +9,7 @@ import click
 
 from streamfilter.cli.connecting import duration, kafka_options, sizing_options
 from streamfilter.cli.options import DATA_FILE, option, table_options
+from streamfilter.cli.registry import registry_options
 
 
 @click.command()
@@ -36,6 +37,7 @@ def send(**given: Any) -> None:
 
 @click.command()
 @kafka_options
+@registry_options
 @option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
 @option("--series", multiple=True, metavar="ID", help="Only this series, or this pattern. May be repeated.")
 @option(
@@ -48,7 +50,10 @@ def send(**given: Any) -> None:
 @option("--follow/--no-follow", default=True, help="Wait for more, or stop at the present end.")
 @option("--max-messages", type=click.IntRange(1), help="Stop after this many.")
 def tail(last: int, from_beginning: bool, **given: Any) -> None:
-    """Print committed results or dead letters as JSON Lines."""
+    """Print committed results or dead letters as JSON Lines.
+
+    Avro results need --schema-registry.
+    """
     from streamfilter.kafka.failures import run
     from streamfilter.kafka.tools.tail import print_topic
 

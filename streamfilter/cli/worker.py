@@ -23,7 +23,12 @@ _SECONDS = click.FloatRange(1, 900)
 @registry_options
 @sizing_options
 @engine_options
-@option("--encoding", type=click.Choice(["msgpack", "json"]), default="msgpack", help="Of the results.")
+@option(
+    "--encoding",
+    type=click.Choice(["msgpack", "json", "avro"]),
+    default="msgpack",
+    help="Of the results. Avro needs --schema-registry.",
+)
 @option(
     "--compression",
     type=click.Choice(["none", "gzip", "snappy", "lz4", "zstd"]),

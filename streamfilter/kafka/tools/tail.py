@@ -5,12 +5,13 @@ import base64
 import os
 import sys
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import aclosing
 from functools import lru_cache
 
 import msgspec
 
+from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.lookout import keep_watch
 from streamfilter.kafka.client.reader import (
@@ -24,6 +25,8 @@ from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import BROKER_ERRORS, Backoff, Outage
 from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, count_partitions
 from streamfilter.model.document.patterns import covers
+from streamfilter.sources.formats import Registry, RegistryDown, Unreadable
+from streamfilter.sources.formats.wire import Framed, schema_id
 
 _SLICE = 4096
 _UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
@@ -37,10 +40,11 @@ async def print_topic(
     last: int | None,
     follow: bool,
     max_messages: int | None,
+    registry: Registry | None = None,
 ) -> None:
     """Print each partition's `last` records (None: all) for each id or pattern, then new ones."""
     topic = app.dead_letters if dead_letters else app.results
-    as_json = _dead_letter_as_json if dead_letters else _result_as_json
+    as_json = _dead_letter_as_json if dead_letters else _Results(registry).as_json
     choice, outage = _Choice(series), Outage()
     left = max_messages or sys.maxsize
 
@@ -49,8 +53,8 @@ async def print_topic(
         source = _Partition(connection, topic, partition, choice)
         async with aclosing(source.records(last, outage if follow else None)) as lists:
             while left and (records := await anext(lists, None)) is not None:
-                wanted = records[:left]
-                sys.stdout.buffer.writelines(as_json(record) + b"\n" for record in wanted)
+                wanted = (await _lines(as_json, records[:left], follow))[:left]
+                sys.stdout.buffer.writelines(wanted)
                 sys.stdout.buffer.flush()
                 left -= len(wanted)
 
@@ -148,8 +152,33 @@ async def _following(reader: PartitionReader) -> AsyncIterator[list[Record]]:
         yield reader.take(_SLICE)
 
 
-def _result_as_json(record: Record) -> bytes:
-    return msgspec.json.encode(_readable(record.value))
+async def _lines(as_json: Callable[[Record], bytes], records: list[Record], follow: bool) -> list[bytes]:
+    """One who follows a topic waits for the schema registry, as for a broker."""
+    backoff = Backoff()
+    while True:
+        try:
+            return [as_json(record) + b"\n" for record in records]
+        except RegistryDown as error:
+            if not follow:
+                raise
+            await backoff.after(error, "reading a result")
+
+
+class _Results:
+    """A topic may hold results of several encodings, since workers can be restarted with another."""
+
+    def __init__(self, registry: Registry | None) -> None:
+        self._framed = registry and Framed("auto", registry)
+
+    def as_json(self, record: Record) -> bytes:
+        if not record.value or not schema_id(record.value):
+            return msgspec.json.encode(_readable(record.value))
+        if not self._framed:
+            raise InputError("these results are Avro: give the workers' --schema-registry")
+        try:
+            return msgspec.json.encode(self._framed.read(record.value))
+        except Unreadable:
+            return msgspec.json.encode(_text(record.value))
 
 
 def _dead_letter_as_json(record: Record) -> bytes:

@@ -4,12 +4,14 @@ import asyncio
 from dataclasses import dataclass, field
 
 from streamfilter.engine import Options
+from streamfilter.errors import InputError
 from streamfilter.kafka.client.membership import Membership
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import Outage
 from streamfilter.kafka.topics import App, Sizing
 from streamfilter.kafka.worker.follower import ModelFollower
 from streamfilter.kafka.worker.losses import Loss
+from streamfilter.kafka.worker.schemas import ResultSchemas
 from streamfilter.monitor.metrics import Metrics
 from streamfilter.sources.formats import Registry
 from streamfilter.sources.source import Source
@@ -35,6 +37,10 @@ class WorkerSettings:
     source: Source | None = None
     registry: Registry | None = None
 
+    def __post_init__(self) -> None:
+        if self.options.encoding == "avro" and not self.registry:
+            raise InputError("--encoding avro registers the results' schema: give --schema-registry")
+
     @property
     def accepted_losses(self) -> set[Loss]:
         flags = {
@@ -55,6 +61,7 @@ class WorkerContext:
     membership: Membership
     metrics: Metrics
     outage: Outage = field(default_factory=Outage)
+    schemas: ResultSchemas = field(default_factory=ResultSchemas)
     # These bound the memory in use, however many partitions have a backlog.
     large_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
     restores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))

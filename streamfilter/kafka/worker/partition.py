@@ -51,7 +51,9 @@ class PartitionSession(Session):
     def __init__(self, task: Task, gauges: PartitionGauges) -> None:
         super().__init__(task, gauges.partition)
         self._gauges = gauges
-        self._engine = Engine(self._context.models.catalog, self._settings.options)
+        self._engine = Engine(
+            self._context.models.catalog, self._settings.options, schema_ids=self._context.schemas.ids
+        )
         self._had_backlog = False
         self._stream_time_ms = 0
         self._next_expiry = 0.0
@@ -112,6 +114,9 @@ class PartitionSession(Session):
     async def _step(self) -> None:
         if not self._context.models.usable.is_set():
             await self._wait_for_models()
+        if self._settings.registry and self._context.schemas.missing(self._engine):
+            self._gauges.phase = Phase.WAITING
+            await self._context.schemas.register(self._engine, self._settings.registry, self._app.results)
         # After an error, only a step that goes through shows that the partition runs.
         self._gauges.phase = Phase.RECOVERING if self._task.backoff.failing else Phase.RUNNING
         await self._writer.until_allowed()
@@ -148,12 +153,16 @@ class PartitionSession(Session):
         self._gauges.phase = Phase.WAITING
         await self._context.models.usable.wait()
 
+    def _can_filter(self) -> bool:
+        """The models may change at any await."""
+        return self._context.models.usable.is_set() and not self._context.schemas.missing(self._engine)
+
     async def _filter(self) -> FilterOutput:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
         output, models = self._new_output(), self._context.models
         deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
         room = self._task.pace.messages
-        while models.usable.is_set() and (records := self._reader.take(min(models.slice_size, room))):
+        while self._can_filter() and (records := self._reader.take(min(models.slice_size, room))):
             room -= len(records)
             output.filter(records)
             self._stream_time_ms = int(output.input_timestamps[-1][-1])

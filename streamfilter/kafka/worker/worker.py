@@ -165,6 +165,8 @@ class Worker:
             return "not in touch with the consumer group"
         if not self._models.usable.is_set():
             return "waiting for a model"
+        if self._context.schemas.stalled:
+            return "waiting for the schema registry"
         if self._metrics.phases()[Phase.RUNNING] < len(self._tasks):
             return "restoring partitions"
         return self._source.obstacle() if self._source else None
