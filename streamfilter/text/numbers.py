@@ -88,7 +88,7 @@ def split_unit(cell: Any) -> tuple[Any, str]:
 
 def units_of(cells: Iterable[object]) -> set[str]:
     """The units of the numbers among the cells, up to the first number that has none, which gives ""."""
-    units = set()
+    units: set[str] = set()
     for cell in cells:
         if is_number(cell):
             return units | {""}
