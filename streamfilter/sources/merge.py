@@ -7,7 +7,7 @@ second rule keeps a series in order when its sender's clock or delay differs fro
 
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import islice
 
 from streamfilter.sources.rules import Readings
@@ -33,8 +33,11 @@ class Merge:
                 else:
                     waiting[series] = [time]
 
-    def take(self, allowed: dict[int, int]) -> Iterator[tuple[int, Readings]]:
-        """Partitions and records in order, until one is due past the count that its partition is allowed."""
+    def take(self, allowed: dict[int, int], passable: Container[int] = ()) -> Iterator[tuple[int, Readings]]:
+        """Partitions and records in order, until one is due past the count that its partition is allowed.
+
+        If that partition is `passable`, the others go on without it.
+        """
         queues, waiting, left = self.queues, self._waiting, dict(allowed)
         if not self._several:
             [(partition, queue)] = queues.items()
@@ -43,10 +46,17 @@ class Merge:
             return
         heads = sorted((queue[0].time, partition) for partition, queue in queues.items() if queue)
         while heads:
-            at = self._next(heads)
+            at = 0
+            for series, time in queues[heads[0][1]][0].times.items():  # spares most records a call
+                if waiting[series][0] < time:
+                    at = self._next(heads)
+                    break
             partition = heads[at][1]
             if left[partition] <= 0:
-                return
+                if partition not in passable:
+                    return
+                del heads[at]
+                continue
             left[partition] -= 1
             queue = queues[partition]
             record = queue.popleft()

@@ -22,6 +22,7 @@ from streamfilter.text.paths import follow
 
 _NUMBERS = frozenset({int, float})
 _NUMBER_BYTES = 9  # in msgpack, at most
+_FEW = 1000  # so many readings, each no larger than an id, are within every limit
 _encode = msgspec.msgpack.Encoder().encode
 _seconds = lru_cache(maxsize=4096, typed=True)(epoch_seconds)  # the series of a fleet share their times
 
@@ -37,6 +38,7 @@ class Readings(msgspec.Struct, gc=False):
     untimed: bool = False  # whether an observation leaves its time to the record's timestamp
     problem: Problem | None = None  # why the record, or some item in it, is a dead letter
     record: Any = None  # for the caller to set
+    held: int = 0  # likewise: the bytes that this keeps in memory
 
 
 def _nothing(problem: Problem | None = None) -> Readings:
@@ -130,7 +132,14 @@ class Rules:
         if self._where and not self._is_wanted(item, scope):
             return _nothing()
         try:
-            row = self._row(item, scope)
+            row = {}
+            for name, path, find in self._fields:
+                if (found := find(item, scope)) is not ABSENT:
+                    row[name] = found
+                    if name == VALUE and type(found) not in _NUMBERS:
+                        _check_value(found, path)
+                elif name in self._required:  # whether another may be absent is for the model to say
+                    raise lacking(path, name, item)
             time = row.get(TIME)
             seconds = timestamp_ms / 1000 if time is None else _time_in_seconds(time)
             if self._star:
@@ -146,18 +155,6 @@ class Rules:
         except OverflowError:
             return _nothing(Problem(INVALID_VALUE, "a whole number has over 64 bits: write it as 1.5e30"))
         return Readings(keys, values, seconds, {series: seconds}, size, time is None)
-
-    def _row(self, item: Any, scope: Scope) -> dict[str, Any]:
-        """Whether a field other than the time and the value may be absent is for the model to say."""
-        row = {}
-        for name, path, find in self._fields:
-            if (found := find(item, scope)) is not ABSENT:
-                row[name] = found
-                if name == VALUE and type(found) not in _NUMBERS:
-                    _check_value(found, path)
-            elif name in self._required:
-                raise lacking(path, name, item)
-        return row
 
 
 class _Star:
@@ -190,8 +187,10 @@ class _Star:
         before, after = self._before(item, scope), self._after(item, scope) if self._after else ""
         row[self._name] = None
         opening = _encode(row)[:-1]
-        size = _checked_size(len(before) + len(after), len(opening) + _NUMBER_BYTES, largest)
-        if len(found) > MAX_READINGS or size * len(found) > MAX_READINGS_BYTES:
+        series = before + after
+        size = len(series) + len(opening) + _NUMBER_BYTES
+        if size > MAX_KEY_BYTES or len(found) > _FEW:
+            _checked_size(len(series), size - len(series), largest)
             count = sum(type(number) in _NUMBERS for number in found.values())
             _check_amount(count, size * count)
         keys, values = [], []
@@ -201,7 +200,7 @@ class _Star:
                 values.append(opening + _encode(number))
                 if len(key) > MAX_KEY_BYTES:
                     _checked_size(len(key), 0, largest)
-        return before + after, keys, values, size * len(keys)
+        return series, keys, values, size * len(keys)
 
     def _chosen(self, found: Any, item: Any) -> dict[str, Any]:
         if found is ABSENT:

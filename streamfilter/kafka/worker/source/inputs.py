@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import takewhile
+from operator import attrgetter
 
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.ends import end_offsets
@@ -23,6 +24,8 @@ AHEAD_BYTES = 2 << 20
 AT_FULL_DEPTH = 8  # more partitions than this divide those bounds among them
 # A record waits this long for an earlier one that is still on its way to another partition.
 GRACE_SECONDS = 0.5
+# And about this long at most for others, or a sender whose clock is behind would hold it up for good.
+OVERDUE_SECONDS = 2
 POLL_SECONDS = 0.1
 _SLICE = 500  # records that are decoded without a break for other tasks
 
@@ -70,7 +73,8 @@ class _Input:
             )
             found.record = raw.popleft()
             decoded.append(found)
-            self.room -= found.size + len(value or b"")
+            found.held = found.size + len(value or b"")
+            self.room -= found.held
             if self.room <= 0:
                 return
 
@@ -96,6 +100,7 @@ class Inputs:
         self._most_records, self._most_bytes = max(int(AHEAD_RECORDS * depth), 2), int(AHEAD_BYTES * depth)
         self._looks: deque[tuple[float, dict[int, int]]] = deque()
         self._ripe: dict[int, int] = {}  # the ends of a look that is older than the grace
+        self._overdue: dict[int, int] = {}  # and of one that is older than OVERDUE_SECONDS
 
     @property
     def backlog(self) -> bool:
@@ -130,7 +135,12 @@ class Inputs:
 
     def take(self) -> Iterator[tuple[int, Readings]]:
         """Partitions and their records, in the order in which to write them."""
-        return self._merge.take({number: self._allowed(number) for number in self._inputs})
+        queues = self._merge.queues.items()
+        overdue = any(
+            queue and queue[0].record.offset < self._overdue.get(number, 0) for number, queue in queues
+        )
+        passable = {number for number, each in self._inputs.items() if overdue and not each.unread}
+        return self._merge.take({number: self._allowed(number) for number in self._inputs}, passable)
 
     def _allowed(self, number: int) -> int:
         queue = self._merge.queues[number]
@@ -143,8 +153,10 @@ class Inputs:
     async def _look(self) -> None:
         asked = time.monotonic()
         ends = await end_offsets(self._client, self._topic, list(self._inputs), stable=True)
-        while self._looks and self._looks[0][0] <= asked - GRACE_SECONDS:
-            self._ripe = self._looks.popleft()[1]
+        while self._looks and self._looks[0][0] <= asked - OVERDUE_SECONDS:
+            self._overdue = self._looks.popleft()[1]
+        older = (found for at, found in reversed(self._looks) if at <= asked - GRACE_SECONDS)
+        self._ripe = next(older, self._overdue)
         self._looks.append((time.monotonic(), ends))
         for number, each in self._inputs.items():
             if ends[number] < each.reader.position:  # a fetch shows whether the log was cut
@@ -152,7 +164,7 @@ class Inputs:
             each.end = ends[number]
 
     async def _read_ahead(self, each: _Input, queue: deque[Readings]) -> None:
-        each.room = self._most_bytes - sum([found.size + len(found.record.value or b"") for found in queue])
+        each.room = self._most_bytes - sum(map(attrgetter("held"), queue))
         # With two records in hand, one is still there to be compared when the other has been taken.
         while each.unread and (len(queue) < 2 or (len(queue) < self._most_records and each.room > 0)):
             if not each.raw:

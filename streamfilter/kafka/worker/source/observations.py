@@ -1,7 +1,7 @@
 """What one transaction of a source writes: keyed observations, dead letters and the position."""
 
 from collections.abc import Iterable
-from itertools import repeat
+from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -15,6 +15,24 @@ from streamfilter.kafka.worker.answers import Answers
 from streamfilter.kafka.worker.output import Output
 from streamfilter.sources.rules import Readings
 from streamfilter.sources.source import TIME
+
+_MOST_KEYS = 1 << 20
+
+
+class _Placement(dict[bytes, int]):
+    """Each series' partition. A look-up costs far less than `partition_of`, and holds a larger fleet."""
+
+    def __init__(self, partitions: int) -> None:
+        self._partitions = partitions
+
+    def __missing__(self, key: bytes) -> int:
+        if len(self) == _MOST_KEYS:
+            self.clear()
+        partition = self[key] = partition_of(key, self._partitions)
+        return partition
+
+
+_placement = lru_cache(maxsize=1)(_Placement)
 
 
 class SourceOutput(Output):
@@ -63,13 +81,13 @@ class SourceOutput(Output):
             stamped_anew = topic.config.get("message.timestamp.type") == "LogAppendTime"
             self._spell_out_times(given, np.flatnonzero((timestamps != given) | stamped_anew).tolist())
         partitions = np.fromiter(
-            map(partition_of, self._keys, repeat(topic.partitions)), np.int32, len(given)
+            map(_placement(topic.partitions).__getitem__, self._keys), np.int32, len(given)
         )
+        all_keys, all_values = (np.fromiter(each, object, len(given)) for each in (self._keys, self._values))
         writes = []
         for partition in np.flatnonzero(np.bincount(partitions)).tolist():
             chosen = np.flatnonzero(partitions == partition)
-            indices = chosen.tolist()
-            keys, values = [self._keys[at] for at in indices], [self._values[at] for at in indices]
+            keys, values = all_keys[chosen].tolist(), all_values[chosen].tolist()
             written = self._answers.already_written(self._share.name_of(topic.name, partition), keys, values)
             if written < len(keys):
                 new = keys[written:], values[written:], timestamps[chosen[written:]]

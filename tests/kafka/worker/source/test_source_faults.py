@@ -79,7 +79,9 @@ def test_a_connection_cut_at_any_step(pipeline, proxy):
                 passing(worker)
     pipeline.check()
     assert worker.metric("recoveries_total") >= 2  # the two commits that got no reply
-    assert pipeline.aborted() > 0
+    # What was aborted may have held only messages that were passed over, but it had a position.
+    read, state = pipeline.judge.messages, pipeline.app.source_state
+    assert len(read(state, "read_uncommitted")) > len(read(state))
 
 
 def test_a_zombie_changes_nothing(pipeline, proxy):

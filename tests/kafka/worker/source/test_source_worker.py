@@ -153,6 +153,22 @@ def test_input_that_was_deleted_unread_is_refused_until_the_flag_allows_it(pipel
 
 
 @slow
+def test_a_busy_sender_whose_clock_is_behind_holds_no_other_partition_up(pipeline):
+    pipeline.source(partitions=2, rules='series = "{key}"\nfields = { t = "t", y = "y" }')
+
+    def send_behind():
+        pipeline.produce([("behind", '{"t": 1, "y": 1}')], pipeline.topic, partition=0)
+        return {message.key() for log in pipeline.judge.seen(pipeline.app.input).values() for message in log}
+
+    def overtaken():
+        wait_for(send_behind, "the first reading")
+        pipeline.produce([("ahead", '{"t": 9, "y": 1}')], pipeline.topic, partition=1)
+        wait_for(lambda: b"ahead" in send_behind(), "the later reading")
+
+    pipeline.publish().work_here(until=overtaken)
+
+
+@slow
 def test_a_change_of_partitioned_is_refused(pipeline):
     pipeline.publish().source().scatter(2)
     pipeline.work_here()
