@@ -27,6 +27,7 @@ nav:
   - "Guides: streams":
       - guides/run.md
       - guides/streams.md
+      - guides/adaptive.md
       - guides/versions.md
   - "Guides: Kafka":
       - guides/kafka.md

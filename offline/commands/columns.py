@@ -8,7 +8,8 @@ import numpy as np
 import offline
 import streamfilter as sf
 from offline.commands.cases import Case, Table, add_column, value_names
-from offline.data.series import History, periods
+from offline.data.noise import Noise, learned_from
+from offline.data.series import History, as_series, periods
 from streamfilter.engine.layout import Ints
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
@@ -26,10 +27,13 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
     model, state = case.seen_by(history, case.start)
     result = offline.smooth(model, history.y, state, history.exog, smoother, keep_cov=False)
     rows = slice(len(history.y) - len(own.y), None)
+    scale = Noise.of(document, _learned(case, history)).scale if document.adaptive else 1.0
 
     def bounded(band: offline.Band) -> list[Array]:
         """The mean and its bounds, all NaN where the data determine nothing."""
         unknown = np.where(np.isinf(band.std), np.nan, 0.0)
+        if document.adaptive:
+            band = offline.Band(band.mean, (band.std + unknown) * np.sqrt(scale))
         return [(values + unknown)[rows] for values in (band.mean, *band.interval(level))]
 
     table = case.table(own.ticks)
@@ -56,6 +60,14 @@ def smoothed(case: Case, smoother: str, level: float) -> Table:
     return table
 
 
+def _learned(case: Case, history: History) -> tuple[float, ...]:
+    """By the end of `history`, which follows on from the case's start."""
+    before = case.start.learned if case.start else ()
+    if not (len(history.y) and case.document.adaptive):
+        return before
+    return learned_from(as_series(history, case.document, case.start), case.document, before)
+
+
 def _as_written(logs: Array, transform: str) -> Array:
     """The numbers that had these logarithms: 112, where exp gives 111.99999999999997."""
     values = in_data_units(logs, transform)
@@ -68,13 +80,18 @@ def forecasts(case: Case, horizon: int | None, every: float | None, level: float
     result = sf.forecast(ahead.model, ahead.state, len(ahead.ticks), ahead.exog)
     if np.isinf(result.var).all():
         raise _too_short(case)
-    lower, upper = result.interval(level)
+    (lower, upper), variances = result.interval(level), result.var
+    if case.document.adaptive:
+        noise = Noise.of(case.document, ahead.learned, level)
+        halves = noise.half_widths(variances)
+        lower, upper = result.mean - halves, result.mean + halves
+        variances = np.multiply(variances, noise.scale, out=variances.copy(), where=np.isfinite(variances))
     table = case.table(ahead.ticks)
     add_column(table, "step", np.arange(len(ahead.ticks)) + 1)
     known = np.where(np.isinf(result.var), np.nan, 0.0)
     for name, values in (("forecast", result.mean), ("forecast_lower", lower), ("forecast_upper", upper)):
         case.add(table, name, case.in_data_units(values + known))
-    case.add(table, "forecast_var", result.var)
+    case.add(table, "forecast_var", variances)
     return table
 
 
@@ -96,9 +113,11 @@ def simulated(
         raise InputError(f"that is more than {MOST_DRAWS} draws for a series; lower --scenarios or --horizon")
     # Each series has draws of its own, whichever others are in the file.
     own_seed = seed << 32 | zlib.crc32(case.series.encode())
-    draws = case.in_data_units(
-        offline.simulate(ahead.model, ahead.state, steps, scenarios, ahead.exog, own_seed)
-    )
+    draws = offline.simulate(ahead.model, ahead.state, steps, scenarios, ahead.exog, own_seed)
+    if case.document.adaptive:
+        mean = sf.forecast(ahead.model, ahead.state, steps, ahead.exog).mean
+        draws = mean + (draws - mean) * np.sqrt(Noise.of(case.document, ahead.learned).scale)
+    draws = case.in_data_units(draws)
     repeats = scenarios if paths else 1
     table = case.table(np.tile(ahead.ticks, repeats))
     add_column(table, "step", np.tile(np.arange(steps) + 1, repeats))
@@ -122,6 +141,7 @@ class PeriodsAhead(NamedTuple):
     exog: Array
     model: sf.Model
     state: sf.State | None
+    learned: tuple[float, ...]
 
 
 def _too_short(case: Case) -> InputError:
@@ -149,7 +169,7 @@ def _periods_ahead(case: Case, horizon: int | None, every: float | None) -> Peri
             f"{document.clock.label(coming.ticks[step])}; add a row for each period to come to the end of "
             "DATA, with the regressors and no value"
         )
-    return PeriodsAhead(coming.ticks, coming.exog, *case.seen_by(coming, end))
+    return PeriodsAhead(coming.ticks, coming.exog, *case.seen_by(coming, end), _learned(case, observed))
 
 
 def _ticks_ahead(

@@ -21,6 +21,7 @@ from offline.commands.template import (
     with_model,
     without_season,
 )
+from offline.data.noise import with_learned
 from offline.data.series import History, as_series
 from offline.data.tables import Fleet
 from offline.estimation.result import Estimates
@@ -171,7 +172,8 @@ class _Fitter:
 
     def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
         end = End(series, int(self._histories[series].ticks[-1]), found.state)
-        return with_model(self._document, found.model, series=pattern, fit=found.statistics(), end=end)
+        document = with_model(self._document, found.model, series=pattern, fit=found.statistics(), end=end)
+        return with_learned(document, self._histories[series])
 
 
 def _structures(

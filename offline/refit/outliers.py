@@ -52,6 +52,7 @@ def _outliers(model: Model, series: Series, like: Document, first: bool) -> Ints
 
 def outliers_of(data: Mapping[str, Series], like: Document, pilot: Pilot, pooled: bool) -> dict[str, Ints]:
     """The rows to leave out of each series, under the outlier threshold of `like`."""
+    like = like.replace(adaptive=False)  # a fit to the whole history knows its scale from the first reading
     left_out: dict[str, Ints] = {name: np.empty(0, dtype=np.int64) for name in data}
     unsettled = list(data)
     for number in range(MOST_ROUNDS):

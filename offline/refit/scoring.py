@@ -39,10 +39,12 @@ def square_of(p_value: float) -> float:
 
 
 def replay(model: Model, series: Series, like: Document) -> Replay:
-    """`like` gives the outlier threshold and the transform; `series` is on the model's scale."""
+    """`like` gives the outlier threshold, the transform and `adaptive`. `series` is on the model's scale."""
     sample = Sample(model, series)
     start = None if sample.state is None else End(_KEY, -1, sample.state)
-    document = Document(sample.view(model), outlier_threshold=like.outlier_threshold, end=start)
+    document = Document(
+        sample.view(model), outlier_threshold=like.outlier_threshold, end=start, adaptive=like.adaptive
+    )
     count = len(sample.y)
     engine = Engine(Catalog([document]), _OPTIONS)
     steps = engine.step([_KEY.encode()] * count, sample.y, np.arange(count), sample.exog)

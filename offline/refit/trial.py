@@ -12,6 +12,7 @@ import numpy as np
 from offline.commands.fitting import subject_of
 from offline.commands.template import carried_seasons
 from offline.data.messages import StoredSeries, read_messages
+from offline.data.noise import learned_from
 from offline.data.series import History
 from offline.estimation.residuals import diagnostics
 from offline.estimation.result import Fit
@@ -268,11 +269,12 @@ class _Trial:
         """A worker takes over an end state only for later messages, so it must not be ahead of a slow one."""
         ticks, live = self._own.history.ticks, self._own.live
         stop = len(ticks)
-        if live is not None and shape_of(document) != shape_of(self._current):
+        if live is not None and shape_of(document).core != shape_of(self._current).core:
             stop = int(np.searchsorted(ticks, live, side="right")) or stop
         series = without(self._own.series(document, stop=stop), self._segment.outliers)
         state = Sample(document.model, series).end_state(document.model, "standard")
-        return End(document.series, int(ticks[stop - 1]), state)
+        learned = learned_from(self._own.series(document, stop=stop), document)
+        return End(document.series, int(ticks[stop - 1]), state, learned)
 
     def _describe(self, document: Document, stored: StoredSeries, fit: Fit | None) -> None:
         if self._reported:

@@ -18,6 +18,7 @@ NO_TICK = -(2**63)
 HUGE = 1e150
 
 # A series' row starts with these int64 counters, and goes on with the settled part of its state vector.
+# Last come the optional parts that state/rows.py lists.
 TICK = 0  # of the last reading
 PERIOD = 1  # periods seen, gaps included; UNSTARTED before the first reading
 TOUCHED = 2  # the newest record timestamp in milliseconds; -1 if there was none
@@ -52,6 +53,8 @@ class Models(NamedTuple):
     initial: Array  # (models, STATE)
     end: Array  # (models, STATE): where the fit's history ended
     end_at: Array  # (models, 2): the TICK and PERIOD of `end`
+    units: Array  # (models,): under `adaptive`, the size of the model's variances
+    learned: Array  # (models, its size or 0): what had been learned at `end`
     # Where seasons follow the local clock, `rows` has one for each of its shifts. Otherwise these are empty.
     shift_starts: Array  # the ticks at which the clocks change
     shift_rows: Array  # the row that applies from each
@@ -60,7 +63,7 @@ class Models(NamedTuple):
 class Rows(NamedTuple):
     """A table of series. A tail, the diffuse part of a state, is touched only while it is in use."""
 
-    heads: Array  # (series, COUNTERS + the settled part of STATE)
+    heads: Array  # (series, COUNTERS + the settled part of STATE + the optional parts)
     counters: Array  # `heads` again, as int64
     tails: Array  # (series, the rest of STATE)
 

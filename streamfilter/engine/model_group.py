@@ -10,6 +10,7 @@ import numpy as np
 from streamfilter.engine.decode.readings import Decoder, Schema
 from streamfilter.engine.form import Outline
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
+from streamfilter.engine.state.learned import is_sound, learned_size, unit_of
 from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.time_rules import TimeRules
@@ -105,6 +106,17 @@ def system_of(model: Model) -> System:
     return model.system
 
 
+def check_learned(document: Document) -> None:
+    """An InputError unless the kernels can take the `document`'s `end.learned`."""
+    learned = document.end.learned if document.end else ()
+    if learned and not (
+        len(learned) == learned_size(document.model.obs_dim) and is_sound(np.array([learned]))
+    ):
+        raise InputError(
+            f"end.learned of model {document.name!r} is damaged; fit it again, or remove that key"
+        )
+
+
 def streamable_system(document: Document) -> System:
     """The model as the kernels take it, or an InputError that says why no stream can run it."""
     model = document.model
@@ -117,11 +129,12 @@ def streamable_system(document: Document) -> System:
                 f"model {document.name!r} has {size} {what} and a stream takes up to {limit}; "
                 "make it smaller, for a long season with fewer harmonics"
             )
-    if largest_record(model.family.dims, document.lateness, 0) > MAX_RECORD_BYTES:
+    if largest_record(shape_of(document), model.family.dims, document.lateness, 0) > MAX_RECORD_BYTES:
         raise InputError(
             f"with lateness = {document.lateness}, a state record of model {document.name!r} could pass "
             f"{MAX_RECORD_BYTES} bytes; lower lateness or make the model smaller"
         )
+    check_learned(document)
     system = system_of(model)
     if model.continuous and len(system.rows) > 1:
         raise InputError(f"model {document.name!r} is continuous; give it matrices that do not vary")
@@ -145,6 +158,8 @@ class ModelGroup:
             np.zeros((0, width)),
             np.zeros((0, width)),
             np.zeros((0, 2), np.int64),
+            np.zeros(0),
+            np.zeros((0, learned_size(settings.dims[1]) if settings.adaptive else 0)),
             shift_starts,
             shift_rows,
         )
@@ -165,6 +180,8 @@ class ModelGroup:
             self._documents.append(b"")
             for array in (models.rows, models.initial, models.end, models.end_at, self.names, self.versions):
                 grow(array, place + 1)
+            for array in (models.units, models.learned) if document.adaptive else ():
+                grow(array, place + 1)
         self._documents[place] = text
         models.rows[place], models.initial[place] = system.rows, system.initial
         for row, shift in zip(models.rows[place], self._shifts, strict=False):
@@ -173,6 +190,8 @@ class ModelGroup:
         if end is not None:
             models.end[place] = end.state.vector()
             models.end_at[place, PERIOD] = end.state.period
+        if document.adaptive:
+            models.units[place], models.learned[place] = unit_of(system), (end and end.learned) or 0.0
         self.names[place], self.versions[place] = document.name, document.version
         self.name_counts[document.name] += 1
         return place

@@ -2,7 +2,8 @@
 
 "SF" | format | length | shape, in msgpack | the row's head | its tail, if in use | a window, if any
 
-Format 2 is for a series with doubts about its time, and ends in those and its window as one msgpack array.
+Format 2 is for a series with optional parts, which its shape lists, or with doubts about its time. It ends in
+the window and the doubts as one msgpack array, if it has either.
 """
 
 import sys
@@ -14,12 +15,13 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED, Floats, Index
-from streamfilter.engine.state.doubts import Jump, decode_doubts
-from streamfilter.engine.state.rows import Shape, has_tail, shape_of, widths
+from streamfilter.engine.state.doubts import Doubts, Jump, decode_doubts
+from streamfilter.engine.state.learned import LEARNED, SCALE, WEIGHT
+from streamfilter.engine.state.rows import PARTS, Shape, has_tail, shape_of, widths
 from streamfilter.engine.state.window import LARGEST_TICK, Window
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.kernels.layout import FACTORED, PRIMED, RESOLVED, STATE, UNRESOLVED
-from streamfilter.limits import MAX_STATE_DIM
+from streamfilter.limits import MAX_RECORD_BYTES, MAX_STATE_DIM
 from streamfilter.model.document import Document
 from streamfilter.model.state import State
 
@@ -31,6 +33,8 @@ _PLAIN_FORMAT = 1
 _MAGIC = b"SF"
 _PREFIX = 4
 _ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes, str | None, str | None]
+_Parts = tuple[tuple[str, Annotated[int, msgspec.Meta(ge=1, le=MAX_RECORD_BYTES)]], ...]
+_NO_DOUBTS = msgspec.msgpack.encode(Doubts())
 decode_window = msgspec.msgpack.Decoder(Window).decode
 _decode_extras = msgspec.msgpack.Decoder(tuple[bytes, msgspec.Raw]).decode
 _UNREADABLE = (msgspec.MsgspecError, ValueError, OverflowError, RecursionError)
@@ -49,14 +53,16 @@ class StoredRows(NamedTuple):
 
 @lru_cache(maxsize=256)
 def record_header(shape: Shape) -> bytes:
-    fields = msgspec.msgpack.encode(shape)
-    return _MAGIC + bytes([_PLAIN_FORMAT, len(fields)]) + fields
+    fields = msgspec.msgpack.encode(shape if shape.parts else shape[:-1])
+    return _MAGIC + bytes([FORMAT if shape.parts else _PLAIN_FORMAT, len(fields)]) + fields
 
 
 def with_doubts(record: bytes, window: bytes, doubts: bytes) -> bytes:
-    """A record of format 1, which ends in `window`, as format 2."""
+    """A record that ends in the bare `window`, as format 2. Either that or `doubts` may be empty."""
     row = record[len(_MAGIC) + 1 : len(record) - len(window)]
-    return _MAGIC + bytes([FORMAT]) + row + msgspec.msgpack.encode((window, msgspec.Raw(doubts)))
+    return (
+        _MAGIC + bytes([FORMAT]) + row + msgspec.msgpack.encode((window, msgspec.Raw(doubts or _NO_DOUBTS)))
+    )
 
 
 def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:
@@ -86,17 +92,23 @@ def _read_header(record: bytes) -> tuple[Shape, int]:
         )
     end = _PREFIX + record[3]
     try:
-        return Shape(*msgspec.msgpack.decode(record[_PREFIX:end], type=_ShapeFields)), end
-    except (msgspec.MsgspecError, ValueError):
+        fields = msgspec.msgpack.decode(record[_PREFIX:end], type=list)
+        parts = msgspec.convert(fields.pop(), _Parts) if record[2] == FORMAT and len(fields) > 4 else ()
+        shape = Shape(*msgspec.convert(fields, _ShapeFields, builtin_types=[bytes]))._replace(parts=parts)
+    except _UNREADABLE:
         raise _damaged("its header cannot be read") from None
+    for name, _ in parts:
+        if name not in PARTS:
+            raise FormatTooNewError(f"a state record has the unknown part {name!r}: upgrade streamfilter")
+    return shape, end
 
 
 def _checked(positions: Index, shape: Shape, table: np.ndarray, doubted: bool) -> Iterator[StoredRows]:
-    head, tail = widths(shape.state_dim)
+    head, tail = widths(shape)
     if table.shape[1] < 8 * head:
         raise _damaged("it is cut short")
     heads = table[:, : 8 * head].copy().view(np.float64)
-    _check_heads(heads, shape.state_dim, started=True)
+    _check_heads(heads, shape, started=True)
     in_use = has_tail(heads)
     for chosen, end in ((~in_use, 8 * head), (in_use, 8 * (head + tail))):
         if not chosen.any():
@@ -106,13 +118,13 @@ def _checked(positions: Index, shape: Shape, table: np.ndarray, doubted: bool) -
         tails = table[chosen, 8 * head : end].view(np.float64) if end > 8 * head else np.empty((0, tail))
         windows = [row.tobytes() for row in table[chosen, end:]] if table.shape[1] > end else []
         ticks, doubts = heads.view(np.int64)[chosen, TICK], []
-        if doubted:
-            if not windows:
-                raise _damaged("it is cut short")
+        if doubted and not (windows or shape.parts):
+            raise _damaged("it is cut short")
+        if doubted and windows:
             windows, doubts = map(list, zip(*(_split_extras(data, shape) for data in windows), strict=True))
         for window, tick in zip(windows, ticks, strict=False):
             if window:
-                _check_window(window, shape.state_dim, tick)
+                _check_window(window, shape, tick)
         yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows, doubts)
 
 
@@ -126,35 +138,38 @@ def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes]:
         raise _damaged("its doubts about time cannot be read") from None
     for jump, parts in zip(jumps, saved, strict=True):
         if parts is not None:
-            _check_saved(jump, parts[0], parts[1], shape.state_dim)
-    return window, bytes(doubts)
+            _check_saved(jump, parts[0], parts[1], shape)
+    return window, b"" if bytes(doubts) == _NO_DOUBTS else bytes(doubts)
 
 
-def _check_saved(jump: Jump, row: bytes, window: bytes, state_dim: int) -> None:
-    counters = _checked_row(row, state_dim, "its state from before a jump")
+def _check_saved(jump: Jump, row: bytes, window: bytes, shape: Shape) -> None:
+    counters = _checked_row(row, shape, "its state from before a jump")
     if (counters[TICK], counters[PERIOD]) != (jump.start, jump.periods):
         raise _damaged("its state from before a jump does not fit that jump")
     if window:
-        _check_window(window, state_dim, jump.start)
+        _check_window(window, shape, jump.start)
 
 
-def _checked_row(row: bytes, state_dim: int, name: str) -> list[int]:
+def _checked_row(row: bytes, shape: Shape, name: str) -> list[int]:
     """The counters of a packed row."""
-    head, tail = widths(state_dim)
+    head, tail = widths(shape)
     if len(row) < 8 * head:
         raise _damaged(f"{name} is cut short")
     heads = np.frombuffer(row[: 8 * head]).reshape(1, head)
-    _check_heads(heads, state_dim, started=False)
+    _check_heads(heads, shape, started=False)
     if len(row) != 8 * (head + tail * has_tail(heads[0])):
         raise _damaged(f"{name} does not fit its state")
     counters: list[int] = heads.view(np.int64)[0, :COUNTERS].tolist()
     return counters
 
 
-def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
-    counters, state = heads.view(np.int64), heads[:, COUNTERS:]
+def _check_heads(heads: Floats, shape: Shape, *, started: bool) -> None:
+    counters, state, state_dim = heads.view(np.int64), heads[:, COUNTERS:], shape.state_dim
     if not np.isfinite(state).all():
         raise _damaged("a number is not finite")
+    for name, _ in shape.parts:
+        if not PARTS[name](heads[:, shape.place(name)]):
+            raise _damaged(f"its part {name!r} is out of range")
     switches, counts = state[:, [FACTORED, PRIMED]], state[:, [RESOLVED, UNRESOLVED]]
     if not (
         ((switches == 0) | (switches == 1)).all()
@@ -171,19 +186,19 @@ def _check_heads(heads: Floats, state_dim: int, *, started: bool) -> None:
         raise _damaged("its counters are out of range")
 
 
-def _check_window(data: bytes, state_dim: int, last_tick: int) -> None:
+def _check_window(data: bytes, shape: Shape, last_tick: int) -> None:
     try:
         window = decode_window(data)
     except _UNREADABLE:
         raise _damaged("its late-data window cannot be read") from None
-    base = _checked_row(window.base, state_dim, "its late-data window")
+    base = _checked_row(window.base, shape, "its late-data window")
     ticks = [base[TICK], *(entry.tick for entry in window.entries)]
     sizes = {(len(entry.y) // 8, len(entry.exog) // 8) for entry in window.entries}
     if (
         ticks != sorted(set(ticks))
         or ticks[-1] != last_tick
         or len(sizes) != 1
-        or not all(entry.is_sound(state_dim) for entry in window.entries)
+        or not all(entry.is_sound(shape.state_dim) for entry in window.entries)
     ):
         raise _damaged("its late-data window does not fit its state")
 
@@ -197,7 +212,8 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
 
     Returns:
         `state` (m,), `state_var` (m,) and `state_cov` (m, m), with None for what is still unknown, and the
-        series' counters: `tick`, `periods_seen`, `outliers_in_a_row`, `readings_kept` and others.
+        series' counters: `tick`, `periods_seen`, `outliers_in_a_row`, `readings_kept` and others. Under
+        `adaptive`, `noise_scale` is the learned factor on the model's variances, which those here include.
 
     Raises:
         InputError: The record is damaged.
@@ -206,17 +222,22 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
     (stored,) = decode_records([record])
     shape, counters = stored.shape, stored.heads.view(np.int64)[0].tolist()
     vector = np.zeros(STATE.size((shape.state_dim, 0, 0)))
-    numbers = np.concatenate([stored.heads[0, COUNTERS:], stored.tails.ravel()])
+    numbers = np.concatenate([stored.heads[0, COUNTERS : widths(shape.core)[0]], stored.tails.ravel()])
     vector[: len(numbers)] = numbers
     state = State.from_vector(vector, shape.state_dim)
-    with np.errstate(all="ignore"):
-        variances = np.where(state.diffuse_cov.diagonal() == 0, state.cov.diagonal(), np.nan)
     description: dict[str, Any] = {"format": record[2], "tick": counters[TICK]}
+    scale = 1.0
+    if len(learned := stored.heads[0, shape.place(LEARNED)]):
+        scale = float(learned[SCALE]) if learned[WEIGHT] else np.nan
+        description["noise_scale"] = scale if learned[WEIGHT] else None
+    with np.errstate(all="ignore"):
+        cov = scale * state.cov
+        variances = np.where(state.diffuse_cov.diagonal() == 0, cov.diagonal(), np.nan)
     if shape.period is None:
         description["t"] = counters[TICK]
     if document is not None and document.clock.period == shape.period:
         description["t"] = document.clock.label(counters[TICK])
-    if document is not None and shape_of(document) == shape:
+    if document is not None and shape_of(document).core == shape.core:
         description["state_names"] = list(document.model.state_names)
     return description | {
         "period": shape.period,
@@ -226,7 +247,7 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
         "square_root": bool(vector[FACTORED]),
         "state": _finite(state.mean),
         "state_var": _finite(variances),
-        "state_cov": None if state.diffuse else [_finite(row) for row in state.cov],
+        "state_cov": None if state.diffuse else [_finite(row) for row in cov],
         "last_timestamp_ms": counters[TOUCHED] if counters[TOUCHED] >= 0 else None,
         "outliers_in_a_row": counters[RUN],
         "readings_kept": len(decode_window(stored.windows[0]).entries) if any(stored.windows) else 0,

@@ -19,11 +19,15 @@ from streamfilter.engine.layout import (
     Rows,
     grow,
 )
+from streamfilter.engine.state.learned import LEARNED, is_sound, learned_size
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
 from streamfilter.model.document import Document
 from streamfilter.model.family import Family
 
 _FEW_TAILS = 10_000
+
+#: The optional parts of a row, each with the check of its stored numbers (n, length). A part starts as zeros.
+PARTS = {LEARNED: is_sound}
 
 
 class Shape(NamedTuple):
@@ -33,6 +37,21 @@ class Shape(NamedTuple):
     layout: bytes  # a digest of the states' names
     transform: str | None
     period: str | None
+    parts: tuple[tuple[str, int], ...] = ()  # the name and length of each optional part of a row
+
+    @property
+    def core(self) -> "Shape":
+        """Between shapes with the same core, a series keeps its state and the parts that both have."""
+        return self._replace(parts=())
+
+    def place(self, part: str) -> slice:
+        """Where the `part` lies in a row's head; empty if this shape lacks it."""
+        start = widths(self.core)[0]
+        for name, length in self.parts:
+            if name == part:
+                return slice(start, start + length)
+            start += length
+        return slice(0, 0)
 
 
 @lru_cache(maxsize=256)
@@ -44,14 +63,16 @@ def _layout(family: Family, zone: str | None) -> bytes:
 
 def shape_of(document: Document) -> Shape:
     model, zone = document.model, document.clock.timezone if document.season_shifts else None
-    return Shape(model.state_dim, _layout(model.family, zone), document.transform, document.clock.period)
+    parts = ((LEARNED, learned_size(model.obs_dim)),) if document.adaptive else ()
+    layout = _layout(model.family, zone)
+    return Shape(model.state_dim, layout, document.transform, document.clock.period, parts)
 
 
-def widths(state_dim: int) -> tuple[int, int]:
+def widths(shape: Shape) -> tuple[int, int]:
     """The lengths of a row's head and tail."""
-    dims = (state_dim, 0, 0)
+    dims = (shape.state_dim, 0, 0)
     settled = STATE.offset("A", dims)
-    return COUNTERS + settled, STATE.size(dims) - settled
+    return COUNTERS + settled + sum(length for _, length in shape.parts), STATE.size(dims) - settled
 
 
 def has_tail(heads: Floats) -> np.ndarray:
@@ -73,7 +94,7 @@ class StateRows:
         self._clear()
 
     def _clear(self) -> None:
-        head, tail = widths(self.shape.state_dim)
+        head, tail = widths(self.shape)
         self._heads, self._tails = np.zeros((0, head)), np.zeros((0, tail))
         self._used = self._steps = self._tails_written = 0
         self._free: list[int] = []
@@ -141,6 +162,14 @@ class StateRows:
         self._tails[rows[has_tail(heads)]] = tails.reshape(-1, self._tails.shape[1])
 
     def copy(self, rows: Index, source: "StateRows", source_rows: Index) -> None:
-        self._heads[rows] = heads = source._heads[source_rows]
+        """The `source` has the same core. A part that it lacks stays as it is."""
+        heads = source._heads[source_rows]
+        if source.shape == self.shape:
+            self._heads[rows] = heads
+        else:
+            core = widths(self.shape.core)[0]
+            self._heads[rows, :core] = heads[:, :core]
+            for name, _ in set(self.shape.parts).intersection(source.shape.parts):
+                self._heads[rows, self.shape.place(name)] = heads[:, source.shape.place(name)]
         in_use = has_tail(heads)
         self._tails[rows[in_use]] = source._tails[source_rows[in_use]]

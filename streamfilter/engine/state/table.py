@@ -60,7 +60,7 @@ class SeriesTable:
         return doubted.take(slots)
 
     def claim(self, slots: Index, shape: Shape) -> Claim:
-        """A row of this shape for each slot. A series that changes shape brings along its last tick."""
+        """A row of this shape for each slot. A series of another brings its last tick, or all its core."""
         number = self._number(shape)
         if (known := self._standing) and known[0] is slots and known[1].states is self._states[number]:
             return known[1]
@@ -73,6 +73,8 @@ class SeriesTable:
         new = states.allocate(len(newcomers))
         rows[foreign] = new[inverse]
         for old, chosen in self._by_shape(newcomers):
+            if old.shape.core == shape.core:
+                states.copy(new[chosen], old, self._row_of[newcomers[chosen]].astype(np.intp))
             before = old.rows.counters[self._row_of[newcomers[chosen]], :COUNTERS]
             for counter in (TICK, TOUCHED) if old.shape.period == shape.period else (TOUCHED,):
                 states.rows.counters[new[chosen], counter] = before[:, counter]
@@ -82,6 +84,7 @@ class SeriesTable:
         """End a claim. The `changed` slots lose their windows and doubts, until the caller sets them."""
         if len(claim.newcomers):
             started = claim.states.rows.counters[claim.trial_rows, PERIOD] != UNSTARTED
+            started &= np.isin(claim.newcomers, changed)  # a row that came with its core is started already
             admitted = claim.newcomers[started]
             self._vacate(admitted)
             self._shape_of[admitted] = self._numbers[claim.states.shape]
@@ -104,12 +107,12 @@ class SeriesTable:
             if self.windows:
                 windows = (self.windows.get(slot, b"") for slot in members.tolist())
                 records = [record + window for record, window in zip(records, windows, strict=True)]
-            if self.doubts:
-                for place in np.flatnonzero(self.in_doubt(members)).tolist():
+            if self.doubts or (self.windows and states.shape.parts):
+                for place in np.flatnonzero(self.in_doubt(members) | bool(states.shape.parts)).tolist():
                     slot = int(members[place])
-                    records[place] = with_doubts(
-                        records[place], self.windows.get(slot, b""), self.doubts[slot]
-                    )
+                    window, doubts = self.windows.get(slot, b""), self.doubts.get(slot, b"")
+                    if window or doubts:
+                        records[place] = with_doubts(records[place], window, doubts)
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):

@@ -11,6 +11,7 @@ from msgspec.structs import astuple
 
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.layout import TICK, Floats
+from streamfilter.engine.state.rows import Shape
 from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62
@@ -63,10 +64,10 @@ def kept_time(time: Any) -> Any:
     return None if isinstance(time, str) and len(time.encode(errors="replace")) > _LONGEST_TIME else time
 
 
-def largest_record(dims: Dims, lateness: int, horizon: int) -> int:
+def largest_record(shape: Shape, dims: Dims, lateness: int, horizon: int) -> int:
     """A bound on the bytes of a state record."""
     m, p, k = dims
-    row = 100 + 8 * STATE.size(dims)
+    row = 100 + 8 * (STATE.size(dims) + sum(length for _, length in shape.parts))
     entry = 50 + _LONGEST_TIME + 8 * (p + k + p * p + p * m + horizon * k)
     return row + (row + lateness * entry if lateness else 0)
 

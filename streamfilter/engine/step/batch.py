@@ -30,6 +30,7 @@ from streamfilter.engine.layout import (
     Report,
     Rows,
 )
+from streamfilter.engine.state.learned import QUIET_SUM, SCALE, UNIT
 from streamfilter.engine.step.placement import gap_between, tick_for
 from streamfilter.engine.step.reading import (
     Rules,
@@ -37,6 +38,7 @@ from streamfilter.engine.step.reading import (
     measure_reading,
     pass_time,
     report_forecast,
+    scale_covariance,
     take_reading,
 )
 from streamfilter.engine.step.small import DECLINED, is_plain_batch, is_plain_step, plain_step
@@ -58,7 +60,7 @@ def _load_state(rows: Rows, row: int, state: Array, dims: Dims) -> None:
 
 @inline
 def _store_state(state: Array, rows: Rows, row: int, dims: Dims) -> None:
-    copy_array(rows.heads[row][COUNTERS:], state)
+    copy_array(rows.heads[row][COUNTERS : COUNTERS + len(STATE.settled(state, dims))], state)
     if is_augmented(state):
         copy_array(rows.tails[row], state[len(STATE.settled(state, dims)) :])
 
@@ -71,6 +73,18 @@ def _into_form(factored: bool, scratch: Scratch, dims: Dims) -> None:
 
 
 @inner
+def _follow_unit(unit: float, scratch: Scratch, dims: Dims) -> None:
+    """A new model may state the same noise in variances of another size. What is known of it must stay."""
+    learned = scratch.learned
+    if learned[UNIT] != unit and learned[UNIT] > 0.0:
+        ratio = min(max(unit / learned[UNIT], 1e-100), 1e100)
+        scale_covariance(scratch.state, ratio, dims)
+        learned[SCALE] = min(learned[SCALE] / ratio, 1e300)
+        learned[QUIET_SUM] = min(learned[QUIET_SUM] / ratio, 1e300)
+    learned[UNIT] = unit
+
+
+@inner
 def _start_state(
     models: Models, model: int, warm: bool, last: int, rules: Rules, scratch: Scratch, dims: Dims
 ) -> int:
@@ -78,6 +92,10 @@ def _start_state(
     state = scratch.state
     copy_array(state, (models.end if warm else models.initial)[model])
     _into_form(rules.factored, scratch, dims)
+    if rules.learned:
+        for j in range(len(scratch.learned)):
+            scratch.learned[j] = models.learned[model, j] if warm else 0.0
+        _follow_unit(models.units[model], scratch, dims)
     if not warm:
         return 0
     period, behind = int(models.end_at[model, PERIOD]), last - int(models.end_at[model, TICK])
@@ -150,6 +168,9 @@ def _step(
         period = before[PERIOD]
         _load_state(rows, source, state, dims)
         _into_form(rules.factored, scratch, dims)
+        if rules.learned:
+            copy_array(scratch.learned, rows.heads[source][rules.learned :])
+            _follow_unit(models.units[model], scratch, dims)
     status, run, touched = OK, before[RUN], before[TOUCHED]
     if not start_only:
         if gap > 0 and (warm or not unstarted):
@@ -167,6 +188,8 @@ def _step(
             return status
         last, period = tick, period + 1
     _store_state(state, rows, target, dims)
+    if rules.learned:
+        copy_array(rows.heads[target][rules.learned : rules.learned + len(scratch.learned)], scratch.learned)
     after = rows.counters[target]
     notes[AT], after[TICK], after[PERIOD], after[RUN] = last, last, period, run
     after[TOUCHED] = max(touched, batch.timestamps[i]) if len(batch.timestamps) > 0 else touched

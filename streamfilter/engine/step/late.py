@@ -89,7 +89,8 @@ class Replay:
         firsts = {self._slots[position]: position for position in reversed(positions)}
         dims, trial = self._settings.dims, StateRows(self._settings.shape)
         # One more than the jumps and the series itself leaves room for their counters.
-        most = (MOST_JUMPS + 2) * largest_record(dims, self._settings.lateness, self._stepper.options.horizon)
+        largest = largest_record(trial.shape, dims, self._settings.lateness, self._stepper.options.horizon)
+        most = (MOST_JUMPS + 2) * largest
         rows = PlannedRows(2 * len(firsts), dims, can_save=most <= MAX_RECORD_BYTES)
         series = self._open(firsts, trial, rows)
         for position in positions:

@@ -20,6 +20,8 @@ from streamfilter.engine.layout import (
     Batch,
     Report,
 )
+from streamfilter.engine.step.learning import learn, learned_width, noise_scale
+from streamfilter.kernels.arithmetic import find_pivots
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.gaps import discretise, skip
 from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
@@ -47,6 +49,8 @@ class Rules(NamedTuple):
     horizon: int
     interval_width: float
     at: Offsets
+    learned: int  # where a row has what its series has learned; 0 without `adaptive`
+    level: float  # of the intervals
 
 
 class Scratch(NamedTuple):
@@ -54,6 +58,7 @@ class Scratch(NamedTuple):
     state: Array  # (STATE,): the series in hand; stored only if the step succeeds
     other: Array  # (STATE,): the prediction, to go back to after an outlier
     unknown_exog: Array  # (k,): all NaN
+    learned: Array  # of the series in hand; empty without `adaptive`
 
 
 @inner
@@ -174,14 +179,20 @@ def _override(
 
 
 @inner
-def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
+def _widen(state: Array, y: Array, noise: float, work: Array, dims: Dims) -> None:
     """After `observe`: scale the state's covariance until it explains the innovation."""
     scale = 1.0
     for i in range(dims[1]):
         signal = WORK.F(work, dims)[i, i] - WORK.H(work, dims)[i, i]
-        innovation = y[i] - WORK.expected(work, dims)[i]
+        innovation = (y[i] - WORK.expected(work, dims)[i]) / math.sqrt(noise)
         if WORK.unbounded(work, dims)[i] == 0.0 and innovation * innovation > scale * signal:
             scale = min(innovation * innovation / signal, WIDEST) if signal > 0.0 else WIDEST
+    scale_covariance(state, scale, dims)
+
+
+@inner
+def scale_covariance(state: Array, scale: float, dims: Dims) -> None:
+    """Multiply the state's covariance by `scale`, in whichever form it is."""
     P, factor = (STATE.P(state, dims), math.sqrt(scale) if state[FACTORED] != 0.0 else scale)
     for i in range(dims[0]):
         for j in range(dims[0]):
@@ -190,9 +201,32 @@ def _widen(state: Array, y: Array, work: Array, dims: Dims) -> None:
         STATE.L(state, dims)[i, i] *= scale
 
 
+@inner
+def _log_determinant(y: Array, work: Array, dims: Dims) -> float:
+    """After `observe`: that of F, over the values that can be judged.
+
+    It cannot be had from the log-likelihood, which under a model of the wrong scale is all squares.
+    """
+    p, C, pivots = dims[1], WORK.C(work, dims), WORK.yc(work, dims)
+    for i in range(p):
+        pivots[i] = not math.isnan(y[i]) and WORK.unbounded(work, dims)[i] == 0.0
+        for j in range(i + 1):
+            C[j, i] = WORK.F(work, dims)[j, i] if pivots[i] * pivots[j] != 0.0 else 0.0
+    find_pivots(C, pivots)
+    total = 0.0
+    for i in range(p):
+        total += math.log(pivots[i]) if pivots[i] > 0.0 else 0.0
+    return total
+
+
 @inline
-def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array, dims: Dims) -> int:
-    """Update the predicted state unless y is an outlier. Returns the new run of improbable readings."""
+def _condition(
+    y: Array, run: int, gate: float, noise: float, scratch: Scratch, scores: Array, dims: Dims
+) -> int:
+    """Update the predicted state unless y is an outlier at the scale `noise`.
+
+    Returns the new run of improbable readings.
+    """
     state, work = scratch.state, scratch.work
     if gate > 0.0:
         copy_array(scratch.other if is_augmented(state) else STATE.settled(scratch.other, dims), state)
@@ -204,7 +238,9 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
         scores[LOGLIK], scores[SQUARES], scores[DEGREES] = loglik, squares, degrees
         if gate == 0.0:
             return 0
+        scores[SQUARES] = squares / noise
         probability = p_value(scores)
+        scores[SQUARES] = squares
         if not probability < gate or run > LONGEST_OUTLIER_RUN:
             if not probability >= gate:
                 return run  # after a change the gate stays open until a reading is probable again
@@ -212,7 +248,7 @@ def _condition(y: Array, run: int, gate: float, scratch: Scratch, scores: Array,
         copy_array(state, scratch.other)
         if run < LONGEST_OUTLIER_RUN:
             return run + 1
-        _widen(state, y, work, dims)
+        _widen(state, y, noise, work, dims)
         widened = True
 
 
@@ -253,18 +289,38 @@ def take_reading(
     for j in range(dims[2]):
         if abs(batch.exog[i, j]) >= HUGE:
             return NUMERICAL, run
-    new_run = _condition(y, run, rules.gate, scratch, report.scores[i], dims)
+    noise, log_determinant = 1.0, 0.0
+    if rules.learned:
+        noise, log_determinant = noise_scale(scratch.learned), _log_determinant(y, work, dims)
+    new_run = _condition(y, run, rules.gate if noise > 0.0 else 0.0, noise, scratch, report.scores[i], dims)
     hold_if_steady(state, work, dims)
     if math.isnan(report.scores[i, LOGLIK]) or not is_finite(state, dims):
         return NUMERICAL, run
     _put(out, at.loglik, report.scores[i, LOGLIK])
-    if at.rarity >= 0:
-        _put(out, at.rarity, math.nan)
     _report_state(state, out, at, work, dims)
     observe(state, work, dims)
     for j in range(p):
         _put(out, at.estimate + j, _in_data_units(_observed_moments(j, work, dims)[0], rules.transform))
-    return OUTLIER if run < new_run <= LONGEST_OUTLIER_RUN else status, new_run
+    if run < new_run <= LONGEST_OUTLIER_RUN:
+        status = OUTLIER
+    if rules.learned:
+        status = learn(
+            scratch.learned, y, any_int(status), noise, log_determinant, report.scores[i], out, at, dims
+        )
+    return status, new_run
+
+
+@inner
+def _learned_spread(variance: float, first: float, rules: Rules, learned: Array) -> tuple[float, float]:
+    """A forecast's variance and half-width. `first` is the first step's learned variance, or NaN at it.
+
+    The learned tails are those of one step. Many steps' errors add up to something more like the normal.
+    """
+    variance, normal = variance * noise_scale(learned), rules.interval_width
+    share = first / variance if first < variance else 1.0
+    return variance, (normal + share * (learned_width(learned, rules.level, normal) - normal)) * math.sqrt(
+        variance
+    )
 
 
 @inline
@@ -296,6 +352,9 @@ def report_forecast(
         if period + step >= rules.periods:
             mean = variance = math.nan
         half, place = rules.interval_width * math.sqrt(variance), step * p + j
+        if rules.learned:
+            first = out[at.forecast_var + j] if step else math.nan
+            variance, half = _learned_spread(variance, first, rules, scratch.learned)
         _put(out, at.forecast + place, mean)
         _put(out, at.forecast_var + place, variance)
         _put(out, at.forecast_lower + place, mean - half)

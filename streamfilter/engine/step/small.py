@@ -5,7 +5,7 @@ scratch space on the stack, the compiler drops their other branches and nearly a
 One call that stays out of line, however rare, is enough to send the scratch space back to memory.
 """
 
-from streamfilter.compile.hints import any_bool, non_negative
+from streamfilter.compile.hints import any_bool, any_int, non_negative
 from streamfilter.compile.jit import inline
 from streamfilter.compile.primitives import on_stack
 from streamfilter.engine.layout import (
@@ -43,6 +43,7 @@ def is_plain_batch(models: Models, rules: Rules, batch: Batch, dims: Dims) -> bo
         and len(models.starts) + len(models.shift_starts) == 1
         and rules.ticks_per_unit == rules.gate == 0.0
         and not rules.factored
+        and rules.learned == 0
         and len(batch.obs_cov) + len(batch.design) + len(batch.future) == 0
     )
 
@@ -71,9 +72,11 @@ def _without_extras(batch: Batch) -> Batch:
 
 @inline
 def _constant_rules(rules: Rules) -> Rules:
-    """Likewise: discrete time, no outlier gate and the standard recursion."""
-    periods, ordinary_gap, _, _, _, transform, horizon, interval_width, at = rules
-    return Rules(periods, ordinary_gap, 0.0, 0.0, False, transform, horizon, interval_width, at)
+    """Likewise: discrete time, no outlier gate, no learning and the standard recursion."""
+    periods, ordinary_gap, _, _, _, transform, horizon, interval_width, at, _, level = rules
+    return Rules(
+        periods, ordinary_gap, 0.0, 0.0, False, transform, horizon, interval_width, at, any_int(0), level
+    )
 
 
 @inline
@@ -87,7 +90,7 @@ def plain_step(
         state[j] = 0.0 if j < _FLAGS else head[COUNTERS + j]
     for j in range(_OPTIONS):
         work[j] = 0.0
-    scratch = Scratch(work, state, state, batch.exog[i])
+    scratch = Scratch(work, state, state, batch.exog[i], state)
     rules = _constant_rules(given)
     batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]

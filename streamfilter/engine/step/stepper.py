@@ -25,6 +25,7 @@ from streamfilter.engine.layout import (
 )
 from streamfilter.engine.model_group import ModelGroup
 from streamfilter.engine.options import Options
+from streamfilter.engine.state.learned import LEARNED
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
@@ -83,7 +84,7 @@ class Stepper:
         dims, clock = settings.dims, settings.schema.clock
         self.form = form_of(settings.outline, options)
         self.oversize: Problem | None = None
-        record = largest_record(dims, settings.lateness, options.horizon)
+        record = largest_record(settings.shape, dims, settings.lateness, options.horizon)
         if max(record, self.form.most_bytes) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
@@ -97,13 +98,15 @@ class Stepper:
             horizon=self.form.horizon,
             interval_width=-NormalDist().inv_cdf((1 - options.level) / 2),
             at=self.form.offsets,
+            learned=settings.shape.place(LEARNED).start,
+            level=float(options.level),
         )
         self._planned_rules = self._rules._replace(ordinary_gap=ENDLESS)
         work = np.zeros(WORK.size(dims))
         work[UNIVARIATE], work[KEEP_FACTOR] = options.method == "univariate", self._rules.factored
-        self._scratch = Scratch(
-            work, np.zeros(STATE.size(dims)), np.zeros(STATE.size(dims)), np.full(dims[2], np.nan)
-        )
+        state, other = np.zeros((2, STATE.size(dims)))
+        learned = np.zeros(group.models.learned.shape[1])
+        self._scratch = Scratch(work, state, other, np.full(dims[2], np.nan), learned)
 
     def empty_report(self, count: int) -> Report:
         notes = np.empty((count, layout.NOTES), np.int64)

@@ -49,30 +49,44 @@ def _is_number(value: object) -> bool:
 
 @dataclass(frozen=True)
 class End:
-    """The `state` of one `series` after the last period that was fitted, which is `tick` on the clock."""
+    """The `state` of one `series` after the last period that was fitted, which is `tick` on the clock.
+
+    Under `adaptive`, `learned` is what the series had learned of its noise by then.
+    """
 
     series: str
     tick: int
     state: State
+    learned: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         require_text("end.series", self.series, MAX_KEY_BYTES)
         if not (_is_number(self.tick) and abs(self.tick) < 2**62 and self.tick % 1 == 0):
             raise InputError(f"end.tick is {quoted(self.tick)}; fit the model again, or remove the key 'end'")
         object.__setattr__(self, "tick", int(self.tick))
+        if not (
+            isinstance(self.learned, list | tuple)
+            and all(_is_number(number) and abs(number) < 1e308 for number in self.learned)
+        ):
+            raise InputError(
+                f"end.learned is {quoted(self.learned)}; fit the model again, or remove that key"
+            )
+        object.__setattr__(self, "learned", tuple(map(float, self.learned)))
 
     def to_dict(self, clock: Clock) -> dict[str, Any]:
         """The document's table `end`. Programs read its `tick`; `clock` spells its `time` for people."""
         time = clock.label(self.tick)
-        return {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
+        keys = {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
+        return keys | {"learned": list(self.learned)} if self.learned else keys
 
     @classmethod
     def from_dict(cls, table: object) -> Self:
         """The inverse of `to_dict`. An `InputError` if `table` is damaged."""
-        keys = require_table("end", table, ("series", "tick", "time", "state"))
+        keys = require_table("end", table, ("series", "tick", "time", "state", "learned"))
         if not isinstance(keys.get("state"), Mapping):
             raise InputError("end has no state; fit the model again, or remove the key 'end'")
-        return cls(keys.get("series", ""), keys.get("tick", ""), State.from_dict(keys["state"]))
+        state = State.from_dict(keys["state"])
+        return cls(keys.get("series", ""), keys.get("tick", ""), state, keys.get("learned", ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +142,8 @@ class Document:
         self._set("read_as", checked_read_as(self.read_as))
         self._agree_on_time()
         self._agree_on_columns()
+        if self.end is not None and self.end.learned and not self.adaptive:
+            self._set("end", replace(self.end, learned=()))
         if self.end is not None and self.end.state.dim != self.model.state_dim:
             raise InputError(
                 f"the end state has {self.end.state.dim} values but the model has "
@@ -137,7 +153,7 @@ class Document:
     @cached_property
     def version(self) -> str:
         """A hash of what decides the numbers in a result: not name, series or the fit's statistics."""
-        end = self.end and [self.end.series, self.end.tick, self.end.state.to_dict()]
+        end = self.end and [self.end.series, self.end.tick, self.end.state.to_dict(), *self.end.learned]
         return version_of(self.model.to_spec(), self.columns, self.clock, end=end, **self._settings())
 
     @property

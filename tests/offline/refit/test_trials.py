@@ -12,7 +12,7 @@ import offline
 import streamfilter as sf
 from offline.refit.lockstep import hold_trials
 from offline.refit.recipe import Recipe
-from streamfilter.engine import Catalog, Engine
+from streamfilter.engine import Catalog, Engine, describe_state
 from streamfilter.model.document import Document
 from tests.offline.refit.series import LEVEL_VAR, backlog, level, proposed, rows, trial, trials, walk, weekly
 
@@ -283,3 +283,11 @@ def test_a_live_series_goes_on_from_the_end_state_of_a_new_structure(timed, live
     assert_allclose(
         [each["loglik"] for each in results], sf.update(new.model, y[200 : live + 20]).loglik[-20:]
     )
+
+
+def test_an_adaptive_model_is_replaced_for_wrong_ratios_but_not_for_a_wrong_scale():
+    messages = rows(1000 * walk(0, (600, 1)))
+    assert trial(messages, level(1, adaptive=True)).decision == "kept"
+    new = proposed(trial(messages, level(1e4, adaptive=True)))
+    assert new.adaptive
+    assert describe_state(worked(new, [{"t": 600, "y": None}])[1])["noise_scale"] == pytest.approx(1, abs=0.1)
