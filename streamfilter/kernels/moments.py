@@ -43,7 +43,7 @@ def make_semidefinite(work: Array, dims: Dims) -> None:
         cov[i, i] = max(cov[i, i], 0.0)
         for j in range(m):
             largest = max(largest, abs(cov[i, j]))
-    while 0.0 < largest < math.inf and shift <= 10.0 * m * largest:
+    while 0.0 < largest < math.inf and shift < math.inf and shift <= 10.0 * m * largest:
         for i in range(m):
             others = 0.0
             for j in range(m):
