@@ -72,12 +72,11 @@ def range_rarity(learned: Array, y: Array) -> float:
     learned[EXCESS] = min(total, 1.0) if total > _NEGLIGIBLE else 0.0
     learned[EPISODE] *= 1.0 - 1.0 / _SPAN if learned[EPISODE] > _NEGLIGIBLE else 0.0
     learned[EXCURSIONS] *= 1.0 - 1.0 / MEMORY
-    if excess == 0.0 or news <= 0.0:
-        return 1.0
     usual = max(_USUAL_EXCESS, 0.5 / math.sqrt(count))  # a short history has a rough range
+    if excess == 0.0 or news <= 0.5 * usual:  # as a trend does all the time
+        return 1.0
     odds = (usual / news) ** 2 * len(y) * (1.0 + learned[EXCURSIONS] / _HABIT)
-    if news > 0.5 * usual:
-        # Records come in runs, of which only the first is a surprise, and one that goes much further.
-        learned[EPISODE] = 3.0 * learned[EXCESS]
-        learned[EXCURSIONS] += count >= _SPAN
+    # Records come in runs, of which only the first is a surprise, and one that goes much further.
+    learned[EPISODE] = 3.0 * learned[EXCESS]
+    learned[EXCURSIONS] += count >= _SPAN
     return float(min(odds / count, 1.0)) if count >= _SPAN else 1.0

@@ -288,6 +288,6 @@ def test_a_live_series_goes_on_from_the_end_state_of_a_new_structure(timed, live
 def test_an_adaptive_model_is_replaced_for_wrong_ratios_but_not_for_a_wrong_scale():
     messages = rows(1000 * walk(0, (600, 1)))
     assert trial(messages, level(1, adaptive=True)).decision == "kept"
-    new = proposed(trial(messages, level(1e4, adaptive=True)))
+    new = proposed(trial(messages, level(1e4, adaptive=True), whole_window=True))
     assert new.adaptive
     assert describe_state(worked(new, [{"t": 600, "y": None}])[1])["noise_scale"] == pytest.approx(1, abs=0.1)
