@@ -70,6 +70,19 @@ services:
     depends_on:
       publish: {condition: service_completed_successfully}
 
+  notify:
+    <<: *streamfilter
+    command: [notify, --alertmanager, "http://alertmanager:9093", --log-format, json]
+    restart: unless-stopped
+    depends_on:
+      publish: {condition: service_completed_successfully}
+
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    command: [--config.file=/etc/alertmanager/alertmanager.yml, --storage.path=/alertmanager, --cluster.listen-address=]
+    ports: ["127.0.0.1:9093:9093"]
+    volumes: ["./alertmanager:/etc/alertmanager:ro"]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]

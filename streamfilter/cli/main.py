@@ -20,6 +20,7 @@ COMMANDS = {
     "worker": "streamfilter.cli.worker:worker",
     "send": "streamfilter.cli.topics:send",
     "tail": "streamfilter.cli.topics:tail",
+    "notify": "streamfilter.cli.notify:notify",
     "models": "streamfilter.cli.topics:models",
     "state": "streamfilter.cli.topics:state",
 }

@@ -31,6 +31,8 @@ _OUTPUT = (
     {"cleanup.policy": "delete"},
     {"max.message.bytes": (2 << 20,), "message.timestamp.after.max.ms": (FOREVER,)},
 )
+# An alert may fire for longer than any retention, and only its record says that it does.
+_ALERTS = ({"cleanup.policy": "delete"}, {"retention.ms": (-1,)})
 # The newest segment is never compacted, and a restore reads all of it: so keep segments small.
 _COMPACTED = (
     {"cleanup.policy": "compact"},
@@ -70,7 +72,7 @@ class App:
     def __post_init__(self) -> None:
         check_name("--app", self.name, 200)
         check_name("--input", self.input)
-        if self.input in (*self.outputs, self.models):
+        if self.input in (*self.outputs, self.models, self.alerts):
             raise InputError(f"--input {self.input} is one of the application's own topics: name another")
 
     @property
@@ -97,6 +99,11 @@ class App:
     def models(self) -> str:
         """`NAME.models`."""
         return f"{self.name}.models"
+
+    @property
+    def alerts(self) -> str:
+        """`NAME.alerts`, which only an application with alerts has."""
+        return f"{self.name}.alerts"
 
     @property
     def source_state(self) -> str:
@@ -253,11 +260,11 @@ async def check_for_worker(client: Client, app: App) -> dict[str, Topic]:
             "set cleanup.policy=delete on it"
         )
     for name in app.outputs:
-        _require_room(topics[name])
+        require_room(topics[name])
     return topics
 
 
-def _require_room(topic: Topic) -> None:
+def require_room(topic: Topic) -> None:
     if topic.max_bytes < SMALLEST_LIMIT:
         raise TopicUnfitError(
             f"topic {topic.name} takes only {topic.max_bytes} bytes: "
@@ -273,10 +280,22 @@ async def create_source_state(client: Client, app: App, sizing: Sizing) -> None:
     await create_topics(client, {app.source_state: Layout(1, *_COMPACTED)}, sizing.replication_factor)
 
 
+async def create_alerts(client: Client, app: App, sizing: Sizing) -> None:
+    counts = await partition_counts(client, [app.alerts, app.state])
+    if app.alerts in counts:
+        return
+    if not sizing.create_topics:
+        raise InputError(
+            f"a model has alerts but there is no topic {app.alerts}: create it, or pass --create-topics"
+        )
+    layout = Layout(counts.get(app.state, sizing.partitions), *_ALERTS)
+    await create_topics(client, {app.alerts: layout}, sizing.replication_factor)
+
+
 async def check_for_source(client: Client, app: App, read: str) -> dict[str, Topic]:
     """As `check_for_worker`, for a source that reads this topic."""
     topics = await check_for_worker(client, app) | await describe_topics(client, [app.source_state, read])
     _require_compacted(topics[app.source_state])
     for name in (app.input, app.source_state):
-        _require_room(topics[name])
+        require_room(topics[name])
     return topics

@@ -89,7 +89,7 @@ def test_the_stack_mounts_files_that_exist_and_listens_on_loopback_only():
     assert job["static_configs"][0]["targets"] == [f"{name}:9464" for name in SERVICES if "worker" in name]
 
 
-@pytest.mark.parametrize("name", ["publish", "worker-1"])
+@pytest.mark.parametrize("name", ["publish", "worker-1", "notify"])
 def test_the_commands_of_the_stack_parse(name, monkeypatch):
     arguments = [word.replace("/demo", str(DEPLOY / "demo")) for word in SERVICES[name]["command"]]
     assert "demo" in parse(arguments, SERVICES[name]["environment"], monkeypatch).values()

@@ -20,6 +20,7 @@ import msgspec
 from streamfilter.errors import InputError
 from streamfilter.sources.formats.errors import RegistryDown, Unreadable
 from streamfilter.tls import client_context
+from streamfilter.web import host_of, opener_for
 
 REQUEST_SECONDS = 5.0
 UNKNOWN_SECONDS = 30.0  # for which an unknown id is taken for a replica that lags
@@ -28,7 +29,6 @@ _LONGEST_REPLY = 8 << 20
 _MAX_REFERENCES = 200
 _MAX_UNKNOWN = 10_000
 _NOT_FOUND = (40401, 40402, 40403)  # the subject, the version, the schema
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 
 
@@ -98,11 +98,7 @@ class Registry:
         if self.username:
             login = base64.b64encode(f"{self.username}:{self.password}".encode()).decode()
             self._headers["Authorization"] = f"Basic {login}"
-        # It has no handler for redirects, which would carry the password to another address.
-        self._opener = urllib.request.OpenerDirector()
-        self._opener.add_handler(urllib.request.ProxyHandler({} if host in _LOOPBACK else None))
-        self._opener.add_handler(urllib.request.HTTPHandler())
-        self._opener.add_handler(urllib.request.HTTPSHandler(context=self._tls_context()))
+        self._opener = opener_for(host, self._tls_context())
         self._schemas: dict[int, Schema] = {}
         self._unknown: dict[int, float] = {}  # until when each id is not asked for again
         self._too_wide: set[int] = set()
@@ -223,11 +219,8 @@ class Registry:
 
 
 def _host(url: str) -> str:
-    with suppress(ValueError):
-        parts = urlsplit(url)
-        simple = re.fullmatch(r"[!-~]+", url) and not re.search("[@?#,]", url)
-        if simple and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            return parts.hostname.encode("idna").decode()
+    if (host := host_of(url)) and not re.search("[@?#,]", url):
+        return host
     # The text is not repeated: it might hold a password.
     raise InputError(
         "--schema-registry takes one http:// or https:// address; a user goes in --schema-registry-username"

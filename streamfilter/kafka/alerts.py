@@ -1,0 +1,79 @@
+"""The alerts topic, which only an application with alerts has, and what its records say is firing."""
+
+from typing import Any, NamedTuple
+
+import msgspec
+
+from streamfilter.errors import InputError
+from streamfilter.kafka.client.cluster import Client, Topic, describe_topics, partition_counts
+from streamfilter.kafka.client.reader import Record
+from streamfilter.kafka.failures import BROKER_ERRORS, refusal
+from streamfilter.kafka.topics import App, Sizing, create_alerts, require_room
+
+#: Marks an alert that `state --reset` wrote under a worker's producer id. No position knows of it.
+RESET_HEADER = "streamfilter.reset"
+
+
+class Notice(NamedTuple):
+    """An alert as the topic holds it."""
+
+    fields: dict[str, Any]
+    text: bytes
+    timestamp_ms: int
+    origin: str  # tells it from every other record
+
+    @property
+    def incident(self) -> tuple[str, str]:
+        """The same for an alert that fires and for the one that resolves it."""
+        return self.fields["series"], self.fields["kind"]
+
+    @property
+    def firing(self) -> bool:
+        return bool(self.fields["state"] == "firing")
+
+
+def read_notice(record: Record, topic: str, partition: int) -> Notice | None:
+    """None if the record is no alert."""
+    text = record.value or b""
+    try:
+        fields = msgspec.json.decode(text, type=dict[str, Any])
+    except (msgspec.MsgspecError, ValueError, RecursionError):
+        return None
+    named = all(isinstance(fields.get(name), str) and fields[name] for name in ("series", "kind"))
+    if not named or fields.get("state") not in ("firing", "resolved"):
+        return None
+    return Notice(fields, text, max(record.timestamp or 0, 0), f"{topic}-{partition}-{record.offset}")
+
+
+class Firing(dict[tuple[str, str], Notice]):
+    """By series and kind, the alerts that have fired and not resolved."""
+
+    def take(self, notice: Notice) -> None:
+        if notice.firing:
+            self[notice.incident] = notice
+        else:
+            self.pop(notice.incident, None)
+
+
+async def find_alerts_topic(client: Client, app: App) -> dict[str, Topic]:
+    """Its description by name, if it exists and this user may see it."""
+    try:
+        exists = await partition_counts(client, [app.alerts])
+        return await describe_topics(client, [app.alerts]) if exists else {}
+    except BROKER_ERRORS as error:
+        if refusal(error):
+            return {}
+        raise
+
+
+async def require_alerts_topic(client: Client, app: App, sizing: Sizing) -> dict[str, Topic]:
+    """Its description by name. It is created if need be."""
+    await create_alerts(client, app, sizing)
+    topics = await describe_topics(client, [app.alerts])
+    require_room(topics[app.alerts])
+    if "compact" in topics[app.alerts].config["cleanup.policy"]:
+        raise InputError(
+            f"topic {app.alerts} is compacted, so one alert of a series would remove its others: "
+            "set cleanup.policy=delete on it"
+        )
+    return topics
