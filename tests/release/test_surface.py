@@ -80,5 +80,7 @@ def test_a_command_keeps_its_arguments_and_flags(name):
         for key in ("default", "is_flag", "nargs"):
             assert now[key] == then[key], flag
         assert now["multiple"] >= then["multiple"], flag
-    demanded = {flag for flag, option in found["options"].items() if option["required"]}
-    assert demanded <= {flag for flag, option in released["options"].items() if option["required"]}
+    demanded = {flag for flag, option in released["options"].items() if option["required"]}
+    assert all(
+        demanded & {*option["spellings"]} for option in found["options"].values() if option["required"]
+    )
