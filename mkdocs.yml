@@ -58,6 +58,7 @@ nav:
       - reference/metrics.md
       - reference/limits.md
       - performance.md
+      - accuracy.md
       - reference/statespaceroutines.md
   - "Reference: Python":
       - streamfilter: reference/python/streamfilter.md

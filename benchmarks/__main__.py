@@ -13,6 +13,7 @@ BENCHMARKS = {
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
     "source": "sources",
     **dict.fromkeys(("million", "file", "growth"), "scale"),
+    **dict.fromkeys(("forecasts", "detection"), "accuracy"),
 }
 GROUPS = tuple(dict.fromkeys(BENCHMARKS.values()))
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 PACKAGES = (
     *("streamfilter", "numpy", "numba", "msgspec", "aiokafka"),
-    *("statsmodels", "ssfortran", "simdkalman", "filterpy", "quixstreams", "confluent-kafka"),
+    *("statsmodels", "statsforecast", "ssfortran", "simdkalman", "filterpy"),
+    *("quixstreams", "confluent-kafka"),
 )
 
 

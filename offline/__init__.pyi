@@ -8,9 +8,9 @@ from .estimation.residuals import Diagnostics as Diagnostics
 from .estimation.residuals import diagnostics as diagnostics
 from .estimation.result import Fit as Fit
 from .estimation.result import PooledFit as PooledFit
-from .estimation.selection import Choice as Choice
-from .estimation.selection import choose_model as choose_model
-from .estimation.selection import held_out_loglik as held_out_loglik
+from .estimation.selection.choice import Choice as Choice
+from .estimation.selection.choice import choose_model as choose_model
+from .estimation.selection.scoring import held_out_loglik as held_out_loglik
 from .estimation.series import Series as Series
 from .particles.model import NonlinearModel as NonlinearModel
 from .particles.tempered import ParticleFiltered as ParticleFiltered

@@ -8,6 +8,7 @@ import numpy as np
 import offline
 import streamfilter as sf
 from offline.commands.cases import Case, Table, add_column, value_names
+from offline.commands.common import MOST_PERIODS_AHEAD
 from offline.data.noise import Noise, learned_from
 from offline.data.series import History, as_series, periods
 from streamfilter.engine.layout import Ints
@@ -15,7 +16,7 @@ from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import End
 from streamfilter.model.transforms import in_data_units, transformed
-from streamfilter.text.durations import SECOND
+from streamfilter.text.durations import SECOND, Period, count_of
 
 MOST_DRAWS = 50_000_000
 _SUFFIXES = ("", "_lower", "_upper")
@@ -75,7 +76,7 @@ def _as_written(logs: Array, transform: str) -> Array:
     return np.where(transformed(short, transform) == logs, short, values)
 
 
-def forecasts(case: Case, horizon: int | None, every: float | None, level: float) -> Table:
+def forecasts(case: Case, horizon: int | str | None, every: float | None, level: float) -> Table:
     ahead = _periods_ahead(case, horizon, every)
     result = sf.forecast(ahead.model, ahead.state, len(ahead.ticks), ahead.exog)
     if np.isinf(result.var).all():
@@ -97,7 +98,7 @@ def forecasts(case: Case, horizon: int | None, every: float | None, level: float
 
 def simulated(
     case: Case,
-    horizon: int | None,
+    horizon: int | str | None,
     every: float | None,
     scenarios: int,
     quantiles: tuple[float, ...],
@@ -149,7 +150,7 @@ def _too_short(case: Case) -> InputError:
     return InputError(f"the values do not yet determine the model's {states} states; give a longer history")
 
 
-def _periods_ahead(case: Case, horizon: int | None, every: float | None) -> PeriodsAhead:
+def _periods_ahead(case: Case, horizon: int | str | None, every: float | None) -> PeriodsAhead:
     document, count = case.document, case.history.observed_until
     observed, end = case.history.take(slice(count)), case.start
     if count:
@@ -173,23 +174,26 @@ def _periods_ahead(case: Case, horizon: int | None, every: float | None) -> Peri
 
 
 def _ticks_ahead(
-    case: Case, observed: History, coming: History, end: End, horizon: int | None, every: float | None
+    case: Case, observed: History, coming: History, end: End, horizon: int | str | None, every: float | None
 ) -> Ints:
     if not case.document.clock.continuous:
         if every is not None:
             raise InputError("--every is for a model in continuous time; leave it out")
-        steps = horizon or (int(coming.ticks[-1]) - end.tick if len(coming.ticks) else 1)
+        steps = count_of(horizon or 0, case.document.clock.step, "--horizon", MOST_PERIODS_AHEAD)
+        steps = steps or (int(coming.ticks[-1]) - end.tick if len(coming.ticks) else 1)
         label = case.document.clock.label
         if label(end.tick + steps) == label(end.tick + steps + 1):  # labels stop at the year 9999
             raise InputError("that is past the end of the calendar; lower --horizon")
         return periods(end.tick + 1, end.tick + 1 + steps)
-    if every is None and len(coming.ticks) >= (horizon or 1):
+    if every is None and not isinstance(horizon, str) and len(coming.ticks) >= (horizon or 1):
         return coming.ticks[:horizon]
     if every is None and len(observed.ticks) < 2:
         raise InputError(
             "under continuous time a step has no length of its own; give one with --every SECONDS"
         )
     size = round(every * SECOND if every else float(np.median(np.diff(observed.ticks))))
+    if isinstance(horizon, str):
+        horizon = count_of(horizon, Period("us", size), "--horizon", MOST_PERIODS_AHEAD)
     if size * (horizon or 1) > 1000 * 365 * 86400 * SECOND:
         raise InputError("that is more than a thousand years ahead; lower --horizon or --every")
     return end.tick + size * periods(1, (horizon or 1) + 1)

@@ -12,6 +12,7 @@ from streamfilter.cli.options import option
 from streamfilter.errors import InputError
 from streamfilter.terminal import note
 
+MOST_PERIODS_AHEAD = 1_000_000
 OUTPUT_FILE = click.Path(dir_okay=False, allow_dash=True)
 
 skip_bad_rows_option = option(

@@ -9,6 +9,7 @@ import click
 from offline.commands.common import OUTPUT_FILE, check_targets, skip_bad_rows_option
 from streamfilter.cli.connecting import duration, kafka_options
 from streamfilter.cli.options import DATA_FILE, fields_given, option, table_options
+from streamfilter.cli.periods import Periods
 from streamfilter.limits import MAX_LATENESS
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -26,15 +27,15 @@ class _ColumnName(click.types.StringParamType):
     "--model",
     "kind",
     type=MODEL_KINDS,
-    help="The kind of model; auto takes the one that predicts held-out data best.",
+    help="The kind of model; auto finds the trend, seasons and scale that forecast best.",
 )
 @option(
     "--season",
     "seasons",
-    type=float,
+    type=Periods(click.FLOAT),
     multiple=True,
     metavar="N",
-    help="A season's length in periods. Repeatable.",
+    help="A season's length, in periods or as 1d. Repeatable.",
 )
 @option(
     "--harmonics",
@@ -69,6 +70,7 @@ class _ColumnName(click.types.StringParamType):
 @option(
     "--log1p", is_flag=True, help="Model the logarithm of 1 + each value: for counts and sales with zeros."
 )
+@option("--no-log", is_flag=True, help="Keep --model auto from taking a logarithm.")
 @option(
     "--adaptive/--no-adaptive",
     default=None,
@@ -81,9 +83,9 @@ class _ColumnName(click.types.StringParamType):
 )
 @option(
     "--lateness",
-    type=click.IntRange(0, MAX_LATENESS),
+    type=Periods(click.IntRange(0, MAX_LATENESS)),
     metavar="N",
-    help="How many periods late the stream may correct.",
+    help="How late the stream may correct, in periods or as 2h.",
 )
 @option(
     "--outlier-threshold",
@@ -92,7 +94,10 @@ class _ColumnName(click.types.StringParamType):
     help="A p-value below this marks an outlier, in the history and on the stream.",
 )
 @option(
-    "--max-gap", type=float, metavar="N", help="The longest gap to believe, in periods (continuous: seconds)."
+    "--max-gap",
+    type=Periods(click.FLOAT),
+    metavar="N",
+    help="The longest gap to believe, in periods (continuous: seconds) or as 7d.",
 )
 @skip_bad_rows_option
 @option("--starts", type=click.IntRange(min=1), metavar="N", help="From how many points to search.")
@@ -138,7 +143,7 @@ def _partitions(context: click.Context, parameter: click.Parameter, value: str |
     "--last",
     type=click.IntRange(1, 100_000),
     metavar="N",
-    help="Use each series' latest N messages.  [default: 2000, unless --since]",
+    help="Use each series' latest N messages.  [default: 2000 or three seasons, unless --since]",
 )
 @option("--since", type=duration, help="Use the messages of this much time before now, as 12h or 30d.")
 @option("--partitions", callback=_partitions, metavar="LIST", help="As 3, 0,2 or 4-7.  [default: all]")
@@ -160,7 +165,14 @@ def _partitions(context: click.Context, parameter: click.Parameter, value: str |
     type=MODEL_KINDS,
     help="Try this structure in place of the published one; auto chooses for each series.",
 )
-@option("--season", "seasons", type=float, multiple=True, metavar="N", help="With --model, as in fit.")
+@option(
+    "--season",
+    "seasons",
+    type=Periods(click.FLOAT),
+    multiple=True,
+    metavar="N",
+    help="With --model, as in fit.",
+)
 @option("--harmonics", type=click.IntRange(min=0), multiple=True, metavar="N", help="Likewise.")
 @option("--spec", type=FILE, help="Try the model in this TOML or JSON file.")
 @option("--json", "as_json", is_flag=True, help="List the series as JSON Lines.")

@@ -29,6 +29,7 @@ from offline.estimation.series import Sample, Series
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document, End, write_documents
 from streamfilter.model.model import Model
+from streamfilter.model.transforms import transformed
 from streamfilter.tables import ReadOptions
 from streamfilter.tables.header import listing
 from streamfilter.terminal import note, text_table
@@ -52,10 +53,7 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
         _note_dominated(outcome.fits, request.pooled)
     _write(outcome, request.out)
     if request.report is not None:
-        subjects = (
-            subject_of(series, document.replace(model=found.model), fleet.histories[series], found)
-            for series, found in outcome.fits.items()
-        )
+        subjects = (fitter.subject(series, found) for series, found in outcome.fits.items())
         offline.write_report(request.report, subjects, title=document.name, failures=failures)
         note(f"Wrote {request.report}.")
 
@@ -76,6 +74,11 @@ class _Structure(NamedTuple):
     seasons: tuple[float, ...] = ()
 
 
+class _Chosen(NamedTuple):
+    name: str
+    transform: str | None
+
+
 class _Fitter:
     """The three ways to fit: one series, a model for each series, and one model for all."""
 
@@ -83,21 +86,23 @@ class _Fitter:
         self._histories, self._document, self._request = fleet.histories, document, request
         self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
         self._structures = _structures(fleet.histories, document, request)
+        self._may_log = not (document.transform or request.no_log)
+        #: Under `--model auto`, what each series got. A pool's stands under each of its series.
+        self._chosen: dict[str, _Chosen] = {}
 
     def one(self) -> _Outcome:
         document, [(series, history)] = self._document, self._histories.items()
-        data = self._cleaned(lambda data: {series: self._estimate(data, "quiet")[0].model})
-        found, summary = self._estimate(data, self._request.verbose)
+        data = self._cleaned(lambda data: {series: self._estimate(data, pilot=True)[0].model})
+        found, summary = self._estimate(data)
         first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
-        values = (f"{document.transform} of " if document.transform else "") + ", ".join(
-            document.columns.values
-        )
+        fitted = self._fitted(document.series, series, found)
+        values = (f"{fitted.transform} of " if fitted.transform else "") + ", ".join(document.columns.values)
         summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
-        return _Outcome({series: found}, [self._fitted(document.series, series, found)], summary, {})
+        return _Outcome({series: found}, [fitted], summary, {})
 
     def each(self) -> _Outcome:
         def pilot(data: dict[str, Series]) -> dict[str, Model]:
-            return {str(series): found.model for series, found in self._fit_each(data).items()}
+            return {str(series): found.model for series, found in self._fit_each(data, pilot=True).items()}
 
         fits = self._fit_each(self._cleaned(pilot))
         documents, fitted = [], {}
@@ -110,18 +115,18 @@ class _Fitter:
                 failures[series] = str(error)
         summary = _fleet_summary(fitted)
         if self._request.kind == "auto":
-            chosen = Counter(fits.choices[series] for series in fitted).most_common()
+            chosen = Counter(self._chosen[series].name for series in fitted).most_common()
             summary += "\n\nChosen: " + "; ".join(f"{name} for {n} series" for name, n in chosen) + "."
         return _Outcome(fitted, documents, summary, failures)
 
     def pooled(self) -> _Outcome:
         def pilot(data: dict[str, Series]) -> dict[str, Model]:
-            found = self._estimate(data, "quiet")[0]
+            found = self._estimate(data, pilot=True)[0]
             return {series: found.model for series in data if series not in found.failures}
 
-        found, summary = self._estimate(self._cleaned(pilot), self._request.verbose)
+        found, summary = self._estimate(self._cleaned(pilot))
         failures = {str(series): reason for series, reason in found.failures.items()}
-        fitted = with_model(self._document, found.model, fit=found.statistics())
+        fitted = self._with_fit(next(iter(self._data)), found)
         return _Outcome(
             {name: found for name in self._data if name not in failures}, [fitted], summary, failures
         )
@@ -147,33 +152,55 @@ class _Fitter:
     def _search(self, **more: Any) -> dict[str, Any]:
         return {"seed": self._request.seed, "starts": self._request.starts, **more}
 
-    def _fit_each(self, data: dict[str, Series]) -> offline.Fits:
+    def _fit_each(self, data: dict[str, Series], pilot: bool = False) -> offline.Fits:
+        """A `pilot` stays on the scale of the data, where the outliers are looked for."""
         groups: dict[_Structure, dict[str, Series]] = {}
         for series, each in data.items():
             groups.setdefault(self._structures[series], {})[series] = each
         fits, options = offline.Fits(), self._search(workers=self._request.workers)
         for (model, seasons), group in groups.items():
-            found = offline.fit_many(model or "auto", group, season=list(seasons) or None, **options)
+            log = self._may_log and not pilot
+            found = offline.fit_many(model or "auto", group, season=list(seasons) or None, log=log, **options)
+            for name, chosen in found.choices.items():
+                self._chosen[str(name)] = _Chosen(chosen, found.transforms.get(name))
             fits.update(found)
             fits.failures |= found.failures
-            fits.choices |= found.choices
         return fits
 
-    def _estimate(self, data: dict[str, Series], verbose: str) -> tuple[Any, str]:
+    def _estimate(self, data: dict[str, Series], pilot: bool = False) -> tuple[Any, str]:
         """One fit and its summary, which under `--model auto` begins with the ranking."""
-        pooled, options = self._request.pooled, self._search(verbose=verbose)
+        pooled = self._request.pooled
+        options = self._search(verbose="quiet" if pilot else self._request.verbose)
         model, seasons = self._structures[first := next(iter(data))]
         given: Any = data if pooled else data[first]
         if model is not None:
             found = (offline.fit_pooled if pooled else offline.fit)(model, given, **options)
             return found, found.summary()
-        choice = offline.choose_model(given, list(seasons) or None, **options)
+        choice = offline.choose_model(
+            given, list(seasons) or None, log=self._may_log and not pilot, **options
+        )
+        self._chosen = dict.fromkeys(data, _Chosen(choice.name, choice.transform))
         return choice.fit, f"{choice.summary()}\n\n{choice.fit.summary()}"
 
     def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
         end = End(series, int(self._histories[series].ticks[-1]), found.state)
-        document = with_model(self._document, found.model, series=pattern, fit=found.statistics(), end=end)
-        return with_learned(document, self._histories[series])
+        document = self._with_fit(series, found, series=pattern, end=end)
+        return with_learned(document, self._history_of(series))
+
+    def _history_of(self, series: str) -> History:
+        """On the scale that the series was fitted on."""
+        history, chosen = self._histories[series], self._chosen.get(series)
+        return history._replace(y=transformed(history.y, chosen.transform)) if chosen else history
+
+    def _with_fit(self, name: str, found: Estimates, **changes: Any) -> Document:
+        statistics = found.statistics()
+        if chosen := self._chosen.get(name):
+            statistics["chosen"] = chosen.name
+            changes["transform"] = chosen.transform or self._document.transform
+        return with_model(self._document, found.model, fit=statistics, **changes)
+
+    def subject(self, series: str, found: Estimates) -> "offline.Subject":
+        return subject_of(series, self._with_fit(series, found), self._history_of(series), found)
 
 
 def _structures(
@@ -181,7 +208,7 @@ def _structures(
 ) -> dict[str, _Structure]:
     """A season that was not asked for goes only to series that can carry it; in a pool, if any can."""
     auto = request.kind == "auto"
-    asked = _Structure(None, request.seasons) if auto else _Structure(document.model)
+    asked = _Structure(None, request.seasons_on(document.clock)) if auto else _Structure(document.model)
     if not (request.takes_usual_season or (auto and not request.seasons)):
         return dict.fromkeys(histories, asked)
     carried = {series: carried_seasons(document.clock, history.y) for series, history in histories.items()}

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from offline.commands.common import OUTPUT_FILE, skip_bad_rows_option
+from offline.commands.common import MOST_PERIODS_AHEAD, OUTPUT_FILE, skip_bad_rows_option
 from streamfilter.cli.options import (
     DATA_FILE,
     TABLE_FORMATS,
@@ -15,14 +15,16 @@ from streamfilter.cli.options import (
     option_group,
     table_options,
 )
+from streamfilter.cli.periods import Periods
 
 horizon_options = option_group(
     option(
         "--horizon",
         "--steps",
-        type=click.IntRange(1, 1_000_000),
+        type=Periods(click.IntRange(1, MOST_PERIODS_AHEAD)),
         metavar="N",
-        help="How many periods ahead.  [default: the rows without values at the end of DATA, else 1]",
+        help="How far ahead, in periods or as 4h.  "
+        "[default: the rows without values at the end of DATA, else 1]",
     ),
     option(
         "--every",

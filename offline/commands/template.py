@@ -11,6 +11,7 @@ import numpy as np
 
 from offline.commands.common import report_failures
 from offline.data.tables import Fleet, LoadedTable, load_table, split_by_series
+from offline.estimation.selection.seasons import spans_two_cycles
 from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.clock import Clock, infer_clock
@@ -25,19 +26,11 @@ from streamfilter.tables.header import find_column, folded, listing
 from streamfilter.tables.layout import EXTRAS, free_time_name, times_across
 from streamfilter.terminal import note
 from streamfilter.text import suggestion
+from streamfilter.text.durations import DAY, season_of
 
 _TRENDS = {"local_level": "level", "linear_trend": "linear", "structural": "linear"}
-# The cycles of the calendar that data of each period may follow, the likeliest first.
-_USUAL_SEASONS: dict[str | None, tuple[float, ...]] = {
-    "15min": (96,),
-    "30min": (48,),
-    "1h": (24,),
-    "1d": (7, 365.25),
-    "1b": (5,),
-    "1w": (52.18,),
-    "1mo": (12,),
-    "1q": (4,),
-}
+# In days, business days and months.
+_USUAL_SEASONS: dict[str, tuple[float, ...]] = {"d": (7, 365.25), "b": (5,), "mo": (12,)}
 
 
 @dataclass(frozen=True)
@@ -45,13 +38,17 @@ class Structure:
     """The options that say which model to fit."""
 
     kind: str | None
-    seasons: tuple[float, ...]
+    seasons: tuple[float | str, ...]
     harmonics: tuple[int, ...]
     spec: Path | None
 
     @property
     def takes_usual_season(self) -> bool:
         return self.kind == "structural" and not self.seasons
+
+    def seasons_on(self, clock: Clock) -> tuple[float, ...]:
+        """In that clock's periods."""
+        return tuple(season_of(each, clock.step) for each in self.seasons)
 
 
 @dataclass(frozen=True)
@@ -69,13 +66,14 @@ class Request(Structure):
     pooled: bool
     log: bool
     log1p: bool
+    no_log: bool
     adaptive: bool | None
     period: str | None
     timezone: str | None
     epoch_unit: str | None
-    lateness: int | None
+    lateness: int | str | None
     outlier_threshold: float | None
-    max_gap: float | None
+    max_gap: float | str | None
     skip_bad_rows: bool
     starts: int | None
     seed: int
@@ -264,26 +262,19 @@ def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
 
 
 def usual_seasons(clock: Clock) -> tuple[float, ...]:
-    if clock.step.days:
-        return (12 * len(clock.step.days),)
-    return next(
-        (found for period, found in _USUAL_SEASONS.items() if Clock(period).period == clock.period), ()
-    )
+    """The cycles of the calendar that data on this clock may follow, the likeliest first."""
+    step = clock.step
+    if step.days:
+        return (12 * len(step.days),)
+    if step.unit == "us":
+        return tuple(days * DAY / step.size for days in (1, 7) if days * DAY >= 2 * step.size)
+    cycles = _USUAL_SEASONS.get(step.unit, ())
+    return tuple(round(each / step.size, 2) for each in cycles if each >= 2 * step.size)
 
 
 def carried_seasons(clock: Clock, y: Array) -> tuple[float, ...]:
-    """The usual seasons of which the history y (n, p) spans two cycles, with values for one and a half.
-
-    With less, a season cannot be told from the trend, and their forecasts run wild.
-    """
-    rows = np.flatnonzero(~np.isnan(y).all(axis=1))
-    span = rows[-1] - rows[0] + 1 if len(rows) else 0
-    # A season takes a value for each of its periods, and the trend and the variances take six more.
-    return tuple(
-        each
-        for each in usual_seasons(clock)
-        if span >= int(2 * each) and len(rows) >= max(1.5 * each, each + 6)
-    )
+    """The usual seasons that the history y (n, p) is long enough for."""
+    return tuple(each for each in usual_seasons(clock) if spans_two_cycles(~np.isnan(y).all(axis=1), each))
 
 
 def without_season(document: Document) -> Model:
@@ -298,6 +289,8 @@ def build_template(
     """Under `--model auto`, the model is a stand-in of the right size."""
     if request.log and request.log1p:
         raise InputError("give --log or --log1p, not both")
+    if request.no_log and (request.log or request.log1p):
+        raise InputError("--no-log goes with neither --log nor --log1p")
     keys = spec.to_dict() if spec else structure_keys(request, clock)
     if spec is not None and not spec.model.param_names:
         note(f"{request.spec} gives every parameter, so none is estimated; remove those to be fitted from it")
@@ -338,7 +331,7 @@ def with_model(template: Document, model: Model, **changes: Any) -> Document:
 def structure_keys(request: Structure, clock: Clock) -> dict[str, Any]:
     if request.kind == "auto":
         return {"kind": "local_level"}
-    seasons = request.seasons
+    seasons = request.seasons_on(clock)
     if request.takes_usual_season:
         seasons = usual_seasons(clock)[:1]
         if not seasons:

@@ -10,7 +10,7 @@ from offline.estimation.fitting import fit_alike
 from offline.estimation.options import FitOptions, with_fixed
 from offline.estimation.parallel import progress_bar, run_all, worker_count
 from offline.estimation.result import Fit
-from offline.estimation.selection import Choice, choose
+from offline.estimation.selection.choice import Choice, choose
 from offline.estimation.series import Sample, Series, named_series, reason
 from offline.estimation.surface import is_linear
 from offline.estimation.sweep import compile_sweep
@@ -29,12 +29,14 @@ class Fits(dict[Hashable, Fit]):
     Attributes:
         failures: Each other id, with the reason why it has no fit.
         choices: Under "auto", each id with the name of the structure that it got.
+        transforms: Under "auto" with `log`, each id whose fit is of logarithms, with "log" or "log1p".
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.failures: dict[Hashable, str] = {}
         self.choices: dict[Hashable, str] = {}
+        self.transforms: dict[Hashable, str] = {}
 
 
 class _Job(NamedTuple):
@@ -72,11 +74,13 @@ def _fit_batch(model: Model, options: FitOptions, jobs: Sequence[_Job]) -> _Outc
     return done | (_fit_together(model, options, together) if together else {})
 
 
-def _choose_batch(season: Any, holdout: float, options: FitOptions, jobs: Sequence[_Job]) -> _Outcomes:
+def _choose_batch(
+    season: Any, holdout: float, log: bool, options: FitOptions, jobs: Sequence[_Job]
+) -> _Outcomes:
     done: _Outcomes = {}
     for job in jobs:
         try:
-            done[job.position] = choose(job.series, season, None, holdout, options)
+            done[job.position] = choose(job.series, season, holdout, options, log=log)
         except Exception as error:
             done[job.position] = reason(error)
     return done
@@ -100,12 +104,13 @@ def fit_many(
     starts_from: Mapping[Any, Any] | None = None,
     season: Any = None,
     holdout: float = 0.25,
+    log: bool = False,
     **options: Any,
 ) -> Fits:
     """Fit a model to each series on its own. A series that fails does not stop the others.
 
     Args:
-        model: A model, or "auto" for the one that `choose_model` picks with `season` and `holdout`.
+        model: A model, or "auto" for the one that `choose_model` picks with `season`, `holdout` and `log`.
         data: A map from id to y (n, p) or to a `Series`, or a pandas table with a column per series.
         workers: How many threads or processes; by default one per core. Results do not depend on it.
         progress: Whether to show a bar on stderr; by default only on a terminal.
@@ -123,7 +128,7 @@ def fit_many(
     settings, series, count = replace(settings, verbose="quiet"), named_series(data), worker_count(workers)
     work: Callable[[Sequence[_Job]], _Outcomes]
     if isinstance(model, str) and model == "auto":
-        work, quick = partial(_choose_batch, season, holdout, settings), False
+        work, quick = partial(_choose_batch, season, holdout, log, settings), False
     else:
         if season is not None:
             raise InputError('season goes with model="auto"; a model has its seasons built in')
@@ -145,6 +150,8 @@ def fit_many(
             fits.failures[name] = outcome
         elif isinstance(outcome, Choice):
             fits[name], fits.choices[name] = outcome.fit, outcome.name
+            if outcome.transform:
+                fits.transforms[name] = outcome.transform
         else:
             fits[name] = outcome
     return fits

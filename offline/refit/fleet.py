@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from offline.estimation.parallel import progress_bar, worker_count
 from offline.refit.lockstep import groups_of, judge
@@ -45,9 +45,11 @@ def refit(job: Job) -> Iterator[list[Verdict]]:
     since_ms = None if recipe.since is None else max(int((time.time() - recipe.since) * 1000), 0)
     partitions = run(_chosen_partitions(job))
     with scratch_database() as database:
-        cache, spool = ModelCache(database, connection, app), Spool(database, recipe.messages)
+        cache = ModelCache(database, connection, app)
         if not (columns := run(cache.series_columns())):
             raise InputError(f"{app.models} holds no model to refit: publish one with `streamfilter publish`")
+        job = replace(job, recipe=recipe.holding(cache.longest_season()))
+        spool = Spool(database, job.recipe.messages)
         for partition in partitions:
             count = run(_read_partition(job, partition, spool, since_ms, columns))
             note(f"{app.input}-{partition}: {count:,} series")

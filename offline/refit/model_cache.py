@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import msgspec
 
@@ -44,6 +44,10 @@ class _Outline(msgspec.Struct):
     end: _Named | None = None
 
 
+class _Seasonal(msgspec.Struct):
+    season: float | list[float] = 0.0
+
+
 def _row(record: Record, text: bytes) -> tuple[object, ...]:
     series = split_key(record.key)[0]
     try:
@@ -81,6 +85,15 @@ class ModelCache:
             await self._catch_up(client)
         rows = self._database.execute(_COLUMNS_IN_FORCE)
         return by_precedence(msgspec.json.decode(column, type=SeriesColumns) for (column,) in rows)
+
+    def longest_season(self) -> float:
+        """In periods, among the versions that have been read."""
+        longest = 0.0
+        for (text,) in self._database.execute("SELECT document FROM models"):
+            with suppress(ValueError, RecursionError):
+                season = msgspec.json.decode(text, type=_Seasonal).season
+                longest = max([longest, *season] if isinstance(season, list) else [longest, season])
+        return longest
 
     @asynccontextmanager
     async def _store(self, series: Sequence[str]) -> AsyncIterator[tuple[ModelStore, ParsedCatalog]]:

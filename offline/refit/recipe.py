@@ -1,7 +1,7 @@
 """What a refit is asked to do, and the model that this makes it estimate for a series."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -15,6 +15,7 @@ from streamfilter.model.document.patterns import covers
 from streamfilter.model.model import Model
 
 DEFAULT_MESSAGES = 2000
+CYCLES = 3  # two to fit a season, and the held-out readings
 MOST_MESSAGES = 100_000  # of one series, however long the window of time
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
@@ -39,7 +40,7 @@ class Recipe:
     def of(
         cls,
         kind: str | None = None,
-        seasons: tuple[float, ...] = (),
+        seasons: tuple[float | str, ...] = (),
         harmonics: tuple[int, ...] = (),
         spec: Path | None = None,
         **settings: Any,
@@ -58,6 +59,11 @@ class Recipe:
     def messages(self) -> int:
         """How many of a series' latest messages count."""
         return self.last or (MOST_MESSAGES if self.since else DEFAULT_MESSAGES)
+
+    def holding(self, season: float) -> Self:
+        """Unless the user has set the window, it holds enough cycles of a season of so many periods."""
+        needed = round(min(CYCLES * season, MOST_MESSAGES))
+        return self if self.last or needed <= self.messages else replace(self, last=needed)
 
     @property
     def auto(self) -> bool:
@@ -82,16 +88,17 @@ class Recipe:
         if self.structure is None or self.auto:
             return bare.replace(model=with_fixed(current.model.without_params(), current))
         document = _with_model(bare, structure_keys(self.structure, current.clock))
-        return document.replace(model=with_fixed(document.model, current))
+        return document.replace(model=with_fixed(document.model, current, anew=True))
 
 
-def with_fixed(model: Model, current: Document) -> Model:
+def with_fixed(model: Model, current: Document, anew: bool = False) -> Model:
     """The model with those parameters set that the fit behind `current` did not estimate.
 
     A document that was written by hand has no record of a fit, so all its numbers are first guesses.
+    What `--model auto` has set is part of the structure it chose, and does not outlast one named `anew`.
     """
     estimated = (current.fit or {}).get("stderr")
-    if not isinstance(estimated, dict):
+    if not isinstance(estimated, dict) or (anew and "chosen" in (current.fit or {})):
         return model
     fixed = {name: value for name, value in current.model.params.items() if name not in estimated}
     return model.with_params({name: fixed[name] for name in model.param_names if name in fixed})

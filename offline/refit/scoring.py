@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from offline.estimation.selection import MARGIN
+from offline.estimation.selection.scoring import MARGIN
 from offline.estimation.series import Sample, Series
 from streamfilter.engine import Catalog, Engine, Options, Steps
 from streamfilter.engine.layout import Ints

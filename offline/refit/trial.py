@@ -16,7 +16,7 @@ from offline.data.noise import learned_from
 from offline.data.series import History
 from offline.estimation.residuals import diagnostics
 from offline.estimation.result import Fit
-from offline.estimation.selection import choose_model
+from offline.estimation.selection.choice import choose_model
 from offline.estimation.series import Sample, Series
 from offline.refit.noise import (
     DRIFT_LEVEL,
@@ -118,6 +118,7 @@ class _Trial:
     ) -> None:
         self._verdict, self._recipe, self._reported = verdict, recipe, reported
         self._current, self._next = current, recipe.template(current)
+        self._chosen = (current.fit or {}).get("chosen") if recipe.structure is None else None
         messages = backlog.messages(recipe.messages)
         self._mark = hashlib.sha256(recipe.digest + msgspec.msgpack.encode(messages[-1])).hexdigest()[:16]
         read = partial(read_messages, backlog.series, messages, backlog.state, backlog.position)
@@ -203,7 +204,7 @@ class _Trial:
             raise _Closed("skipped", "too few readings for the calendar's season; give --season")
         if self._recipe.auto:
             self._own = self._own._replace(start=None)
-            self._next = self._next.replace(model=with_fixed(self._choose(split), self._current))
+            self._next = self._next.replace(model=with_fixed(self._choose(split), self._current, anew=True))
         model = self._next.model
         if model.without_params() != old.without_params() or self._next.transform != self._current.transform:
             self._verdict.structure = _structure_name(self._next)
@@ -211,10 +212,12 @@ class _Trial:
         self._examine(pilot.model, self._own, self._next)
 
     def _choose(self, split: int) -> Model:
-        asked = list(self._recipe.structure.seasons) if self._recipe.structure else []
+        asked = list(self._recipe.structure.seasons_on(self._next.clock)) if self._recipe.structure else []
         usual = list(carried_seasons(self._next.clock, self._own.history.y[:split]))
         series = without(self._own.series(self._next, stop=split), self._segment.outliers)
-        return choose_model(series, asked or usual or None).model
+        choice = choose_model(series, asked or usual or None)
+        self._chosen = choice.name
+        return choice.model
 
     def _fit(self, model: Model, stop: int | None, start: dict[str, float]) -> Fitting[Fit]:
         presample = min(self._segment.first, max(64, 8 * model.state_dim))
@@ -256,6 +259,8 @@ class _Trial:
         verdict = self._verdict
         statistics = fit.statistics()
         statistics["refit"] = self._mark
+        if self._chosen:
+            statistics["chosen"] = self._chosen
         # The next refit reads here what it may estimate, which includes the other regimes.
         statistics["stderr"] = dict.fromkeys(self._next.model.param_names) | statistics["stderr"]
         document = self._next.replace(model=fit.model, series=verdict.series, fit=statistics)

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from streamfilter.cli.periods import Periods
 from streamfilter.limits import MAX_HORIZON
 
 Command = Callable[..., Any]
@@ -69,10 +70,10 @@ def level_option(intervals: str) -> Decorator:
 engine_options = option_group(
     option(
         "--horizon",
-        type=click.IntRange(0, MAX_HORIZON),
+        type=Periods(click.IntRange(0, MAX_HORIZON)),
         default=1,
         metavar="N",
-        help="How many periods each result forecasts.",
+        help="How far each result forecasts, in periods or as 4h.",
     ),
     option(
         "--method",

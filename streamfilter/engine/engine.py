@@ -179,7 +179,7 @@ class Engine:
         """
         ids, _, positions, slots, models, stepper = self._look_up(keys)
         settings = stepper.group.settings
-        readings, problems = array_readings(len(ids), y, ticks, exog, control, settings, self.options.horizon)
+        readings, problems = array_readings(len(ids), y, ticks, exog, control, settings, stepper.form.steps)
         arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
         stepped = self._step(stepper, arrivals, problems)
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources
@@ -280,7 +280,7 @@ class Engine:
                 for column in (slots, routes, stamps)
             )
             readings, refused = stepper.group.decoder.decode(
-                own, own_stamps if len(stamps) else None, self.options.horizon
+                own, own_stamps if len(stamps) else None, stepper.form.steps
             )
             if stepper.oversize:
                 refused = dict.fromkeys(range(len(positions)), stepper.oversize)

@@ -10,7 +10,10 @@ import numpy as np
 from streamfilter.engine.fields import AXES, FORECAST_T, FORECASTS, Labels, Offsets
 from streamfilter.engine.layout import Floats
 from streamfilter.engine.options import Options
+from streamfilter.errors import InputError
+from streamfilter.limits import MAX_HORIZON
 from streamfilter.model.document import Document
+from streamfilter.text.durations import Period, count_of
 
 _LONGEST_LABELS = 16_000
 _LONGEST_TIME = 40
@@ -23,12 +26,21 @@ class Outline(NamedTuple):
     states: tuple[str, ...]
     values: tuple[str, ...]
     adaptive: bool
+    step: Period
 
     @classmethod
     def of(cls, document: Document) -> "Outline":
         model, values = document.model, document.columns.values
         observed = values if len(values) > 1 else map(str, range(1, model.obs_dim + 1))
-        return cls(tuple(model.state_names), tuple(observed), document.adaptive)
+        return cls(tuple(model.state_names), tuple(observed), document.adaptive, document.clock.step)
+
+
+def steps_ahead(options: Options, step: Period) -> tuple[int, str]:
+    """The horizon in periods of `step`; or 0, and why it cannot be counted in them."""
+    try:
+        return int(count_of(options.horizon, step, "the horizon", MAX_HORIZON)), ""
+    except InputError as error:
+        return 0, str(error)
 
 
 class Form:
@@ -43,7 +55,8 @@ class Form:
         self.by_default = options.fields is None
         usual = {"state_cov": options.state_cov, "rarity": outline.adaptive}
         names = options.fields or (*Labels._fields, *(name for name in AXES if usual.get(name, True)))
-        sizes = {"m": len(outline.states), "p": len(outline.values), "h": int(options.horizon)}
+        self.steps, self.refusal = steps_ahead(options, outline.step)
+        sizes = {"m": len(outline.states), "p": len(outline.values), "h": self.steps}
         self.chosen = {name: tuple(sizes[axis] for axis in _axes(name)) for name in names}
         # What is dear to work out is left out of the row too.
         self.horizon = sizes["h"] = 0 if FORECASTS.difference([FORECAST_T]).isdisjoint(names) else sizes["h"]

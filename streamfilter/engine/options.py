@@ -8,6 +8,7 @@ from streamfilter.engine.fields import FIELDS, FORECASTS
 from streamfilter.errors import InputError
 from streamfilter.limits import MAX_HORIZON
 from streamfilter.text import quoted, suggestion
+from streamfilter.text.durations import is_duration
 
 METHODS = ("standard", "square_root", "univariate")
 ENCODINGS = ("msgpack", "json", "avro")
@@ -18,7 +19,8 @@ class Options:
     """The recursion to run, and the content and encoding of each result.
 
     Attributes:
-        horizon: The periods that each result forecasts, from 0 to 1,000.
+        horizon: The periods that each result forecasts, from 0 to 1,000; or a duration such as "4h",
+            which each model counts in its own periods.
         method: "standard", "square_root" or "univariate". Each opens a state that another wrote.
         encoding: "msgpack", "json" or "avro".
         level: The probability between `forecast_lower` and `forecast_upper`.
@@ -31,7 +33,7 @@ class Options:
         InputError: A value is outside its range, or a field is unknown.
     """
 
-    horizon: int = 1
+    horizon: int | str = 1
     method: str = "standard"
     encoding: str = "msgpack"
     level: float = 0.95
@@ -40,8 +42,11 @@ class Options:
     flat: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.horizon, int) or not 0 <= self.horizon <= MAX_HORIZON:
-            raise InputError(f"the horizon is {self.horizon}: give a whole number from 0 to {MAX_HORIZON}")
+        counted = isinstance(self.horizon, int) and 0 <= self.horizon <= MAX_HORIZON
+        if not counted and not is_duration(self.horizon):
+            raise InputError(
+                f"the horizon is {self.horizon}: give a whole number from 0 to {MAX_HORIZON}, or a duration"
+            )
         if self.method not in METHODS:
             raise InputError(f"method {self.method!r} cannot filter a stream: use {', '.join(METHODS)}")
         if self.encoding not in ENCODINGS:
@@ -52,7 +57,7 @@ class Options:
             object.__setattr__(self, "fields", _checked_fields(self.fields, self.horizon))
 
 
-def _checked_fields(given: Sequence[str], horizon: int) -> tuple[str, ...]:
+def _checked_fields(given: Sequence[str], horizon: int | str) -> tuple[str, ...]:
     words = given.replace(",", " ").split() if isinstance(given, str) else given
     names = tuple(dict.fromkeys(map(str, words)))
     if not names:

@@ -22,6 +22,7 @@ from streamfilter.kafka.fencing import until_decided
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import is_pattern
+from streamfilter.text.durations import Period
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Version:
     problem: InputError | None = None
     width: int = 0  # states plus observed values
     lateness: int = 0
+    step: Period | None = None
 
     @property
     def key(self) -> bytes:
@@ -160,6 +162,7 @@ class ModelStore:
                 else:
                     candidate.width = document.model.state_dim + document.model.obs_dim
                     candidate.lateness = document.lateness
+                    candidate.step = document.clock.step
                     self.in_force[series] = candidate
                     return
             if current and candidate.version == current.version:

@@ -17,6 +17,7 @@ from streamfilter.engine.encode.template import encode_cells
 from streamfilter.engine.fields import FIELDS, FORECAST_T, Labels
 from streamfilter.engine.form import Form, Outline, form_of
 from streamfilter.engine.layout import Floats, Index
+from streamfilter.errors import InputError
 from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 
@@ -45,6 +46,9 @@ class ResultLayout:
     def __init__(self, documents: Sequence[Document], options: Options, first_release: bool = False) -> None:
         self._documents, self._options = documents, options
         forms = [form_of(outline, options) for outline in set(map(Outline.of, documents))]
+        for form in forms:
+            if form.refusal:
+                raise InputError(form.refusal)
         if options.fields:
             parts = [[field] for field in options.fields]
         else:

@@ -1,5 +1,6 @@
-"""Durations such as 15min or 1mo: as the period of a model, and as the seconds of an option."""
+"""Durations such as 15min or 1mo: as a model's period, a count of its periods, or an option's seconds."""
 
+import math
 import re
 from fractions import Fraction
 from itertools import pairwise
@@ -145,3 +146,48 @@ def parse_period(text: object) -> Period:
     if period.length > 1000 * YEAR:
         raise InputError(f"period {text!r} is longer than 1000 years; use step numbers")
     return period
+
+
+def is_duration(value: object) -> bool:
+    """Whether it is a text with a unit of time, such as 4h."""
+    count, name = _count_and_name(value)
+    return (name in _UNITS or name == "m") and float(count or 1) > 0
+
+
+def periods_in(text: str, step: Period, what: str) -> Fraction:
+    """How many periods of `step` the duration lasts; under continuous time, how many microseconds."""
+    count, name = _count_and_name(text)
+    if not is_duration(text):
+        raise InputError(f"{what} is {quoted(text)}; give a number of periods, or a duration such as 4h")
+    if name == "m" and (step.on_calendar or "M" in text):
+        raise InputError(
+            f"{what} {text!r} is ambiguous; write {count}min for minutes or {count}mo for months"
+        )
+    if step.unit == "step":
+        raise InputError(
+            f"{what} is {text}, but the model has no period to count that in; give a number, or set `period`"
+        )
+    length = Fraction(MONTH, len(step.days)) if step.days else step.length
+    return Fraction(count or 1) * Period(*_UNITS["min" if name == "m" else name]).length / length
+
+
+def count_of(value: int | str, step: Period, what: str, most: float = math.inf) -> int:
+    """A count of periods as it is; a duration as the fewest periods that cover it, up to `most`."""
+    if not isinstance(value, str):
+        return value
+    if step.unit == "continuous" and is_duration(value):
+        raise InputError(f"{what} is {value}, but continuous time has no periods; give a number")
+    if (count := math.ceil(periods_in(value, step, what))) > most:
+        raise InputError(f"{what} of {value} is {count:,} periods of {step}; the most is {most:,}")
+    return count
+
+
+def season_of(value: float | str, step: Period) -> float:
+    """A season's length in periods, which need not be whole."""
+    if not isinstance(value, str):
+        return value
+    if step.unit == "continuous":
+        raise InputError("continuous time has no seasons; leave out the season, or give a period")
+    if (length := periods_in(value, step, "the season")) < 2:
+        raise InputError(f"a season of {value} is under 2 periods of {step}; give a longer one")
+    return float(length)

@@ -89,7 +89,7 @@ class Replay:
         firsts = {self._slots[position]: position for position in reversed(positions)}
         dims, trial = self._settings.dims, StateRows(self._settings.shape)
         # One more than the jumps and the series itself leaves room for their counters.
-        largest = largest_record(trial.shape, dims, self._settings.lateness, self._stepper.options.horizon)
+        largest = largest_record(trial.shape, dims, self._settings.lateness, self._stepper.form.steps)
         most = (MOST_JUMPS + 2) * largest
         rows = PlannedRows(2 * len(firsts), dims, can_save=most <= MAX_RECORD_BYTES)
         series = self._open(firsts, trial, rows)
@@ -164,9 +164,7 @@ class Replay:
         )
         # Only a step that starts a row may use the end state: a base that began cold must stay so.
         models = self._arrivals.models[positions] & ~1 | (sources < 0)
-        readings = readings_of(
-            [step.entry for step in steps], self._settings.dims, self._stepper.options.horizon
-        )
+        readings = readings_of([step.entry for step in steps], self._settings.dims, self._stepper.form.steps)
         report = self._stepper.run_planned(trial.rows, sources, targets, models, readings)
         failures: dict[int, Problem] = {}
         for i in np.flatnonzero(report.notes[:, STATUS] >= LATE).tolist():

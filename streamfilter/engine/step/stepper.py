@@ -84,10 +84,12 @@ class Stepper:
         dims, clock = settings.dims, settings.schema.clock
         self.form = form_of(settings.outline, options)
         self.oversize: Problem | None = None
-        record = largest_record(settings.shape, dims, settings.lateness, options.horizon)
+        record = largest_record(settings.shape, dims, settings.lateness, self.form.steps)
         if max(record, self.form.most_bytes) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
+        if self.form.refusal:
+            self.oversize = Problem(outcome.TOO_LARGE, self.form.refusal)
         self._rules = Rules(
             periods=settings.periods,
             ordinary_gap=int(settings.time_rules.ordinary_gap),

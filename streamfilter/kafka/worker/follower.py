@@ -4,6 +4,7 @@ import asyncio
 import logging
 
 from streamfilter.engine import Catalog, Options
+from streamfilter.engine.form import steps_ahead
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.history import Identity, epoch_end, identities
 from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
@@ -100,7 +101,11 @@ class ModelFollower:
             return
         # The time and the memory that a message takes both grow with about this number.
         widest = max(version.width for version in store.in_force.values())
-        numbers = widest**2 * (1 + self._options.horizon)
+        periods = {version.step for version in store.in_force.values() if version.step}
+        horizons = [steps_ahead(self._options, step) for step in periods]
+        for refusal in sorted({refusal for _, refusal in horizons if refusal}):
+            log.warning("some model's readings become dead letters: %s", refusal)
+        numbers = widest**2 * (1 + max((steps for steps, _ in horizons), default=0))
         size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
         # A late message gives a result for each period since, and a slice commits whole.
         results = 1 + max(version.lateness for version in store.in_force.values())

@@ -14,6 +14,7 @@ from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.shifts import ClockShifts, clock_shifts
 from streamfilter.model.columns import Columns, require_table, require_text
+from streamfilter.model.document.counts import with_counts
 from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.read_as import checked_read_as
 from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
@@ -215,6 +216,7 @@ class Document:
         _check_keys(keys)
         columns = Columns.from_dict(keys.get("columns"))
         clock = _read_clock(keys)
+        keys = with_counts(keys, clock.step)
         settings = {
             key: keys[key] for key in ("name", "series", "fit", *_SETTINGS) if keys.get(key) is not None
         }

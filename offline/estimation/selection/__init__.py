@@ -1,0 +1,1 @@
+"""Choosing a model for the data: `--model auto` and `choose_model`."""

@@ -1,0 +1,24 @@
+"""The keys of a document that count periods, and so may be written as durations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from streamfilter.limits import MAX_LATENESS
+from streamfilter.text.durations import SECOND, Period, count_of, periods_in, season_of
+
+
+def with_counts(keys: Mapping[str, Any], step: Period) -> dict[str, Any]:
+    """The keys with each duration as a number, which is what a document stores."""
+    counts = dict(keys)
+    if isinstance(season := keys.get("season"), list):
+        counts["season"] = [season_of(each, step) for each in season]
+    elif isinstance(season, str):
+        counts["season"] = season_of(season, step)
+    if isinstance(lateness := keys.get("lateness"), str):
+        counts["lateness"] = count_of(lateness, step, "lateness", MAX_LATENESS)
+    if isinstance(gap := keys.get("max_gap"), str):
+        if step.unit == "continuous":
+            counts["max_gap"] = float(periods_in(gap, step, "max_gap") / SECOND)
+        else:
+            counts["max_gap"] = count_of(gap, step, "max_gap")
+    return counts
