@@ -19,6 +19,7 @@ from streamfilter.kernels.layout import Array
 from streamfilter.model.columns import id_parts
 from streamfilter.model.document import Document, End, read_documents
 from streamfilter.model.document.patterns import Router
+from streamfilter.model.document.ratios import with_usual_ratios
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.model.transforms import in_data_units
@@ -94,7 +95,7 @@ def write_tables(table_of: Callable[..., Table], given: dict[str, Any]) -> None:
     """`table_of` takes a case and the options that are not a job's. A series that fails is reported."""
     job = Job(**fields_given(Job, given))
     check_targets([job.output], [job.model, job.data])
-    documents = read_documents(job.model)
+    documents = list(map(with_usual_ratios, read_documents(job.model)))
     if not documents:
         raise InputError(f"{job.model} holds no model; write one with `streamfilter fit`")
     failures: dict[str, str] = {}

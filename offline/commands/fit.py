@@ -74,7 +74,8 @@ class _ColumnName(click.types.StringParamType):
 @option(
     "--adaptive/--no-adaptive",
     default=None,
-    help="Let each series learn the scale and tails of its noise as it runs.  [default: with --model auto]",
+    help="Let each series learn the scale and tails of its noise as it runs.  "
+    "[default: with --model auto, or where the history has no noise]",
 )
 @option("--period", metavar="P", help="15min, 1h, 1d, 1b, 1w, 1mo, ..., or continuous.  [default: inferred]")
 @option("--timezone", metavar="ZONE", help="The zone of local times, such as Europe/Berlin.")

@@ -51,6 +51,8 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
     report_failures(failures, len(outcome.fits))
     if document.outlier_threshold is None:
         _note_dominated(outcome.fits, request.pooled)
+    if request.adaptive is None and not document.adaptive:
+        _note_exact(outcome.fits, request.pooled)
     _write(outcome, request.out)
     if request.report is not None:
         subjects = (fitter.subject(series, found) for series, found in outcome.fits.items())
@@ -197,6 +199,8 @@ class _Fitter:
         if chosen := self._chosen.get(name):
             statistics["chosen"] = chosen.name
             changes["transform"] = chosen.transform or self._document.transform
+        if found.exact and self._request.adaptive is None:
+            changes["adaptive"] = True  # the noise is only assumed, so the stream must find its size
         return with_model(self._document, found.model, fit=statistics, **changes)
 
     def subject(self, series: str, found: Estimates) -> "offline.Subject":
@@ -236,6 +240,12 @@ def _note_dominated(fits: Mapping[str, Estimates], pooled: bool) -> None:
             f"Warning: a few readings dominate the fit{which} and widen its intervals. "
             "If they are outliers, --outlier-threshold 0.001 leaves them out."
         )
+
+
+def _note_exact(fits: Mapping[str, Estimates], pooled: bool) -> None:
+    if names := [series for series, found in fits.items() if found.exact]:
+        which = "" if pooled or len(fits) == 1 else f" of {len(names)} series ({listing(names)})"
+        note(f"The history{which} has no noise, so the stream will learn its size (see --no-adaptive).")
 
 
 def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:
@@ -284,4 +294,5 @@ def subject_of(series: str, document: Document, history: History, fit: Estimates
         value_names=value_names(document),
         exog_names=document.columns.exog,
         log=document.transform or False,
+        adaptive=document.adaptive,
     )

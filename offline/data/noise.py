@@ -14,9 +14,11 @@ from streamfilter.engine.state.learned import LEARNED, UNIT, unit_of
 from streamfilter.engine.state.records import decode_records
 from streamfilter.engine.step.learning import scale_and_width
 from streamfilter.errors import InputError
+from streamfilter.kalman.filtering import filter
 from streamfilter.kalman.forecasting import interval_width
 from streamfilter.kernels.layout import Array
 from streamfilter.model.document import Document, End
+from streamfilter.model.model import Model
 
 _KEY = "series"
 
@@ -48,6 +50,30 @@ def with_learned(document: Document, history: History) -> Document:
     return document.replace(
         end=replace(document.end, learned=learned_from(as_series(history, document), document))
     )
+
+
+def noise_by_period(model: Model, y: Array, exog: Array, level: float) -> list["Noise"]:
+    """What a stream has learned before each row of y (n, p), and after the last. At first, nothing."""
+    run, (n, p) = filter(model, y, exog=exog, keep=("innovations", "innovation_cov")), y.shape
+    judged = ~(run.unbounded | np.isnan(y - run.expected))
+    cov = np.where(judged[:, :, None] & judged[:, None, :], run.innovation_cov, np.eye(p))
+    # This model makes the same predictions without regressors. Its one state has the scale as its variance.
+    echo = Model(
+        design=np.zeros((p, 1)),
+        transition=0.0,
+        state_cov=1.0,
+        obs_intercept=np.vstack([np.where(judged, run.expected, 0.0), np.zeros(p)]),
+        obs_cov=np.concatenate([cov, [np.eye(p)]]),
+    )
+    engine = Engine(Catalog([Document(echo, adaptive=True)]), Options(level=level))
+    steps, normal = engine.step([_KEY.encode()] * n, np.where(judged, y, np.nan)), interval_width(level)
+    with np.errstate(all="ignore"):
+        widths = ((steps["forecast_upper"] - steps["forecast"]) / np.sqrt(steps["forecast_var"]))[:, 0, 0]
+    noises = [Noise(1.0, normal, normal)] * (n + 1)
+    for row, scale, width in zip(steps.sources, steps["state_var"][:, 0], widths, strict=True):
+        if not math.isnan(scale):
+            noises[row + 1] = Noise(scale, width if math.isfinite(width) else normal, normal)
+    return noises
 
 
 class Noise(NamedTuple):

@@ -84,11 +84,15 @@ def _calibration(test: Backtest, i: int) -> Finding:
     return Finding(Grade.GOOD, "Intervals hold", detail)
 
 
-def _tests(found: Diagnostics, i: int) -> Iterator[ResidualCheck]:
-    def check(title: str, method: str, test: ResidualTest, passed: Words, failed: Words) -> ResidualCheck:
+def _tests(found: Diagnostics, i: int, adaptive: bool) -> Iterator[ResidualCheck]:
+    def check(
+        title: str, method: str, test: ResidualTest, passed: Words, failed: Words, learned: bool = False
+    ) -> ResidualCheck:
         statistic, pvalue = (float(np.atleast_1d(part)[i]) for part in test)
         if math.isnan(pvalue):
             finding = Finding(Grade.GOOD, "Not tested", "The residuals are too few, or do not vary.")
+        elif pvalue < BORDERLINE and learned:
+            finding = Finding(Grade.GOOD, failed[0], "The model is adaptive, so its intervals allow for it.")
         elif pvalue < SIGNIFICANT:
             finding = Finding(Grade.CHECK, *failed)
         elif pvalue < BORDERLINE:
@@ -104,13 +108,15 @@ def _tests(found: Diagnostics, i: int) -> Iterator[ResidualCheck]:
 
     passed = "Errors look normal", "Their shape is the one that the intervals assume."
     cause = "They lack the bell shape that the intervals assume: look for outliers, or take logs."
-    yield check("Normality", "Jarque-Bera", found.jarque_bera, passed, ("Errors are not normal", cause))
+    failed = "Errors are not normal", cause
+    yield check("Normality", "Jarque-Bera", found.jarque_bera, passed, failed, adaptive)
 
     growing = np.atleast_1d(found.homoscedasticity.statistic)[i] > 1
     passed = "Noise is steady", "No clear change in the size of the errors."
     cause = f"Late errors are {'larger' if growing else 'smaller'} than early ones: fit recent data."
     failed = "Noise has grown" if growing else "Noise has shrunk", cause
-    yield check("Constant variance", "Variance ratio, late to early", found.homoscedasticity, passed, failed)
+    method = "Variance ratio, late to early"
+    yield check("Constant variance", method, found.homoscedasticity, passed, failed, adaptive)
 
 
 @dataclass(frozen=True)
@@ -166,7 +172,7 @@ class Assessment:
 
 
 def _judge(subject: Subject, test: Backtest | None, found: Diagnostics | None, i: int) -> Judgement:
-    findings, tests = [], list(_tests(found, i)) if found else []
+    findings, tests = [], list(_tests(found, i, subject.adaptive)) if found else []
     if subject.fit and not subject.fit.converged:
         findings.append(Finding(Grade.CHECK, "Fit did not converge", "Better parameters may exist."))
     if test is None or test.count[0, i] < FEWEST_FORECASTS:
@@ -189,6 +195,7 @@ def run_backtest(subject: Subject, level: float, horizon: int = 1, origins: int 
         season=season,
         level=level,
         log=subject.log,
+        adaptive=subject.adaptive,
     )
 
 

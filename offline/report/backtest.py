@@ -162,6 +162,7 @@ def backtest(
     level: float = 0.95,
     log: bool | str = False,
     control: Any = None,
+    adaptive: bool = False,
 ) -> Backtest:
     """Forecast from each of the last periods, from what had been seen by then, and score the forecasts.
 
@@ -176,6 +177,7 @@ def backtest(
         level: The probability of the intervals.
         log: Whether y holds logarithms, to be scored in the data's own units; "log1p" for those of 1 + y.
         control: (n, q) inputs to the state, which count as known in advance.
+        adaptive: Whether the intervals follow the scale and tails learned by then, as in an adaptive stream.
 
     Returns:
         The forecasts and their scores.
@@ -203,6 +205,11 @@ def backtest(
     starts = np.linspace(first, n - 1, count).round().astype(int)
     mean, variances = _forecasts(dated, values, inputs, starts, horizon)
     mean, half = np.where(np.isinf(variances), np.nan, mean), width * np.sqrt(variances)
+    if adaptive:
+        from offline.data.noise import noise_by_period  # This loads the engine.
+
+        noises = noise_by_period(dated, values, inputs, level)
+        half = np.array([noises[row].half_widths(each) for row, each in zip(starts, variances, strict=True)])
     values, mean, lower, upper = (
         in_data_units(part, transform_named(log)) for part in (values, mean, mean - half, mean + half)
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from streamfilter.kalman.filtering import filter, update
 from streamfilter.kalman.forecasting import Forecast, forecast, interval_width
 from streamfilter.kernels.layout import Array
 from streamfilter.model.transforms import in_data_units
+
+if TYPE_CHECKING:
+    from offline.data.noise import Noise
 
 #: Bounds on the work for a long series: periods smoothed, and forecasts of more than one period.
 MOST_SMOOTHED = 10_000
@@ -78,9 +81,21 @@ class Figures:
         state = update(model, y[: self.origin], exog=exog[: self.origin]).state
         return forecast(model, state, self.horizon, None if self.sees_future else exog[self.origin :])
 
+    @cached_property
+    def _noise(self) -> "Noise":
+        """What an adaptive series has learned when the forecast is made."""
+        from offline.data.noise import noise_by_period  # This loads the engine.
+
+        subject = self.subject
+        noises = noise_by_period(subject.dated_model, subject.values, subject.inputs, self.assessment.level)
+        return noises[self.origin]
+
     def _history(self, title: str, i: int, start: int) -> Chart:
         ahead, past = self._forecast, slice(start, self.n)
-        bounds = ahead.interval(self.assessment.level)
+        bounds: tuple[Array, Array] = ahead.interval(self.assessment.level)
+        if self.subject.adaptive:
+            halves = self._noise.half_widths(ahead.var)
+            bounds = ahead.mean - halves, ahead.mean + halves
         mean, lower, upper = (
             self.subject.shown(np.where(np.isinf(ahead.var), np.nan, part)[:, i])
             for part in (ahead.mean, *bounds)
@@ -133,8 +148,9 @@ class Figures:
         seasons = iter(self.subject.seasons)
         # At uneven times, a slope is per unit of time.
         slope = "Slope, per period" if self.subject.model.system.periods is None else "Slope"
+        factor = math.sqrt(self._noise.scale) if self.subject.adaptive else 1.0
         for name, band, unit in self._parts(i):
-            known = Band(np.where(np.isinf(band.std), np.nan, band.mean), band.std)
+            known = Band(np.where(np.isinf(band.std), np.nan, band.mean), factor * band.std)
             parts = np.array([known.mean, *known.interval(self.assessment.level)])
             if unit != "state":
                 parts = 100 * (in_data_units(parts, "log") - 1) if unit else self.subject.shown(parts)

@@ -31,6 +31,7 @@ class Subject:
         log: Whether y holds logarithms, to be shown in the data's own units; "log1p" for those of 1 + y.
         exog_names: A name for each regressor, unless `exog` has named columns.
         control: (n, q) known inputs to the state.
+        adaptive: Whether the intervals follow the scale and tails that a stream would learn.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Subject:
     log: bool | str = False
     exog_names: Sequence[str] = ()
     control: Any = None
+    adaptive: bool = False
 
     @cached_property
     def _data(self) -> Data:

@@ -9,6 +9,7 @@ from streamfilter.engine.model_group import ModelGroup, Settings, streamable_sys
 from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import Router
+from streamfilter.model.document.ratios import with_usual_ratios
 
 # A route names a series' model in one int64: the group's number, the model's place in the group, and in the
 # lowest bit whether the model's end state is this series' own.
@@ -51,12 +52,14 @@ class Catalog:
         """Add a document, or replace the one with the same `series`.
 
         Args:
-            document: A model with all its parameters.
+            document: A model with all its parameters. Under `adaptive`, variances have usual ratios.
             text: The JSON that the document was read from, which saves writing it again.
 
         Raises:
             InputError: No stream can run the model. Nothing has changed then.
         """
+        if (complete := with_usual_ratios(document)) is not document:
+            document, text = complete, None
         system = streamable_system(document)
         settings, text = Settings.of(document, system), text or document.to_json()
         number = self._numbers.get(settings)

@@ -22,6 +22,7 @@ from streamfilter.kafka.fencing import until_decided
 from streamfilter.kafka.topics import App, check_models_topic, count_partitions
 from streamfilter.model.document import Document
 from streamfilter.model.document.patterns import is_pattern
+from streamfilter.model.document.ratios import with_usual_ratios
 from streamfilter.text.durations import Period
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,7 @@ def split_key(key: bytes | None) -> tuple[str, str]:
 def prepare(documents: Iterable[Document]) -> Publication:
     """Encode documents for `ModelStore.publish`, refusing any that a worker could not use."""
     catalog, publication = Catalog(), {}
-    for document in documents:
+    for document in map(with_usual_ratios, documents):
         catalog.put(document, text := document.to_json())
         publication[document.series] = document.version, text
     return publication

@@ -59,6 +59,7 @@ def test_every_field_follows_its_definition():
     ahead = sf.forecast(SEASONAL, state, 20)
     belief = stats.norm(before.mean[0, 0], before.std[0, 0])
     expected = {
+        "value": y[-1:],
         "state": state.mean,
         "state_var": state.cov.diagonal(),
         "estimate": SEASONAL.design @ state.mean,
