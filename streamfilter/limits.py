@@ -8,6 +8,7 @@ MAX_STATE_DIM = 200  # a state record then stays under Kafka's default record li
 MAX_OBS_DIM = 200
 MAX_HORIZON = 1000
 MAX_LATENESS = 1000
+MAX_EMPTY_PERIODS = 1000  # in a row that `combine` counts as zeros; more are an outage
 MAX_RECORD_BYTES = 1_000_000  # a result or a state record; models that would pass it are refused
 MAX_COLUMNS = 100_000  # of a table; a spreadsheet holds 16,384
 MAX_INFLATION = 100  # times its size that a compressed file may inflate to; tables reach 5 to 30

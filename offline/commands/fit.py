@@ -78,6 +78,12 @@ class _ColumnName(click.types.StringParamType):
     "[default: with --model auto, or where the history has no noise]",
 )
 @option("--period", metavar="P", help="15min, 1h, 1d, 1b, 1w, 1mo, ..., or continuous.  [default: inferred]")
+@option(
+    "--combine",
+    type=click.Choice(["mean", "sum", "min", "max", "last", "count"]),
+    help="How the readings that fall within a period make its value.",
+)
+@option("--counter", is_flag=True, help="The readings are a running total; model its increase per period.")
 @option("--timezone", metavar="ZONE", help="The zone of local times, such as Europe/Berlin.")
 @option(
     "--epoch-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="The unit of times given as numbers."

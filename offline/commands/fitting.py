@@ -86,9 +86,11 @@ class _Fitter:
 
     def __init__(self, fleet: Fleet, document: Document, request: Request) -> None:
         self._histories, self._document, self._request = fleet.histories, document, request
+        self._totals = fleet.totals
         self._data = {series: as_series(history, document) for series, history in fleet.histories.items()}
         self._structures = _structures(fleet.histories, document, request)
-        self._may_log = not (document.transform or request.no_log)
+        # A logarithm that suits the periods' values may refuse single readings, or an empty period.
+        self._may_log = not (document.transform or request.no_log or document.gathering)
         #: Under `--model auto`, what each series got. A pool's stands under each of its series.
         self._chosen: dict[str, _Chosen] = {}
 
@@ -99,6 +101,8 @@ class _Fitter:
         first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
         fitted = self._fitted(document.series, series, found)
         values = (f"{fitted.transform} of " if fitted.transform else "") + ", ".join(document.columns.values)
+        if document.gathering:
+            values += " (increase per period)" if document.counter else f" ({document.combine} per period)"
         summary = f"{document.name}: {values}, {first} to {last}\n\n{summary}"
         return _Outcome({series: found}, [fitted], summary, {})
 
@@ -185,7 +189,9 @@ class _Fitter:
         return choice.fit, f"{choice.summary()}\n\n{choice.fit.summary()}"
 
     def _fitted(self, pattern: str, series: str, found: offline.Fit) -> Document:
-        end = End(series, int(self._histories[series].ticks[-1]), found.state)
+        end = End(
+            series, int(self._histories[series].ticks[-1]), found.state, totals=self._totals.get(series, ())
+        )
         document = self._with_fit(series, found, series=pattern, end=end)
         return with_learned(document, self._history_of(series))
 

@@ -16,6 +16,7 @@ from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.clock.shifts import clock_shifts, lacks_zone
+from streamfilter.model.clock.within import lie_on_grid, on_round_times
 from streamfilter.model.document import Columns, Document, read_documents
 from streamfilter.model.document.patterns import covers
 from streamfilter.model.families.structural import linear_trend
@@ -69,6 +70,8 @@ class Request(Structure):
     no_log: bool
     adaptive: bool | None
     period: str | None
+    combine: str | None
+    counter: bool
     timezone: str | None
     epoch_unit: str | None
     lateness: int | str | None
@@ -111,11 +114,16 @@ def read_data(
             read_as = {**read_as, "date_format": "number"}
         periods = (clock.period,) if clock.period else ()
         wanted = replace(named, time=columns.time, values=columns.values, periods=periods, read_as=read_as)
+        wanted = replace(wanted, totals=request.counter or bool(spec and spec.counter))
         records = load_table(path, name, reading, wanted, columns, note)
     if not records.lines:
         line, _, reason = records.bad_rows[0]
         raise InputError(f"{name} has no row that can be used; line {line}: {reason}")
-    return records, build_template(request, spec, columns, find_clock(records, clock, request), records)
+    combines = bool(request.combine or (spec and spec.combine))
+    if combines and not records.timed:
+        raise InputError(f"--combine needs times, but {name} has none; name their column with --time")
+    clock = find_clock(records, clock, request, combines)
+    return records, build_template(request, spec, columns, clock, records)
 
 
 def observed_series(records: LoadedTable, document: Document, request: Request) -> Fleet:
@@ -234,7 +242,7 @@ def given_clock(request: Request, spec: Document | None) -> Clock:
     )
 
 
-def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
+def find_clock(records: LoadedTable, given: Clock, request: Request, combines: bool) -> Clock:
     if not records.timed:
         if given.period is not None:
             raise InputError(
@@ -250,6 +258,8 @@ def find_clock(records: LoadedTable, given: Clock, request: Request) -> Clock:
         clock = infer_clock(times, given.period, given.timezone, unit, series if any(series) else None)
     except InputError as error:
         raise InputError(f"{records.name}: {error}") from None
+    if combines and clock.period is not None and not clock.continuous:
+        clock = on_round_times(clock, times) if given.period or not lie_on_grid(clock, times) else clock
     if clock.period is not None:
         note(clock.describe())
     if (
@@ -305,6 +315,8 @@ def build_template(
         "name": request.name,
         "transform": "log" if request.log else "log1p" if request.log1p else None,
         "adaptive": True if request.adaptive is None and request.kind == "auto" else request.adaptive,
+        "combine": request.combine,
+        "counter": request.counter or None,
         "lateness": request.lateness,
         "outlier_threshold": request.outlier_threshold,
         "max_gap": request.max_gap,

@@ -41,14 +41,15 @@ def read_messages(
     decoded = decode_history(document, values, timestamps)
     ordered = _in_order(decoded)
     state = describe_state(record) if record else None
-    if state and state["period"] != document.clock.period:
+    if state and (state["period"] != document.clock.period or state["tick"] is None):
         state = None
     if state and (decoded.ticks[decoded.usable] == NO_TICK).all():
         # Such messages are numbered by the worker, and the window need not begin where it did.
         taken = int((decoded.usable & (np.array(offsets) < position)).sum())
         ordered = replace(ordered, ticks=ordered.ticks + (state["tick"] + 1 - taken))
     history = History(ordered.ticks, ordered.y, ordered.exog, ordered.obs_cov, ordered.design)
-    history = history.take(slice(history.observed_until))
+    # The window may have cut off the first period's earlier readings.
+    history = history.take(slice(int(document.gathering.adds_up), history.observed_until))
     if not len(history.ticks):
         return StoredSeries(history, None)
     if not document.clock.continuous:
@@ -74,8 +75,9 @@ def _in_order(decoded: DecodedHistory) -> DecodedHistory:
     """A window can open on a wild time that the worker refused. Believed, it would shut out the rest."""
     rows = np.flatnonzero(decoded.usable)
     best = decoded.in_order(rows)
+    readings = len(np.unique(decoded.ticks[rows])) if decoded.document.combine else len(rows)
     for first in range(1, min(_DOUBTED + 1, len(rows))):
-        if 2 * len(best.ticks) >= len(rows):
+        if 2 * len(best.ticks) >= readings:
             break
         best = max(best, decoded.in_order(rows[first:]), key=lambda each: len(each.ticks))
     return best

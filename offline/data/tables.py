@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline.data.gathering import gather_file, resolve_second_passings
 from offline.data.series import History
 from streamfilter.engine.decode.messages import Fields
 from streamfilter.engine.decode.readings import (
@@ -26,8 +27,9 @@ from streamfilter.engine.step.timeline import from_the_future, placed
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock, resolve_repeated_hours
 from streamfilter.model.document import Columns, Document
+from streamfilter.model.document.gathering import Totals
 from streamfilter.tables import Batch, ReadOptions, Wanted, open_table
-from streamfilter.tables.header import folded, text_of
+from streamfilter.tables.header import folded, listing, text_of
 from streamfilter.tables.options import Note
 from streamfilter.text import suggestion
 
@@ -114,6 +116,7 @@ class Fleet:
 
     histories: dict[str, History] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
+    totals: dict[str, Totals] = field(default_factory=dict)  # under `counter`, as `End` has them
 
 
 def split_by_series(
@@ -130,7 +133,7 @@ def split_by_series(
     rows_of: dict[str, list[int]] = {}
     for row, series in enumerate(table.series):
         rows_of.setdefault(series or unnamed, []).append(row)
-    fleet, lacking, misdated = Fleet(), [], []
+    fleet, lacking, misdated, partial = Fleet(), [], [], []
     bad_rows = [bad for bad in table.bad_rows if bad.series is None or document_of(bad.series)]
     for series, rows in rows_of.items():
         if (document := document_of(series)) is None:
@@ -148,20 +151,19 @@ def split_by_series(
             usable = np.delete(np.arange(len(lines)), wrong)
             readings, lines = readings.take(usable), lines[usable]
         try:
-            if len(lines):
+            if len(lines) and document.gathering:
+                end = document.end if document.end and document.end.series == series else None
+                found = gather_file(_raw_in_order(readings, lines, document, skip_bad), document, end)
+                fleet.histories[series], fleet.totals[series] = (
+                    found.history.with_gaps(document),
+                    found.totals,
+                )
+                partial += [str(document.clock.label(tick)) for tick in found.partial]
+            elif len(lines):
                 fleet.histories[series] = _in_time_order(readings, lines, document, skip_bad)
         except InputError as error:
             fleet.failures[series] = f"{table.name}: {error}"
-    if lacking:
-        note(
-            f"{table.name}: a regressor is missing on {len(lacking)} row(s), first on line {min(lacking)}; "
-            "their values count as missing"
-        )
-    if misdated:
-        note(
-            f"{table.name}: leaving out {len(misdated)} row(s) dated far ahead of those that follow, "
-            f"first line {min(misdated)}; correct the time, or sort the file if it is right"
-        )
+    _note_omissions(table.name, lacking, misdated, partial, note)
     bad_rows.sort(key=lambda bad: bad.line)
     if bad_rows and skip_bad:
         line, _, reason = bad_rows[0]
@@ -169,6 +171,24 @@ def split_by_series(
     else:
         _fail_series(fleet, bad_rows, table.name)
     return fleet
+
+
+def _note_omissions(
+    name: str, lacking: list[int], misdated: list[int], partial: list[str], note: Note
+) -> None:
+    if lacking:
+        note(
+            f"{name}: a regressor is missing on {len(lacking)} row(s), first on line {min(lacking)}; "
+            "their values count as missing"
+        )
+    if misdated:
+        note(
+            f"{name}: leaving out {len(misdated)} row(s) dated far ahead of those that follow, "
+            f"first line {min(misdated)}; correct the time, or sort the file if it is right"
+        )
+    if partial:
+        periods = listing(dict.fromkeys(partial), 3)
+        note(f"{name} begins or ends within a period, whose value therefore counts as missing: {periods}")
 
 
 def _fail_series(fleet: Fleet, bad_rows: list[BadRow], name: str) -> None:
@@ -188,11 +208,13 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
     schema, problems = Schema.of(document), Problems()
     readings = read_fields(fields, schema, problems)
     lacking = lacking_regressors(readings) if schema.exog else []
-    readings = on_model_scale(readings, replace(schema, exog=()) if lacking else schema, problems)
+    readings = on_model_scale(readings, replace(schema, exog=()) if lacking else schema, problems, fields)
     if lacking:
-        readings.y[lacking] = np.nan
+        readings.y[lacking, : schema.obs_dim] = np.nan
     ticks, repeats = readings.ticks, readings.repeats
-    if len(repeats):
+    if len(repeats) and document.combine:
+        resolve_second_passings(readings)
+    elif len(repeats):
         twice = np.flatnonzero(repeats != ticks).tolist()
         resolve_repeated_hours(ticks, {position: int(repeats[position]) for position in twice})
     if (ticks == NO_TICK).any():
@@ -206,14 +228,31 @@ def _decode(fields: Fields, document: Document) -> tuple[Readings, Problems, lis
     return readings._replace(times=[], repeats=ticks[:0]), problems, lacking
 
 
+def _raw_in_order(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> Readings:
+    """A counter without `combine` has one total per period, so its rows must agree like any others."""
+    if document.combine:
+        order = np.argsort(readings.y[:, -1], kind="stable")
+        return _sorted(readings.take(order), lines[order], document)[0]
+    ticks, y, exog = _one_per_period(*_sorted(readings, lines, document), document, skip_bad)[:3]
+    return readings._replace(ticks=ticks, y=y, exog=exog)
+
+
 def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> History:
-    """Rows of one period revise each other, as on a stream, if the model takes corrections."""
+    return _one_per_period(*_sorted(readings, lines, document), document, skip_bad).with_gaps(document)
+
+
+def _sorted(readings: Readings, lines: Ints, document: Document) -> tuple[Readings, Ints]:
     if (readings.ticks[1:] < readings.ticks[:-1]).any():
         order = np.argsort(readings.ticks, kind="stable")
         readings, lines = readings.take(order), lines[order]
     for at in long_gaps(readings.ticks, document)[:1]:
         before, after = (f"{document.clock.label(readings.ticks[i])} (line {lines[i]})" for i in (at, at + 1))
         raise InputError(f"the time jumps from {before} to {after}; correct it, or raise the model's max_gap")
+    return readings, lines
+
+
+def _one_per_period(readings: Readings, lines: Ints, document: Document, skip_bad: bool) -> History:
+    """Rows of one period revise each other, as on a stream, if the model takes corrections."""
     optional = (array if len(array) else None for array in (readings.obs_cov, readings.design))
     history = History(readings.ticks, readings.y, readings.exog, *optional)
     if len(repeats := np.flatnonzero(history.ticks[1:] == history.ticks[:-1]) + 1):
@@ -228,7 +267,7 @@ def _in_time_order(readings: Readings, lines: Ints, document: Document, skip_bad
                 first, row = clashes[0]
                 raise _disagreement(lines[first], lines[row], history.ticks[row], document.clock)
         history = history.take(np.delete(np.arange(len(lines)), repeats))
-    return history.with_gaps(document)
+    return history
 
 
 def _revise(readings: Readings, rows: Ints, firsts: Ints, document: Document) -> None:
@@ -253,7 +292,8 @@ def _fill_in(history: History, first: int, row: int) -> bool:
 def _disagreement(first: int, other: int, tick: int, clock: Clock) -> InputError:
     sub_daily = clock.period is not None and not clock.step.on_calendar
     zone = " (or --timezone, if clocks went back)" if sub_daily and clock.timezone == "UTC" else ""
+    combine = "" if clock.continuous else "make one value of them with --combine mean (or sum), "
     return InputError(
-        f"line {first} and line {other} give different values for {clock.label(tick)}; remove one, "
+        f"line {first} and line {other} give different values for {clock.label(tick)}; remove one, {combine}"
         f"name the column that tells series apart with --by, or set a shorter --period{zone}"
     )

@@ -120,6 +120,8 @@ def _under_spec(current: Document, spec: Document) -> Document:
             raise InputError(f"the spec's columns.{key} is not that of the model in use; leave it out")
     if spec.clock.period not in (None, current.clock.period):
         raise InputError("the spec's period is not that of the model in use; leave it out")
+    if spec.gathering and spec.gathering != current.gathering:
+        raise InputError("the spec's combine or counter is not that of the model in use; leave it out")
     columns = current.columns.to_dict()
     if spec.columns.exog or model["kind"] not in _BUILT_IN:
         columns["exog"] = list(spec.columns.exog)

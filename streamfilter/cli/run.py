@@ -64,7 +64,7 @@ def run(
     gc.freeze()
     stop = _Stop()
     summary = local.run(documents, files, options, reading, note, stop.fetch)
-    if summary.rejections or output is not None:
+    if summary.rejections or summary.open_periods or output is not None:
         note(_account(summary, output, dead_letters))
     if stop.requested and not summary.live:
         raise click.Abort
@@ -106,6 +106,8 @@ def _account(summary: Summary, output: Path | None, dead_letters: Path | None) -
     words = f"{summary.results} new result{'s' * (summary.results != 1)}"
     if output is not None:
         words += f" in {output}"
+    if summary.open_periods:
+        words += f"; the last period of {summary.open_periods} series is still open"
     if count := summary.rejections.total():
         codes = ", ".join(f"{number} {code}" for code, number in summary.rejections.most_common())
         place = f"see {dead_letters}" if dead_letters else "--dead-letters FILE keeps them"

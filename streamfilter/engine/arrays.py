@@ -69,9 +69,19 @@ def array_readings(
         if (infinite := np.isinf(array)).any():
             problem = Problem(INVALID_VALUE, f"{name} is infinite: use NaN for a missing value")
             problems |= dict.fromkeys(np.flatnonzero(infinite.any(axis=1)).tolist(), problem)
-    optional = np.empty(0, np.int64), np.empty((0, p, p)), np.empty((0, p, m)), np.empty((0, horizon, k))
-    readings = Readings([], _ticks(ticks, count, settings), values, regressors, *optional)
-    return on_model_scale(readings, settings.schema, problems), problems
+    readings = plain_readings(_ticks(ticks, count, settings), values, regressors, m, horizon)
+    fields = None
+    if settings.schema.gathering.counter and np.asarray(y).dtype.kind in "iu":  # large totals stay exact
+        names, whole = settings.schema.values, np.asarray(y).reshape(count, p)
+        fields = dict(zip(names, whole.T.tolist() if len(names) == p else [whole.tolist()], strict=True))
+    return on_model_scale(readings, settings.schema, problems, fields), problems
+
+
+def plain_readings(ticks: Ints, y: Floats, exog: Floats, state_dim: int, horizon: int) -> Readings:
+    """Without any of the optional arrays."""
+    p, k = y.shape[1], exog.shape[1]
+    optional = np.empty((0, p, p)), np.empty((0, p, state_dim)), np.empty((0, horizon, k))
+    return Readings([], ticks, y, exog, np.empty(0, np.int64), *optional)
 
 
 def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:
@@ -84,6 +94,8 @@ def _table(given: ArrayLike, name: str, count: int, width: int) -> Floats:
 def _ticks(given: ArrayLike | None, count: int, settings: Settings) -> Ints:
     if given is None and settings.schema.clock.continuous:
         raise InputError("a continuous model needs ticks: pass each reading's time in microseconds")
+    if given is None and settings.schema.gathering.combine:
+        raise InputError("a model with combine needs ticks: pass the period that each reading falls within")
     if given is None:
         return np.full(count, NO_TICK)
     ticks = np.asarray(given)

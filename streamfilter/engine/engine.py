@@ -1,12 +1,12 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.engine.arrays import Steps, array_readings
+from streamfilter.engine.arrays import Steps, array_readings, plain_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.series_ids import series_ids
@@ -19,6 +19,7 @@ from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import step_arrivals
+from streamfilter.engine.step.raw_step import close_gathered, step_gathered
 from streamfilter.engine.step.routing import by_group, find_routes, find_slots
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
 from streamfilter.errors import InputError, Problems
@@ -107,6 +108,8 @@ class Engine:
     ) -> Outcome:
         """Give each of n messages a result or a rejection. A late one may give several results.
 
+        Under `combine`, a message gives the results of the periods that it ends, and so mostly none.
+
         Args:
             keys: n series ids. None or empty leaves the id to the message's series column.
             values: n messages, each msgpack, JSON or a mapping.
@@ -146,12 +149,52 @@ class Engine:
         self._follow_catalog()
         ids = series_ids(keys, values, self._series_columns, self._default_series, problems)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
-        groups = []
+        groups, combined = [], 0
         for stepper, arrivals in self._decode(ids, values, stamps, problems):
             stepped = self._step(stepper, arrivals, problems)
             if len(stepped.sources):
                 groups.append(group_results(stepper, arrivals, stepped, ids))
-        return Results(groups, _rejections(problems))
+            if stepper.group.settings.schema.gathering.combine:
+                combined += len(arrivals.slots) - len(stepped.problems.keys() | stepped.sources.tolist())
+        return Results(groups, _rejections(problems), combined)
+
+    def flush(self) -> Outcome:
+        """End every period that `combine` holds open, as at the end of the data. It takes no more readings.
+
+        Returns:
+            Their results, by series id. No message caused them, so sources and rejections have the index -1.
+        """
+        outcome = self.flush_results().encode(self.options.encoding, self._schema_ids)
+        outcome.sources = [-1] * len(outcome.sources)
+        return outcome
+
+    def flush_results(self) -> Results:
+        """`flush` without the encoding, as `filter` is `process` without it."""
+        table = self._table
+        ids = sorted(table.index.keys(np.array(self._open_slots(), np.intp))) if table.gathered else []
+        if not ids:
+            return Results([], [])
+        self._follow_catalog()
+        slots, routes = self._locate(ids, {})
+        groups, problems = [], Problems()
+        for number, positions in by_group(routes):
+            stepper = self._stepper(number)
+            m, p, k = stepper.group.settings.dims
+            none = plain_readings(_NO_TIMESTAMPS, np.empty((0, p)), np.empty((0, k)), m, stepper.form.steps)
+            arrivals = Arrivals(
+                positions, slots[positions], routes[positions] & MODEL_MASK, _NO_TIMESTAMPS, none
+            )
+            if stepper.group.settings.schema.gathering.combine and not stepper.oversize:
+                stepped = self._step(stepper, arrivals, problems, close_gathered)
+                groups += [group_results(stepper, arrivals, stepped, ids)] if len(stepped.sources) else []
+        return Results(groups, [rejection._replace(index=-1) for rejection in _rejections(problems)])
+
+    def open_periods(self) -> int:
+        """How many series have a period that `combine` holds open."""
+        return len(self._open_slots())
+
+    def _open_slots(self) -> list[int]:
+        return [slot for slot, series in self._table.gathered.items() if series.periods]
 
     def step(
         self,
@@ -172,7 +215,8 @@ class Engine:
             control: (n, q) inputs to the state, likewise.
 
         Returns:
-            The fields of each accepted reading's result, and the rejections.
+            The fields of each accepted reading's result, and the rejections. Under `combine`, the rows are
+            the periods that have ended.
 
         Raises:
             InputError: A key has no model, the models do not go together, or an array has the wrong shape.
@@ -289,8 +333,19 @@ class Engine:
                 arrivals = Arrivals(positions, own_slots, own_routes & MODEL_MASK, own_stamps, readings)
                 yield stepper, arrivals.without(refused)
 
-    def _step(self, stepper: Stepper, arrivals: Arrivals, problems: Problems) -> Stepped:
-        stepped = step_arrivals(stepper, self._table, arrivals)
+    def _step(
+        self,
+        stepper: Stepper,
+        arrivals: Arrivals,
+        problems: Problems,
+        gather: Callable[[Stepper, SeriesTable, Arrivals], Stepped] = step_gathered,
+    ) -> Stepped:
+        if stepper.group.settings.schema.gathering:
+            stepped = gather(stepper, self._table, arrivals)
+        else:
+            stepped = step_arrivals(stepper, self._table, arrivals)
+            if self._table.gathered:  # under a model that has since been replaced
+                self._table.drop_gathered(arrivals.slots[stepped.sources])
         for i, problem in stepped.problems.items():
             problems[int(arrivals.positions[i])] = problem
         if transform := stepper.group.settings.schema.transform:

@@ -10,6 +10,7 @@ import numpy as np
 from streamfilter.engine.decode.readings import Decoder, Schema
 from streamfilter.engine.form import Outline
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
+from streamfilter.engine.state.gathered import Total, end_totals, largest_gathered
 from streamfilter.engine.state.learned import is_sound, learned_size, unit_of
 from streamfilter.engine.state.rows import Shape, shape_of
 from streamfilter.engine.state.window import largest_record
@@ -20,6 +21,7 @@ from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
 from streamfilter.model.clock.shifts import clock_shifts
 from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
+from streamfilter.model.document.gathering import Gathering
 from streamfilter.model.families.local_seasons import shifted_design
 from streamfilter.model.families.structural import StructuralFamily, Structure
 from streamfilter.model.model import Model
@@ -106,6 +108,12 @@ def system_of(model: Model) -> System:
     return model.system
 
 
+def most_bytes(shape: Shape, dims: Dims, lateness: int, horizon: int, gathering: Gathering) -> int:
+    """A bound on the size of a series' state record, while its time is not in doubt."""
+    gathered = largest_gathered(dims, lateness, horizon) if gathering else 0
+    return largest_record(shape, dims, lateness, horizon) + gathered
+
+
 def check_learned(document: Document) -> None:
     """An InputError unless the kernels can take the `document`'s `end.learned`."""
     learned = document.end.learned if document.end else ()
@@ -129,7 +137,10 @@ def streamable_system(document: Document) -> System:
                 f"model {document.name!r} has {size} {what} and a stream takes up to {limit}; "
                 "make it smaller, for a long season with fewer harmonics"
             )
-    if largest_record(shape_of(document), model.family.dims, document.lateness, 0) > MAX_RECORD_BYTES:
+    if (
+        most_bytes(shape_of(document), model.family.dims, document.lateness, 0, document.gathering)
+        > MAX_RECORD_BYTES
+    ):
         raise InputError(
             f"with lateness = {document.lateness}, a state record of model {document.name!r} could pass "
             f"{MAX_RECORD_BYTES} bytes; lower lateness or make the model smaller"
@@ -166,6 +177,7 @@ class ModelGroup:
         self.names = np.empty(0, object)
         self.versions = np.empty(0, object)
         self.name_counts: Counter[str] = Counter()
+        self.end_totals: dict[int, tuple[Total | None, ...]] = {}  # by place, under `counter`
         self._documents: list[bytes] = []
         self._free: list[int] = []
 
@@ -190,6 +202,8 @@ class ModelGroup:
         if end is not None:
             models.end[place] = end.state.vector()
             models.end_at[place, PERIOD] = end.state.period
+        if end is not None and end.totals:
+            self.end_totals[place] = end_totals(end)
         if document.adaptive:
             models.units[place], models.learned[place] = unit_of(system), (end and end.learned) or 0.0
         self.names[place], self.versions[place] = document.name, document.version
@@ -202,6 +216,7 @@ class ModelGroup:
         if not self.name_counts[name]:
             del self.name_counts[name]
         self._documents[place] = b""
+        self.end_totals.pop(place, None)
         self._free.append(place)
 
     def document(self, place: int) -> Document:

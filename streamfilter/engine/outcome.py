@@ -54,9 +54,10 @@ class Outcome:
         keys: The series id of each result.
         values: Each result, encoded.
         sources: The position in the batch of the message that caused each result.
-        rejections: The messages that gave none.
+        rejections: The messages that were refused.
         statuses: How many results have each of `STATUSES` that occurs.
         health: Sums by model name.
+        combined: How many messages `combine` took in that gave neither a result nor a rejection.
     """
 
     keys: list[bytes] = field(default_factory=list)
@@ -65,3 +66,4 @@ class Outcome:
     rejections: list[Rejection] = field(default_factory=list)
     statuses: dict[str, int] = field(default_factory=dict)
     health: dict[str, Health] = field(default_factory=dict)
+    combined: int = 0

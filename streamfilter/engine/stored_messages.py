@@ -1,17 +1,20 @@
 """Stored messages as data to fit, read by the engine's own rules so that a refit sees what a worker saw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfilter.engine.decode.messages import Value
+from streamfilter.engine.decode.raw import values_of
 from streamfilter.engine.decode.readings import Decoder, Readings, Schema
 from streamfilter.engine.decode.series_ids import series_ids
 from streamfilter.engine.layout import HUGE, Floats, Ints
+from streamfilter.engine.step.gathering import Start, gathered
 from streamfilter.engine.step.timeline import placed
+from streamfilter.engine.time_rules import TimeRules
 from streamfilter.errors import Problems
 from streamfilter.model.document import Document
 
@@ -23,12 +26,14 @@ class DecodedHistory:
     Attributes:
         document: The model that they were read for.
         ticks: (n,) periods; the lowest int64 for a message without a time, until `in_order` numbers it.
-        y: (n, p) values, NaN where missing; logs under a log transform.
+        y: (n, p) values, NaN where missing; logs under a log transform. Under `combine` or `counter`
+            they are the readings as sent, until `in_order`.
         exog: (n, k) regressors.
         obs_cov: (n, p, p), or None if no message has `obs_var`. NaN stands for the model's own entry.
         design: (n, p, m), likewise.
         usable: (n,) False for a message that is a dead letter whatever came before it.
         repeats: (n,) or None: the second tick of a local time that a clock change repeats.
+        raw: (n, 2p + 1) or None: what `in_order` needs of readings that are still to be gathered.
     """
 
     document: Document
@@ -39,6 +44,7 @@ class DecodedHistory:
     design: Floats | None
     usable: NDArray[np.bool_]
     repeats: Ints | None = None
+    raw: Floats | None = None
 
     @property
     def obs_var(self) -> Floats | None:
@@ -54,7 +60,8 @@ class DecodedHistory:
         Returns:
             A row per period, in rising order. Late readings are put in their place as far as the document's
             `lateness` allows. Other late ones, duplicates and wrong times are left out, and so is all before
-            an outage that makes the series start afresh. Untimed messages count from 0.
+            an outage that makes the series start afresh. Untimed messages count from 0. Under `combine`,
+            the last period is left out, as it is still open.
         """
         index = np.arange(len(self.ticks))
         if rows is not None:
@@ -62,9 +69,14 @@ class DecodedHistory:
         none = self.ticks[:0]
         given = (self.repeats, self.obs_cov, self.design, None)
         optional: list[Any] = [none if array is None else array for array in given]
-        readings = Readings([], self.ticks, self.y, self.exog, *optional)
-        readings = placed(readings.take(index[self.usable[index]]), self.document, self.document.lateness)
-        return _history(self.document, readings._replace(repeats=none), {})
+        document, y = self.document, self.y if self.raw is None else self.raw
+        readings = Readings([], self.ticks, y, self.exog, *optional).take(index[self.usable[index]])
+        if self.raw is not None:
+            readings = gathered(
+                readings, Schema.of(document), TimeRules.of(document), Start(), to_the_end=False
+            )[0]
+        readings = placed(readings, document, document.lateness)
+        return _history(document, readings._replace(repeats=none), {})
 
 
 def decode_history(
@@ -88,7 +100,12 @@ def decode_history(
         ([True, True, False], [[5.0], [7.0]])
     """
     stamps = None if timestamps is None else np.asarray(timestamps, np.int64)
-    return _history(document, *Decoder(Schema.of(document)).decode(values, stamps, 0))
+    readings, problems = Decoder(Schema.of(document)).decode(values, stamps, 0)
+    if document.gathering:
+        return replace(
+            _history(document, readings._replace(y=values_of(readings.y)), problems), raw=readings.y
+        )
+    return _history(document, readings, problems)
 
 
 def message_series(

@@ -35,11 +35,13 @@ class Summary:
         results: How many results it wrote.
         rejections: How many rows it rejected, by dead-letter code.
         live: Whether the rows came from a pipe, and were answered as they arrived.
+        open_periods: How many series have a period that `combine` holds open for the next run.
     """
 
     results: int = 0
     rejections: Counter[str] = field(default_factory=Counter)
     live: bool = False
+    open_periods: int = field(default=0, repr=False)
 
 
 def run(
@@ -109,7 +111,7 @@ def _batch_rows(documents: Sequence[Document], options: Options) -> int:
     """Fewer rows at a time where results are large, so that memory stays bounded."""
     forms = [form_of(outline, options) for outline in set(map(Outline.of, documents))]
     numbers = max(form.width + 8 * sum(form.chosen.get("forecast_t", ())) for form in forms)
-    replays = 1 + max(document.lateness for document in documents) // 8
+    replays = 1 + (max(document.most_results for document in documents) - 1) // 8
     return min(max(_BATCH_NUMBERS // (numbers * replays), 1), BATCH_ROWS)
 
 
@@ -121,11 +123,12 @@ class _Runner:
         self._results, self._letters = results, letters
         self._outputs = [results, letters] if letters else [results]
         self._summary = Summary(live=source.live)
-        self._next_commit = 0.0
+        self._next_commit, self._at_the_end = 0.0, False
         self._undo_is_stale = store.path is not None
 
     def run(self, batches: Iterator[Batch], fetch: Fetch) -> Summary:
         self._commit()
+        batches = self._noting_the_end(batches)
         while True:
             try:
                 batch = fetch(batches)
@@ -135,11 +138,27 @@ class _Runner:
             if batch is None:
                 break
             self._take(batch)
+        if self._at_the_end and self._store.path is None:
+            self._flush()
+        self._summary.open_periods = self._engine.open_periods()
         self._commit()
         for output in self._outputs:
             output.finish()
         self._commit()  # Nothing is owed any more.
         return self._summary
+
+    def _noting_the_end(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        yield from batches
+        self._at_the_end = True
+
+    def _flush(self) -> None:
+        """Without a state file no later run can go on with an open period, so it ends with the data."""
+        if results := self._engine.flush_results():
+            self._results.add(results)
+            self._summary.results += len(results)
+        for _, code, message in results.rejections:
+            self._summary.rejections[code] += 1
+            self._note(f"{self._source.table.name}, at its end: {code}: {message}")
 
     def _take(self, batch: Batch) -> None:
         if self._undo_is_stale and len(batch):

@@ -15,6 +15,7 @@ FORMAT = 1
 NEWEST_FORMAT = 2  # written only where a reader of format 1 could not run the model
 DEFAULT_NAME, EVERY_SERIES = "model", "*"
 CLOCK_KEYS = ("period", "timezone", "epoch_unit", "origin")
+_NEWER_KEYS = {"local_seasons", "adaptive", "combine", "counter"}
 
 Keys = dict[str, Any]
 
@@ -28,7 +29,7 @@ def version_of(spec: Keys, columns: Columns, clock: Clock, end: Any = None, **se
 def document_keys(
     version: str, spec: Keys, columns: Columns, clock: Clock, name: str, series: str, **settings: Any
 ) -> Keys:
-    newer_keys = settings.keys() & {"local_seasons", "adaptive"} or settings.get("transform") == "log1p"
+    newer_keys = settings.keys() & _NEWER_KEYS or settings.get("transform") == "log1p"
     newer = isinstance(columns.series, tuple) or newer_keys or clock.step.days
     number = NEWEST_FORMAT if newer else FORMAT
     keys = {"format": number, "version": version, "name": name, "series": series, **spec}

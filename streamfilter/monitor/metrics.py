@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 
 from streamfilter.engine import CODES, STATUSES, Health
 
+COMBINED = "combined"  # the outcome of a reading that went into its period and gave no result
 PREFIX = "streamfilter_"
 MODEL_LABELS = 50
 OTHER_MODELS = "other"
@@ -101,8 +102,10 @@ class Metrics(Collector):
         self._latency_counts = np.zeros(len(_LATENCY_BUCKETS) + 1, np.int64)
         self._latency_edges_ms = np.array(_LATENCY_BUCKETS) * 1000
         self._latency_sum = 0.0
-        outcomes, causes = (*STATUSES, "dead_letter"), ("fenced", "timeout", "error")
-        self._records = self._counter("records", "Results and dead letters committed.", outcome=outcomes)
+        outcomes, causes = (*STATUSES, COMBINED, "dead_letter"), ("fenced", "timeout", "error")
+        self._records = self._counter(
+            "records", "Results, combined readings and dead letters.", outcome=outcomes
+        )
         self.dead_letters = self._counter("dead_letters", "Dead letters committed.", reason=CODES)
         self.recoveries = self._counter("recoveries", "Times a partition started over.", cause=causes)
         self.restores = self._counter("restores", "Partitions restored.")

@@ -25,6 +25,7 @@ from streamfilter.text.numbers import (
     read_structure,
     read_time_number,
     read_value,
+    with_all_digits,
 )
 
 _DASHES = frozenset("-–—")  # accountants write zero so
@@ -93,7 +94,10 @@ class ColumnReader:
     def numbers(self, block: RawBlock, name: str) -> Column:
         column = self._as_written(block, name)
         column = self._as_numbers(block, column._replace(values=self._fills.without_words(column.cells)))
-        return column._replace(values=self._fills.without_numbers(name, column.values))
+        values = self._fills.without_numbers(name, column.values)
+        if self._conventions.wanted.totals:
+            values = list(map(with_all_digits, values, column.cells))
+        return column._replace(values=values)
 
     def _as_numbers(self, block: RawBlock, column: Column) -> Column:
         name = column.name

@@ -81,6 +81,7 @@ class Wanted:
         reach: The longest step between two times that a model believes.
         series_parts: The columns that name a series together. Rows have the joined id under `series`.
         read_as: How the models' history was written, which decides where the file leaves a doubt.
+        totals: Whether the values are running totals, whose large whole numbers must keep every digit.
     """
 
     time: str | None = "t"
@@ -96,6 +97,7 @@ class Wanted:
     reach: Reach = Reach()  # noqa: RUF009 (it is immutable)
     series_parts: tuple[str, ...] = ()
     read_as: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    totals: bool = False
 
     @classmethod
     def everything(cls, series: str = "series") -> Wanted:
@@ -129,6 +131,7 @@ class Wanted:
             periods=periods,
             read_as=_agreed([each.read_as for each in documents if each.read_as or each.fit]),
             timezone=documents[0].clock.timezone,
+            totals=any(document.counter for document in documents),
             arrival_order=any(document.lateness for document in documents),
             series_ids=frozenset(document.series for document in documents),
             reach=Reach(*map(max, zip(*(clock.span(gap + 2) for clock, gap in gaps), strict=True))),

@@ -10,12 +10,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from streamfilter.text import AmbiguousError, UnreadableError
 
 ALONE = "alone"
+LARGEST_EXACT = 2.0**53  # a float holds every whole number up to this
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none"}
     | {"nil", "missing", "\\n", "-", "--", "---", "–", "—", ".", "..", "...", "…", ":", "?"}
@@ -139,6 +140,15 @@ def _parse(text: str, mark: str | None) -> float:
     if mark not in marks:
         raise UnreadableError(f"does not fit the column's decimal mark '{mark}'; correct it or set --decimal")
     return sign * float(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(",", "."))
+
+
+def with_all_digits(number: Any, cell: object) -> Any:
+    """The `number` that was read from `cell`, or the cell's own whole number where a float has rounded it."""
+    if not (isinstance(number, float) and number >= LARGEST_EXACT):
+        return number
+    if isinstance(cell, str):
+        return int(cell) if cell.strip().isdecimal() and len(cell) < 99 else number
+    return int(cell) if isinstance(cell, Integral | Decimal) else number
 
 
 def read_time_number(text: str, mark: str | None = ALONE) -> int | float | None:

@@ -15,6 +15,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine.decode.messages import ABSENT, Fields, Parser, Value
+from streamfilter.engine.decode.raw import raw_values, refuse_numbers
 from streamfilter.engine.decode.values import (
     future_exog,
     invalid,
@@ -27,7 +28,9 @@ from streamfilter.engine.layout import NO_TICK, Floats, Index, Ints
 from streamfilter.errors import InputError, Problems
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.times import as_number
+from streamfilter.model.clock.within import WithinClock
 from streamfilter.model.document import Document
+from streamfilter.model.document.gathering import Gathering
 from streamfilter.model.transforms import transformed
 from streamfilter.text.dates import parse_date
 
@@ -39,7 +42,7 @@ class Readings(NamedTuple):
 
     times: list[Any]  # optional; as the messages gave them; None where the engine names the period
     ticks: Ints  # NO_TICK asks for the series' next step
-    y: Floats  # (n, p), on the model's scale
+    y: Floats  # (n, p), on the model's scale; under `combine` or `counter`, first as raw.py describes
     exog: Floats  # (n, k)
     repeats: Ints  # optional (n,): the second tick of a local time that a clock change repeats
     obs_cov: Floats  # optional (n, p, p)
@@ -64,6 +67,7 @@ class Schema:
     transform: str | None
     state_dim: int
     obs_dim: int
+    gathering: Gathering
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -76,11 +80,12 @@ class Schema:
             columns.time,
             tuple(columns.values),
             columns.known,
-            document.clock,
+            WithinClock.of(document.clock) if document.combine else document.clock,
             _grid(document.clock),
             document.transform,
             model.state_dim,
             model.obs_dim,
+            document.gathering,
         )
 
 
@@ -105,7 +110,7 @@ class Decoder:
         problems: Problems = {}
         fields = self._parser.parse(values, problems)
         readings = read_fields(fields, self._schema, problems, timestamps, horizon)
-        return on_model_scale(readings, self._schema, problems), problems
+        return on_model_scale(readings, self._schema, problems, fields, timestamps), problems
 
 
 def read_fields(
@@ -140,14 +145,51 @@ def read_fields(
     return Readings(times, ticks, y, exog, repeats, obs_cov, design, future)
 
 
-def on_model_scale(readings: Readings, schema: Schema, problems: Problems) -> Readings:
-    """The readings under the model's transform. Those that it cannot take get an entry in `problems`."""
+def on_model_scale(
+    readings: Readings,
+    schema: Schema,
+    problems: Problems,
+    fields: Fields | None = None,
+    timestamps: Ints | None = None,
+) -> Readings:
+    """The readings under the model's transform, or raw if they are still to be gathered.
+
+    Those that the model cannot take get an entry in `problems`.
+    """
     for position in lacking_regressors(readings) if schema.exog else ():
         name = schema.exog[np.isnan(readings.exog[position]).argmax()]
         problems.setdefault(position, invalid(f"regressor {name!r} is missing: send it with every value"))
-    if schema.transform is None:
-        return readings
-    if schema.transform == "log":
+    if schema.transform is not None and schema.gathering.combine != "count":
+        _refuse_out_of_scale(readings, schema.transform, problems)
+    if schema.gathering:
+        return _raw(readings, schema, problems, fields, timestamps)
+    return readings._replace(y=transformed(readings.y, schema.transform)) if schema.transform else readings
+
+
+def _raw(
+    readings: Readings, schema: Schema, problems: Problems, fields: Fields | None, timestamps: Ints | None
+) -> Readings:
+    (combine, counter), clock = schema.gathering, schema.clock
+    refuse_numbers(readings.y, readings.exog, counter, problems)
+    for name, array in (("obs_var", readings.obs_cov), ("design", readings.design)):
+        reason = (
+            f"a reading's own {name!r} does not go with {'combine' if combine else 'counter'}: leave it out"
+        )
+        for position in np.flatnonzero(~np.isnan(array).all(axis=(1, 2))).tolist():
+            problems.setdefault(position, invalid(reason))
+    moments = None
+    if isinstance(clock, WithinClock):
+        for position in np.flatnonzero(readings.ticks == NO_TICK).tolist():
+            problems.setdefault(position, invalid("combine needs each reading's time: add the time field"))
+        if readings.times:
+            moments = clock.moments(readings.times, timestamps)
+    cells = [fields[name] for name in schema.values] if counter and fields is not None else []
+    y = raw_values(readings.y, cells, moments)
+    return readings._replace(y=y, obs_cov=readings.obs_cov[:0], design=readings.design[:0])
+
+
+def _refuse_out_of_scale(readings: Readings, transform: str, problems: Problems) -> None:
+    if transform == "log":
         wrong = readings.y <= 0
         cause = "has no logarithm, and the model takes logs: correct it, or fit without --log"
     else:
@@ -157,7 +199,6 @@ def on_model_scale(readings: Readings, schema: Schema, problems: Problems) -> Re
         lowest = np.nanmin(readings.y[position])
         hint = " (--log1p takes zeros)" if lowest == 0 else ""
         problems.setdefault(position, invalid(f"{lowest:g} {cause}{hint}"))
-    return readings._replace(y=transformed(readings.y, schema.transform))
 
 
 def lacking_regressors(readings: Readings) -> list[int]:

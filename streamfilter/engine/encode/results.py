@@ -52,6 +52,7 @@ def group_results(stepper: Stepper, arrivals: Arrivals, stepped: Stepped, ids: l
     counts = np.bincount(notes[:, STATUS]).tolist()
     statuses = {name: count for name, count in zip(STATUSES, counts, strict=False) if count}
     one_each = len(sources) == len(arrivals.positions) == len(ids) and not stepped.problems
+    one_each &= not group.settings.schema.gathering.combine
     labels = Labels(
         series=ids if one_each else [ids[position] for position in sources.tolist()],
         t=_times(stepped.times, notes[:, AT], group),
@@ -75,8 +76,8 @@ def _times(times: list[Any], ticks: Ints, group: ModelGroup) -> list[Any]:
 class Results:
     """A batch's results before they are encoded, and its rejections. Its length counts the results."""
 
-    def __init__(self, groups: list[GroupResults], rejections: list[Rejection]) -> None:
-        self.groups, self.rejections = groups, rejections
+    def __init__(self, groups: list[GroupResults], rejections: list[Rejection], combined: int = 0) -> None:
+        self.groups, self.rejections, self.combined = groups, rejections, combined
         self._order: list[int] = []
         if len(groups) > 1:
             self._order = np.concatenate([group.sources for group in groups]).argsort(kind="stable").tolist()
@@ -103,7 +104,9 @@ class Results:
         """The encoded results with their keys, and the counts and sums that a host's metrics need."""
         keys = self.in_order(lambda group: group.labels.series)
         sources = self.in_order(lambda group: group.sources.tolist())
-        outcome = Outcome(keys, self.messages(encoding, schema_ids), sources, self.rejections)
+        outcome = Outcome(
+            keys, self.messages(encoding, schema_ids), sources, self.rejections, combined=self.combined
+        )
         for group in self.groups:
             for status, count in group.statuses.items():
                 outcome.statuses[status] = outcome.statuses.get(status, 0) + count

@@ -3,7 +3,7 @@
 "SF" | format | length | shape, in msgpack | the row's head | its tail, if in use | a window, if any
 
 Format 2 is for a series with optional parts, which its shape lists, or with doubts about its time. It ends in
-the window and the doubts as one msgpack array, if it has either.
+the window, the doubts and what it has gathered as one msgpack array, if it has any of them.
 """
 
 import sys
@@ -13,9 +13,11 @@ from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, RUN, TICK, TOUCHED, UNSTARTED, Floats, Index
 from streamfilter.engine.state.doubts import Doubts, Jump, decode_doubts
+from streamfilter.engine.state.gathered import Gathered
 from streamfilter.engine.state.learned import LEARNED, SCALE, WEIGHT
 from streamfilter.engine.state.rows import PARTS, Shape, has_tail, shape_of, widths
 from streamfilter.engine.state.window import LARGEST_TICK, Window
@@ -36,8 +38,16 @@ _ShapeFields = tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_STATE_DIM)], bytes
 _Parts = tuple[tuple[str, Annotated[int, msgspec.Meta(ge=1, le=MAX_RECORD_BYTES)]], ...]
 _NO_DOUBTS = msgspec.msgpack.encode(Doubts())
 decode_window = msgspec.msgpack.Decoder(Window).decode
-_decode_extras = msgspec.msgpack.Decoder(tuple[bytes, msgspec.Raw]).decode
 _UNREADABLE = (msgspec.MsgspecError, ValueError, OverflowError, RecursionError)
+
+
+class _Extras(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+    window: bytes
+    doubts: msgspec.Raw
+    gathered: Gathered | None = None
+
+
+_decode_extras = msgspec.msgpack.Decoder(_Extras).decode
 
 
 class StoredRows(NamedTuple):
@@ -49,6 +59,7 @@ class StoredRows(NamedTuple):
     tails: Floats  # of the rows that have one
     windows: list[bytes]  # one per row, or none; empty for a row that has none
     doubts: list[bytes]  # likewise
+    gathered: list[Gathered | None]  # likewise
 
 
 @lru_cache(maxsize=256)
@@ -57,12 +68,11 @@ def record_header(shape: Shape) -> bytes:
     return _MAGIC + bytes([FORMAT if shape.parts else _PLAIN_FORMAT, len(fields)]) + fields
 
 
-def with_doubts(record: bytes, window: bytes, doubts: bytes) -> bytes:
-    """A record that ends in the bare `window`, as format 2. Either that or `doubts` may be empty."""
+def with_extras(record: bytes, window: bytes, doubts: bytes, gathered: Gathered | None) -> bytes:
+    """A record that ends in the bare `window`, as format 2. Any of the three may be empty."""
     row = record[len(_MAGIC) + 1 : len(record) - len(window)]
-    return (
-        _MAGIC + bytes([FORMAT]) + row + msgspec.msgpack.encode((window, msgspec.Raw(doubts or _NO_DOUBTS)))
-    )
+    extras = window, msgspec.Raw(doubts or _NO_DOUBTS), gathered
+    return _MAGIC + bytes([FORMAT]) + row + msgspec.msgpack.encode(extras if gathered else extras[:2])
 
 
 def decode_records(records: Sequence[bytes]) -> Iterator[StoredRows]:
@@ -108,7 +118,7 @@ def _checked(positions: Index, shape: Shape, table: np.ndarray, doubted: bool) -
     if table.shape[1] < 8 * head:
         raise _damaged("it is cut short")
     heads = table[:, : 8 * head].copy().view(np.float64)
-    _check_heads(heads, shape, started=True)
+    _check_heads(heads, shape, started=not doubted)
     in_use = has_tail(heads)
     for chosen, end in ((~in_use, 8 * head), (in_use, 8 * (head + tail))):
         if not chosen.any():
@@ -117,21 +127,26 @@ def _checked(positions: Index, shape: Shape, table: np.ndarray, doubted: bool) -
             raise _damaged("it is cut short")
         tails = table[chosen, 8 * head : end].view(np.float64) if end > 8 * head else np.empty((0, tail))
         windows = [row.tobytes() for row in table[chosen, end:]] if table.shape[1] > end else []
-        ticks, doubts = heads.view(np.int64)[chosen, TICK], []
+        counters, doubts, gathered = heads.view(np.int64)[chosen], [], []
         if doubted and not (windows or shape.parts):
             raise _damaged("it is cut short")
         if doubted and windows:
-            windows, doubts = map(list, zip(*(_split_extras(data, shape) for data in windows), strict=True))
-        for window, tick in zip(windows, ticks, strict=False):
+            extras = [_split_extras(data, shape) for data in windows]
+            windows, doubts, gathered = map(list, zip(*extras, strict=True))
+        # Only a series that gathers its first period is stored before it has started.
+        for row in np.flatnonzero(counters[:, PERIOD] == UNSTARTED).tolist():
+            if not (gathered and gathered[row]) or windows[row] or doubts[row]:
+                raise _damaged("its counters are out of range")
+        for window, tick in zip(windows, counters[:, TICK], strict=False):
             if window:
                 _check_window(window, shape, tick)
-        yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows, doubts)
+        yield StoredRows(positions[chosen], shape, heads[chosen], tails, windows, doubts, gathered)
 
 
-def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes]:
-    """The window and the checked doubts at the end of a record of format 2."""
+def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes, Gathered | None]:
+    """The window, the checked doubts and what is gathered, at the end of a record of format 2."""
     try:
-        window, doubts = _decode_extras(data)
+        window, doubts, gathered = astuple(_decode_extras(data))
         jumps = decode_doubts(doubts).jumps
         saved = [msgspec.convert(jump.saved, tuple[bytes, bytes] | None) for jump in jumps]
     except _UNREADABLE:
@@ -139,7 +154,9 @@ def _split_extras(data: bytes, shape: Shape) -> tuple[bytes, bytes]:
     for jump, parts in zip(jumps, saved, strict=True):
         if parts is not None:
             _check_saved(jump, parts[0], parts[1], shape)
-    return window, b"" if bytes(doubts) == _NO_DOUBTS else bytes(doubts)
+    if gathered and not gathered.is_sound():
+        raise _damaged("its open period is out of range")
+    return window, b"" if bytes(doubts) == _NO_DOUBTS else bytes(doubts), gathered
 
 
 def _check_saved(jump: Jump, row: bytes, window: bytes, shape: Shape) -> None:
@@ -214,6 +231,7 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
         `state` (m,), `state_var` (m,) and `state_cov` (m, m), with None for what is still unknown, and the
         series' counters: `tick`, `periods_seen`, `outliers_in_a_row`, `readings_kept` and others. Under
         `adaptive`, `noise_scale` is the learned factor on the model's variances, which those here include.
+        Under `combine`, `open_tick` is the open period, and `tick` is None until one has ended.
 
     Raises:
         InputError: The record is damaged.
@@ -239,6 +257,10 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
         description["t"] = document.clock.label(counters[TICK])
     if document is not None and shape_of(document).core == shape.core:
         description["state_names"] = list(document.model.state_names)
+    if stored.gathered and (gathered := stored.gathered[0]) and gathered.periods:
+        description["open_tick"] = gathered.last
+    if counters[PERIOD] == UNSTARTED:
+        return description | _unstarted(shape, counters[TOUCHED])
     return description | {
         "period": shape.period,
         "transform": shape.transform,
@@ -251,6 +273,15 @@ def describe_state(record: bytes, document: Document | None = None) -> dict[str,
         "last_timestamp_ms": counters[TOUCHED] if counters[TOUCHED] >= 0 else None,
         "outliers_in_a_row": counters[RUN],
         "readings_kept": len(decode_window(stored.windows[0]).entries) if any(stored.windows) else 0,
+    }
+
+
+def _unstarted(shape: Shape, touched: int) -> dict[str, Any]:
+    unknown = [None] * shape.state_dim
+    return {
+        **{"tick": None, "t": None, "period": shape.period, "transform": shape.transform, "periods_seen": 0},
+        **{"warming": True, "state": unknown, "state_var": unknown, "state_cov": None},
+        "last_timestamp_ms": touched if touched >= 0 else None,
     }
 
 

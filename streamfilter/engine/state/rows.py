@@ -55,16 +55,19 @@ class Shape(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _layout(family: Family, zone: str | None) -> bytes:
-    """A season that follows the clocks of `zone` is an hour off, in summer, from one that does not."""
-    names = [*family.state_names, zone] if zone else list(family.state_names)
+def _layout(family: Family, zone: str | None, gathering: str) -> bytes:
+    """A season that follows the clocks of `zone` is an hour off, in summer, from one that does not.
+
+    Nor does a state of sums, or of increases, say anything about the readings themselves.
+    """
+    names = [*family.state_names, *filter(None, (zone, gathering))]
     return hashlib.sha256(msgspec.msgpack.encode(names)).digest()[:6]
 
 
 def shape_of(document: Document) -> Shape:
     model, zone = document.model, document.clock.timezone if document.season_shifts else None
     parts = ((LEARNED, learned_size(model.obs_dim)),) if document.adaptive else ()
-    layout = _layout(model.family, zone)
+    layout = _layout(model.family, zone, document.gathering.name)
     return Shape(model.state_dim, layout, document.transform, document.clock.period, parts)
 
 

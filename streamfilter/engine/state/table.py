@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from streamfilter.engine.layout import COUNTERS, PERIOD, TICK, TOUCHED, UNSTARTED, Index, grow
+from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Index, Ints, grow
+from streamfilter.engine.state.gathered import Gathered
 from streamfilter.engine.state.keys import KeyIndex
-from streamfilter.engine.state.records import decode_records, record_header, with_doubts
+from streamfilter.engine.state.records import decode_records, record_header, with_extras
 from streamfilter.engine.state.rows import Shape, StateRows
 from streamfilter.errors import InputError
 
 VACANT = 0  # the shape number of a key without a state
 _RESTORE_CHUNK = 50_000
 _VACANCIES_TOLERATED = 4096
+
+Extra = TypeVar("Extra")
 
 
 class Claim(NamedTuple):
@@ -26,6 +29,15 @@ class Claim(NamedTuple):
     trial_rows: Index
 
 
+def _note(extras: dict[int, Extra], slots: Index, found: Sequence[Extra | None]) -> None:
+    if found:
+        extras.update((slot, extra) for slot, extra in zip(slots.tolist(), found, strict=True) if extra)
+
+
+def _renumbered(extras: dict[int, Extra], kept: Index) -> dict[int, Extra]:
+    return dict(zip(np.searchsorted(kept, list(extras)).tolist(), extras.values(), strict=True))
+
+
 class SeriesTable:
     """A series is known by its slot in the key index. Slots last until `tidy`."""
 
@@ -34,6 +46,7 @@ class SeriesTable:
         self.routes = np.zeros(0, np.int64)  # the engine's cache: a route plus 1, or 0
         self.windows: dict[int, bytes] = {}
         self.doubts: dict[int, bytes] = {}
+        self.gathered: dict[int, Gathered] = {}  # outlasts a change of shape
         self._states: dict[int, StateRows] = {}
         self._numbers: dict[Shape, int] = {}
         self._shape_of = np.zeros(0, np.int32)
@@ -94,6 +107,29 @@ class SeriesTable:
         self._changed[changed] = True
         self._drop_extras(changed)
 
+    def last_tick(self, slot: int, period: str | None) -> int:
+        """That of the series' state, if it counts in such periods."""
+        states = self._states.get(int(self._shape_of[slot]))
+        if states is None or states.shape.period != period:
+            return NO_TICK
+        return int(states.rows.counters[self._row_of[slot], TICK])
+
+    def keep_gathered(self, slots: Index, shape: Shape, timestamps: Ints) -> None:
+        """Note a change to `gathered`. A series without a state is stored with an unstarted row."""
+        (kept,) = np.nonzero([slot in self.gathered for slot in slots.tolist()])
+        slots = slots[kept]
+        if len(new := np.unique(slots[self._shape_of[slots] == VACANT])):
+            number = self._number(shape)
+            self._shape_of[new], self._row_of[new] = number, self._states[number].allocate(len(new))
+        self._changed[slots] = True
+        for states, chosen in self._by_shape(slots) if len(timestamps) else ():
+            touched = states.rows.counters[:, TOUCHED]
+            np.maximum.at(touched, self._row_of[slots[chosen]], timestamps[kept[chosen]])
+
+    def drop_gathered(self, slots: Index) -> None:
+        for slot in slots.tolist() if self.gathered else ():
+            self.gathered.pop(slot, None)
+
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         slots = np.flatnonzero(self._changed)
         if not len(slots):
@@ -107,17 +143,21 @@ class SeriesTable:
             if self.windows:
                 windows = (self.windows.get(slot, b"") for slot in members.tolist())
                 records = [record + window for record, window in zip(records, windows, strict=True)]
-            if self.doubts or (self.windows and states.shape.parts):
-                for place in np.flatnonzero(self.in_doubt(members) | bool(states.shape.parts)).tolist():
-                    slot = int(members[place])
-                    window, doubts = self.windows.get(slot, b""), self.doubts.get(slot, b"")
-                    if window or doubts:
-                        records[place] = with_doubts(records[place], window, doubts)
+            if self.doubts or self.gathered or (self.windows and states.shape.parts):
+                self._add_extras(records, members, bool(states.shape.parts))
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):
             keys += self.index.keys(slots[self._shape_of[slots] == VACANT])
         return keys, values + [None] * (len(keys) - len(values))
+
+    def _add_extras(self, records: list[bytes], slots: Index, has_parts: bool) -> None:
+        """Turn those records into format 2 that need it."""
+        for place in np.flatnonzero(self.in_doubt(slots) | has_parts | bool(self.gathered)).tolist():
+            slot = int(slots[place])
+            window, doubts = self.windows.get(slot, b""), self.doubts.get(slot, b"")
+            if (gathered := self.gathered.get(slot)) or doubts or (window and has_parts):
+                records[place] = with_extras(records[place], window, doubts, gathered)
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
         if len(keys) != len(values):
@@ -134,6 +174,7 @@ class SeriesTable:
         present = [value is not None for value in latest]
         decoded = list(decode_records(list(compress(latest, present))))
         self._vacate(slots)
+        self.drop_gathered(slots)
         self._changed[slots] = False
         slots = slots[present]
         for stored in decoded:
@@ -144,11 +185,9 @@ class SeriesTable:
             if len(stored.tails):
                 states.rows.tails[rows] = stored.tails
             self._shape_of[members], self._row_of[members] = number, rows
-            for kept, found in ((self.windows, stored.windows), (self.doubts, stored.doubts)):
-                if found:
-                    kept.update(
-                        (slot, data) for slot, data in zip(members.tolist(), found, strict=True) if data
-                    )
+            _note(self.windows, members, stored.windows)
+            _note(self.doubts, members, stored.doubts)
+            _note(self.gathered, members, stored.gathered)
 
     def idle_since(self, before_ms: int) -> Index:
         """The slots whose newest record is older than that."""
@@ -163,6 +202,7 @@ class SeriesTable:
         """Drop these series, each with a tombstone. Returns how many of them had a state."""
         held = slots[self._shape_of[slots] != VACANT]
         self._vacate(held)
+        self.drop_gathered(held)
         self._changed[held] = True
         return len(held)
 
@@ -175,10 +215,8 @@ class SeriesTable:
         old, self.index = self.index, KeyIndex()
         for start in range(0, len(kept), _RESTORE_CHUNK):
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
-        self.windows, self.doubts = (
-            dict(zip(np.searchsorted(kept, list(extras)).tolist(), extras.values(), strict=True))
-            for extras in (self.windows, self.doubts)
-        )
+        self.windows, self.doubts = _renumbered(self.windows, kept), _renumbered(self.doubts, kept)
+        self.gathered = _renumbered(self.gathered, kept)
         self.routes, self._changed = self.routes[kept], self._changed[kept]
         self._shape_of, self._row_of = self._shape_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.

@@ -1,6 +1,7 @@
 """The last readings of a series, kept so that late data can be put in its place."""
 
 import math
+from collections.abc import Sequence
 from datetime import datetime
 from types import NoneType
 from typing import Annotated, Any
@@ -102,13 +103,13 @@ def readings_of(entries: list[Entry], dims: Dims, horizon: int) -> Readings:
         np.frombuffer(bytearray().join(y)).reshape(count, p),
         np.frombuffer(bytearray().join(exog)).reshape(count, k),
         np.empty(0, np.int64),
-        _optional(obs_cov, p, p),
-        _optional(design, p, m),
-        _optional(future, horizon, k),
+        padded(obs_cov, p, p),
+        padded(design, p, m),
+        padded(future, horizon, k),
     )
 
 
-def _optional(given: tuple[bytes, ...], rows: int, columns: int) -> Floats:
+def padded(given: Sequence[bytes], rows: int, columns: int) -> Floats:
     """A stored `future` may be from a run with another horizon, so each is cut or padded."""
     if not any(given):
         return np.empty((0, rows, columns))

@@ -21,11 +21,12 @@ from streamfilter.engine.layout import (
     Report,
     encode_msgpack,
 )
+from streamfilter.engine.model_group import most_bytes
 from streamfilter.engine.state.doubts import MOST_JUMPS, Doubts, decode_doubts
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.state.window import Entry, Window, contents, kept_time, largest_record, readings_of
+from streamfilter.engine.state.window import Entry, Window, contents, kept_time, readings_of
 from streamfilter.engine.step.plan import PlannedRows, Saved, SeriesPlan, Step
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
 from streamfilter.errors import Problem, Problems
@@ -89,7 +90,10 @@ class Replay:
         firsts = {self._slots[position]: position for position in reversed(positions)}
         dims, trial = self._settings.dims, StateRows(self._settings.shape)
         # One more than the jumps and the series itself leaves room for their counters.
-        largest = largest_record(trial.shape, dims, self._settings.lateness, self._stepper.form.steps)
+        settings = self._settings
+        largest = most_bytes(
+            trial.shape, dims, settings.lateness, self._stepper.form.steps, settings.schema.gathering
+        )
         most = (MOST_JUMPS + 2) * largest
         rows = PlannedRows(2 * len(firsts), dims, can_save=most <= MAX_RECORD_BYTES)
         series = self._open(firsts, trial, rows)

@@ -23,11 +23,10 @@ from streamfilter.engine.layout import (
     Report,
     Rows,
 )
-from streamfilter.engine.model_group import ModelGroup
+from streamfilter.engine.model_group import ModelGroup, most_bytes
 from streamfilter.engine.options import Options
 from streamfilter.engine.state.learned import LEARNED
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.state.window import largest_record
 from streamfilter.engine.step.batch import step_batch
 from streamfilter.engine.step.reading import Rules, Scratch
 from streamfilter.errors import Problem, Problems
@@ -84,7 +83,9 @@ class Stepper:
         dims, clock = settings.dims, settings.schema.clock
         self.form = form_of(settings.outline, options)
         self.oversize: Problem | None = None
-        record = largest_record(settings.shape, dims, settings.lateness, self.form.steps)
+        record = most_bytes(
+            settings.shape, dims, settings.lateness, self.form.steps, settings.schema.gathering
+        )
         if max(record, self.form.most_bytes) > MAX_RECORD_BYTES:
             reason = f"this model's results or states could pass {MAX_RECORD_BYTES} bytes"
             self.oversize = Problem(outcome.TOO_LARGE, f"{reason}: shorten the horizon, or drop state_cov")
@@ -174,7 +175,13 @@ class Stepper:
                 f"{clock.elapsed(settings.time_rules.gap_limit)}: check its time, or raise max_gap",
             )
         if status == layout.DUPLICATE:
-            cure = "" if settings.lateness else ": set lateness in the model to take corrections"
+            cure = (
+                ""
+                if settings.lateness or settings.schema.gathering
+                else ": set lateness in the model to take corrections"
+            )
+            if not (settings.lateness or clock.continuous or settings.schema.gathering.combine):
+                cure += f"{', or' if cure else ': set'} combine (--combine) for several readings in a period"
             return Problem(outcome.DUPLICATE, f"the series already has this reading, at {at}{cure}")
         cure = f"lateness is {settings.lateness}: raise it in the model to take older readings"
         return Problem(outcome.LATE, f"the series has reached {at} and {cure}")

@@ -107,8 +107,8 @@ class ModelFollower:
             log.warning("some model's readings become dead letters: %s", refusal)
         numbers = widest**2 * (1 + max((steps for steps, _ in horizons), default=0))
         size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
-        # A late message gives a result for each period since, and a slice commits whole.
-        results = 1 + max(version.lateness for version in store.in_force.values())
+        # A late message, or one after empty periods, gives many results, and a slice commits whole.
+        results = max(version.most_results for version in store.in_force.values())
         self.slice_size = max(1, min(size, size * _RESULTS_PER_MESSAGE // results))
         self.usable.set()
         log.info("models in force: %d", len(store.in_force))

@@ -17,6 +17,7 @@ from streamfilter.kafka.topics import App
 from streamfilter.kafka.worker.answers import Answers
 from streamfilter.kafka.worker.output import Output
 from streamfilter.limits import MAX_KEY_BYTES
+from streamfilter.monitor.metrics import COMBINED
 
 _PACK_BYTES = 1 << 20  # results are packed once there are so many: as objects they take more memory
 
@@ -56,6 +57,7 @@ class FilterOutput(Output):
         self.messages += len(records)
         self.input_timestamps.append(timestamps)
         self.statuses.update(outcome.statuses)
+        self.statuses[COMBINED] += outcome.combined
         self.health.append(outcome.health)
         for index, code, message in outcome.rejections:
             self._reject(self._share.input, records[index], timestamps[index], code, message)

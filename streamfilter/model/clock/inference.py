@@ -99,7 +99,8 @@ def infer_clock(
         spread = f"are {gaps.min():g} to {gaps.max():g} seconds apart" if len(gaps) else "are all the same"
         raise InputError(
             f"cannot infer a period from times that {spread}; "
-            "give one with --period, or use --period continuous for uneven times"
+            "give one with --period (and --combine, for several readings in each), "
+            "or use --period continuous for uneven times"
         )
     return found
 

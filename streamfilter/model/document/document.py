@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
-from streamfilter.limits import MAX_KEY_BYTES, MAX_LATENESS
+from streamfilter.limits import MAX_EMPTY_PERIODS, MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.shifts import ClockShifts, clock_shifts
 from streamfilter.model.columns import Columns, require_table, require_text
 from streamfilter.model.document.counts import with_counts
+from streamfilter.model.document.gathering import Gathering, Totals, checked_totals
 from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.read_as import checked_read_as
 from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
@@ -39,7 +40,16 @@ from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS = ("transform", "max_gap", "lateness", "outlier_threshold", "local_seasons", "adaptive")
+_SETTINGS = (
+    "transform",
+    "max_gap",
+    "lateness",
+    "outlier_threshold",
+    "local_seasons",
+    "adaptive",
+    "combine",
+    "counter",
+)
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
 
@@ -52,13 +62,15 @@ def _is_number(value: object) -> bool:
 class End:
     """The `state` of one `series` after the last period that was fitted, which is `tick` on the clock.
 
-    Under `adaptive`, `learned` is what the series had learned of its noise by then.
+    Under `adaptive`, `learned` is what the series had learned of its noise by then. Under `counter`,
+    `totals` has each value's last reading as two numbers that add up to it, or None.
     """
 
     series: str
     tick: int
     state: State
     learned: tuple[float, ...] = ()
+    totals: Totals = ()
 
     def __post_init__(self) -> None:
         require_text("end.series", self.series, MAX_KEY_BYTES)
@@ -73,21 +85,24 @@ class End:
                 f"end.learned is {quoted(self.learned)}; fit the model again, or remove that key"
             )
         object.__setattr__(self, "learned", tuple(map(float, self.learned)))
+        object.__setattr__(self, "totals", checked_totals(self.totals))
 
     def to_dict(self, clock: Clock) -> dict[str, Any]:
         """The document's table `end`. Programs read its `tick`; `clock` spells its `time` for people."""
         time = clock.label(self.tick)
         keys = {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
-        return keys | {"learned": list(self.learned)} if self.learned else keys
+        optional = {"learned": list(self.learned), "totals": [total and list(total) for total in self.totals]}
+        return keys | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def from_dict(cls, table: object) -> Self:
         """The inverse of `to_dict`. An `InputError` if `table` is damaged."""
-        keys = require_table("end", table, ("series", "tick", "time", "state", "learned"))
+        keys = require_table("end", table, ("series", "tick", "time", "state", "learned", "totals"))
         if not isinstance(keys.get("state"), Mapping):
             raise InputError("end has no state; fit the model again, or remove the key 'end'")
         state = State.from_dict(keys["state"])
-        return cls(keys.get("series", ""), keys.get("tick", ""), state, keys.get("learned", ()))
+        learned, totals = keys.get("learned", ()), keys.get("totals", ())
+        return cls(keys.get("series", ""), keys.get("tick", ""), state, learned, totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +126,9 @@ class Document:
             but leaves the choice to `fit`.
         read_as: How the history's file was written, by which later files are read where they leave a doubt.
         adaptive: Whether each series learns the scale and the tails of its own noise.
+        combine: How the readings that fall within a period make its value: "mean", "sum", "min", "max",
+            "last" or "count".
+        counter: Whether the readings are a running total, whose increase per period is the value.
 
     Raises:
         InputError: A setting is out of range, or the columns, clock or end do not suit the model.
@@ -135,6 +153,8 @@ class Document:
     local_seasons: bool | None = None
     read_as: Mapping[str, Any] = field(default_factory=dict)
     adaptive: bool = False
+    combine: str | None = None
+    counter: bool = False
 
     def __post_init__(self) -> None:
         require_text("name", self.name, MAX_KEY_BYTES)
@@ -143,6 +163,9 @@ class Document:
         self._set("read_as", checked_read_as(self.read_as))
         self._agree_on_time()
         self._agree_on_columns()
+        self.gathering.check(self.clock, self.transform, self.lateness)
+        if self.end is not None and len(self.end.totals) not in (0, self.model.obs_dim * self.counter):
+            self._set("end", replace(self.end, totals=()))
         if self.end is not None and self.end.learned and not self.adaptive:
             self._set("end", replace(self.end, learned=()))
         if self.end is not None and self.end.state.dim != self.model.state_dim:
@@ -155,7 +178,19 @@ class Document:
     def version(self) -> str:
         """A hash of what decides the numbers in a result: not name, series or the fit's statistics."""
         end = self.end and [self.end.series, self.end.tick, self.end.state.to_dict(), *self.end.learned]
+        if self.end and end:
+            end += self.end.totals
         return version_of(self.model.to_spec(), self.columns, self.clock, end=end, **self._settings())
+
+    @property
+    def gathering(self) -> Gathering:
+        """`combine` and `counter` together; false if neither is set."""
+        return Gathering(self.combine, self.counter)
+
+    @property
+    def most_results(self) -> int:
+        """How many results one message can give."""
+        return 1 + max(self.lateness, MAX_EMPTY_PERIODS * self.gathering.adds_up)
 
     @property
     def gap_limit(self) -> int:

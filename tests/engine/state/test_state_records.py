@@ -188,3 +188,8 @@ def test_a_fuzzed_record_is_refused_or_is_safe_to_step(count, lateness):
         assert len(set(outcome.sources)) + len(outcome.rejections) == 2
         assert len(decoded(outcome)) == len(outcome.sources)
     assert 50 < refused < 450
+
+
+def test_a_covariance_near_the_largest_float_is_described_without_hanging():
+    record = record_after(9)[:-32] + np.array([1e308, 1.7e308, 1.7e308, 1e308]).tobytes()
+    assert describe_state(record)["state_var"] == [1e308, 1e308]

@@ -291,3 +291,14 @@ def test_an_adaptive_model_is_replaced_for_wrong_ratios_but_not_for_a_wrong_scal
     new = proposed(trial(messages, level(1e4, adaptive=True), whole_window=True))
     assert new.adaptive
     assert describe_state(worked(new, [{"t": 600, "y": None}])[1])["noise_scale"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("settings", [{"combine": "sum"}, {"counter": True}])
+def test_a_refit_sees_the_values_that_the_worker_made_of_the_readings(settings):
+    y = 1000 + walk(1, (400, 3))
+    halves = [{"t": t, "y": part * value} for t, value in enumerate(y.tolist()) for part in (0.25, 0.75)]
+    # The window cuts the first period short, and the last is still open.
+    messages, whole = (halves[1:-1], y[1:-1]) if "combine" in settings else (rows(y.cumsum()), y[1:])
+    document = proposed(trial(messages, level().replace(**settings)))
+    assert_allclose(list(document.model.params.values()), judge(whole).fit(disp=False).params, rtol=0.02)
+    assert (document.end.tick, document.gathering) == (len(whole), level().replace(**settings).gathering)
