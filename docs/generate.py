@@ -81,12 +81,12 @@ def _option_row(option: click.Option, context: click.Context) -> tuple[str, str,
 
 
 def commands_page() -> Lines:
-    root = click.Context(program, info_name="streamfilter")
+    root = click.Context(program, info_name="streamfilter", **program.context_settings)
     commands = {name: program.get_command(root, name) for name in program.list_commands(root)}
     rows, users = {}, defaultdict(list)
     for name, command in commands.items():
         options = [each for each in command.params if isinstance(each, click.Option) and not each.hidden]
-        rows[name] = [_option_row(option, click.Context(command)) for option in options]
+        rows[name] = [_option_row(option, click.Context(command, root)) for option in options]
         for row in rows[name]:
             users[row].append(name)
     groups = {}
@@ -99,7 +99,7 @@ def commands_page() -> Lines:
     summaries = ((f"[`{name}`](#{name})", each.get_short_help_str(200)) for name, each in commands.items())
     yield _table(("Command", "Does"), summaries)
     for name, command in commands.items():
-        usage = " ".join(["streamfilter", name, *command.collect_usage_pieces(click.Context(command))])
+        usage = " ".join(["streamfilter", name, *command.collect_usage_pieces(click.Context(command, root))])
         yield from (f"## {name}", f"`{usage}`", _prose(inspect.cleandoc(command.help)))
         shared = {title: group for title, (names, group) in groups.items() if name in names}
         if own := [row for row in rows[name] if not any(row in group for group in shared.values())]:

@@ -31,11 +31,12 @@ def succeed(*command, **settings):
 
 def parse(arguments, environment, monkeypatch):
     """The options that the real command reads from these arguments and variables."""
-    command = main.program.get_command(click.Context(main.program), arguments[0])
+    root = click.Context(main.program, **main.program.context_settings)  # a command caches its help flags
+    command = main.program.get_command(root, arguments[0])
     assert set(environment) <= {parameter.envvar for parameter in command.params}
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
-    return command.make_context(arguments[0], arguments[1:]).params
+    return command.make_context(arguments[0], arguments[1:], root).params
 
 
 def test_each_alert_fires_when_it_should_and_not_otherwise():
