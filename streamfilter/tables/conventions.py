@@ -297,6 +297,8 @@ class Conventions:
         read_as: dict[str, Any] = {key: value for key, value in found.items() if value}
         if not self.layout.times and self.wanted.read_as.get("time_columns") == {}:
             read_as["time_columns"] = {}
+        if self.file.headless:
+            read_as |= {"columns": list(self.file.columns), "delimiter": self.file.delimiter}
         if mark := self.options.decimal or self._unusual_mark(sample):
             read_as |= {"decimal": mark, "delimiter": self.file.delimiter or ""}
         return read_as

@@ -111,6 +111,30 @@ def _differ(row: Row, other: Row) -> bool:
     return any(len(each) > 1 for each in kinds) or (len(row) != len(other) and not any(map(is_date, row)))
 
 
+def stacked_names(rows: Sequence[Row], names: Sequence[str]) -> tuple[int, list[str]] | None:
+    """How many rows a header takes that has levels as pandas writes them, and a name for each column.
+
+    Under the levels, a row may name only the columns of the index. The name of another column is that of
+    one level if this tells them all apart, else those of all levels together.
+    """
+    count = next((i for i, row in enumerate(rows[:6]) if any(map(is_data, row[:JUDGED_CELLS]))), 0)
+    if count < 2 or len({len(row) for row in rows[: count + 1]}) > 1:
+        return None
+    levels = [list(map(text_of, row)) for row in rows[:count]]
+    index = levels.pop()[: filled_width(rows[count - 1])] if not levels[-1][-1] else [""]
+    left = len(index)
+    if len(levels) < 2 or not left or not all(cell for level in levels for cell in level[left:]):
+        return None
+    corners = [cell for level in levels for cell in level[:left]]
+    if count_names(corners, TIME_NAMES) or (any(corners) and not all(index)):
+        return None
+    index = next((level[:left] for level in levels if count_names(level[:left], names)), index)
+    joined = [" ".join(cells) for cells in zip(*(level[left:] for level in levels), strict=True)]
+    choices = [levels[0][left:], joined, *(level[left:] for level in levels[1:])]
+    distinct = [choice for choice in choices if len(set(choice)) == len(choice)] or [joined]
+    return count, index + max(distinct, key=lambda choice: count_names(choice, names))
+
+
 def choose_header(name: str, rows: Sequence[Row], names: Sequence[str], header_row: int | None) -> int:
     if header_row is not None:
         if header_row > len(rows) or not filled_width(rows[header_row - 1]):

@@ -1,9 +1,11 @@
 """From columns of values to the rows that a model reads, whatever the table's layout."""
 
 import json
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from streamfilter.errors import Problem, Problems
@@ -11,12 +13,16 @@ from streamfilter.model.columns import id_parts
 from streamfilter.tables.columns import Column, ColumnReader, printable, series_of
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
-from streamfilter.tables.header import folded, listing, text_of
+from streamfilter.tables.header import HEAD_ROWS, JUDGED_CELLS, folded, listing, text_of
 from streamfilter.text.dates import is_date
 from streamfilter.text.numbers import is_missing, is_number
 
 Message = bytes | dict[str, Any]
 _FORMAT = re.compile(r"\d{1,3}[a-z]|\D.*")  # such as 20d, F8.2 or "days since 1970-01-01"
+_TIME_UNIT = re.compile(
+    r"[\[(].*[\])]|.*(yy|hh:mm|%[ymd]).*|.*:|units?|utc|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|d|days?",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 
 
@@ -202,9 +208,60 @@ class RowReader:
         suspects = set(problems)
         if not self._layout.times and not self._layout.series:
             suspects.update(index for index, record in enumerate(block.records) if not is_number(record[0]))
-        return {
-            index for index in sorted(suspects - block.broken.keys()) if self._is_decoration(block, index)
-        }
+        described = self._descriptions(block) & suspects
+        rest = sorted(suspects - described - block.broken.keys())
+        return described | {i for i in rest if self._is_decoration(block, i) or self._is_total(block, i)}
+
+    def _time_text(self, block: RawBlock, index: int) -> str:
+        places = map(self._file.columns.index, self._layout.times.values())
+        return "".join(text_of(block.records[index][place]) for place in places)
+
+    def _descriptions(self, block: RawBlock) -> set[int]:
+        """The rows between header and data that have a label for a time, though some hold a number.
+
+        A unit among the labels, or a word among the values, tells them from readings with a bad time.
+        """
+        if not self._layout.times or block.lines[0] > self._heading_end:
+            return set()
+        labels = (self._time_text(block, index) for index in range(min(len(block.records), HEAD_ROWS)))
+        count = next((i for i, label in enumerate(labels) if re.search(r"\d", label)), 0)
+        rows = [index for index in range(count) if self._time_text(block, index)]
+        if not any(is_number(cell) for index in rows for cell in block.records[index]):
+            return set()
+        columns = [*self._layout.numbers.values(), *self._layout.spread[:JUDGED_CELLS]]
+        values = [block.records[i][self._file.columns.index(column)] for i in rows for column in columns]
+        words = [i for i, cell in enumerate(values) if not is_number(cell) and not is_missing(cell)]
+        units = [index for index in rows if _TIME_UNIT.fullmatch(self._time_text(block, index))]
+        last = max([*units, *(rows[i // len(columns)] for i in words)], default=None)
+        if last is None:
+            return set()
+        self._note(f"{self._file.name}, line {block.lines[rows[0]]}: leaving out a row of units or remarks")
+        self._heading_end = max(self._heading_end, block.lines[last] + 1)
+        return {index for index in rows if index <= last}
+
+    def _is_total(self, block: RawBlock, index: int) -> bool:
+        """A first or last row with no time and no label, whose value is the sum of all others."""
+        last = index == len(block.records) - 1 and (block.last or block.unfinished)
+        if self._file.live or not (last or block.lines[index] == self._file.first_line):
+            return False
+        if not self._layout.times or self._time_text(block, index) or not self._summed:
+            return False
+        value = self.columns.numbers(block, self._summed).values[index]
+        # Each of the rounded numbers may be a little off.
+        if not isinstance(value, int | float) or not math.isclose(2 * value, self._sum, rel_tol=1e-4):
+            return False
+        self._note(f"{self._file.name}, line {block.lines[index]}: leaving out a row of totals")
+        return True
+
+    @property
+    def _summed(self) -> str:
+        return next(iter([*self._layout.spread, *self._layout.numbers.values()]), "")
+
+    @cached_property
+    def _sum(self) -> float:
+        blocks = self._file.blocks(self._file.start)
+        values = (value for block in blocks for value in self.columns.numbers(block, self._summed).values)
+        return sum(value for value in values if isinstance(value, int | float))
 
     def _is_decoration(self, block: RawBlock, index: int) -> bool:
         """An empty row, rows of units or formats under the header, or a total."""

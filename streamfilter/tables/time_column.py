@@ -1,7 +1,7 @@
 """Which column holds the time when nobody has said, and which columns complete it."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,16 +11,20 @@ from streamfilter.tables import packed
 from streamfilter.tables.formats.base import RawBlock, TableFile
 from streamfilter.tables.header import HEAD_ROWS, TIME_NAMES, folded, listing, text_of
 from streamfilter.tables.options import Wanted
+from streamfilter.tables.steps import PERIOD_CODE, are_even, texts_are_even, yearless_seconds
 from streamfilter.tables.time_parts import (
     WITHIN_A_DAY,
     Parts,
     has_time_of_day,
     holds_days,
+    hour_fractions,
+    month_and_day,
     names_a_year,
     needed_parts,
     number_of,
     possible_parts,
     words_of,
+    yearless_parts,
 )
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.durations import HOUR, MINUTE, parse_period
@@ -29,13 +33,14 @@ from streamfilter.text.numbers import is_missing, read_number
 _TIME_WORD = re.compile(
     r"^(ts|at|when|unix|epoch|tid|dt|ym|wk|kw)$|time|date|datum|zeit|stamp|fecha|week|month|quarter|yy"
 )
+_JULIAN = re.compile(r"[bhm]?jd|julian(da(y|te))?")
 # The least count before a new start.
 _CYCLES = {"day": 28, "week": 52, "month": 12, "quarter": 4, "period": 4}
 _LIKE_A_DATE = re.compile(
     r"(\d\D+\d+\D+|\b[A-Z][a-z]{2} +\d\d? )\d\d?:\d\d|\d:\d\d.*\b(19|20)\d\d\b"
     r"|^(19|20)\d\d(?P<gap>[-/.])[01]?\d(?P=gap)[0-3]?\d\b"
     r"|^(19|20)\d\d[01]\d[0-3]\d([ :][012]\d|[012]\d:)"
-    r"|^(19|20)\d\d[- ]?(MM|KW|[HKSTUV])\d\d?$"  # a period, as statistics offices code it
+    rf"|^{PERIOD_CODE}$"
 )
 _LIKE_A_NAMED_TIME = re.compile(
     rf"{_LIKE_A_DATE.pattern}|(?<!\d)(19|20)\d\d(\d{{4}})?(?!\d)|\d+[-/.]\w+[-/.]\d+|^\d\d?[a-z]{{3}}\d\d"
@@ -65,7 +70,7 @@ class TimeFinder:
         self, file: TableFile, sample: RawBlock, ids: Collection[str], values: Collection[str]
     ) -> None:
         self._file, self._sample, self._ids = file, sample, [name for name in ids if name in file.columns]
-        taken = {*ids, *values}
+        self._values, taken = values, {*ids, *values}
         self._free = [column for column in dict.fromkeys(file.columns) if column not in taken]
 
     def texts(self, column: str, count: int | None = None) -> list[str]:
@@ -99,6 +104,12 @@ class TimeFinder:
                 return Time(parts["year"], {})
             return Time(None, self._needed(parts, _day_parts(parts)))
         numbers = [name for name, kind in others.items() if kind == "number"]
+        if column and folded(column) in ("month", "day"):
+            for month in (name for name in numbers[:12] if month_and_day(name, self._free, self.texts)):
+                if (found := self._completed(month)).parts:
+                    return found
+            if column in self._yearless().values():
+                return Time(None, {})
         if column is None and "date" not in others.values() and len(numbers) + bool(letter) > needs_values:
             column = next(filter(self._holds_stamps, numbers), None)
         for day in (name for name in numbers if column and folded(column) in ("time", "zeit")):
@@ -120,14 +131,26 @@ class TimeFinder:
         texts = self.texts(column, HEAD_ROWS)
         return 2 * sum(dates.fits_pattern(text, pattern) for text in texts) > len(texts)
 
-    def _numbers(self, column: str) -> list[list[float]]:
-        """Each series' numbers, in the order of the file."""
-        found: dict[tuple[str, ...], list[float]] = {}
-        for text, *series in zip(self.texts(column), *map(self.texts, self._ids), strict=True):
-            with suppress(UnreadableError):
-                if (number := read_number(text.replace(",", "."))) is not None:
-                    found.setdefault(tuple(series), []).append(number)
+    def _runs(self, columns: Iterable[str], whole: bool) -> list[list[tuple[str, ...]]]:
+        """Each series' cells in the order of the file: from its first block, or from the `whole` of it."""
+        found: dict[tuple[str, ...], list[tuple[str, ...]]] = {}
+        names, ids = [*self._ids, *columns], len(self._ids)
+        for block in self._file.blocks(self._file.start) if whole and not self._file.live else [self._sample]:
+            for row in zip(*(map(text_of, self._file.cells(block, name)) for name in names), strict=True):
+                found.setdefault(row[:ids], []).append(row[ids:])
         return list(found.values())
+
+    def _numbers(self, column: str, whole: bool = False) -> list[list[float]]:
+        runs = ([_number(text) for (text,) in own] for own in self._runs([column], whole))
+        return [known for own in runs if (known := [number for number in own if number is not None])]
+
+    def _yearless(self) -> Parts:
+        """The columns of month and day, if the rows pass through several months by them and have no year."""
+        if not (parts := yearless_parts(self._free, self.texts)) or self._possible(None):
+            return {}
+        months, days = self.texts(parts["month"]), self._numbers(parts["day"])
+        counts_on = all(own in (sorted(set(own)), sorted(set(own), reverse=True)) for own in days)
+        return parts if 1 < len(set(months)) < len(months) and _one_way(days) and not counts_on else {}
 
     def counts_time(self, column: str, has_rival: bool) -> bool:
         """Whether the numbers of a column t or T move as time does: one way, or in any order over a grid."""
@@ -160,16 +183,11 @@ class TimeFinder:
                 return True
         if len(distinct) < (2 if named else 3) or distinct[0] < 10_000:
             return False
-        epoch = any(distinct[0] / size >= 3e8 and distinct[-1] / size < 4.2e9 for size in (1, 1e3, 1e6, 1e9))
-        # No meter counts in whole minutes' worth of seconds.
-        by_minutes = len(distinct) > 5 and not any((number - distinct[0]) % 60 for number in distinct)
-        if (
-            (named or by_minutes)
-            and epoch
-            and _one_way(numbers)
-            and not _CYCLES.keys() & set(words_of(column))
-        ):
-            return True
+        if _are_epochs(distinct) and _one_way(numbers) and not _CYCLES.keys() & set(words_of(column)):
+            # Under another name they may be a meter's, so they count only where steps would be wrong.
+            regular = _by_minutes(distinct) and _on_grid(distinct)
+            if named or (regular and not are_even(self._numbers(column, whole=True))):
+                return True
         whole = [int(number) for number in distinct if number.is_integer()]
         found = packed.readings(whole, packed.possible_forms(whole)) if len(whole) == len(distinct) else []
         even = [each for each in found if each.evenness >= packed.EVEN]
@@ -179,17 +197,13 @@ class TimeFinder:
         """Refuse a guess under which the rows would be taken in another order or spacing than they have."""
         name, cure = self._file.name, "or give --date-format number"
         if time.column is None and not time.parts and "date" not in kinds.values():
-            for column in (column for column, kind in kinds.items() if kind == "text"):
-                texts = [text for text in self.texts(column, HEAD_ROWS) if not is_missing(text)]
-                like = _LIKE_A_NAMED_TIME if any(map(_TIME_WORD.search, words_of(column))) else _LIKE_A_DATE
-                dated = [text for text in texts if len(text) < 80 and like.search(text)]
-                if not dated and texts == sorted(set(texts), reverse=True):  # such as 2024/25, newest first
-                    dated = [text for text in texts if re.fullmatch(r"(FY ?)?(19|20)\d\d([-/]\d+)?", text)]
-                if 2 * len(dated) > len(texts) and len(set(dated)) > 1:
-                    raise InputError(
-                        f"{name}: '{dated[0]}' in column '{column}' looks like a time, but in no known form; "
-                        f"give its pattern with --date-format, {cure} to take each row as the next step"
-                    )
+            if doubt := next(self._doubts_about_steps(kinds), None):
+                raise InputError(f"{name}: {doubt}, {cure} to take each row as the next step")
+        elif hours := self._unread_hours(time):
+            raise InputError(
+                f"{name}: the fractions in column '{hours}' may be minutes or parts of an hour; "
+                "write them as 10:30, or add a column of whole times and name it with --time"
+            )
         elif time.parts.keys() == {"year", "month"} or time.parts.keys() == {"year", "quarter"}:
             part, column = list(time.parts.items())[1]
             years = zip(self.texts(time.parts["year"]), *map(self.texts, self._ids), strict=True)
@@ -214,6 +228,66 @@ class TimeFinder:
                         f"{name}: column '{time.column}' goes from {wraps[0]:g} back to 1, as dates do; "
                         f"add the columns that complete the date, such as year, {cure} to sort by it"
                     )
+
+    def _doubts_about_steps(self, kinds: dict[str, str]) -> Iterator[str]:
+        """Signs that an unused column is the time, and that the rows skip or run backwards by it."""
+        if parts := self._yearless():
+            if not are_even(*yearless_seconds(parts, self._runs(parts.values(), whole=True))):
+                yield (
+                    f"the dates in {listing(parts.values())} skip or run backwards, and have no year; "
+                    "add a column 'year'"
+                )
+            return
+        values = [c for c in self._file.columns if c in self._values or (c == "y" and not self._values)]
+        before = self._file.columns[: self._file.columns.index(values[0])] if values else []
+        for column, kind in kinds.items():
+            if kind == "text" and (example := self._uneven_time(column)):
+                yield (
+                    f"'{example}' in column '{column}' looks like a time, but in no known form; "
+                    "give its pattern with --date-format"
+                )
+            elif kind == "number" and values and column not in values:
+                yield from self._doubts_about_numbers(column, leads=column in before[:12])
+
+    def _uneven_time(self, column: str) -> str | None:
+        texts = [text for text in self.texts(column, HEAD_ROWS) if not is_missing(text)]
+        like = _LIKE_A_NAMED_TIME if any(map(_TIME_WORD.search, words_of(column))) else _LIKE_A_DATE
+        dated = [text for text in texts if len(text) < 80 and like.search(text)]
+        if not dated and texts == sorted(set(texts), reverse=True):  # such as 2024/25, newest first
+            dated = [text for text in texts if re.fullmatch(r"(FY ?)?(19|20)\d\d([-/]\d+)?", text)]
+        if 2 * len(dated) <= len(texts) or len(set(dated)) < 2:
+            return None
+        runs = [[text for (text,) in own] for own in self._runs([column], whole=True)]
+        return None if texts_are_even(runs) else dated[0]
+
+    def _doubts_about_numbers(self, column: str, leads: bool) -> Iterator[str]:
+        """`leads` says that the column stands before the values, as a time usually does."""
+        julian = any(map(_JULIAN.fullmatch, (folded(column), *words_of(column))))
+        named = julian or any(map(_TIME_WORD.search, words_of(column)))
+        if not (leads or named):
+            return
+        numbers = self._numbers(column)
+        distinct, cure = sorted({n for own in numbers for n in own}), "if it is the time, name it with --time"
+        if len(distinct) < 5 or not _one_way(numbers):
+            return
+        if all(own == sorted(set(own), reverse=True) for own in numbers) and max(map(len, numbers)) > 4:
+            if named or _on_grid(distinct):
+                yield f"column '{column}' falls from row to row, as times do with the newest first; {cure}"
+            return
+        timelike = julian or (_are_epochs(distinct) and _by_minutes(distinct))
+        if timelike and not are_even(self._numbers(column, whole=True)):
+            yield f"column '{column}' has numbers like times, and they are unevenly spaced; {cure}"
+
+    def _unread_hours(self, time: Time) -> str | None:
+        """An unused column of hours with fractions, if the time repeats without it."""
+        used = list(time.parts.values()) or [time.column or ""]
+        hours = next((c for c in self._free if c not in used and hour_fractions(c, self.texts)), None)
+        if not hours or not used[0]:
+            return None
+        without, together = (
+            sum(len(set(own)) for own in self._runs(c, False)) for c in (used, [*used, hours])
+        )
+        return hours if together > 2 * without else None
 
     def _possible(self, day: str | None) -> Parts:
         return possible_parts(self._free, self.texts, day)
@@ -242,6 +316,8 @@ class TimeFinder:
         return parts
 
     def _found(self, column: str | None, wanted: Wanted) -> Parts:
+        if column is not None and (parts := month_and_day(column, self._free, self.texts)):
+            return self._needed(parts, 2 + _parts_of_a_day(wanted)) if self._needed(parts, 1) else {}
         if column is not None and holds_days(column, self.texts(column)):
             at_midnight = ":" in "".join(self.texts(column, HEAD_ROWS))
             least = 1 if at_midnight else 1 + _parts_of_a_day(wanted)
@@ -265,6 +341,20 @@ class TimeFinder:
             if runs and all(own in (sorted(set(own)), sorted(set(own), reverse=True)) for own in runs):
                 return {}
         return self._needed(parts, days + _parts_of_a_day(wanted))
+
+
+def _number(text: str) -> float | None:
+    with suppress(UnreadableError):
+        return read_number(text.replace(",", "."))
+    return None
+
+
+def _are_epochs(distinct: Sequence[float]) -> bool:
+    return any(distinct[0] / size >= 3e8 and distinct[-1] / size < 4.2e9 for size in (1, 1e3, 1e6, 1e9))
+
+
+def _by_minutes(distinct: Sequence[float]) -> bool:
+    return len(distinct) > 5 and not any((number - distinct[0]) % 60 for number in distinct)
 
 
 def _gaps(distinct: Sequence[float]) -> list[float]:

@@ -16,7 +16,7 @@ from streamfilter.text.numbers import is_missing, is_number
 Parts = dict[str, str]  # the column of each part, the coarsest first
 Texts = Callable[..., list[str]]  # the cells of a column in the first block, or only so many
 
-WITHIN_A_DAY = ("time_of_day", "hhmm", "hour", "minute", "second")
+WITHIN_A_DAY = ("time_of_day", "hhmm", "decimal_hour", "hour", "minute", "second")
 _DAY_NAMES = "day dy dd da d tag jour dia día giorno dag 日"
 _NAMES = {
     part: names.split()
@@ -53,6 +53,9 @@ _AFTER_A_YEAR = (
     *(("month", "day", "hour", "minute")[:count] for count in range(1, 5)),
     *(("quarter",), ("week",), ("day_of_year",), ("day_of_year", "hour"), ("day_of_year", "hhmm")),
 )
+_DECIMAL_HOUR = re.compile(r"([01]?\d|2[0-4])(?:[.,](\d+))?")
+_MONTH = re.compile(r"((?:18|19|20)\d\d)-?(0[1-9]|1[012])")
+_DAYLESS = re.compile(r"\d+[-/.M]\d+|[^\W\d]{3,}\W+\d+|\d{4}\W+[^\W\d]{3,}")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
 
 
@@ -133,6 +136,50 @@ def holds_days(column: str, texts: Sequence[str]) -> bool:
     named = re.search("date|datum|fecha|yymmdd", column, re.IGNORECASE)
     form = r"\d{5,8}" if named else r"(19|20)\d\d(0\d|1[012])[0-3]\d"
     return bool(texts) and all(re.fullmatch(form, text) for text in texts[:HEAD_ROWS])
+
+
+def month_and_day(column: str, columns: Sequence[str], texts: Texts) -> Parts:
+    """A column of months such as 2024-12, that of their days, and any time of day. Else empty."""
+    parts = {"date": column}
+    if not any(_stem(name, "day") == "" for name in columns if name != column):
+        return {}
+    months = [text for text in texts(column, HEAD_ROWS) if _is_month(text)]
+    if 2 * len(months) <= len(texts(column, HEAD_ROWS)) or not _add(parts, "day", columns, texts, ""):
+        return {}
+    _add_time_of_day(parts, columns, texts, "")
+    return parts
+
+
+def _is_month(text: str) -> bool:
+    with suppress(UnreadableError):
+        return bool(_MONTH.fullmatch(text) or (_DAYLESS.fullmatch(text) and dates.parse_date(text)))
+    return False
+
+
+def yearless_parts(columns: Sequence[str], texts: Texts) -> Parts:
+    """The columns of month and day, and any time of day. Empty unless there are both."""
+    parts: Parts = {}
+    if not (_add(parts, "month", columns, texts, "") and _add(parts, "day", columns, texts, "")):
+        return {}
+    _add_time_of_day(parts, columns, texts, "")
+    return parts
+
+
+def hour_fractions(column: str, texts: Texts) -> set[float]:
+    """What follows the point in a column that is named for hours and holds them."""
+    if _stem(column, "hour") != "":
+        return set()
+    found = [each for each in map(_DECIMAL_HOUR.fullmatch, texts(column)) if each]
+    return {float(f"0.{each[2] or 0}") for each in found if 10 * len(found) >= 9 * len(texts(column))} - {0}
+
+
+def _decimal_hour(text: str) -> timedelta:
+    """Whole minutes, if that is what the digits round: 10.17 is 10:10."""
+    if not (found := _DECIMAL_HOUR.fullmatch(text)):
+        raise UnreadableError("has no hour from 0 to 24; correct it")
+    minutes = 60 * float(text.replace(",", "."))
+    whole = abs(minutes - round(minutes)) <= 30 * 0.1 ** len(found[2] or "")
+    return timedelta(seconds=60 * round(minutes) if whole else round(60 * minutes))
 
 
 def possible_parts(columns: Sequence[str], texts: Texts, day: str | None) -> Parts:
@@ -220,7 +267,11 @@ def _add_time_of_day(parts: Parts, columns: Sequence[str], texts: Texts, stem: s
     if len(clocks) == 1:
         parts["time_of_day"] = clocks[0]
     elif not _add(parts, "time_of_day", clocks, texts, stem):
-        if not _add(parts, "hour", columns, texts, stem):
+        fractions = {c: found for c in columns if (found := hour_fractions(c, texts))}
+        # 10.30 and 10.45 may as well be hours and minutes.
+        if decimal := [c for c, found in fractions.items() if max(found) >= 0.6 or found == {0.5}]:
+            parts["decimal_hour"] = decimal[0]
+        elif not _add(parts, "hour", columns, texts, stem):
             _add(parts, "hhmm", columns, texts, stem)
         elif _add(parts, "minute", columns, texts, stem):
             _add(parts, "second", columns, texts, stem)
@@ -252,6 +303,10 @@ def joined_time(cells: Mapping[str, Any]) -> str:
     if "quarter" in known:
         return f"{known['year']}-Q{known['quarter']}"
     day = _MIDNIGHT.sub("", str(cells["date"])) if "date" in cells else _day(known).isoformat()
+    if "date" in cells and "day" in known:
+        if not (month := _MONTH.fullmatch(day.removesuffix("-01") if len(day) == 10 else day)):
+            raise UnreadableError("has no month such as 2026-03 beside its day; correct it")
+        day = _day({"year": int(month[1]), "month": int(month[2]), "day": known["day"]}).isoformat()
     if ":" in day:  # the date has a time of day of its own
         return day
     if "time_of_day" in cells:
@@ -261,6 +316,8 @@ def joined_time(cells: Mapping[str, Any]) -> str:
         if len(text) in (16, 19) and dates.ISO.fullmatch(text) and text[11:13] < "24":
             return f"{text[:10]}T{text[11:]}:00"[:19]
         return dates.parse_date(text)
+    if "decimal_hour" in cells:
+        return (datetime.fromisoformat(_whole_day(day)) + _decimal_hour(cells["decimal_hour"])).isoformat()
     if "hhmm" in known:
         known["hour"], known["minute"] = divmod(known["hhmm"], 100)
     if "hour" not in known:

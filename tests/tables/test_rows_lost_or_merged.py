@@ -32,6 +32,9 @@ EXPORTS = {
     "commented name": "at,date,flow\n" + body("weir,{date},{flow}") + "#weir,2026-03-21,77\n",
     "rows of units": "LOG,weir,v2,fast,x\ndate,flow\nTS,m3/s\n,Avg\n" + body(),
     "row of formats": "# note\ndate\tflow\n10d\t14n\n" + body("{date}\t{flow}"),
+    "a number among the units": "date,flow\nyyyy-mm-dd,1\n" + body(),
+    "metadata under the header": "date,flow\nGauge,0017\nRiver,Lea\n" + body(),
+    "levels of names": "Kind,flow\nGauge,weir\ndate,\n" + body(),
     "long comments": "# a remark, or two\n" * 140 + "date,flow\n" + body(),
     "a rule": "date | flow\n-----+-----\n" + body("{date} | {flow}"),
     "row numbers with no name": '"date" "flow"\n' + body('"{n}" {date} {flow}'),
@@ -152,3 +155,27 @@ def test_a_very_wide_table_is_read_up_to_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(header, "MAX_COLUMNS", 600)
     with pytest.raises(InputError, match="over 600 columns"):
         read(path, Wanted(values=("c599",)))
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "line"), [("soon,1\n", "", 2), ("UTC,m3/s\nsoon,1\n", "", 3), ("", ",21.5\n", 10)]
+)
+def test_a_reading_with_a_bad_time_is_no_remark_and_no_total(tmp_path, above, below, line):
+    batch = read(saved(tmp_path, "date,flow\n" + above + body() + below), FLOW)
+    assert faults(batch) == {line: "invalid_value"}
+
+
+@pytest.mark.parametrize("name", ["flow_mean", "mean"])
+def test_levels_of_names_are_joined_where_the_top_one_repeats(tmp_path, name):
+    path = saved(tmp_path, ",flow,flow\n,max,mean\ndate,,\n" + body("{date},99,{flow}"))
+    assert column(read(path, Wanted(time="date", values=(name,))), name) == [row["flow"] for row in ROWS]
+    assert list(read(path, Wanted.everything()).rows[0]) == ["date", "flow max", "flow mean"]
+
+
+@pytest.mark.parametrize("rows", [body() + ",136\n", body() + ",136", ",136\n" + body()])
+def test_a_total_with_no_label_is_known_by_its_sum(tmp_path, rows):
+    assert read(saved(tmp_path, "date,flow\n" + rows), FLOW).rows == ROWS
+
+
+def test_a_table_on_a_pipe_may_begin_with_long_comments():
+    assert piped("# a remark\n" * 140 + "date,flow\n" + body(), FLOW).rows == ROWS

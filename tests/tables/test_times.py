@@ -17,6 +17,7 @@ COUNT = 40
 Y = walk(COUNT).round(2).tolist()
 HOURS = [datetime(2025, 3, 13, 10) + timedelta(hours=n) for n in range(COUNT)]
 QUARTER_HOURS = [datetime(2025, 3, 31, 20) + timedelta(minutes=15 * n) for n in range(COUNT)]
+TEN_MINUTES = [datetime(2025, 3, 31, 20) + timedelta(minutes=10 * n) for n in range(COUNT)]
 DAYS = [date(2024, 12, 17) + timedelta(n) for n in range(COUNT)]
 WEEKS = [date(2020, 9, 7) + timedelta(7 * n) for n in range(COUNT)]
 MONTHS = [date(2021 + n // 12, n % 12 + 1, 1) for n in range(6, COUNT + 6)]
@@ -54,7 +55,12 @@ FORMS = [
     ("period", QUARTERS, lambda t: f"{t.year}{t.month // 3 + 1}"),
     ("date", DAYS, "{:%y/%m/%d}".format),
     ("date", DAYS, "{:%m/%d/%Y}".format),
-    ("x", HOURS, lambda t: str(int((t - datetime(1970, 1, 1)).total_seconds()))),
+    ("ts_utc", HOURS, lambda t: str(int((t - datetime(1970, 1, 1)).total_seconds()))),
+    ("month,day", DAYS, "{:%Y-%m,%d}".format),
+    ("yyyymm,day", DAYS, "{:%Y%m,%-d}".format),
+    ("month,day,hour", HOURS, "{:%b %Y,%d,%H}".format),
+    ("Year,DOY,Hour", QUARTER_HOURS, lambda t: f"{t:%Y,%j},{t.hour + t.minute / 60}"),
+    ("date,hour", TEN_MINUTES, lambda t: f"{t:%Y-%m-%d},{t.hour + t.minute / 60:.2f}"),
     ("when", HOURS, "{:%Y-%m-%d %H:%M:%S} +0000 UTC".format),
     ("when", HOURS, lambda t: "{:%d.%m.%Y} {:02}:00".format(*hour_ending(t))),
     ("MTU", HOURS, lambda t: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M}"),
@@ -136,15 +142,15 @@ def test_a_disguised_time_is_read_as_its_twin_by_fit_run_and_send(header, times,
 @pytest.mark.parametrize(
     ("header", "cells", "words"),
     [
-        ("time", [f"{time:%a %b %d %H:%M:%S %Y}" for time in HOURS], "--date-format"),
         ("time", [f"{time:%H%M}" for time in QUARTER_HOURS[:15]], "--date-format"),
         ("date", [f"25/01/{day}" for day in range(13, 28)], "--date-format ymd"),
         ("date", [f"25{month:02}01" for month in range(1, 13)], "--date-format"),
-        ("stamp", [f"{time:%Y%m%d %H%M}" for time in HOURS], "--date-format"),
+        ("date,hour", [f"{time:%Y-%m-%d,%H.%M}" for time in QUARTER_HOURS], "minutes or parts of an hour"),
+        ("JD", range(2460040, 2460000, -1), "newest first; .* --time"),
+        ("count", range(40, 0, -1), "newest first; .* --time"),
+        ("meter", [1_700_000_000 + 60 * n * n for n in range(COUNT)], "unevenly spaced; .* --time"),
         ("month", [f"{month:%Y.%m}" for month in MONTHS], r"--date-format %Y\.%m"),
         ("t", [f"{day.year}.{day.month // 3 + 1}" for day in QUARTERS], r"--date-format %Y\.%q"),
-        ("Time", [f"{time:%H:%M:%S}" for time in QUARTER_HOURS], "--date-format"),
-        ("Perioden", [f"{month:%YMM%m}" for month in MONTHS], "--date-format"),
         ("season", [f"{year}/{year % 100 + 1}" for year in range(2024, 2012, -1)], "--date-format"),
         ("month", [7, 8, 9, 10, 11, 12, 1, 2, 3, 4], "from 12 back to 1"),
         ("year,month", [f"2024,{(month + 6) % 12 + 1}" for month in range(12)], "fiscal"),
@@ -195,11 +201,77 @@ def test_a_count_with_a_unit_is_the_time_where_it_skips():
         ("note", [f"batch {n} at 10:{n:02}" for n in range(COUNT)]),
         ("id,grade", [f"{1980 + n},{n * 5 % 12 + 1}" for n in range(COUNT)]),
         ("Time (s)", range(100, 100 + COUNT)),
+        ("meter", range(1_700_000_000, 1_700_000_000 + 600 * COUNT, 600)),
+        ("battery", [round(4.2 * 0.99**n, 4) for n in range(COUNT)]),
     ],
 )
 def test_other_columns_leave_rows_as_steps(header, cells):
     document = fitted(f"{header},y", with_values(cells))
     assert (document.clock.period, document.end.tick) == (None, COUNT - 1)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "words"),
+    [
+        ("Time", [f"{time:%H:%M:%S}" for time in QUARTER_HOURS], "--date-format"),
+        ("Time", [f"10:{n:02}:0{n % 3}" for n in range(COUNT)], "--date-format"),
+        ("Perioden", [f"{month:%YMM%m}" for month in MONTHS], "--date-format"),
+        ("kvartal", [f"{day.year}K{day.month // 3 + 1}" for day in QUARTERS], "--date-format"),
+        ("uke", [f"{week:%GU%V}" for week in WEEKS], "--date-format"),
+        ("time", [f"{time:%a %b %d %H:%M:%S %Y}" for time in HOURS], "--date-format"),
+        ("ts", [f"{time:%d/%b/%Y:%H:%M:%S} +0000" for time in HOURS], "--date-format"),
+        ("stamp", [f"{time:%Y%m%d %H%M}" for time in HOURS], "--date-format"),
+        ("year_week", [f"{week:%G-%V}" for week in WEEKS], "--date-format"),
+        ("Date", [f"~{day}~" for day in DAYS], "--date-format"),
+        ("Month,Day", [f"{day:%-m,%-d}" for day in DAYS], "have no year"),
+        ("JD", [2460000.5 + n for n in range(COUNT)], "--time"),
+    ],
+)
+def test_times_that_no_clock_takes_are_steps_only_if_in_order_and_without_a_gap(header, cells, words):
+    steps = fitted("y", map(str, Y)).model.params
+    rows = with_values(cells)
+    document = fitted(f"{header},y", rows)
+    assert (document.model.params, document.clock.period, document.end.tick) == (steps, None, COUNT - 1)
+    for spoilt in rows[::-1], rows[:20] + rows[21:]:
+        with pytest.raises(InputError, match=words):
+            fitted(f"{header},y", spoilt)
+    assert fitted(f"{header},y", rows[::-1], "--date-format", "number").end.tick == COUNT - 1
+
+
+def test_a_gap_far_down_the_file_counts():
+    rows = [f"{n // 3600 % 24:02}:{n // 60 % 60:02}:{n % 60:02},1" for n in range(100_000) if n != 99_990]
+    with pytest.raises(InputError, match="--date-format"):
+        fitted("Time,y", rows)
+
+
+def test_epoch_times_under_any_name_count_where_they_skip_or_run_backwards():
+    rows = with_values(range(1_700_000_000, 1_700_000_000 + 600 * COUNT, 600))
+    for spoilt in rows[::-1], rows[:20] + rows[25:]:
+        document, twin = fitted("x,y", spoilt), fitted("t,y", spoilt)
+        assert (document.model.params, document.clock) == (twin.model.params, twin.clock)
+
+
+@pytest.mark.parametrize("row", ["{y}", "{n:.18e} {y:.18e}", "{n},{y}", "{time:%Y-%m-%d %H:%M:%S} {y}"])
+def test_rows_with_no_header_are_read_as_their_history_was(row):
+    fitted("t,y", with_values(range(COUNT - 2)))
+    expected = results(stdin=f"t,y\n{COUNT - 2},{Y[-2]}\n{COUNT - 1},{Y[-1]}\n")
+    rows = [row.format(n=n, y=y, time=HOURS[n]) for n, y in enumerate(Y)]
+    document = fitted(rows[0], rows[1:-2])
+    text = saved("live.txt", rows[-2], rows[-1:])
+    assert results("live.txt") == results(stdin=text) == expected
+    assert results(stdin=rows[-2] + "\n") == expected[:1]
+    assert (
+        results(stdin=json.dumps({"t": document.clock.label(document.end.tick + 1), "y": Y[-2]}))
+        == expected[:1]
+    )
+
+
+def test_a_header_overrides_the_order_of_a_history_that_had_none():
+    fitted(f"0 {Y[0]}", [f"{n} {Y[n]}" for n in range(1, COUNT)])
+    expected = results(stdin="41 7\n42 8\n43 9\n")
+    assert [each[:2] for each in expected] == [("ok", 1), ("ok", 0), ("ok", 0)]
+    for header in "y t", "# y t":
+        assert results(stdin=f"{header}\n7 41\n8 42\n9 43\n") == expected
 
 
 def test_a_named_part_stands_for_the_whole_time():

@@ -9,7 +9,7 @@ from streamfilter.text.dates import ORDERS
 
 TIME_PARTS = (
     *("date", "year", "quarter", "month", "week", "day", "day_of_year"),
-    *("time_of_day", "hhmm", "hour", "minute", "second"),
+    *("time_of_day", "hhmm", "decimal_hour", "hour", "minute", "second"),
 )
 
 
@@ -20,6 +20,7 @@ def _are_texts(values: Any) -> bool:
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "decimal": lambda value: value in (".", ",", "?"),
     "delimiter": lambda value: isinstance(value, str),
+    "columns": lambda value: isinstance(value, list | tuple) and _are_texts(value),
     "date_format": lambda value: (
         isinstance(value, str) and ("%" in value or value in (*ORDERS, "excel", "number"))
     ),

@@ -11,7 +11,7 @@ from streamfilter.errors import InputError
 from streamfilter.tables.formats.base import TableFile
 from streamfilter.tables.formats.binary import ParquetFile, WorkbookFile
 from streamfilter.tables.formats.delimited import DelimitedFile
-from streamfilter.tables.formats.dialect import DELIMITERS, split_line
+from streamfilter.tables.formats.dialect import DELIMITERS, body_as_in_history, leading_comments, split_line
 from streamfilter.tables.formats.jsonlines import DumpFile, JsonDocumentFile, JsonLinesFile, is_one_object
 from streamfilter.tables.formats.lines import CHUNK_BYTES, TextInput
 from streamfilter.tables.formats.packed import ZIP, check_inflation, codec_of, inflating, spool, unzipped
@@ -116,9 +116,14 @@ def open_file(
     return file
 
 
+def _first_lines(lines: list[str]) -> list[str]:
+    count = HEAD_ROWS + leading_comments(lines[: 20 * HEAD_ROWS])
+    return [line.strip() for line in lines[:count] if line.strip()]
+
+
 def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
     with text.reader(text.start) as reader:
-        while not (lines := [line.strip() for line in reader.lines()[:HEAD_ROWS] if line.strip()]):
+        while not (lines := _first_lines(reader.lines())):
             if reader.finished or reader.full:
                 return "jsonl" if text.live or suffix in (".jsonl", ".ndjson") else "csv"
             reader.read()
@@ -138,6 +143,7 @@ def _text_format(text: TextInput, suffix: str, wanted: Wanted) -> str:
     )
     names = (*wanted.names, *wanted.read_as.get("time_columns", {}).values())
     spaced = any(count_names(split_line(line.lstrip("# "), " "), names) > 1 for line in lines)
-    named = named or (spaced and "{" not in "".join(lines))
+    bare = body_as_in_history(lines, None, wanted) is not None
+    named = named or ((spaced or bare) and "{" not in "".join(lines))
     tabular = re.search("[,;\t]", lines[0]) and not re.search("[][{}]", lines[0])
     return "csv" if named or tabular else "jsonl"

@@ -43,6 +43,7 @@ class TableFile(ABC):
     live = False  # a pipe: it is read once, and nothing ahead can be seen
     first_line = 1  # the line after the header
     delimiter: str | None = None
+    headless = False  # no row of its own names the columns
     holds_messages = False  # JSON: every row names its own fields
     is_export = False  # messages that a service has listed under a key, in an order of its own
     charset: str | None = None  # set when the text has shown which it is

@@ -11,6 +11,7 @@ from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.formats.dialect import (
     DELIMITERS,
     RowHabits,
+    body_as_in_history,
     find_delimiter,
     footnotes_start,
     headless_body,
@@ -31,6 +32,7 @@ from streamfilter.tables.header import (
     count_names,
     filled_width,
     listing,
+    stacked_names,
 )
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 
@@ -66,7 +68,11 @@ class DelimitedFile(LineFile):
 
     def _name_columns(self, head: list[str], options: ReadOptions, wanted: Wanted, certain: bool) -> int:
         """Returns how many lines stand above the data."""
-        delimiters = self._delimiter if certain else DELIMITERS
+        delimiters, given = (self._delimiter, self._delimiter) if certain else (DELIMITERS, None)
+        if not options.header_row and (body := body_as_in_history(head, given, wanted)):
+            self.delimiter = self._delimiter = body.delimiter
+            self._header = self.columns = list(wanted.read_as["columns"])
+            return body.first
         if not options.header_row and (found := names_after_row_names(head, delimiters)):
             self.delimiter = self._delimiter = found[0]
             self._header = self.columns = found[1]
@@ -74,10 +80,14 @@ class DelimitedFile(LineFile):
         body = None if options.header_row else headless_body(head, self._delimiter, certain, wanted)
         if body is None:
             rows, ends = self._first_rows(head)
+            if not options.header_row and (stack := stacked_names(rows, wanted.names)):
+                self._header, self.columns = rows[0], column_names(stack[1])
+                return ends[stack[0] - 1]
             index = choose_header(self.name, rows, wanted.names, options.header_row)
             self._header, self.columns = rows[index], column_names(rows[index])
             return ends[index]
         self.delimiter = self._delimiter = body.delimiter
+        self.headless = True
         self._header = names_in_comment(head, body, wanted)
         self.columns = column_names(self._header or names_by_content(self.name, body, wanted))
         if not self._header:
@@ -95,6 +105,8 @@ class DelimitedFile(LineFile):
             if reader.finished or reader.full or len(lines) == rows:
                 return lines
             if self.live and len(lines) >= (options.header_row or 1):
+                if body_as_in_history(lines, options.delimiter, wanted):
+                    return lines
                 cells = (split_line(line, delimiter) for line in lines for delimiter in DELIMITERS)
                 if len(lines) > 5 or not wanted.values or any(count_names(c, wanted.values) for c in cells):
                     return lines

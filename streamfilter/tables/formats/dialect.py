@@ -162,6 +162,25 @@ def headless_body(lines: Sequence[str], delimiter: str, given: bool, wanted: Wan
     return body if alike and index == body.first else None
 
 
+def body_as_in_history(lines: Sequence[str], delimiter: str | None, wanted: Wanted) -> Body | None:
+    """The first row, if the models' history had no header and the lines begin as its rows did."""
+    names, delimiter = wanted.read_as.get("columns"), delimiter or wanted.read_as.get("delimiter") or ""
+    first = leading_comments(lines)
+    if not names or not wanted.has_models or len(delimiter) != 1 or first == len(lines):
+        return None
+    splits = [
+        split_line(_COMMENT.sub("", line).strip(), each) for line in lines[:first] for each in DELIMITERS
+    ]
+    row = split_line(lines[first].strip(" \r\n"), delimiter)
+    if len(row) != len(names) or any(count_names(cells, wanted.values) for cells in (*splits, row)):
+        return None
+    if len(row) == 1 and any(each in row[0] for each in DELIMITERS):
+        return None
+    read = [cell for cell, name in zip(row, names, strict=True) if count_names([name], wanted.names)]
+    fits = any(map(is_data, read)) or all(map(is_missing, read))
+    return Body(delimiter, first, [row]) if fits and not count_names(row, wanted.names) else None
+
+
 def names_in_comment(lines: Sequence[str], body: Body, wanted: Wanted) -> list[str]:
     """From the comment above the data that has a word for each column, as NumPy and gnuplot write it."""
     width, found = len(body.rows[0]), []
