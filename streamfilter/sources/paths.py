@@ -139,6 +139,8 @@ class Template:
 def _as_text(found: Any, path: Path, item: Any) -> str:
     if found is ABSENT or found is None or found == "":
         raise lacking(path, "the series id", item)
+    if isinstance(found, str):
+        return str(found)
     if type(found) is bool:
         return str(found).lower()
     if type(found) is int and abs(found) < 2**64:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from operator import attrgetter
-from typing import Any
+from typing import Any, NoReturn
 
 import msgspec
 
@@ -13,7 +13,7 @@ from streamfilter.engine.outcome import INVALID_VALUE, TOO_LARGE
 from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_KEY_BYTES, MAX_MESSAGE_BYTES, MAX_READINGS, MAX_READINGS_BYTES
 from streamfilter.model.clock.times import epoch_seconds
-from streamfilter.sources.formats import Registry, Unreadable, key_decoder, value_decoder
+from streamfilter.sources.formats import NumberOrBase64, Registry, Unreadable, key_decoder, value_decoder
 from streamfilter.sources.paths import FIELD, KEY, MESSAGE, Path, Scope, lacking
 from streamfilter.sources.source import TIME, VALUE, Source
 from streamfilter.text import UnreadableError, quoted
@@ -23,8 +23,15 @@ from streamfilter.text.paths import follow
 _NUMBERS = frozenset({int, float})
 _NUMBER_BYTES = 9  # in msgpack, at most
 _FEW = 1000  # so many readings, each no larger than an id, are within every limit
-_encode = msgspec.msgpack.Encoder().encode
 _seconds = lru_cache(maxsize=4096, typed=True)(epoch_seconds)  # the series of a fleet share their times
+
+
+def _refuse(text: NumberOrBase64) -> NoReturn:
+    """It is the one kind of value in a message that msgpack does not take."""
+    raise InputError(f"{quoted(str(text))} {text.CURE}")
+
+
+_encode = msgspec.msgpack.Encoder(enc_hook=_refuse).encode
 
 
 class Readings(msgspec.Struct, gc=False):

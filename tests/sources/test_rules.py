@@ -158,3 +158,20 @@ def test_a_wrong_source_file_is_refused_with_the_cure(tmp_path, text, cure):
     (file := tmp_path / "source.toml").write_text(text)
     with pytest.raises(InputError, match=f"source.toml: .*{cure}"):
         read_source(file)
+
+
+def change_event(**row):
+    return {"op": "c", "source": {"connector": "postgresql"}, "after": {"id": "2048", "at": 17} | row}
+
+
+@pytest.mark.parametrize("kw", ["1234", ["1234"]])
+@pytest.mark.parametrize("fields", ['y = "kw"', 'y = "at", load = "kw"', 'y = "*", load = "kw"'])
+def test_text_that_may_be_a_decimal_in_base64_is_refused_with_the_cure(fields, kw):
+    rules = f'series = "{{id}}/{{field}}"\nfields = {{ {fields} }}'
+    readings, (code, message) = read(rules, change_event(kw=kw, field="kw"))
+    assert (readings, code) == ([], "invalid_value") and "decimal.handling.mode" in message
+
+
+def test_text_that_may_be_a_decimal_in_base64_can_name_a_series():
+    rules = 'series = "{id}"\nwhere = { id = "2048" }\nfields = { t = "at", y = "kw" }'
+    assert read(rules, change_event(kw=2.5)) == ([("2048", {"t": 17, "y": 2.5})], None)
