@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from io import BytesIO
-from typing import Any
+from typing import Any, cast
 
 import fastavro
 
@@ -16,7 +16,9 @@ from streamfilter.sources.formats.plain import Allowance, as_plain, opaque, too_
 from streamfilter.sources.formats.registry import Schema
 
 _MARK = "streamfilter"
-_ENTRY = "streamfilter entry"  # no field can have this name
+_ENTRY = "streamfilter entry"  # no field or type can have this name
+# A union must stay a list, so it ends in an unknown type for each negative index that one byte can hold.
+_NO_BRANCHES = ["no such branch"] * 64
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 
 
@@ -49,14 +51,17 @@ class _Reader:
         self._defined: dict[str, dict[str, Any]] = {}
         self._guarded = False
         self._allowance, self._depth = Allowance(), 0
-        self._schema = fastavro.parse_schema(self._marked(json.loads(schema.text), "", 0))
+        # fastavro would parse any schema but a record's again for each message.
+        field = {"name": _ENTRY, "type": self._marked(json.loads(schema.text), "", 0)}
+        self._schema = fastavro.parse_schema({"type": "record", "name": _ENTRY, "fields": [field]})
+        _refuse_negative_indexes(self._schema, set())
 
     def read(self, data: bytes) -> Any:
         self._allowance.renew()
         self._depth = 0
         stream = BytesIO(data)
         try:
-            value = fastavro.schemaless_reader(stream, self._schema)
+            value = cast(Any, fastavro.schemaless_reader(stream, self._schema))[_ENTRY]
         except Unreadable:
             raise
         except Exception as error:
@@ -138,6 +143,23 @@ class _Reader:
 
     def _count(self, _: None) -> None:
         self._allowance.spend(1)
+
+
+def _refuse_negative_indexes(part: Any, seen: set[int]) -> None:
+    """In a parsed schema. fastavro would count them from the end of an enum's or a union's list."""
+    if id(part) in seen or not isinstance(part, dict | list):
+        return
+    seen.add(id(part))
+    if isinstance(part, list):
+        for inner in part:
+            _refuse_negative_indexes(inner, seen)
+        return
+    for key, inner in part.items():
+        _refuse_negative_indexes(inner, seen)
+        if key == "symbols" and part.get("type") == "enum":
+            part[key] = dict(enumerate(inner))
+        elif key in ("type", "items", "values") and type(inner) is list:
+            inner += _NO_BRANCHES
 
 
 def _mark(convert: logical.Convert | None) -> dict[str, Any]:
