@@ -7,7 +7,7 @@ second rule keeps a series in order when its sender's clock or delay differs fro
 
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import islice
 
 from streamfilter.sources.rules import Readings
@@ -33,10 +33,16 @@ class Merge:
                 else:
                     waiting[series] = [time]
 
-    def take(self, allowed: dict[int, int], passable: Container[int] = ()) -> Iterator[tuple[int, Readings]]:
+    def take(
+        self,
+        allowed: dict[int, int],
+        passable: Container[int] = (),
+        overdue: Callable[[int], bool] = lambda _: True,
+    ) -> Iterator[tuple[int, Readings]]:
         """Partitions and records in order, until one is due past the count that its partition is allowed.
 
-        If that partition is `passable`, the others go on without it.
+        If that partition is `passable`, the others go on without it. But then only a partition whose first
+        record is `overdue` goes ahead of an earlier reading of its series.
         """
         queues, waiting, left = self.queues, self._waiting, dict(allowed)
         if not self._several:
@@ -45,17 +51,21 @@ class Merge:
                 yield partition, queue.popleft()
             return
         heads = sorted((queue[0].time, partition) for partition, queue in queues.items() if queue)
+        passed = False
         while heads:
-            at = 0
+            at: int | None = 0
             for series, time in queues[heads[0][1]][0].times.items():  # spares most records a call
                 if waiting[series][0] < time:
-                    at = self._next(heads)
+                    at = self._next(heads, overdue if passed else None)
                     break
+            if at is None:
+                return
             partition = heads[at][1]
             if left[partition] <= 0:
                 if partition not in passable:
                     return
                 del heads[at]
+                passed = True
                 continue
             left[partition] -= 1
             queue = queues[partition]
@@ -71,7 +81,7 @@ class Merge:
                     del times[bisect_left(times, time)]
             yield partition, record
 
-    def _next(self, heads: list[tuple[float, int]]) -> int:
+    def _next(self, heads: list[tuple[float, int]], overdue: Callable[[int], bool] | None) -> int | None:
         queues, waiting = self.queues, self._waiting
         for at, (_, partition) in enumerate(heads):
             for series, time in queues[partition][0].times.items():
@@ -80,8 +90,8 @@ class Merge:
             else:
                 return at
         # A series is out of order within a partition. One wrong time must not hold back all behind it.
-        dates = [self._date(partition) for _, partition in heads]
-        return dates.index(min(dates))
+        ready = [at for at, (_, partition) in enumerate(heads) if overdue is None or overdue(partition)]
+        return min(ready, key=lambda at: self._date(heads[at][1]), default=None)
 
     def _date(self, partition: int) -> float:
         """Its first record's time, unless most of those behind that are earlier."""

@@ -56,3 +56,15 @@ def test_nothing_passes_a_record_that_is_due_but_not_allowed():
     merge.add(1, [record("a", 2)])
     assert [found.time for _, found in merge.take({0: 2, 1: 0})] == [1]
     assert [found.time for _, found in merge.take({0: 1, 1: 1})] == [2, 3]
+
+
+def test_only_an_overdue_record_overtakes_a_reading_of_its_series_that_has_just_come():
+    merge = Merge(range(3))
+    for partition, found in enumerate([record("a", 10), record("a", 20), record("b", 30)]):
+        merge.add(partition, [found])
+
+    def taken(overdue):
+        return [found.time for _, found in merge.take({0: 0, 1: 1, 2: 1}, range(3), overdue.__contains__)]
+
+    assert taken({2}) == [30]
+    assert taken({1}) == [20]

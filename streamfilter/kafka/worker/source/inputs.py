@@ -135,12 +135,14 @@ class Inputs:
 
     def take(self) -> Iterator[tuple[int, Readings]]:
         """Partitions and their records, in the order in which to write them."""
-        queues = self._merge.queues.items()
-        overdue = any(
-            queue and queue[0].record.offset < self._overdue.get(number, 0) for number, queue in queues
-        )
+        overdue = any(map(self._is_overdue, self._inputs))
         passable = {number for number, each in self._inputs.items() if overdue and not each.unread}
-        return self._merge.take({number: self._allowed(number) for number in self._inputs}, passable)
+        allowed = {number: self._allowed(number) for number in self._inputs}
+        return self._merge.take(allowed, passable, self._is_overdue)
+
+    def _is_overdue(self, number: int) -> bool:
+        queue = self._merge.queues[number]
+        return bool(queue) and queue[0].record.offset < self._overdue.get(number, 0)
 
     def _allowed(self, number: int) -> int:
         queue = self._merge.queues[number]
