@@ -69,6 +69,25 @@ groups:
         annotations:
           summary: More than a minute of work is waiting. Add workers, up to one per partition.
 
+      # The filter has no lag then, so the rules above stay quiet.
+      - alert: StreamfilterSourceStalled
+        expr: |
+          sum by (job, topic) (streamfilter_source_lag_records) > 0
+          and sum by (job, topic) (rate(streamfilter_source_messages_total[5m])) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The source passes nothing of {{ $labels.topic }} on. Check the schema registry, the broker, and for an open transaction in that topic.
+
+      - alert: StreamfilterSourceLagging
+        expr: |
+          sum by (job, topic) (streamfilter_source_lag_records)
+          > 60 * (sum by (job, topic) (rate(streamfilter_source_messages_total[5m])) > 0) > 1000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: More than a minute of {{ $labels.topic }} is waiting for the source. Only a partitioned source shares one topic among workers.
+
       - alert: StreamfilterDeadLetters
         expr: |
           sum by (job, reason) (rate(streamfilter_dead_letters_total[5m]))

@@ -124,6 +124,26 @@ tests:
         exp_samples:
           - {labels: '{alertname="StreamfilterLagging"}', value: 1}
 
+  - name: of a source's topics one is stuck, one falls behind, one keeps up and one is idle
+    interval: 1m
+    input_series:
+      - *ready
+      - *busy
+      - {series: 'streamfilter_source_lag_records{job="streamfilter",topic="stuck",partition="0"}', values: 5000x60}
+      - {series: 'streamfilter_source_lag_records{job="streamfilter",topic="behind",partition="0"}', values: 0+5000x60}
+      - {series: 'streamfilter_source_lag_records{job="streamfilter",topic="well",partition="0"}', values: 5000x60}
+      - {series: 'streamfilter_source_lag_records{job="streamfilter",topic="idle",partition="0"}', values: 0x60}
+      - {series: 'streamfilter_source_messages_total{job="streamfilter",topic="stuck",outcome="read"}', values: 7x60}
+      - {series: 'streamfilter_source_messages_total{job="streamfilter",topic="behind",outcome="read"}', values: 0+60000x60}
+      - {series: 'streamfilter_source_messages_total{job="streamfilter",topic="well",outcome="passed_over"}', values: 0+60000x60}
+      - {series: 'streamfilter_source_messages_total{job="streamfilter",topic="idle",outcome="read"}', values: 7x60}
+    promql_expr_test:
+      - expr: 'count by (alertname, topic) (ALERTS{alertstate="firing"})'
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="StreamfilterSourceStalled",topic="stuck"}', value: 1}
+          - {labels: '{alertname="StreamfilterSourceLagging",topic="behind"}', value: 1}
+
   - name: a producer sends rubbish
     interval: 1m
     input_series:

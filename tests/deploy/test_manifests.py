@@ -14,6 +14,8 @@ import yaml
 
 from streamfilter.cli import main
 from streamfilter.kafka.worker.worker import STOP_SECONDS
+from streamfilter.monitor.metrics import Metrics
+from streamfilter.monitor.sources import SourceMetrics
 from tests.deploy.support import DEPLOY, dashboard_queries, program, read_yaml, rules
 
 MANIFESTS = [item for name in ("worker", "refit") for item in read_yaml(f"kubernetes/{name}.yaml")]
@@ -45,6 +47,16 @@ def test_each_alert_fires_when_it_should_and_not_otherwise():
     succeed(promtool, "test", "rules", "alerts_test.yml", cwd=DEPLOY / "prometheus")
     tested = set(re.findall(r'alertname="(\w+)"', (DEPLOY / "prometheus/alerts_test.yml").read_text()))
     assert tested == {rule["alert"] for rule in rules() if "alert" in rule}
+
+
+def test_a_source_serves_what_the_dashboard_and_the_rules_name():
+    SourceMetrics(metrics := Metrics(), ["metrics"]).own("metrics").offsets = {0: 5}
+    served = {
+        sample.name: sample.labels for family in metrics.registry.collect() for sample in family.samples
+    }
+    for expressions in (dashboard_queries(), [rule["expr"] for rule in rules()]):
+        names = set(re.findall(r"streamfilter_source_\w+", " ".join(expressions)))
+        assert names and all("topic" in served[name] for name in names)
 
 
 def test_the_memory_panel_shows_only_workers_in_a_job_for_all_pods(tmp_path):
