@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import click
 
@@ -22,8 +23,15 @@ GROUPS = tuple(dict.fromkeys(BENCHMARKS.values()))
 @click.argument("names", nargs=-1, type=click.Choice([*GROUPS, *BENCHMARKS]))
 @click.option("--runs", type=click.IntRange(1), default=3, show_default=True, help="To take the median of.")
 @click.option("--size", type=click.FloatRange(0, 10, min_open=True), default=1.0, help="Scales the work.")
-def main(names: tuple[str, ...], runs: int, size: float) -> None:
+@click.option(
+    "--release",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    help="A checkout of an earlier release, whose worker `source` then compares with.",
+)
+def main(names: tuple[str, ...], runs: int, size: float, release: Path | None) -> None:
     """Measure streamfilter beside its peers, and print Markdown tables. With no names, run everything."""
+    if release and not (release / "streamfilter").is_dir():  # or this release would run under its name
+        raise click.BadParameter(f"{release} has no folder streamfilter", param_hint="--release")
     # Threads only slow BLAS down on matrices this small. It reads the variable when NumPy is imported.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the broker is ended too
@@ -38,7 +46,7 @@ def main(names: tuple[str, ...], runs: int, size: float) -> None:
         for name, group in BENCHMARKS.items():
             if names and name not in names and group not in names:
                 continue
-            for item in getattr(import_module(f"benchmarks.{group}"), name)(Plan(runs, size)):
+            for item in getattr(import_module(f"benchmarks.{group}"), name)(Plan(runs, size, release)):
                 if not isinstance(item, Table):
                     click.echo(line(item))
                 elif item != table:

@@ -4,8 +4,9 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -30,10 +31,10 @@ _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class Worker:
     """`streamfilter worker` with its default settings."""
 
-    def __init__(self, pipeline: Pipeline, *more: object) -> None:
+    def __init__(self, pipeline: Pipeline, *more: object, program: Sequence[str] = STREAMFILTER) -> None:
         self._port = free_port()
         options = ("--http", self._port, "--encoding", pipeline.workload.encoding, *more)
-        self.process = pipeline.start((*STREAMFILTER, "worker", *_address(pipeline), *options))
+        self.process = pipeline.start((*program, "worker", *_address(pipeline), *options))
 
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples with these labels; 0 until the worker listens."""
@@ -83,6 +84,14 @@ def streamfilter(broker: LocalCluster, workload: Workload, workers: int = 1) -> 
     with published(broker, workload) as pipeline:
         for worker in [Worker(pipeline) for _ in range(workers)]:
             worker.wait_until_running(len(PARTITIONS) // workers)
+        yield pipeline
+
+
+@contextmanager
+def earlier_release(broker: LocalCluster, workload: Workload, checkout: Path) -> Iterator[Pipeline]:
+    program = ("env", f"PYTHONPATH={checkout}", sys.executable, "-P", "-m", "streamfilter")
+    with published(broker, replace(workload, optional=("value",))) as pipeline:
+        Worker(pipeline, program=program).wait_until_running()
         yield pipeline
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 from typing import TypeVar
 
@@ -23,6 +24,7 @@ class Plan:
 
     runs: int = 5
     size: float = 1.0
+    release: Path | None = None  # a checkout of an earlier release, to measure beside this one
 
     def scaled(self, count: int, least: int = 1) -> int:
         return max(round(count * self.size), least)

@@ -100,7 +100,11 @@ def source(plan: Plan) -> Rows:
     size = plan.scaled(SERIES, 40) // len(FIELDS) * len(FIELDS), PERIODS * (plan.runs + 2)
     yield Table(f"Through a source, {size[0]:,} trend series", ("Input", *RATES, "Against the first"))
     with local_broker() as broker, local_registry() as url, ExitStack() as running:
-        cases = {
+        cases = {}
+        if plan.release:
+            earlier = contenders.earlier_release(broker, Workload(*size), plan.release)
+            cases["plain messages, the earlier release"] = earlier
+        cases |= {
             "plain messages, no source": contenders.streamfilter(broker, Workload(*size)),
             "JSON, 5 readings a message": with_source(broker, Telegraf(*size)),
             "JSON, 1 reading a message": with_source(broker, Telegraf(*size, width=1)),

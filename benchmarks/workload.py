@@ -21,6 +21,7 @@ class Workload:
     periods: int
     documents: Sequence[Document] = field(default_factory=lambda: [Document(data.trend_model())])
     encoding: str = "msgpack"
+    optional: tuple[str, ...] = ()  # fields that a result may lack
 
     @cached_property
     def keys(self) -> list[bytes]:
@@ -44,6 +45,8 @@ class Workload:
             raise DisagreementError(f"{who} gave no results")
         for result in results:
             expected = self._result(result["series"], result["t"])
+            for name in set(self.optional) - result.keys():
+                del expected[name]
             if result.keys() != expected.keys():
                 raise DisagreementError(f"{who} differs in the fields {result.keys() ^ expected.keys()}")
             for name, value in expected.items():

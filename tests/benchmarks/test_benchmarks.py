@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from benchmarks import contenders
+from benchmarks import contenders, sources
 from benchmarks.measuring import DisagreementError, Plan, require_same, seconds_per_call
 from benchmarks.pipeline import local_broker
 from benchmarks.processes import ROOT
@@ -81,3 +81,15 @@ def test_the_worker_and_kafka_streams_give_the_same_results(cluster):
         with start(cluster, workload) as pipeline:
             assert pipeline.drain(3).messages == 120  # raises unless the results are the engine's
             assert len(pipeline.latencies(1, rate=1000)) == 40
+
+
+@pytest.mark.slow
+@pytest.mark.kafka
+def test_a_source_and_another_checkout_give_the_engines_results(cluster):
+    starts = [
+        sources.with_source(cluster, sources.Telegraf(series=40, periods=4)),
+        contenders.earlier_release(cluster, Workload(series=40, periods=4), ROOT),
+    ]
+    for start in starts:
+        with start as pipeline:
+            assert pipeline.drain(3).messages == 120  # raises unless the results are the engine's
