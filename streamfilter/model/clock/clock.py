@@ -185,7 +185,7 @@ class Clock:
             naive = self._start is not None and self._start.forms[0] != OFFSET
             return moment.isoformat() + ("" if naive else "Z")
         first = moment.replace(tzinfo=self.zone)
-        is_first = first.replace(tzinfo=None) - (first.utcoffset() or 0 * MICROSECOND) == to_datetime(micros)
+        is_first = moment - to_datetime(micros) == first.utcoffset()
         return first.replace(fold=0 if is_first else 1).isoformat()
 
     def describe(self) -> str:

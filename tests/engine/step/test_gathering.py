@@ -356,3 +356,8 @@ def test_what_is_not_supported_is_refused_by_name(keys, words):
 
 def test_a_second_reading_in_a_period_names_the_cure():
     assert "--combine" in send(engine_for(), pairs((0, 1), (0, 2))).rejections[0].message
+
+
+def test_a_time_in_the_year_one_can_be_named_in_a_zone_east_of_greenwich():
+    engine = engine_for(counter=True, clock=Clock("continuous", "Europe/Berlin"))
+    assert codes(send(engine, pairs(("0001-01-01", 1), ("0001-01-01", 1)))) == ["duplicate"]
