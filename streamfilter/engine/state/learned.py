@@ -1,4 +1,4 @@
-"""What a series learns under `adaptive`, as one vector. step/learning.py and step/rarity.py fill it."""
+"""What a series learns under `adaptive`, as one vector. step/learning.py fills it."""
 
 import numpy as np
 
@@ -17,10 +17,11 @@ REPEATS = 5  # readings in a row that were equal to the one before
 EXCESS = 6  # by what share of the range the last few readings have widened it
 EPISODE = 7  # how much of that would be no news
 EXCURSIONS = 8  # how often there was news, lately
-USED = 9  # markers
+LOUD = 9  # by how many the latest errors well above the scale outnumber the others
+USED = 10  # markers
 # A marker is an error's size, and the weight of the errors at least as large. Sizes rise.
 MARKERS = 20
-SIZES = 10
+SIZES = 11
 WEIGHTS = SIZES + MARKERS
 
 # Then, for each observed value:

@@ -12,6 +12,7 @@ from streamfilter.engine.layout import DEGREES, LOGLIK, MISSING, OUTLIER, SQUARE
 from streamfilter.engine.state.learned import (
     COUNT,
     LAST,
+    LOUD,
     PER_VALUE,
     QUIET,
     QUIET_SUM,
@@ -33,6 +34,8 @@ _MEMORY = 1000.0
 _LONG_RUN = 100.0
 #: A squared error is quiet below this share of the scale.
 _QUIET = 0.01
+#: It is loud above this multiple, as one normal error in six is. A lead of so many means more noise.
+_LOUD, _LEAD = 2.0, 20.0
 #: A scale from fewer readings is too rough to rank errors by, or to be believed if it is zero.
 _FEWEST = 10.0
 #: An outlier within four standard deviations still counts, or a wide gate would shrink the scale.
@@ -81,7 +84,11 @@ def _learn_scale(learned: Array, square: float) -> None:
         quiet = square < _QUIET * scale
         learned[QUIET] = learned[QUIET] + 1.0 if quiet else 0.0
         learned[QUIET_SUM] = learned[QUIET_SUM] + square if quiet else 0.0
-    if scale > 0.0 and weight > _FEWEST:
+    learned[LOUD] = max(learned[LOUD] + (1.0 if square > _LOUD * scale else -1.0), 0.0)
+    if learned[LOUD] >= _LEAD or scale == 0.0 < square:
+        # A scale that lags would leave intervals too narrow, and then too wide, by the tails it has taught.
+        weight, learned[LOUD] = min(weight, _FEWEST), 0.0
+    if scale > 0.0 and learned[WEIGHT] >= _FEWEST:
         square = min(square, max(weight, _LONG_RUN) * scale)  # so one glitch about doubles it at most
     learned[SCALE], learned[WEIGHT] = scale + (square - scale) / weight, weight
     if learned[QUIET] >= _LONG_RUN:

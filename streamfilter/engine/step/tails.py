@@ -17,6 +17,8 @@ MEMORY = 5000.0
 _FORGOTTEN = 0.25
 #: Past the largest error, the tail is taken to fall by this power: as heavy as Student's t with 4 degrees.
 _POWER = 4.0
+#: A new marker's weight is interpolated and an old one's counted, so the new must fill a gap so much wider.
+_SENIORITY = 1.5
 
 
 @inner
@@ -35,18 +37,19 @@ def tail_share(learned: Array, size: float) -> float:
     elif used > 1:
         # Among few errors, the largest says little about the next.
         own = math.pow(sizes[used - 1] / size, min(_POWER, total / 10.0))
-    if place == used or sizes[place] != size:
+    new = place == used or sizes[place] != size
+    if new:
         for i in range(used, place, -1):
             sizes[i], weights[i] = sizes[i - 1], weights[i - 1]
         sizes[place], weights[place], used = size, above, used + 1
     for i in range(used):
         weights[i] = weights[i] * (1.0 - 1.0 / MEMORY) + (i <= place)
-    learned[USED] = _thinned(sizes, weights, used)
+    learned[USED] = _thinned(sizes, weights, used, place if new else 0)
     return float(min((above + own) / (total + 1.0), 1.0))
 
 
 @inner
-def _thinned(sizes: Array, weights: Array, used: int) -> int:
+def _thinned(sizes: Array, weights: Array, used: int, newest: int) -> int:
     """Keep a place free, by dropping the marker whose neighbours are closest in weight."""
     if weights[used - 1] < _FORGOTTEN:
         return used - 1
@@ -56,6 +59,10 @@ def _thinned(sizes: Array, weights: Array, used: int) -> int:
     for i in range(2, used - 1):
         if weights[i - 1] * weights[spare + 1] < weights[spare - 1] * weights[i + 1]:
             spare = i
+    if 0 < newest < used - 1 and (
+        weights[newest - 1] * weights[spare + 1] < _SENIORITY * weights[spare - 1] * weights[newest + 1]
+    ):
+        spare = newest
     for i in range(spare, used - 1):
         sizes[i], weights[i] = sizes[i + 1], weights[i + 1]
     return used - 1

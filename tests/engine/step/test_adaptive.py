@@ -38,12 +38,32 @@ def noise(count, seed=0):
 def test_rarity_and_intervals_are_calibrated_whatever_the_noise(kind):
     y = 1e4 * NOISES[kind](np.random.default_rng(0))
     found = steps(y)
-    # Markers round off the corner where a bulk meets its spikes, which errs on the safe side.
+    # The scale swings with each far spike, and the ranks of the bulk with it. The next test judges those.
     near, spread = (0.25, 0.01) if kind == "spiky" else (0.1, 0.007)
-    for share, tolerance in ((0.1, near), (0.01, 0.25), (0.001, 0.6)):
+    for share, tolerance in ((0.5, 0.05), (0.1, near), (0.01, 0.25), (0.001, 0.6)):
         assert np.mean(found["rarity"][2:] < share) == pytest.approx(share, rel=tolerance)
     lower, upper = (found[name][1:-1, 0, 0] for name in ("forecast_lower", "forecast_upper"))
     assert np.mean((lower <= y[2:]) & (y[2:] <= upper)) == pytest.approx(0.95, abs=spread)
+
+
+def test_among_far_spikes_rarity_is_still_the_rank_of_the_error():
+    y = NOISES["spiky"](np.random.default_rng(0))
+    found = steps(y)
+    sizes = abs(y - found["expected"][:, 0]) / np.sqrt(found["expected_var"][:, 0])
+    rows = np.arange(1000, COUNT, 10)
+    weights = (1 - 1 / 5000) ** np.arange(COUNT)[::-1]
+    ranks = np.array([np.average(sizes[11:t] >= sizes[t], weights=weights[11 - t :]) for t in rows])
+    for share in (0.5, 0.1, 0.02):
+        assert np.mean(found["rarity"][rows] < share) == pytest.approx(np.mean(ranks < share), rel=0.1)
+
+
+@pytest.mark.parametrize("gate", [None, 0.001])
+@pytest.mark.parametrize("factor", [10, 1e4, 1e-4])
+def test_intervals_hold_soon_after_the_noise_jumps(factor, gate):
+    y = noise(6000) * np.repeat([1, factor], 3000)
+    found = steps(y, outlier_threshold=gate)
+    lower, upper = (found[name][3199:-1, 0, 0] for name in ("forecast_lower", "forecast_upper"))
+    assert np.mean((lower <= y[3200:]) & (y[3200:] <= upper)) == pytest.approx(0.95, abs=0.015)
 
 
 def test_the_first_readings_raise_no_more_alarms_than_later_ones():

@@ -91,7 +91,7 @@ def test_after_a_history_without_noise_the_stream_learns_it():
     y = 0.37 + np.random.default_rng(0).normal(size=1000)
     found = streamed("m.json", y, 200)
     lower, upper = (found[name][:-1, 0, 0] for name in ("forecast_lower", "forecast_upper"))
-    assert np.mean((lower < y[1:]) & (y[1:] < upper)) > 0.92
+    assert np.mean((lower < y[1:]) & (y[1:] < upper)) == pytest.approx(0.95, abs=0.03)
 
 
 def test_a_backtest_has_the_intervals_of_the_stream():
