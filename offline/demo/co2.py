@@ -3,6 +3,9 @@
 import csv
 import json
 import math
+import shlex
+import shutil
+import sys
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -141,3 +144,11 @@ def run_demo(folder: Path, say: Callable[[str], None], wait_for_engine: Callable
     say(f"   two years on: {middle:.1f} ppm, between {lower:.1f} and {upper:.1f}")
     draw(picture, record, results, restart=live[half]["date"])
     say(f"\nPlot: {picture}\nModel: {model}\nResults: {output}")
+    command = shlex.join([_program(), "ui", str(output), "--model", str(model)])
+    say(f"\nTo see the results in a browser: {command}")
+
+
+def _program() -> str:
+    """`make demo` runs in a virtual environment that is not on the user's PATH."""
+    own = Path(sys.executable).with_name("streamfilter")
+    return str(own) if own.exists() and not shutil.which("streamfilter") else "streamfilter"

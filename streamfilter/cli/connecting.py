@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli.options import Command, fields_given, option, option_group, settings_group
+from streamfilter.cli.options import Command, Decorator, fields_given, option, option_group, settings_group
 from streamfilter.errors import InputError
 from streamfilter.text.durations import parse_seconds
 
@@ -24,9 +24,15 @@ def duration(text: str) -> float:
         raise click.BadParameter(f"{error}.") from None
 
 
+def _application(required: bool) -> Decorator:
+    brokers, names = "Brokers, comma-separated.", "Names the topics and the group."
+    return option_group(
+        option("-b", "--bootstrap-server", required=required, metavar="HOST:PORT", help=brokers),
+        option("--app", "app_name", required=required, metavar="NAME", help=names),
+    )
+
+
 _CONNECTION = option_group(
-    option("-b", "--bootstrap-server", required=True, metavar="HOST:PORT", help="Brokers, comma-separated."),
-    option("--app", "app_name", required=True, metavar="NAME", help="Names the topics and the group."),
     option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
     option("--tls", is_flag=True, help="Use TLS and trust the system's authorities."),
     option("--tls-ca", type=FILE, help="Use TLS and trust the authorities in this PEM file."),
@@ -80,7 +86,27 @@ def secret(name: str, file: Path | None) -> str | None:
 
 def kafka_options(command: Command) -> Command:
     """Gives the command `connection: Connection` and `app: App`. It may be a coroutine function."""
+    return _application(required=True)(_CONNECTION(_connected(command)))
 
+
+def optional_kafka_options(instead: str) -> Decorator:
+    """As `kafka_options`, but if the argument `instead` names a file, the options are left as they are."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def either(**given: Any) -> Any:
+            if given[instead] is not None:
+                return command(**given)
+            if not (given["bootstrap_server"] and given["app_name"]):
+                raise click.UsageError("Name a file, or give both --bootstrap-server and --app.")
+            return _connected(command)(**given)
+
+        return _application(required=False)(_CONNECTION(either))
+
+    return decorate
+
+
+def _connected(command: Command) -> Command:
     @functools.wraps(command)
     def connected(app_name: str, input_topic: str | None, **given: Any) -> Any:
         from streamfilter.kafka.connection import Connection
@@ -96,4 +122,4 @@ def kafka_options(command: Command) -> Command:
         work = command(connection=connection, app=App(app_name, input_topic), **given)
         return run(work) if isinstance(work, Coroutine) else work
 
-    return _CONNECTION(connected)
+    return connected

@@ -23,6 +23,7 @@ COMMANDS = {
     "notify": "streamfilter.cli.notify:notify",
     "models": "streamfilter.cli.topics:models",
     "state": "streamfilter.cli.topics:state",
+    "ui": "streamfilter.cli.ui:ui",
 }
 
 

@@ -3,10 +3,11 @@
 import logging
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from http import HTTPStatus
-from http.server import ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
 from typing import Any
 
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 LOOPBACK = "127.0.0.1"
 DEFAULT_PORT = 9464
 
+Handler = Callable[..., BaseHTTPRequestHandler]
+
 
 def parse_address(text: str) -> tuple[str, int]:
     """HOST:PORT. Without a host it is loopback."""
@@ -30,10 +33,9 @@ def parse_address(text: str) -> tuple[str, int]:
 
 
 class _Server(ThreadingHTTPServer):
-    def __init__(self, address: tuple[str, int], metrics: Metrics) -> None:
+    def __init__(self, address: tuple[str, int], handler: Handler) -> None:
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        self.metrics = metrics
-        super().__init__(address, _Handler)
+        super().__init__(address, handler)
 
     def server_bind(self) -> None:
         TCPServer.server_bind(self)  # HTTPServer would look its own name up in DNS
@@ -43,15 +45,18 @@ class _Server(ThreadingHTTPServer):
 
 
 class _Handler(MetricsHandler):
-    server: _Server
     timeout = 10
 
+    def __init__(self, metrics: Metrics, *connection: Any) -> None:
+        self._metrics = metrics
+        super().__init__(*connection)
+
     def do_GET(self) -> None:
-        health = self.server.metrics.health
+        health = self._metrics.health
         stuck = "the event loop is stuck" if health.stuck else None
         match self.path.partition("?")[0]:
             case "/metrics":
-                self.registry = self.server.metrics.registry
+                self.registry = self._metrics.registry
                 super().do_GET()
             case "/livez" | "/readyz" as probe:
                 obstacle = stuck or (health.obstacle if probe == "/readyz" else None)
@@ -66,23 +71,29 @@ class _Handler(MetricsHandler):
         self.wfile.write(text.encode() + b"\n")
 
 
-def _bind(address: str | None, metrics: Metrics) -> _Server:
+def _bind(address: str | None, default_port: int, handler: Handler) -> _Server:
     try:
-        return _Server(parse_address(address or str(DEFAULT_PORT)), metrics)
+        return _Server(parse_address(address or str(default_port)), handler)
     except OSError as error:
-        if address is None:  # another worker on this machine
-            return _Server((LOOPBACK, 0), metrics)
+        if address is None:  # another of its kind on this machine
+            return _Server((LOOPBACK, 0), handler)
         raise InputError(f"cannot listen on {address} ({error.strerror}): choose another --http") from None
 
 
 @contextmanager
-def serve(address: str | None, metrics: Metrics) -> Iterator[int]:
-    """Yields the port. Without an address: the default port on loopback, or any if that is taken."""
-    with _bind(address, metrics) as server:
+def listen(address: str | None, default_port: int, handler: Handler) -> Iterator[tuple[str, int]]:
+    """Yields the host and port. Without an address: the default port on loopback, or any if that is taken."""
+    with _bind(address, default_port, handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.2], name="http", daemon=True).start()
-        host, port = server.socket.getsockname()[:2]
-        log.info("serving /metrics, /livez and /readyz on http://%s:%d", host, port)
         try:
-            yield port
+            yield server.socket.getsockname()[:2]
         finally:
             server.shutdown()
+
+
+@contextmanager
+def serve(address: str | None, metrics: Metrics) -> Iterator[int]:
+    """Yields the port."""
+    with listen(address, DEFAULT_PORT, partial(_Handler, metrics)) as (host, port):
+        log.info("serving /metrics, /livez and /readyz on http://%s:%d", host, port)
+        yield port

@@ -27,6 +27,7 @@ FORMATS = {
 SHEET_ROWS = 1_048_576
 # Spreadsheets in other countries split at semicolons, so a formula could also start after one.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_GUARDED = re.compile(_FORMULA.pattern.replace(")(?=", ")'(?="))
 _WHOLE_NUMBER = re.compile(r"[-+]?\d+")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -55,6 +56,11 @@ def _inert(cell: Any) -> Any:
     if isinstance(cell, str):
         return cell if _WHOLE_NUMBER.fullmatch(cell) else _FORMULA.sub(r"\1'", cell)
     return _finite(cell)
+
+
+def unguarded(cell: str) -> str:
+    """The text that `encode_rows` was given, without the apostrophes that it put before formulas."""
+    return _GUARDED.sub(r"\1", cell)
 
 
 def encode_rows(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:

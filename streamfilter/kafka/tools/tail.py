@@ -1,7 +1,6 @@
 """Following every partition of a topic, and showing results and dead letters as JSON."""
 
 import asyncio
-import base64
 import os
 import sys
 from collections import deque
@@ -9,9 +8,6 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import aclosing
 from functools import lru_cache
 
-import msgspec
-
-from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.lookout import keep_watch
 from streamfilter.kafka.client.reader import (
@@ -23,13 +19,12 @@ from streamfilter.kafka.client.reader import (
 )
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import BROKER_ERRORS, Backoff, Outage
-from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App, count_partitions
+from streamfilter.kafka.tools.records import ResultReader, dead_letter_as_json
+from streamfilter.kafka.topics import App, count_partitions
 from streamfilter.model.document.patterns import covers
-from streamfilter.sources.formats import Registry, RegistryDown, Unreadable
-from streamfilter.sources.formats.wire import Framed, schema_id
+from streamfilter.sources.formats import Registry, RegistryDown
 
 _SLICE = 4096
-_UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 
 
 async def print_topic(
@@ -44,7 +39,7 @@ async def print_topic(
 ) -> None:
     """Print each partition's `last` records (None: all) for each id or pattern, then new ones."""
     topic = app.dead_letters if dead_letters else app.results
-    as_json = _dead_letter_as_json if dead_letters else _Results(registry).as_json
+    as_json = dead_letter_as_json if dead_letters else ResultReader(registry).as_json
     choice, outage = _Choice(series), Outage()
     left = max_messages or sys.maxsize
 
@@ -162,57 +157,3 @@ async def _lines(as_json: Callable[[Record], bytes], records: list[Record], foll
             if not follow:
                 raise
             await backoff.after(error, "reading a result")
-
-
-class _Results:
-    """A topic may hold results of several encodings, since workers can be restarted with another."""
-
-    def __init__(self, registry: Registry | None) -> None:
-        self._framed = registry and Framed("auto", registry)
-
-    def as_json(self, record: Record) -> bytes:
-        if not record.value or not schema_id(record.value):
-            return msgspec.json.encode(_readable(record.value))
-        if not self._framed:
-            raise InputError("these results are Avro: give the workers' --schema-registry")
-        try:
-            return msgspec.json.encode(self._framed.read(record.value))
-        except Unreadable:
-            return msgspec.json.encode(_text(record.value))
-
-
-def _dead_letter_as_json(record: Record) -> bytes:
-    # Later headers win: a dead letter that was sent in again has two sets.
-    headers = {name: (data or b"").decode(errors="replace") for name, data in record.headers}
-    partition, offset = (headers.get(ERROR_HEADER + name, "") for name in ("partition", "offset"))
-    return msgspec.json.encode(
-        {
-            "exception": headers.get(ERROR_HEADER + "exception"),
-            "message": headers.get(ERROR_HEADER + "message"),
-            "topic": headers.get(ERROR_HEADER + "topic"),
-            "partition": int(partition) if partition.isdecimal() else None,
-            "offset": int(offset) if offset.isdecimal() else None,
-            "timestamp": record.timestamp,
-            "key": _text(record.key),
-            "value": _readable(record.value),
-            **({"truncated": True} if TRUNCATED_HEADER in headers else {}),
-        }
-    )
-
-
-def _readable(value: bytes | None) -> object:
-    """A JSON or msgpack map as that map, and anything else as text."""
-    for decode in (msgspec.json.decode, msgspec.msgpack.decode):
-        try:
-            if isinstance(message := decode(value or b""), dict):
-                return msgspec.Raw(msgspec.json.encode(message))
-        except _UNREADABLE:
-            continue
-    return _text(value)
-
-
-def _text(data: bytes | None) -> object:
-    try:
-        return None if data is None else data.decode()
-    except UnicodeDecodeError:
-        return {"base64": base64.b64encode(data or b"").decode()}

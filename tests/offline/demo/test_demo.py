@@ -21,6 +21,7 @@ def test_the_demo_streams_what_the_library_filters_and_can_run_again(tmp_path):
     first, second = (CliRunner().invoke(program, ["demo", "--folder", str(tmp_path)]) for _ in range(2))
     assert (first.exit_code, second.stdout) == (0, first.stdout)
     assert "restarted from SQLite" in first.stdout
+    assert f"streamfilter ui {tmp_path / 'co2.jsonl'} --model {tmp_path / 'co2.json'}" in first.stdout
     results = [json.loads(line) for line in (tmp_path / "co2.jsonl").read_text().splitlines()]
     whole = sf.filter(sf.load(tmp_path / "co2.json"), co2.load().data["co2"])
     assert_array_equal([result["state"] for result in results], whole.filtered.mean[-1148:])
