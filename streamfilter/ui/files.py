@@ -59,8 +59,10 @@ class FileFeed:
     ) -> None:
         hints = {
             "results": f"The page follows `{results}`, and shows its results as soon as `run` writes them.",
-            "alerts": "" if alerts else "Give `ui` the file that `run --alerts` wrote, as `--alerts FILE`.",
-            "dead_letters": "" if dead_letters else "Give both `run` and `ui` `--dead-letters FILE`.",
+            "alerts": "" if alerts else "To see them, add `--alerts FILE` to both `run` and `ui`.",
+            "dead_letters": ""
+            if dead_letters
+            else "To see them, add `--dead-letters FILE` to both `run` and `ui`.",
             "model": "" if model else "`--model FILE` shows its settings here.",
         }
         self.board = board = Board(results.name, hints)

@@ -56,7 +56,7 @@ export function about({ t, status, firing }) {
 
 export function alertCause(alert) {
   const figures = (numbers) => numbers.map(figure).join(", ");
-  if (alert.limit) return `limit ${figures(alert.limit)}${alert.crosses_at ? `, crossed at ${alert.crosses_at}` : ""}`;
+  if (alert.limit) return `limit ${figures(alert.limit)}${alert.crosses_at ? `, crossing at ${alert.crosses_at}` : ""}`;
   if (alert.value) return `read ${figures(alert.value)}${alert.expected ? `, expected ${figures(alert.expected)}` : ""}`;
   return alert.kind === "silent" ? "no readings" : "";
 }
