@@ -53,6 +53,8 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
         _note_dominated(outcome.fits, request.pooled)
     if request.adaptive is None and not document.adaptive:
         _note_exact(outcome.fits, request.pooled)
+    if not document.transform:
+        _note_logarithms(outcome.documents)
     _write(outcome, request.out)
     if request.report is not None:
         subjects = (fitter.subject(series, found) for series, found in outcome.fits.items())
@@ -252,6 +254,13 @@ def _note_exact(fits: Mapping[str, Estimates], pooled: bool) -> None:
     if names := [series for series, found in fits.items() if found.exact]:
         which = "" if pooled or len(fits) == 1 else f" of {len(names)} series ({listing(names)})"
         note(f"The history{which} has no noise, so the stream will learn its size (see --no-adaptive).")
+
+
+def _note_logarithms(documents: list[Document]) -> None:
+    for transform, refused in (("log", "of zero or less"), ("log1p", "below zero")):
+        if names := [each.series for each in documents if each.transform == transform]:
+            which = f" of {len(names)} series ({listing(names)})" * (len(documents) > 1)
+            note(f"On the {transform}, a later value{which} {refused} is refused (see --no-log).")
 
 
 def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:

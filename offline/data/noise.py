@@ -91,7 +91,9 @@ class Noise(NamedTuple):
         scale, width = scale_and_width(np.array(learned), level, normal) if learned else (math.nan, normal)
         if math.isnan(scale) and not document.fit:
             raise InputError("the values do not yet show the scale of their noise; give a longer history")
-        return cls(1.0 if math.isnan(scale) else scale, width, normal)
+        if document.fit and not scale > 0:  # also where it has never moved: the fit has assumed a noise
+            return cls(1.0, normal, normal)
+        return cls(scale, width, normal)
 
     def half_widths(self, variances: Array) -> Array:
         """Of the forecasts with the model's `variances` (steps, p), as the stream gives them."""

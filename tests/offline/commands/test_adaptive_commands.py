@@ -88,6 +88,7 @@ def test_after_a_history_without_noise_the_stream_learns_it():
     call("fit", data, "--model", "local_level", "--no-adaptive", "--out", "m.json")
     assert not read_documents("m.json")[0].adaptive
     assert "will learn its size" in call("fit", data, "--model", "local_level", "--out", "m.json").stderr
+    assert numbers(table("forecast", "m.json"), "forecast_upper") > 0.371
     y = 0.37 + np.random.default_rng(0).normal(size=1000)
     found = streamed("m.json", y, 200)
     lower, upper = (found[name][:-1, 0, 0] for name in ("forecast_lower", "forecast_upper"))

@@ -40,7 +40,8 @@ def test_a_chosen_logarithm_reaches_the_document_and_the_forecasts(options):
     months = (np.datetime64("2000-01") + t[:120]).astype(str)
     y = truth[:120] * np.exp(0.02 * random.normal(size=120))
     data = write_csv("a.csv", series=["a"] * 120, t=months, y=y)
-    call("fit", data, "--model", "auto", "--out", "m.json", *options)
+    said = call("fit", data, "--model", "auto", "--out", "m.json", *options).stderr
+    assert "below zero is refused" in said
     (document,) = read_documents("m.json")
     assert (document.transform, document.fit["chosen"]) == ("log1p", "drift + season 12, on the log1p")
     found = [float(row["forecast"]) for row in table("forecast", "m.json", data, "--horizon", "2q")]
