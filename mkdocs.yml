@@ -28,6 +28,7 @@ nav:
       - guides/run.md
       - guides/streams.md
       - guides/adaptive.md
+      - guides/alerts.md
       - guides/versions.md
   - "Guides: Kafka":
       - guides/kafka.md

@@ -16,3 +16,4 @@ ANY_INFLATION_BYTES = 64 * 1024 * 1024  # up to here the ratio does not count
 MAX_HELD_BYTES = 512 * 1024 * 1024  # of a compressed file whose content is held in memory
 MAX_READINGS = 10_000  # that a source makes of one record
 MAX_READINGS_BYTES = 8 * 1024 * 1024  # of them together
+MAX_AHEAD_NUMBERS = 4_000_000  # alert_ahead, times a model's values, times its states plus one

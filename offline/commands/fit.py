@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from offline.commands.alerts import alert_options
 from offline.commands.common import OUTPUT_FILE, check_targets, skip_bad_rows_option
 from streamfilter.cli.connecting import duration, kafka_options
 from streamfilter.cli.options import DATA_FILE, fields_given, option, table_options
@@ -106,6 +107,7 @@ class _ColumnName(click.types.StringParamType):
     metavar="N",
     help="The longest gap to believe, in periods (continuous: seconds) or as 7d.",
 )
+@alert_options
 @skip_bad_rows_option
 @option("--starts", type=click.IntRange(min=1), metavar="N", help="From how many points to search.")
 @option("--seed", type=click.IntRange(min=0), default=0, help="For the random starts.")

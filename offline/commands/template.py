@@ -18,6 +18,7 @@ from streamfilter.model.clock import Clock, infer_clock
 from streamfilter.model.clock.shifts import clock_shifts, lacks_zone
 from streamfilter.model.clock.within import lie_on_grid, on_round_times
 from streamfilter.model.document import Columns, Document, read_documents
+from streamfilter.model.document.alerts import ALERT_KEYS
 from streamfilter.model.document.patterns import covers
 from streamfilter.model.families.structural import linear_trend
 from streamfilter.model.model import Model
@@ -77,6 +78,12 @@ class Request(Structure):
     lateness: int | str | None
     outlier_threshold: float | None
     max_gap: float | str | None
+    alert_threshold: float | None
+    alert_hold: float | str | None
+    alert_above: float | None
+    alert_below: float | None
+    alert_ahead: float | str | None
+    silent_after: float | str | None
     skip_bad_rows: bool
     starts: int | None
     seed: int
@@ -320,6 +327,7 @@ def build_template(
         "lateness": request.lateness,
         "outlier_threshold": request.outlier_threshold,
         "max_gap": request.max_gap,
+        **{key: getattr(request, key) for key in ALERT_KEYS},
         **{key: getattr(clock, key) for key in ("period", "timezone", "epoch_unit", "origin")},
     }
     keys |= {key: value for key, value in settings.items() if value is not None}

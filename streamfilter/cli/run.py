@@ -26,6 +26,7 @@ _FILE = click.Path(dir_okay=False, allow_dash=True, readable=False, path_type=Pa
 @option("--state", type=_FILE, metavar="FILE.db", help="Keep the state here, so that the next run continues.")
 @option("--output", "-o", type=_FILE, help="For the results: .jsonl, .csv, .tsv, .xlsx or .parquet.")
 @option("--dead-letters", type=_FILE, help="For the rows that are rejected, with the reason.")
+@option("--alerts", type=_FILE, help="For the alerts, if the model has any.")
 @engine_options
 @table_options
 def run(
@@ -34,6 +35,7 @@ def run(
     state: Path | None,
     output: Path | None,
     dead_letters: Path | None,
+    alerts: Path | None,
     reading: ReadOptions,
     **settings: Any,
 ) -> None:
@@ -52,11 +54,11 @@ def run(
     from streamfilter.model.document import read_documents
     from streamfilter.model.document.advice import note_unmoved_seasons
 
-    if "-" in (str(state), str(dead_letters)):
-        raise click.UsageError("--state and --dead-letters take the name of a file, not '-'.")
+    if "-" in (str(state), str(dead_letters), str(alerts)):
+        raise click.UsageError("--state, --dead-letters and --alerts take the name of a file, not '-'.")
     data, output = (None if str(path) == "-" else path for path in (data, output))
     options = Options(**settings)
-    files = local.Files(data, state, output, dead_letters, model)
+    files = local.Files(data, state, output, dead_letters, model, alerts)
     # A batch is thousands of short-lived objects in no cycle, so looking for cycles often is waste.
     gc.set_threshold(100_000)
     documents = read_documents(model)
@@ -64,8 +66,8 @@ def run(
     gc.freeze()
     stop = _Stop()
     summary = local.run(documents, files, options, reading, note, stop.fetch)
-    if summary.rejections or summary.open_periods or output is not None:
-        note(_account(summary, output, dead_letters))
+    if summary.rejections or summary.alerts or summary.open_periods or output is not None:
+        note(_account(summary, output, dead_letters, alerts))
     if stop.requested and not summary.live:
         raise click.Abort
 
@@ -102,12 +104,15 @@ class _Stop:
         return batch
 
 
-def _account(summary: Summary, output: Path | None, dead_letters: Path | None) -> str:
+def _account(summary: Summary, output: Path | None, dead_letters: Path | None, alerts: Path | None) -> str:
     words = f"{summary.results} new result{'s' * (summary.results != 1)}"
     if output is not None:
         words += f" in {output}"
     if summary.open_periods:
         words += f"; the last period of {summary.open_periods} series is still open"
+    if count := summary.alerts:
+        place = f"see {alerts}" if alerts else "--alerts FILE keeps them"
+        words += f"; {count} alert{'s' * (count != 1)} fired: {place}"
     if count := summary.rejections.total():
         codes = ", ".join(f"{number} {code}" for code, number in summary.rejections.most_common())
         place = f"see {dead_letters}" if dead_letters else "--dead-letters FILE keeps them"

@@ -1,5 +1,6 @@
 """Keyed series: messages in; results, rejections and changed states out. No I/O and no wall clock."""
 
+from streamfilter.engine.alerts.records import Alert
 from streamfilter.engine.arrays import Steps
 from streamfilter.engine.catalog import Catalog
 from streamfilter.engine.engine import Engine, warm_up
@@ -11,6 +12,7 @@ from streamfilter.engine.stored_messages import DecodedHistory, decode_history, 
 __all__ = [
     "CODES",
     "STATUSES",
+    "Alert",
     "Catalog",
     "DecodedHistory",
     "Engine",

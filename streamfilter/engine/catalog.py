@@ -48,6 +48,11 @@ class Catalog:
     def __len__(self) -> int:
         return len(self._routes.by_name)
 
+    @property
+    def has_alerts(self) -> bool:
+        """Whether any model has."""
+        return any(group.has_alerts for group in self._groups.values())
+
     def put(self, document: Document, text: bytes | None = None) -> None:
         """Add a document, or replace the one with the same `series`.
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamfilter.engine.alerts.records import Alert
+from streamfilter.engine.alerts.watch import Watch
 from streamfilter.engine.arrays import Steps, array_readings, plain_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
 from streamfilter.engine.decode.messages import Value
@@ -81,6 +83,7 @@ class Engine:
         self._schema_ids = schema_ids
         self._schemas: list[str] | None = None
         self._table = SeriesTable()
+        self._watch = Watch(catalog, self._table)
         self._steppers: dict[int, Stepper] = {}
         self._generation, self._series_columns = catalog.generation, catalog.series_columns()
         self._lookup: _Lookup | None = None
@@ -156,6 +159,7 @@ class Engine:
                 groups.append(group_results(stepper, arrivals, stepped, ids))
             if stepper.group.settings.schema.gathering.combine:
                 combined += len(arrivals.slots) - len(stepped.problems.keys() | stepped.sources.tolist())
+        self._watch.end_batch()
         return Results(groups, _rejections(problems), combined)
 
     def flush(self) -> Outcome:
@@ -187,6 +191,7 @@ class Engine:
             if stepper.group.settings.schema.gathering.combine and not stepper.oversize:
                 stepped = self._step(stepper, arrivals, problems, close_gathered)
                 groups += [group_results(stepper, arrivals, stepped, ids)] if len(stepped.sources) else []
+        self._watch.end_batch()
         return Results(groups, [rejection._replace(index=-1) for rejection in _rejections(problems)])
 
     def open_periods(self) -> int:
@@ -226,8 +231,24 @@ class Engine:
         readings, problems = array_readings(len(ids), y, ticks, exog, control, settings, stepper.form.steps)
         arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
         stepped = self._step(stepper, arrivals, problems)
+        self._watch.end_batch()
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources
         return Steps(sources, _rejections(problems), stepper.form, stepped.report)
+
+    def alerts(self) -> list[Alert]:
+        """The alerts that have fired or resolved since the last call, in order. Store them with `changes`."""
+        return self._watch.take()
+
+    def check_alerts(self, now_ms: int | None = None, since_ms: int = -1) -> None:
+        """Find the alerts that no reading brings: silent series, and the ends of what no model asks for.
+
+        Args:
+            now_ms: The time, on the scale of the records' timestamps. In a backlog give the last record's.
+                Without it, as at the end of a file, series are set against the one with the newest time.
+            since_ms: No silence begins before this, such as the moment when the host began to listen.
+        """
+        self._follow_catalog()
+        self._watch.check(now_ms, since_ms)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
@@ -248,7 +269,7 @@ class Engine:
         self._table.restore(keys, values)
 
     def expire(self, before_ms: int) -> int:
-        """Drop idle series, each with a tombstone in the next `changes`.
+        """Drop idle series, each with a tombstone in the next `changes`. Their alerts resolve.
 
         Args:
             before_ms: A series goes if its newest record has an earlier timestamp. One without any stays.
@@ -256,10 +277,10 @@ class Engine:
         Returns:
             How many were dropped.
         """
-        return self._table.forget(self._table.idle_since(before_ms))
+        return self._forget(self._table.idle_since(before_ms))
 
     def reset(self, key: bytes) -> bool:
-        """Drop one series, so that its next message starts it again.
+        """Drop one series, so that its next message starts it again. Its alerts resolve.
 
         Args:
             key: The series id.
@@ -269,7 +290,12 @@ class Engine:
         """
         self._table.tidy()
         slots = self._table.slots([key])
-        return bool(self._table.forget(slots[slots >= 0]))
+        return bool(self._forget(slots[slots >= 0]))
+
+    def _forget(self, slots: Index) -> int:
+        self._follow_catalog()
+        self._watch.end_all(slots)
+        return self._table.forget(slots)
 
     def _look_up(self, keys: Sequence[bytes]) -> _Lookup:
         known, ids = self._lookup, keys if type(keys) is list else list(keys)
@@ -299,6 +325,7 @@ class Engine:
             self._generation, self._series_columns = self.catalog.generation, self.catalog.series_columns()
             self._table.routes[:] = 0
             self._steppers.clear()
+            self._watch.judges.clear()
             self._schemas = None
 
     def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
@@ -340,6 +367,7 @@ class Engine:
         problems: Problems,
         gather: Callable[[Stepper, SeriesTable, Arrivals], Stepped] = step_gathered,
     ) -> Stepped:
+        lifted = self._watch.lift(arrivals.slots)
         if stepper.group.settings.schema.gathering:
             stepped = gather(stepper, self._table, arrivals)
         else:
@@ -351,6 +379,7 @@ class Engine:
         if transform := stepper.group.settings.schema.transform:
             value = stepper.form.view(stepped.report.numbers, "value")
             value[:] = as_given(value, transform)
+        self._watch.judge(stepper, arrivals, stepped, lifted)
         return stepped
 
 
@@ -365,6 +394,6 @@ def warm_up(options: Options | None = None) -> None:
         options: Those that the engines will have.
     """
     model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
-    engine = Engine(Catalog([Document(model)]), options)
+    engine = Engine(Catalog([Document(model, alert_threshold=0.001)]), options)
     engine.process([b"series"], [{"y": 1.0}])
     engine.changes()

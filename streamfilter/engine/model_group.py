@@ -10,6 +10,7 @@ import numpy as np
 from streamfilter.engine.decode.readings import Decoder, Schema
 from streamfilter.engine.form import Outline
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
+from streamfilter.engine.state.alerts import ALERTS, NO_RULES, check_ahead, rules_of
 from streamfilter.engine.state.gathered import Total, end_totals, largest_gathered
 from streamfilter.engine.state.learned import is_sound, learned_size, unit_of
 from streamfilter.engine.state.rows import Shape, shape_of
@@ -147,6 +148,7 @@ def streamable_system(document: Document) -> System:
         )
     check_learned(document)
     system = system_of(model)
+    check_ahead(document, varies=len(system.starts) > 1)
     if model.continuous and len(system.rows) > 1:
         raise InputError(f"model {document.name!r} is continuous; give it matrices that do not vary")
     return system
@@ -174,6 +176,8 @@ class ModelGroup:
             shift_starts,
             shift_rows,
         )
+        self.has_alerts = bool(settings.shape.place(ALERTS).stop)
+        self.alert_rules = np.zeros((0, len(NO_RULES)))
         self.names = np.empty(0, object)
         self.versions = np.empty(0, object)
         self.name_counts: Counter[str] = Counter()
@@ -206,6 +210,9 @@ class ModelGroup:
             self.end_totals[place] = end_totals(end)
         if document.adaptive:
             models.units[place], models.learned[place] = unit_of(system), (end and end.learned) or 0.0
+        if self.has_alerts:
+            grow(self.alert_rules, place + 1)
+            self.alert_rules[place] = rules_of(document)
         self.names[place], self.versions[place] = document.name, document.version
         self.name_counts[document.name] += 1
         return place

@@ -45,8 +45,9 @@ class Share:
 
 
 def filter_share(app: App, topics: dict[str, Topic], partition: int) -> Share:
-    """Of an input partition. Only dead letters may have fewer partitions than the input."""
-    places = {name: Place(name, partition % topics[name].partitions) for name in app.outputs}
+    """Of an input partition. Dead letters, and alerts if `topics` has them, may have fewer partitions."""
+    written = [name for name in (*app.outputs, app.alerts) if name in topics]
+    places = {name: Place(name, partition % topics[name].partitions) for name in written}
     state = places.pop(app.state)
     inputs = topics.get(app.input, topics[app.state]).partitions  # a reset needs no input topic
     crowded = frozenset(name for name in places if topics[name].partitions < inputs)

@@ -21,6 +21,7 @@ class Files:
         output: For the results, in the format of its extension. By default, standard output.
         dead_letters: For the rows that are rejected, with the reason.
         model: The file that the documents came from. It is only kept from being overwritten.
+        alerts: For the alerts of models that have any.
 
     Raises:
         InputError: Two of them are the same file.
@@ -31,6 +32,7 @@ class Files:
     output: Path | None = None
     dead_letters: Path | None = None
     model: Path | None = None
+    alerts: Path | None = None
 
     def __post_init__(self) -> None:
         named = [(role, path) for role, path in vars(self).items() if not is_stream(path)]

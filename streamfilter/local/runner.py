@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from streamfilter.engine import Catalog, Engine, Options, Rejection
 from streamfilter.engine.form import Outline, form_of
 from streamfilter.errors import InputError
+from streamfilter.local.alerts import Alerter, AlertLayout
 from streamfilter.local.files import Files
 from streamfilter.local.inputs import Input
 from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
@@ -36,12 +37,14 @@ class Summary:
         rejections: How many rows it rejected, by dead-letter code.
         live: Whether the rows came from a pipe, and were answered as they arrived.
         open_periods: How many series have a period that `combine` holds open for the next run.
+        alerts: How many alerts fired.
     """
 
     results: int = 0
     rejections: Counter[str] = field(default_factory=Counter)
     live: bool = False
     open_periods: int = field(default=0, repr=False)
+    alerts: int = field(default=0, repr=False)
 
 
 def run(
@@ -81,7 +84,7 @@ def run(
     """
     options = replace(options or Options(), encoding="json")
     engine = Engine(Catalog(documents), options, default_series(documents))
-    for path in (files.output, files.dead_letters):  # before opening either, which may empty it
+    for path in (files.output, files.dead_letters, files.alerts):  # before opening either, which may empty it
         check_output(path)
     with ExitStack() as stack:
         store = stack.enter_context(open_store(files.state))
@@ -95,7 +98,12 @@ def run(
         letters = None
         if files.dead_letters is not None:
             letters = open_output(files.dead_letters, DeadLetterLayout(), store, source.live, note, stack)
-        runner = _Runner(engine, store, source, results, letters, note)
+        alerts = None
+        if files.alerts is not None:
+            alerts = open_output(files.alerts, AlertLayout(), store, source.live, note, stack)
+        if alerts and not engine.catalog.has_alerts:
+            note("the model has no alerts: set alert_threshold, alert_above, alert_below or silent_after")
+        runner = _Runner(engine, store, source, results, letters, alerts, note)
         return runner.run(source.batches(_batch_rows(documents, options)), fetch)
 
 
@@ -117,11 +125,20 @@ def _batch_rows(documents: Sequence[Document], options: Options) -> int:
 
 class _Runner:
     def __init__(
-        self, engine: Engine, store: Store, source: Input, results: Output, letters: Output | None, note: Note
+        self,
+        engine: Engine,
+        store: Store,
+        source: Input,
+        results: Output,
+        letters: Output | None,
+        alerts: Output | None,
+        note: Note,
     ) -> None:
         self._engine, self._store, self._source, self._note = engine, store, source, note
         self._results, self._letters = results, letters
-        self._outputs = [results, letters] if letters else [results]
+        self._outputs = [output for output in (results, letters, alerts) if output]
+        self._alerter = Alerter(engine, alerts)
+        self._unfinished = False
         self._summary = Summary(live=source.live)
         self._next_commit, self._at_the_end = 0.0, False
         self._undo_is_stale = store.path is not None
@@ -141,7 +158,10 @@ class _Runner:
         if self._at_the_end and self._store.path is None:
             self._flush()
         self._summary.open_periods = self._engine.open_periods()
-        self._commit()
+        if self._at_the_end:
+            self._alerter.end_of_data()
+        self._summary.alerts = self._alerter.fired
+        self._commit(undoable=self._unfinished)  # a line that is taken back takes along what followed from it
         for output in self._outputs:
             output.finish()
         self._commit()  # Nothing is owed any more.
@@ -168,7 +188,9 @@ class _Runner:
             self._commit()
             lengths = {output.name: output.length() for output in self._outputs}
             self._store.set_mark("undo", self._source.name, lengths)
+        self._unfinished |= unfinished
         self._filter(batch)
+        self._alerter.after_batch(self._source.live)
         self._source.advance(batch)
         held = sum(output.held for output in self._outputs)
         if unfinished or self._source.live or held > COMMIT_BYTES or time.monotonic() > self._next_commit:

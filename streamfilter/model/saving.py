@@ -30,6 +30,7 @@ def document_keys(
     version: str, spec: Keys, columns: Columns, clock: Clock, name: str, series: str, **settings: Any
 ) -> Keys:
     newer_keys = settings.keys() & _NEWER_KEYS or settings.get("transform") == "log1p"
+    newer_keys = newer_keys or any(key.startswith(("alert_", "silent_")) for key in settings)
     newer = isinstance(columns.series, tuple) or newer_keys or clock.step.days
     number = NEWEST_FORMAT if newer else FORMAT
     keys = {"format": number, "version": version, "name": name, "series": series, **spec}

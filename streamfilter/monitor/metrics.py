@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from streamfilter.engine import CODES, STATUSES, Health
+from streamfilter.engine.alerts.records import KINDS
 
 COMBINED = "combined"  # the outcome of a reading that went into its period and gave no result
 PREFIX = "streamfilter_"
@@ -107,6 +109,9 @@ class Metrics(Collector):
             "records", "Results, combined readings and dead letters.", outcome=outcomes
         )
         self.dead_letters = self._counter("dead_letters", "Dead letters committed.", reason=CODES)
+        self.alerts = self._counter(
+            "alerts", "Alerts committed.", kind=list(KINDS), state=("firing", "resolved")
+        )
         self.recoveries = self._counter("recoveries", "Times a partition started over.", cause=causes)
         self.restores = self._counter("restores", "Partitions restored.")
         self.restored_records = self._counter("restored_records", "State records read in restores.")
@@ -136,9 +141,8 @@ class Metrics(Collector):
     def _counter(self, name: str, meaning: str, **labels: Sequence[str]) -> Counter:
         counter = Counter(PREFIX + name, meaning, list(labels), registry=self.registry)
         # A rate over a counter that first appears as 1 would miss that event.
-        for values in labels.values():
-            for value in values:
-                counter.labels(value)
+        for values in product(*labels.values()) if labels else ():
+            counter.labels(*values)
         return counter
 
     def partition(self, number: int) -> PartitionGauges:

@@ -15,6 +15,7 @@ from streamfilter.errors import InputError
 from streamfilter.kafka.worker import task
 from tests.kafka.pipeline import Pipeline, trend
 from tests.kafka.processes import wait_for
+from tests.kafka.worker.test_alerts import check_alerts
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
 
@@ -194,3 +195,15 @@ def test_a_worker_writes_the_lost_marker_of_a_publish_that_died(pipeline, ending
         pipeline.document = other
     pipeline.produce([GOOD] * 3)
     pipeline.work_here(until=pipeline.check)
+
+
+@pytest.mark.parametrize("ending", ["commit", "abort"])
+def test_alerts_whose_marker_is_lost_share_the_fate_of_their_results(pipeline, ending):
+    pipeline.document = trend(alert_above=1)
+    pipeline.publish().produce([BAD])
+    pipeline.work_here()
+    pipeline.produce([GOOD, BAD, GOOD])
+    die_after_one_transaction(pipeline, ["alerts"], ending)
+    pipeline.produce([GOOD])
+    pipeline.work_here()
+    assert check_alerts(pipeline) == 1

@@ -19,6 +19,7 @@ from streamfilter.engine.layout import (
     Rows,
     grow,
 )
+from streamfilter.engine.state import alerts
 from streamfilter.engine.state.learned import LEARNED, is_sound, learned_size
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
 from streamfilter.model.document import Document
@@ -27,7 +28,7 @@ from streamfilter.model.family import Family
 _FEW_TAILS = 10_000
 
 #: The optional parts of a row, each with the check of its stored numbers (n, length). A part starts as zeros.
-PARTS = {LEARNED: is_sound}
+PARTS = {LEARNED: is_sound, alerts.ALERTS: alerts.is_sound}
 
 
 class Shape(NamedTuple):
@@ -66,7 +67,11 @@ def _layout(family: Family, zone: str | None, gathering: str) -> bytes:
 
 def shape_of(document: Document) -> Shape:
     model, zone = document.model, document.clock.timezone if document.season_shifts else None
-    parts = ((LEARNED, learned_size(model.obs_dim)),) if document.adaptive else ()
+    parts: tuple[tuple[str, int], ...] = (
+        ((LEARNED, learned_size(model.obs_dim)),) if document.adaptive else ()
+    )
+    if document.has_alerts:
+        parts += ((alerts.ALERTS, alerts.part_size(model.state_dim, model.obs_dim)),)
     layout = _layout(model.family, zone, document.gathering.name)
     return Shape(model.state_dim, layout, document.transform, document.clock.period, parts)
 

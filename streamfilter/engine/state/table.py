@@ -47,6 +47,7 @@ class SeriesTable:
         self.windows: dict[int, bytes] = {}
         self.doubts: dict[int, bytes] = {}
         self.gathered: dict[int, Gathered] = {}  # outlasts a change of shape
+        self.parts: set[str] = set()  # the optional ones that any shape has had
         self._states: dict[int, StateRows] = {}
         self._numbers: dict[Shape, int] = {}
         self._shape_of = np.zeros(0, np.int32)
@@ -71,6 +72,16 @@ class SeriesTable:
         doubted = np.zeros(len(self.routes), np.bool_)
         doubted[list(self.doubts)] = True
         return doubted.take(slots)
+
+    def holding(self, part: str, slots: Index) -> Iterator[tuple[StateRows, np.ndarray, Index]]:
+        """For each shape with this part that some of the slots have: its rows, a mask of them, and theirs."""
+        for states, chosen in self._by_shape(slots) if part in self.parts else ():
+            if states.shape.place(part).stop:
+                yield states, chosen, self._row_of[slots[chosen]].astype(np.intp)
+
+    def touch(self, slots: Index) -> None:
+        """Take note that these series' rows were changed outside a claim."""
+        self._changed[slots] = True
 
     def claim(self, slots: Index, shape: Shape) -> Claim:
         """A row of this shape for each slot. A series of another brings its last tick, or all its core."""
@@ -227,6 +238,7 @@ class SeriesTable:
         if number is None:
             number = self._numbers[shape] = len(self._numbers) + 1
             self._states[number] = StateRows(shape)
+            self.parts.update(name for name, _ in shape.parts)
         return number
 
     def _by_shape(self, slots: Index) -> Iterator[tuple[StateRows, np.ndarray]]:

@@ -21,7 +21,7 @@ from streamfilter.kafka.models import (
     prepare,
     report_problem,
 )
-from streamfilter.kafka.topics import App, Sizing, create_missing
+from streamfilter.kafka.topics import App, Sizing, create_alerts, create_missing
 from streamfilter.model.document import read_documents
 from streamfilter.model.document.advice import note_unmoved_seasons
 from streamfilter.terminal import note, printable, text_table
@@ -38,6 +38,8 @@ async def publish_files(
     async with connection.client() as client:
         for line in await create_missing(client, app, sizing, need_input=False):
             note(line)
+        if any(document.has_alerts for document in documents):
+            await create_alerts(client, app, sizing)
     async with open_models(connection, app) as store:
         await store.publish(publication, keep)
     what = f"{len(publication):,} models"

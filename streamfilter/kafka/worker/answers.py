@@ -5,11 +5,12 @@ behind if it lost some, and ahead if the state topic did. Only what a log shows 
 where retention or compaction has been at work, the missing records are taken to have been there.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamfilter.kafka.alerts import RESET_HEADER
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import end_offset, first_offset, is_commit, stored_batches
 from streamfilter.kafka.client.writer import Write, Writer
@@ -72,8 +73,11 @@ class _Scan:
                 for each in decided if is_commit(batch) else ():
                     yield each
             else:
-                records = [(record.offset, hash((record.key, record.value))) for record in batch]
-                self.thinned |= len(records) <= batch.last_offset_delta
+                stored = list(batch)
+                self.thinned |= len(stored) <= batch.last_offset_delta
+                if stored and tuple(stored[0].headers) == ((RESET_HEADER, b"true"),):
+                    continue
+                records = [(record.offset, hash((record.key, record.value))) for record in stored]
                 undecided.setdefault(batch.producer_id, []).append((batch, records))
         self.thinned |= bool(undecided)  # fencing ended them all, so only their markers can have gone
 
@@ -87,6 +91,7 @@ class Answers:
         self._losses = losses
         self._marks: dict[str, Mark] = {}
         self._surplus: dict[str, deque[tuple[int, Mark]]] = {}
+        self._unordered: dict[str, Counter[int]] = {}
 
     @property
     def ahead(self) -> bool:
@@ -117,6 +122,18 @@ class Answers:
             self._marks[name] = surplus.popleft()[1]
             count += 1
         return count
+
+    def forget_order(self, name: str) -> None:
+        """For an output whose answers depend on the time too, and so may come again in any order, or not."""
+        self._unordered[name] = Counter(digest for digest, _ in self._surplus[name])
+        self._surplus[name].clear()
+
+    def among_written(self, name: str, key: bytes, value: bytes) -> bool:
+        """`already_written` for one answer of such an output."""
+        left, digest = self._unordered[name], hash((key, value))
+        if found := left[digest] > 0:
+            left[digest] -= 1
+        return found
 
     def marks_after(self, writes: Sequence[Write]) -> dict[str, Mark]:
         """For the position that commits with these writes."""

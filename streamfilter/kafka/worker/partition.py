@@ -9,18 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from streamfilter.engine import Engine
+from streamfilter.kafka.alerts import find_alerts_topic, require_alerts_topic
 from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
 from streamfilter.kafka.client.writer import now_ms
 from streamfilter.kafka.shares import Share, filter_share
 from streamfilter.kafka.state import Position, Stored, is_void, look_up, restore
 from streamfilter.kafka.topics import check_for_worker
+from streamfilter.kafka.worker.alerts import AlertingOutput, SilenceClock
 from streamfilter.kafka.worker.changes import IDLE_SECONDS
 from streamfilter.kafka.worker.context import WorkerContext
 from streamfilter.kafka.worker.input_log import resume_input
 from streamfilter.kafka.worker.process import release_free_memory
-from streamfilter.kafka.worker.results import FilterOutput
-from streamfilter.kafka.worker.task import BATCH_SECONDS, LARGEST_BATCH_BYTES, Session, Task
+from streamfilter.kafka.worker.task import BATCH_SECONDS, LARGEST_BATCH_BYTES, Session, StartOver, Task
 from streamfilter.monitor.metrics import PartitionGauges, Phase
 
 log = logging.getLogger(__name__)
@@ -57,9 +58,14 @@ class PartitionSession(Session):
         self._had_backlog = False
         self._stream_time_ms = 0
         self._next_expiry = 0.0
+        self._silence = SilenceClock(self._settings)
 
     async def _claim(self) -> tuple[dict[str, Topic], Share]:
         topics = await check_for_worker(self._client, self._app)
+        if self._context.models.catalog.has_alerts:
+            topics |= await require_alerts_topic(self._client, self._app, self._settings.sizing)
+        else:  # what earlier models opened is still to be resolved there
+            topics |= await find_alerts_topic(self._client, self._app)
         share = filter_share(self._app, topics, self._partition)
         await self._context.membership.until_confirmed(share.input)
         return topics, share
@@ -76,6 +82,7 @@ class PartitionSession(Session):
         offset = self._committed.offset
         self._context.membership.progress[self._share.input] = self._gauges.offset = offset
         metrics.restores.inc()
+        self._silence.start()
         self._gauges.series = len(self._engine)
         log.info(
             "partition %d: restored %d series in %.1f s; the input goes on at offset %d",
@@ -94,6 +101,8 @@ class PartitionSession(Session):
         elif witness:
             witness.check(app, partitions)
         ids = await self._check_outputs(stored, len(self._engine), app.results)
+        if app.alerts in self._topics:
+            self._answers.forget_order(app.alerts)
         if stored:
             position = await resume_input(client, partition, stored.position, self._losses)
         else:
@@ -130,11 +139,22 @@ class PartitionSession(Session):
             output = await self._filter()
             self._had_backlog |= output.size > LARGEST_BATCH_BYTES
             expired = self._expire()
-            if expired or self._reader.position != self._committed.offset:
+            if self._collect_alerts(output) or expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
                 self._context.metrics.series_expired.inc(expired)
             else:
                 await self._changes.check(self._writer, IDLE_SECONDS)
+
+    def _collect_alerts(self, output: AlertingOutput) -> bool:
+        """Returns whether there are any. Nothing that needs the topic is committed without it."""
+        models, reader = self._context.models, self._reader
+        if self._app.alerts in self._topics:
+            if models.usable.is_set() and not self._answers.ahead:
+                busy = bool(output.messages) or reader.position < reader.end
+                self._silence.check(self._engine, busy, self._stream_time_ms)
+        elif models.catalog.has_alerts:
+            raise StartOver(f"a model has alerts: starting over with {self._app.alerts}")
+        return output.collect_alerts()
 
     async def _fetch(self) -> None:
         try:
@@ -157,7 +177,7 @@ class PartitionSession(Session):
         """The models may change at any await."""
         return self._context.models.usable.is_set() and not self._context.schemas.missing(self._engine)
 
-    async def _filter(self) -> FilterOutput:
+    async def _filter(self) -> AlertingOutput:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
         output, models = self._new_output(), self._context.models
         deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
@@ -182,12 +202,12 @@ class PartitionSession(Session):
             self._losses.keyless(self._app.input, output.keyless)
         return output
 
-    def _new_output(self) -> FilterOutput:
-        return FilterOutput(
+    def _new_output(self) -> AlertingOutput:
+        return AlertingOutput(
             self._app, self._topics, self._share, self._settings.compression, self._answers, self._engine
         )
 
-    async def _commit(self, output: FilterOutput) -> None:
+    async def _commit(self, output: AlertingOutput) -> None:
         origin = self._reader.last_origin or self._committed.origin
         position = replace(
             self._committed, offset=self._reader.position, series=len(self._engine), origin=origin
@@ -197,6 +217,8 @@ class PartitionSession(Session):
         self._gauges.measure(self._reader.end, self._reader.stable_end)
         self._gauges.series = len(self._engine)
         timestamps = np.concatenate([np.empty(0, np.int64), *output.input_timestamps])
+        for labels, count in output.alert_counts.items():
+            self._context.metrics.alerts.labels(*labels).inc(count)
         self._context.metrics.committed(seconds, timestamps, output.statuses, output.reasons, output.health)
 
     def _expire(self) -> int:

@@ -31,6 +31,10 @@ BATCH_SECONDS = 1.0
 MARKER_SECONDS = 5
 
 
+class StartOver(Exception):
+    """The share has changed, which is no fault."""
+
+
 class Task(ABC):
     """Every error has one way out: forget all that is in memory, fence, restore, and go on from there."""
 
@@ -67,6 +71,9 @@ class Task(ABC):
                 except Exception as error:
                     if self._session.stopping:
                         return
+                    if isinstance(error, StartOver):
+                        log.info("%s: %s", self.name, error)
+                        continue
                     self._session = None
                     self._recovering()
                     cause = "timeout" if isinstance(error, TimeoutError) else "error"

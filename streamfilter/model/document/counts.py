@@ -16,9 +16,12 @@ def with_counts(keys: Mapping[str, Any], step: Period) -> dict[str, Any]:
         counts["season"] = season_of(season, step)
     if isinstance(lateness := keys.get("lateness"), str):
         counts["lateness"] = count_of(lateness, step, "lateness", MAX_LATENESS)
-    if isinstance(gap := keys.get("max_gap"), str):
-        if step.unit == "continuous":
-            counts["max_gap"] = float(periods_in(gap, step, "max_gap") / SECOND)
-        else:
-            counts["max_gap"] = count_of(gap, step, "max_gap")
+    if isinstance(hold := keys.get("alert_hold"), str):
+        counts["alert_hold"] = count_of(hold, step, "alert_hold")
+    for key in ("max_gap", "alert_ahead", "silent_after"):
+        if isinstance(span := keys.get(key), str):
+            in_seconds = step.unit == "continuous"
+            counts[key] = (
+                float(periods_in(span, step, key) / SECOND) if in_seconds else count_of(span, step, key)
+            )
     return counts

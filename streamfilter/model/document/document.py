@@ -14,6 +14,7 @@ from streamfilter.limits import MAX_EMPTY_PERIODS, MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.shifts import ClockShifts, clock_shifts
 from streamfilter.model.columns import Columns, require_table, require_text
+from streamfilter.model.document.alerts import ALERT_KEYS, TRIGGERS, checked_alerts
 from streamfilter.model.document.counts import with_counts
 from streamfilter.model.document.gathering import Gathering, Totals, checked_totals
 from streamfilter.model.document.patterns import is_pattern
@@ -40,7 +41,7 @@ from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS = (
+_SETTINGS: tuple[str, ...] = (
     "transform",
     "max_gap",
     "lateness",
@@ -50,6 +51,7 @@ _SETTINGS = (
     "combine",
     "counter",
 )
+_SETTINGS += ALERT_KEYS
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
 
@@ -129,6 +131,12 @@ class Document:
         combine: How the readings that fall within a period make its value: "mean", "sum", "min", "max",
             "last" or "count".
         counter: Whether the readings are a running total, whose increase per period is the value.
+        alert_threshold: A reading with a smaller `rarity`, or without `adaptive` p-value, opens an alert.
+        alert_hold: After so many periods, an anomaly's new level counts as normal. None is 60.
+        alert_above: An estimate above this opens an alert.
+        alert_below: Likewise, one below this.
+        alert_ahead: So does a forecast that passes either within so many periods.
+        silent_after: A series without a reading for so many periods opens an alert.
 
     Raises:
         InputError: A setting is out of range, or the columns, clock or end do not suit the model.
@@ -155,6 +163,12 @@ class Document:
     adaptive: bool = False
     combine: str | None = None
     counter: bool = False
+    alert_threshold: float | None = None
+    alert_hold: int | None = None
+    alert_above: float | None = None
+    alert_below: float | None = None
+    alert_ahead: int | float | None = None
+    silent_after: int | float | None = None
 
     def __post_init__(self) -> None:
         require_text("name", self.name, MAX_KEY_BYTES)
@@ -162,6 +176,9 @@ class Document:
         self._check_settings()
         self._set("read_as", checked_read_as(self.read_as))
         self._agree_on_time()
+        if any(getattr(self, key) is not None for key in ALERT_KEYS):
+            for key, value in checked_alerts(vars(self), self.clock.continuous).items():
+                self._set(key, value)
         self._agree_on_columns()
         self.gathering.check(self.clock, self.transform, self.lateness)
         if self.end is not None and len(self.end.totals) not in (0, self.model.obs_dim * self.counter):
@@ -198,6 +215,11 @@ class Document:
         if self.max_gap is None:
             return self.clock.default_gap_limit
         return min(round(self.max_gap * (SECOND if self.clock.continuous else 1)), 2**62)
+
+    @property
+    def has_alerts(self) -> bool:
+        """Whether any kind of alert is on."""
+        return any(getattr(self, key) is not None for key in TRIGGERS)
 
     @property
     def season_shifts(self) -> ClockShifts | None:
