@@ -59,7 +59,9 @@ def _squares(steps: Steps, y: Array) -> Array:
     squares: Array = ndtri(steps["p_value"] / 2) ** 2
     if (far := np.isinf(squares)).any():  # the p-value has underflowed
         with np.errstate(all="ignore"):
-            largest = np.fmax.reduce((y - steps["expected"]) ** 2 / steps["expected_var"], axis=1)
+            # A flat series' first move has no scale to be measured by.
+            variances = np.where(steps["expected_var"] > 0, steps["expected_var"], np.nan)
+            largest = np.fmax.reduce((y - steps["expected"]) ** 2 / variances, axis=1)
         squares[far] = np.fmin(np.fmax(largest[far], square_of(1e-300)), _LARGEST)
     return squares
 

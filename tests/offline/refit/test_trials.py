@@ -293,6 +293,12 @@ def test_an_adaptive_model_is_replaced_for_wrong_ratios_but_not_for_a_wrong_scal
     assert describe_state(worked(new, [{"t": 600, "y": None}])[1])["noise_scale"] == pytest.approx(1, abs=0.1)
 
 
+def test_the_first_move_of_a_flat_series_does_not_swamp_its_nis():
+    y = walk(0, (900, 1))
+    y[:200] = y[200]
+    assert trial(rows(y), level(1, adaptive=True)).nis < 3
+
+
 @pytest.mark.parametrize("settings", [{"combine": "sum"}, {"counter": True}])
 def test_a_refit_sees_the_values_that_the_worker_made_of_the_readings(settings):
     y = 1000 + walk(1, (400, 3))
