@@ -26,6 +26,7 @@ nav:
       - guides/forecast.md
   - "Guides: streams":
       - guides/run.md
+      - guides/ui.md
       - guides/streams.md
       - guides/adaptive.md
       - guides/alerts.md
