@@ -59,6 +59,11 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
         # One name alone may be a word of the title, or a value in the data.
         if likeliest is None or counts[best] > 1 or filled_width(rows[best]) > filled_width(rows[likeliest]):
             return best
+        # Parted by spaces, a sentence above the table has more cells than the names that fit its rows.
+        below = Counter(filled_width(row) for row in rows[best:] if any(map(is_data, row))).most_common(1)
+        fits = below and below[0][0] == filled_width(rows[best]) < filled_width(rows[likeliest])
+        if fits and best > likeliest and not any(map(is_data, rows[best])):
+            return best
     return likeliest
 
 

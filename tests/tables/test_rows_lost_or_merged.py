@@ -177,5 +177,12 @@ def test_a_total_with_no_label_is_known_by_its_sum(tmp_path, rows):
     assert read(saved(tmp_path, "date,flow\n" + rows), FLOW).rows == ROWS
 
 
+def test_a_sentence_above_a_table_of_spaces_is_no_header(tmp_path):
+    above = "Weir at 63 metres, north bank\nEstimates are marked with a star.\nday flow\n    m3/s\n"
+    batch = read(saved(tmp_path, above + body("{date} {flow}")), Wanted(time=None, values=("flow",)))
+    assert column(batch, "flow") == [row["flow"] for row in ROWS]
+    assert not batch.problems
+
+
 def test_a_table_on_a_pipe_may_begin_with_long_comments():
     assert piped("# a remark\n" * 140 + "date,flow\n" + body(), FLOW).rows == ROWS

@@ -31,6 +31,7 @@ from streamfilter.tables.header import (
     column_names,
     count_names,
     filled_width,
+    is_data,
     listing,
     stacked_names,
 )
@@ -178,6 +179,16 @@ class DelimitedFile(LineFile):
         width = len(self.columns)
         marked = text.lstrip().startswith(_REMARK) and text[:2] != "#N"
         if (marked and (fault or width == 1)) or (fault and is_rule(text)):
+            return True
+        # Spaces leave no empty cells under the columns that have no unit.
+        if (
+            fault
+            and row
+            and line == self.first_line
+            and self._delimiter == " "
+            and not any(map(is_data, row))
+        ):
+            self._note(f"{self.name}, line {line}: leaving out a row of units or remarks")
             return True
         below = self._footnotes is not None and line >= self._footnotes
         if below and fault and text.strip() and is_footnote(text, self._delimiter, width):
