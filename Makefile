@@ -20,7 +20,7 @@ test: $(VENV)/.development
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 test-slow: $(VENV)/.development
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --numprocesses 3 --dist loadfile
 
 test-plain: $(VENV)/.development
 	STREAMFILTER_PLAIN_NUMBA=1 $(BIN)/pytest $(KERNEL_TESTS)
