@@ -15,7 +15,13 @@ from streamfilter.cli.registry import registry_options
 
 @click.command()
 @click.argument("results", metavar="[RESULTS_FILE]", type=FILE, required=False)
-@option("--http", metavar="HOST:PORT", help="Where to serve the page.  [default: 127.0.0.1:9465]")
+# Not STREAMFILTER_HTTP: that opens a worker's metrics to the network, and must not open the readings too.
+@click.option(
+    "--http",
+    envvar="STREAMFILTER_UI_HTTP",
+    metavar="HOST:PORT",
+    help="Where to serve the page. Its variable is STREAMFILTER_UI_HTTP.  [default: 127.0.0.1:9465]",
+)
 @option(
     "--allow-host",
     multiple=True,
@@ -49,7 +55,6 @@ def ui(results: Path | None, http: str | None, allow_host: tuple[str, ...], **gi
         gc.freeze()
         gc.set_threshold(100_000)
         feed = FileFeed(results, **beside) if results else TopicFeed(**given)
-        # STREAMFILTER_HTTP=off is meant for the workers.
-        with feed, serve(feed.board, None if http == "off" else http, allow_host) as url:
+        with feed, serve(feed.board, http, allow_host) as url:
             click.echo(f"The page is at {url} (Ctrl-C ends it)")
             feed.run()

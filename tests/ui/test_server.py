@@ -6,6 +6,7 @@ import subprocess
 import click
 import pytest
 
+from streamfilter.cli.main import program
 from tests.kafka.processes import PROGRAM, command
 from tests.ui.support import Served, append, file_page, result
 
@@ -52,3 +53,14 @@ def test_a_call_without_a_source_or_with_half_of_one_says_what_is_missing(result
         command("ui", "--app", "a", env=env)
     with pytest.raises(click.UsageError, match="go with a RESULTS_FILE"):
         command("ui", "--app", "a", "-b", "127.0.0.1:1", "--alerts", results)
+
+
+def test_the_address_of_a_workers_metrics_does_not_open_the_page(results, monkeypatch):
+    def address():
+        root = click.Context(program, **program.context_settings)
+        return program.get_command(root, "ui").make_context("ui", [str(results)], root).params["http"]
+
+    monkeypatch.setenv("STREAMFILTER_HTTP", "127.0.0.1:9464")
+    assert address() is None
+    monkeypatch.setenv("STREAMFILTER_UI_HTTP", "127.0.0.1:9000")
+    assert address() == "127.0.0.1:9000"
