@@ -1,6 +1,7 @@
 """A source's rules, compiled once: from a record to observations, keyed by series."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import lru_cache
 from operator import attrgetter
@@ -23,6 +24,7 @@ from streamfilter.text.paths import follow
 _NUMBERS = frozenset({int, float})
 _NUMBER_BYTES = 9  # in msgpack, at most
 _FEW = 1000  # so many readings, each no larger than an id, are within every limit
+_PADDED_BASE64 = re.compile(r"(?=(?:.{4})+\Z)[A-Za-z0-9+/]+==?")
 _seconds = lru_cache(maxsize=4096, typed=True)(epoch_seconds)  # the series of a fleet share their times
 
 
@@ -231,7 +233,8 @@ def _check_value(found: Any, path: Path) -> None:
     try:
         read_value(found)
     except UnreadableError as error:
-        raise InputError(f"{path.text!r} is {quoted(found)}, which {error.cause}") from None
+        cause = NumberOrBase64.CURE if _PADDED_BASE64.fullmatch(str(found)) else error.cause
+        raise InputError(f"{path.text!r} is {quoted(found)}, which {cause}") from None
 
 
 def _checked_size(key: int, value: int, largest: int) -> int:

@@ -172,6 +172,11 @@ def test_text_that_may_be_a_decimal_in_base64_is_refused_with_the_cure(fields, k
     assert (readings, code) == ([], "invalid_value") and "decimal.handling.mode" in message
 
 
+def test_a_decimal_in_base64_is_refused_with_the_cure():
+    _, (_, message) = read('series = "{id}"\nfields.y = "kw"', change_event(kw="MDk="))
+    assert "decimal.handling.mode" in message
+
+
 def test_text_that_may_be_a_decimal_in_base64_can_name_a_series():
     rules = 'series = "{id}"\nwhere = { id = "2048" }\nfields = { t = "at", y = "kw" }'
     assert read(rules, change_event(kw=2.5)) == ([("2048", {"t": 17, "y": 2.5})], None)
