@@ -7,6 +7,10 @@ import pytest
 
 from streamfilter.errors import InputError
 from streamfilter.model.document import read_documents, write_documents
+from streamfilter.sources.dumps import dump_rules
+from streamfilter.sources.source import read_source
+from streamfilter.tables import open_table
+from streamfilter.tables.options import LineRules, ReadOptions, Wanted
 from tests.kafka.pipeline import trend
 from tests.kafka.processes import command, json_lines
 
@@ -76,3 +80,14 @@ def test_what_a_dump_lacks_is_refused(dump, tmp_path, series, cause):
     (tmp_path / "source.toml").write_text(f'series = "{series}"')
     with pytest.raises(InputError, match=cause):
         command("run", "model.json", "plain.jsonl", *SOURCE)
+
+
+@pytest.mark.parametrize(("name", "count"), [("mem", 40), ("memory", 120)])
+def test_messages_that_are_passed_over_are_counted_once(dump, tmp_path, name, count):
+    write(tmp_path / "dump.txt", [*dump[::2], "", *dump[1::2]])
+    (tmp_path / "source.toml").write_text(RULES.replace('"mem"', f'"{name}"'))
+    options, notes = ReadOptions(source=LineRules(*dump_rules(read_source(tmp_path / "source.toml")))), []
+    wanted = Wanted(time="t", values=("y",), series="series")
+    with open_table("dump.txt", options, wanted, note=notes.append) as table:
+        assert sum(map(len, table.batches())) == 120 - count
+    assert sum(f"passed over {count} of 120 messages" in note for note in notes) == 1

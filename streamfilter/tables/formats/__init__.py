@@ -103,7 +103,9 @@ def open_file(
     if not options.source:
         kind = kind or _text_format(text, (text.path or Path(path)).suffix.lower(), wanted)
     if options.source:
-        file: TableFile = DumpFile(text, options.source)
+        dump = DumpFile(text, options.source)
+        stack.callback(dump.report, note)
+        file: TableFile = dump
     elif kind in ("csv", "tsv"):
         delimiter = options.delimiter or pinned.get("delimiter") or ("\t" if kind == "tsv" else None)
         file = DelimitedFile(text, options, wanted, delimiter, note)

@@ -63,12 +63,26 @@ class DumpFile(JsonLinesFile):
     def __init__(self, text: TextInput, rules: LineRules) -> None:
         LineFile.__init__(self, text)
         self.columns, self._read = list(rules.columns), rules.read
+        self._last_line = self._messages = self._passed_over = 0
+
+    def report(self, note: Note) -> None:
+        """Call at the end. A misspelt `where` would otherwise give nothing, in silence."""
+        if self._passed_over:
+            note(
+                f"{self.name}: passed over {self._passed_over:,} of {self._messages:,} messages, "
+                "which fail the source's `where` or hold no reading"
+            )
 
     def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
         records: list[dict[str, Any]] = []
         numbers, texts, broken = [], [], {}
         for number, line in enumerate(lines, reader.cursor.line + 1):
-            for row in self._read(line.strip()):
+            rows = self._read(message := line.strip())
+            if message and number > self._last_line:  # a block may be read several times
+                self._last_line = number
+                self._messages += 1
+                self._passed_over += not rows
+            for row in rows:
                 if isinstance(row, Problem):
                     broken[len(records)] = row
                 records.append({} if isinstance(row, Problem) else row)
