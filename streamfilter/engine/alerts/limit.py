@@ -42,7 +42,8 @@ from streamfilter.text.durations import SECOND
 
 #: For so many results a slope is mostly noise, and a forecast counts only if it is sure of its direction.
 YOUNG = 30
-_SURE = 4.0  # standard deviations
+_SURE = 5.0  # standard deviations
+_FEWEST = 10  # before which even the size of the noise is a guess
 #: Clearly inside is so many standard deviations of a reading.
 _MARGIN = 2.0
 
@@ -115,7 +116,7 @@ def _first_step(
     most = max(side * low[m], side * high[m])
     for i in range(m):
         most += max(side * low[i] * state[i], side * high[i] * state[i])
-    if most <= room:
+    if most <= room or scene.part[SEEN] < _FEWEST:
         return -1
     young = scene.part[SEEN] < YOUNG
     for h in range(_steps(scene, setup)):

@@ -172,3 +172,11 @@ def test_only_a_model_with_alerts_takes_the_newer_format():
     assert [
         document(**keys).to_dict()["format"] for keys in ({"alert_threshold": 0}, {"alert_below": 0})
     ] == [1, 2]
+
+
+def test_the_noisy_slopes_of_young_series_cross_no_limit():
+    engine = engine_of(TREND, adaptive=True, alert_above=40, alert_ahead=240)
+    keys = [b"%d" % number for number in range(500)]
+    for y in np.random.default_rng(0).normal(size=(50, 500)):
+        engine.step(keys, y)
+    assert engine.alerts() == []
