@@ -34,6 +34,7 @@ def start_prometheus(binary, folder, target, stack):
     """The shipped configuration, pointed at the target and made quicker. Gives a function to ask it."""
     (config,) = read_yaml("prometheus/prometheus.yml")
     config["global"] = {"scrape_interval": "2s", "evaluation_interval": "1s"}
+    del config["alerting"]  # it names a host of the Compose stack
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [target]
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     shutil.copy(DEPLOY / "prometheus/alerts.yml", folder)
