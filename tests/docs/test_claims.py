@@ -40,8 +40,21 @@ def test_the_documents_take_the_messages_shown_with_them():
     assert [row["status"] for row in decoded(send(Engine(Catalog([gps])), fixes))] == ["warming"] * 2 + ["ok"]
 
 
+def messages_under(heading):
+    section = (ROOT / STREAMS).read_text().partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    return re.findall(r"^\| `(\{.*\})` \| (.*) \|$", section, re.MULTILINE)
+
+
+def test_the_table_of_a_counter_holds():
+    table, engine = messages_under("Counters"), engine_for(counter=True)
+    assert len(table) == 5
+    for message, promised in table:
+        values = [row["value"] for row in decoded(send(engine, [json.loads(message)]))]
+        assert values == json.loads(f"[{promised.partition('|')[0]}]")
+
+
 def test_the_table_of_late_messages_holds():
-    table = re.findall(r"^\| `(\{.*\})` \| (.*) \|$", (ROOT / STREAMS).read_text(), re.MULTILINE)
+    table = messages_under("Late and corrected data")
     engine = engine_for(lateness=3)
     assert len(table) == 6
     for message, promised in table:
