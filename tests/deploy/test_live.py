@@ -55,6 +55,15 @@ def start_prometheus(binary, folder, target, stack):
     return ask
 
 
+def innovations(ask, least):
+    """The sum of the normalised squared innovations and its degrees, once those reach `least`."""
+    wait_until(lambda: ask(f"streamfilter_model_nis_degrees_total >= {least}"))
+    # One query, so that both come from one scrape.
+    negated = 'label_replace(-streamfilter_model_nis_total, "part", "sum", "", "")'
+    total, degrees = sorted(ask(f"{negated} or streamfilter_model_nis_degrees_total"))
+    return -total, degrees
+
+
 def test_prometheus_finds_all_that_the_dashboard_and_the_rules_name(broker, tmp_path):
     prometheus, promtool = program("prometheus", "prometheus"), program("promtool", "prometheus")
     queries = dashboard_queries()
@@ -69,8 +78,11 @@ def test_prometheus_finds_all_that_the_dashboard_and_the_rules_name(broker, tmp_
         wait_until(lambda: ask("job_model:streamfilter_nis:ratio_rate1h"))
         # The demo has no source.
         assert [query for query in [*names, *queries] if not ask(query) and "_source_" not in query] == []
-        # The feed follows its model, and the standard error of 500 readings is 0.06.
-        assert 0.7 < ask("streamfilter_model_nis_total / streamfilter_model_nis_degrees_total")[0] < 1.3
+        # One sensor starts on a spike, which costs its fifth reading dearly. From then on the feed follows
+        # its model, and the standard error of 500 readings is 0.06.
+        before = innovations(ask, 600)
+        after = innovations(ask, before[1] + 500)
+        assert 0.7 < (after[0] - before[0]) / (after[1] - before[1]) < 1.3
         with LOOPBACK.open(url) as page:
             subprocess.run([promtool, "check", "metrics"], input=page.read(), check=True)
         demo.send_signal(signal.SIGINT)
