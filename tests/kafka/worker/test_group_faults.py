@@ -114,7 +114,7 @@ def test_ownership_is_confirmed_by_the_coordinator_and_not_from_memory(pipeline)
         member = Membership(settings, app.name, [app.input], 30, lambda _: assigned.set())
         taking_part = asyncio.create_task(member.run())
         await assigned.wait()
-        await member.until_confirmed(0)
+        await member.until_confirmed((app.input, 0))
         assert await is_current_member(member._consumer)
         # As after a long pause: the group has moved on, and the consumer has not heard yet.
         member._consumer._coordinator.generation += 1
