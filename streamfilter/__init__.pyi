@@ -12,7 +12,7 @@ from .kalman.own_filter import Filter as Filter
 from .kalman.own_filter import Period as Period
 from .kalman.results import Filtered as Filtered
 from .kalman.results import Update as Update
-from .model.document.document import load as load
+from .model.document.files import load as load
 from .model.families.function import from_function as from_function
 from .model.families.matlab import ssm as ssm
 from .model.families.regimes import Regimes as Regimes

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 from streamfilter.errors import InputError
@@ -30,6 +31,10 @@ def id_parts(series: str, count: int) -> list[str | None]:
     *first, last = series.split("/", count - 1)
     parts = [part.replace("%2F", "/").replace("%25", "%") for part in first]
     return [*parts, last, *[None] * (count - 1 - len(parts))]
+
+
+def is_real(value: object) -> bool:
+    return type(value) in (int, float) or (isinstance(value, Real) and not isinstance(value, bool))
 
 
 def require_text(key: str, value: object, limit: int) -> None:

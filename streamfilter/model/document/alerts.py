@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 from streamfilter.errors import InputError
+from streamfilter.model.columns import is_real
 from streamfilter.text import quoted
 
 #: Any one of these gives a model alerts.
@@ -28,8 +28,7 @@ def checked_alerts(given: Mapping[str, Any], continuous: bool) -> dict[str, Any]
 
 
 def _checked(key: str, value: Any, continuous: bool) -> float | None:
-    is_real: bool = isinstance(value, Real) and not isinstance(value, bool)
-    number = float(value) if is_real and abs(value) < 1e300 else math.nan
+    number = float(value) if is_real(value) and abs(value) < 1e300 else math.nan
     if key == "alert_threshold":
         if 0 <= number < 1:
             return number or None

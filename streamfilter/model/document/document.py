@@ -1,29 +1,26 @@
-"""The model document, which is a model with everything a host needs to run it on a stream, and its files."""
+"""The model document, which is a model with everything a host needs to run it on a stream."""
 
 import json
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from numbers import Real
-from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.limits import MAX_EMPTY_PERIODS, MAX_KEY_BYTES, MAX_LATENESS
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.shifts import ClockShifts, clock_shifts
-from streamfilter.model.columns import Columns, require_table, require_text
+from streamfilter.model.columns import Columns, is_real, require_text
 from streamfilter.model.document.alerts import ALERT_KEYS, TRIGGERS, checked_alerts
 from streamfilter.model.document.counts import with_counts
-from streamfilter.model.document.gathering import Gathering, Totals, checked_totals
+from streamfilter.model.document.end import End
+from streamfilter.model.document.gathering import Gathering
 from streamfilter.model.document.patterns import is_pattern
 from streamfilter.model.document.read_as import checked_read_as
 from streamfilter.model.document.spec import KINDS, SPEC_KEYS, model_from_spec
-from streamfilter.model.document.syntax import parse_file, parse_json
+from streamfilter.model.document.syntax import parse_json
 from streamfilter.model.families.local_seasons import daily_seasons
-from streamfilter.model.labels import Names
-from streamfilter.model.model import Model, with_names
+from streamfilter.model.model import Model
 from streamfilter.model.saving import (
     CLOCK_KEYS,
     DEFAULT_NAME,
@@ -33,9 +30,7 @@ from streamfilter.model.saving import (
     document_keys,
     encode,
     version_of,
-    write_encoded,
 )
-from streamfilter.model.state import State
 from streamfilter.model.transforms import TRANSFORMS
 from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
@@ -54,57 +49,6 @@ _SETTINGS: tuple[str, ...] = (
 _SETTINGS += ALERT_KEYS
 _OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
-
-
-def _is_number(value: object) -> bool:
-    return type(value) in (int, float) or (isinstance(value, Real) and not isinstance(value, bool))
-
-
-@dataclass(frozen=True)
-class End:
-    """The `state` of one `series` after the last period that was fitted, which is `tick` on the clock.
-
-    Under `adaptive`, `learned` is what the series had learned of its noise by then. Under `counter`,
-    `totals` has each value's last reading as two numbers that add up to it, or None.
-    """
-
-    series: str
-    tick: int
-    state: State
-    learned: tuple[float, ...] = ()
-    totals: Totals = ()
-
-    def __post_init__(self) -> None:
-        require_text("end.series", self.series, MAX_KEY_BYTES)
-        if not (_is_number(self.tick) and abs(self.tick) < 2**62 and self.tick % 1 == 0):
-            raise InputError(f"end.tick is {quoted(self.tick)}; fit the model again, or remove the key 'end'")
-        object.__setattr__(self, "tick", int(self.tick))
-        if not (
-            isinstance(self.learned, list | tuple)
-            and all(_is_number(number) and abs(number) < 1e308 for number in self.learned)
-        ):
-            raise InputError(
-                f"end.learned is {quoted(self.learned)}; fit the model again, or remove that key"
-            )
-        object.__setattr__(self, "learned", tuple(map(float, self.learned)))
-        object.__setattr__(self, "totals", checked_totals(self.totals))
-
-    def to_dict(self, clock: Clock) -> dict[str, Any]:
-        """The document's table `end`. Programs read its `tick`; `clock` spells its `time` for people."""
-        time = clock.label(self.tick)
-        keys = {"series": self.series, "time": time, "tick": self.tick, "state": self.state.to_dict()}
-        optional = {"learned": list(self.learned), "totals": [total and list(total) for total in self.totals]}
-        return keys | {key: value for key, value in optional.items() if value}
-
-    @classmethod
-    def from_dict(cls, table: object) -> Self:
-        """The inverse of `to_dict`. An `InputError` if `table` is damaged."""
-        keys = require_table("end", table, ("series", "tick", "time", "state", "learned", "totals"))
-        if not isinstance(keys.get("state"), Mapping):
-            raise InputError("end has no state; fit the model again, or remove the key 'end'")
-        state = State.from_dict(keys["state"])
-        learned, totals = keys.get("learned", ()), keys.get("totals", ())
-        return cls(keys.get("series", ""), keys.get("tick", ""), state, learned, totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -304,18 +248,18 @@ class Document:
             raise InputError(
                 f'unknown transform {quoted(self.transform)}; use "log" or "log1p", or leave it out'
             )
-        if not (_is_number(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
+        if not (is_real(self.lateness) and 0 <= self.lateness <= MAX_LATENESS and self.lateness % 1 == 0):
             raise InputError(
                 f"lateness is {quoted(self.lateness)}; give a count of periods from 0 to {MAX_LATENESS}"
             )
         self._set("lateness", int(self.lateness))
         if (gap := self.max_gap) is not None:
-            if not (_is_number(gap) and 0 <= gap < 2**63 and (self.clock.continuous or gap % 1 == 0)):
+            if not (is_real(gap) and 0 <= gap < 2**63 and (self.clock.continuous or gap % 1 == 0)):
                 unit = "seconds" if self.clock.continuous else "whole periods"
                 raise InputError(f"max_gap is {quoted(gap)}; give a number of {unit}, such as 1000")
             self._set("max_gap", float(gap) if gap % 1 else int(gap))
         if (threshold := self.outlier_threshold) is not None:
-            if not (_is_number(threshold) and 0 <= threshold < 1):
+            if not (is_real(threshold) and 0 <= threshold < 1):
                 raise InputError(
                     f"outlier_threshold is {quoted(threshold)}; give a probability, such as 0.001"
                 )
@@ -359,7 +303,7 @@ class Document:
 
 def _check_format(keys: Mapping[str, Any]) -> None:
     number = keys.get("format", FORMAT)
-    if not _is_number(number) or not number >= 1:
+    if not is_real(number) or not number >= 1:
         raise InputError(f"format is {quoted(number)}, which no release writes; set format = {FORMAT}")
     if number > NEWEST_FORMAT:
         raise FormatTooNewError(
@@ -424,58 +368,3 @@ def default_series(documents: Sequence[Document]) -> str | None:
     if len(documents) == 1 and not first.is_pattern:
         return first.series
     return first.name if all(document.name == first.name for document in documents) else None
-
-
-def read_documents(path: str | os.PathLike[str]) -> list[Document]:
-    """The documents in the TOML, JSON or JSON Lines file at `path`, in their order.
-
-    Raises:
-        InputError: As `Document.from_dict`, or the syntax is wrong. The message names the place.
-        OSError: The file cannot be read.
-    """
-    documents = []
-    place = ""
-    try:
-        for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
-            documents.append(Document.from_dict(keys))
-            place = ""
-    except InputError as error:
-        raise type(error)(f"{path}{place}: {error}") from None
-    return documents
-
-
-def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
-    """Replace the file at `path` in one step, so that a reader never sees half of it.
-
-    One of `documents` alone is indented JSON; several, or any under .jsonl or .ndjson, are JSON Lines.
-    """
-    write_encoded(path, [document.to_json() for document in documents])
-
-
-def load(path: str | os.PathLike[str], series: str | None = None) -> Model:
-    """The model in a document or spec. Under a `transform` it is a model of the logarithms.
-
-    Args:
-        path: A TOML, JSON or JSON Lines file.
-        series: In a file of many, the document whose `series` is exactly this.
-
-    Raises:
-        InputError: The file holds no valid document, several and no `series` is given, or none for it.
-        OSError: The file cannot be read.
-
-    Example:
-        >>> sf.local_level().with_params([2.0, 1.0]).save("model.json")
-        >>> sf.load("model.json").params
-        {'obs_var': 2.0, 'level_var': 1.0}
-    """
-    documents = read_documents(path)
-    if series is None and len(documents) > 1:
-        raise InputError(
-            f"{path} holds {len(documents)} models; pick one, as in series={documents[0].series!r}"
-        )
-    for document in reversed(documents):
-        if series in (None, document.series):
-            columns = document.columns
-            values = columns.values if len(columns.values) > 1 else ()
-            return with_names(document.model, Names(values, columns.exog, columns.control))
-    raise InputError(f"{path} has no model for series {series!r}; its first is for {documents[0].series!r}")

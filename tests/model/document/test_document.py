@@ -10,7 +10,7 @@ import pytest
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document, End, read_documents, write_documents
-from streamfilter.model.document.document import load
+from streamfilter.model.document.files import load
 from streamfilter.model.families.structural import local_level, structural
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
