@@ -49,7 +49,7 @@ def test_the_table_of_a_counter_holds():
     table, engine = messages_under("Counters"), engine_for(counter=True)
     assert len(table) == 5
     for message, promised in table:
-        values = [row["value"] for row in decoded(send(engine, [json.loads(message)]))]
+        values = [row["value"][0] for row in decoded(send(engine, [json.loads(message)]))]
         assert values == json.loads(f"[{promised.partition('|')[0]}]")
 
 
