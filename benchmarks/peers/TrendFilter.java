@@ -30,7 +30,7 @@ public final class TrendFilter implements Processor<byte[], byte[], byte[], byte
             ESTIMATE = text("estimate"), EXPECTED = text("expected"), EXPECTED_VAR = text("expected_var"),
             LOGLIK = text("loglik"), P_VALUE = text("p_value"), FORECAST = text("forecast"),
             FORECAST_VAR = text("forecast_var"), LOWER = text("forecast_lower"),
-            UPPER = text("forecast_upper");
+            UPPER = text("forecast_upper"), VALUE = text("value");
 
     private final double obsVar, levelVar, slopeVar, startVar;
     private final byte[] labels;
@@ -115,7 +115,7 @@ public final class TrendFilter implements Processor<byte[], byte[], byte[], byte
     private byte[] encode(byte[] key, double expected, double variance, double squares) {
         double forecast = level + slope, forecastVar = p00 + 2 * p01 + p11 + levelVar + obsVar;
         double width = Z_95 * Math.sqrt(forecastVar);
-        out.clear().put((byte) 0xde).putShort((short) 18);
+        out.clear().put((byte) 0xde).putShort((short) 19);
         out.put(SERIES).put((byte) (0xa0 + key.length)).put(key).put(labels);
         whole(T, t);
         whole(GAP, t - last - 1);
@@ -131,6 +131,7 @@ public final class TrendFilter implements Processor<byte[], byte[], byte[], byte
         out.put(FORECAST_VAR).put(ONE).put(ONE).put(FLOAT).putDouble(forecastVar);
         out.put(LOWER).put(ONE).put(ONE).put(FLOAT).putDouble(forecast - width);
         out.put(UPPER).put(ONE).put(ONE).put(FLOAT).putDouble(forecast + width);
+        out.put(VALUE).put(ONE).put(FLOAT).putDouble(y);
         return Arrays.copyOf(out.array(), out.position());
     }
 

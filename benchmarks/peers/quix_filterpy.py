@@ -52,6 +52,7 @@ class Trend:
             "forecast_var": [[forecast_var]],
             "forecast_lower": [[forecast - width]],
             "forecast_upper": [[forecast + width]],
+            "value": [reading["y"]],
         }
         return bytes(msgpack.packb(result))
 
