@@ -78,5 +78,8 @@ def test_the_one_broker_that_a_worker_was_told_of_is_lost_and_leaves_too_few_rep
                 pipeline.judge.close()
                 pipeline.judge = Judge(others)  # the first may keep asking the lost broker
                 pipeline.judge.configure(results, {"min.insync.replicas": "2"})
+                wait_for(lambda: pipeline.answered() > 100, "answers without the lost broker")
+                # The partition that it led may name no end until its replicas change (KIP-207).
+                cluster.start(1)
             pipeline.check()
             assert "cannot reach Kafka" not in worker.log
