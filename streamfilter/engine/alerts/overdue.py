@@ -66,10 +66,10 @@ def find_overdue(fleet: Fleet, waited: Floats, index: KeyIndex) -> Iterator[tupl
         yield slot, alert(series, "silent", "firing", label(part[HEARD] + rules[layout.SILENT_AFTER]))
     if fleet.clock.continuous:  # its hold counts readings
         return
-    left = rule(layout.HOLD) - fleet.field(layout.AGE)
-    for slot, series, part, rules in fleet.each(
-        (fleet.field(PHASE) == FIRING) & (waited > left + CONFIRMED), index
-    ):
+    held = (fleet.field(PHASE) == FIRING) & (waited > rule(layout.HOLD) - fleet.field(layout.AGE) + CONFIRMED)
+    if fleet.clock.period is None:  # each series counts its own steps, unless `silent_after` says otherwise
+        held &= np.isfinite(rule(layout.SILENT_AFTER))
+    for slot, series, part, rules in fleet.each(held, index):
         end = label(part[JUDGED] + max(rules[layout.HOLD] - part[layout.AGE], 0))
         part[PHASE], part[layout.AGE] = layout.FADING, 0.0
         yield slot, alert(series, "anomaly", "resolved", end)

@@ -122,6 +122,15 @@ def test_at_the_end_of_a_file_series_are_set_against_the_newest():
     assert taken(engine) == [{"series": "dead", "kind": "silent", "state": "firing", "t": 44}]
 
 
+@pytest.mark.parametrize("now_ms", [None, 1000 * START])
+def test_without_a_period_an_older_series_ends_no_anomaly_of_a_younger_one(now_ms):
+    engine = engine_of(alert_threshold=1e-6, alert_hold=5)
+    assert not feed(engine, noise(500), series="old")
+    assert story(feed(engine, [*noise(20), 50.0])) == [("anomaly", "firing", 20)]
+    engine.check_alerts(now_ms)
+    assert not taken(engine)
+
+
 def all_firing():
     engine = live(**ALL)
     alerts = arrive(engine, *range(10)) + arrive(engine, 10, y=500.0) + at(engine, 16)
