@@ -1,6 +1,6 @@
-"""The alerts topic, which only an application with alerts has, and what its records say is firing."""
+"""The alerts topic, which only an application with alerts has, and reading its records."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -9,27 +9,10 @@ from streamfilter.kafka.client.cluster import Client, Topic, describe_topics, pa
 from streamfilter.kafka.client.reader import Record
 from streamfilter.kafka.failures import BROKER_ERRORS, refusal
 from streamfilter.kafka.topics import App, Sizing, create_alerts, require_room
+from streamfilter.notices import Notice, is_alert
 
 #: Marks an alert that `state --reset` wrote under a worker's producer id. No position knows of it.
 RESET_HEADER = "streamfilter.reset"
-
-
-class Notice(NamedTuple):
-    """An alert as the topic holds it."""
-
-    fields: dict[str, Any]
-    text: bytes
-    timestamp_ms: int
-    origin: str  # tells it from every other record
-
-    @property
-    def incident(self) -> tuple[str, str]:
-        """The same for an alert that fires and for the one that resolves it."""
-        return self.fields["series"], self.fields["kind"]
-
-    @property
-    def firing(self) -> bool:
-        return bool(self.fields["state"] == "firing")
 
 
 def read_notice(record: Record, topic: str, partition: int) -> Notice | None:
@@ -39,20 +22,9 @@ def read_notice(record: Record, topic: str, partition: int) -> Notice | None:
         fields = msgspec.json.decode(text, type=dict[str, Any])
     except (msgspec.MsgspecError, ValueError, RecursionError):
         return None
-    named = all(isinstance(fields.get(name), str) and fields[name] for name in ("series", "kind"))
-    if not named or fields.get("state") not in ("firing", "resolved"):
+    if not is_alert(fields):
         return None
     return Notice(fields, text, max(record.timestamp or 0, 0), f"{topic}-{partition}-{record.offset}")
-
-
-class Firing(dict[tuple[str, str], Notice]):
-    """By series and kind, the alerts that have fired and not resolved."""
-
-    def take(self, notice: Notice) -> None:
-        if notice.firing:
-            self[notice.incident] = notice
-        else:
-            self.pop(notice.incident, None)
 
 
 async def find_alerts_topic(client: Client, app: App) -> dict[str, Topic]:

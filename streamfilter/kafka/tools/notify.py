@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Iterable
 
-from streamfilter.kafka.alerts import Firing, Notice, read_notice
+from streamfilter.kafka.alerts import read_notice
 from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.offsets import GroupOffset, group_offset
 from streamfilter.kafka.client.reader import PartitionReader, Record, end_offset, first_offset
@@ -14,6 +14,7 @@ from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import Backoff, LogChangedError, Outage
 from streamfilter.kafka.tools.receivers import Alertmanager, Receiver
 from streamfilter.kafka.topics import App
+from streamfilter.notices import Firing, Notice
 
 log = logging.getLogger(__name__)
 

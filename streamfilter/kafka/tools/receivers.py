@@ -16,8 +16,8 @@ from urllib.parse import urlsplit
 import msgspec
 
 from streamfilter.errors import InputError
-from streamfilter.kafka.alerts import Firing, Notice
 from streamfilter.kafka.failures import Backoff
+from streamfilter.notices import Firing, Notice
 from streamfilter.terminal import printable
 from streamfilter.tls import client_context
 from streamfilter.web import host_of, opener_for

@@ -8,7 +8,7 @@ import msgspec
 from streamfilter.engine import describe_state
 from streamfilter.engine.alerts.records import KINDS, alert
 from streamfilter.errors import InputError
-from streamfilter.kafka.alerts import RESET_HEADER, Firing, find_alerts_topic, read_notice
+from streamfilter.kafka.alerts import RESET_HEADER, find_alerts_topic, read_notice
 from streamfilter.kafka.client.cluster import PATIENCE_SECONDS, Client, Topic, describe_topics
 from streamfilter.kafka.client.reader import read_to_end
 from streamfilter.kafka.client.writer import Headers, Write, pack
@@ -19,6 +19,7 @@ from streamfilter.kafka.models import current_models
 from streamfilter.kafka.shares import filter_share
 from streamfilter.kafka.state import look_up
 from streamfilter.kafka.topics import App, count_partitions
+from streamfilter.notices import Firing
 from streamfilter.terminal import note
 
 
