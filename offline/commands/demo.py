@@ -6,13 +6,14 @@ from pathlib import Path
 
 import click
 
+from streamfilter.cli.help import command
 from streamfilter.cli.options import option
 from streamfilter.terminal import note
 
 _WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 
 
-@click.command()
+@command("streamfilter demo --folder co2")
 @option(
     "--folder",
     type=click.Path(file_okay=False, path_type=Path),
@@ -29,7 +30,7 @@ def demo(folder: Path) -> None:
         run_demo(folder, click.echo, compiling.wait)
 
 
-@click.command()
+@command("streamfilter samples data")
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default=".")
 def samples(folder: Path) -> None:
     """Write the sample files that the manual uses.

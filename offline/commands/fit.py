@@ -9,6 +9,7 @@ import click
 from offline.commands.alerts import alert_options
 from offline.commands.common import OUTPUT_FILE, check_targets, skip_bad_rows_option
 from streamfilter.cli.connecting import duration, kafka_options
+from streamfilter.cli.help import command
 from streamfilter.cli.options import DATA_FILE, fields_given, option, table_options
 from streamfilter.cli.periods import Periods
 from streamfilter.limits import MAX_LATENESS
@@ -22,7 +23,10 @@ class _ColumnName(click.types.StringParamType):
     envvar_list_splitter = "\n"  # in a variable, a name with spaces is one name
 
 
-@click.command()
+@command(
+    "streamfilter fit history.csv --model auto --out model.json",
+    "streamfilter fit meters.csv --by meter --model local_level --out fleet.jsonl",
+)
 @click.argument("data", type=DATA_FILE)
 @option(
     "--model",
@@ -146,7 +150,7 @@ def _partitions(context: click.Context, parameter: click.Parameter, value: str |
     return sorted(numbers)
 
 
-@click.command()
+@command("streamfilter refit -b localhost:9092 --app shop --only-drifted --dry-run")
 @kafka_options
 @option(
     "--last",

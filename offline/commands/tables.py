@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from offline.commands.common import MOST_PERIODS_AHEAD, OUTPUT_FILE, skip_bad_rows_option
+from streamfilter.cli.help import command
 from streamfilter.cli.options import (
     DATA_FILE,
     TABLE_FORMATS,
@@ -50,7 +51,7 @@ def file_arguments(data_required: bool) -> Decorator:
     )
 
 
-@click.command()
+@command("streamfilter smooth model.json history.csv --out filled.csv")
 @option("--smoother", type=click.Choice(["koopman", "hamilton"]), default="koopman", help="The algorithm.")
 @level_option("the intervals")
 @file_arguments(data_required=True)
@@ -65,7 +66,7 @@ def smooth(**given: Any) -> None:
     write_tables(smoothed, given)
 
 
-@click.command()
+@command("streamfilter forecast model.json --horizon 14")
 @horizon_options
 @level_option("the intervals")
 @file_arguments(data_required=False)
@@ -81,7 +82,7 @@ def forecast(**given: Any) -> None:
     write_tables(forecasts, given)
 
 
-@click.command()
+@command("streamfilter simulate model.json --horizon 14 --quantile 0.1 --quantile 0.9")
 @horizon_options
 @option(
     "--scenarios", type=click.IntRange(min=1), default=1000, metavar="N", help="How many futures to draw."

@@ -8,11 +8,13 @@ from typing import Any
 
 import click
 
+from streamfilter.cli.help import KAFKA
 from streamfilter.cli.options import Command, Decorator, fields_given, option, option_group, settings_group
 from streamfilter.errors import InputError
 from streamfilter.text.durations import parse_seconds
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_option = functools.partial(option, section=KAFKA)
 _MECHANISMS = click.Choice(["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], case_sensitive=False)
 
 
@@ -27,41 +29,41 @@ def duration(text: str) -> float:
 def _application(required: bool) -> Decorator:
     brokers, names = "Brokers, comma-separated.", "Names the topics and the group."
     return option_group(
-        option("-b", "--bootstrap-server", required=required, metavar="HOST:PORT", help=brokers),
-        option("--app", "app_name", required=required, metavar="NAME", help=names),
+        _option("-b", "--bootstrap-server", required=required, metavar="HOST:PORT", help=brokers),
+        _option("--app", "app_name", required=required, metavar="NAME", help=names),
     )
 
 
 _CONNECTION = option_group(
-    option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
-    option("--tls", is_flag=True, help="Use TLS and trust the system's authorities."),
-    option("--tls-ca", type=FILE, help="Use TLS and trust the authorities in this PEM file."),
-    option("--tls-cert", type=FILE, help="The client's certificate, for mutual TLS."),
-    option("--tls-key", type=FILE, help="Its private key, if that is a separate file."),
-    option("--tls-key-password-file", type=FILE, help="Or set STREAMFILTER_TLS_KEY_PASSWORD."),
-    option("--sasl-username", metavar="USER", help="Use SASL."),
-    option("--sasl-password-file", type=FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
-    option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
-    option("--oauth-token-url", metavar="URL", help="Use OAUTHBEARER, with client credentials."),
-    option("--oauth-client-id", metavar="ID", help="The client's name at that endpoint."),
-    option("--oauth-client-secret-file", type=FILE, help="Or set STREAMFILTER_OAUTH_CLIENT_SECRET."),
-    option("--oauth-scope", metavar="SCOPE", help="To ask that endpoint for."),
-    option("--oauth-token-provider", metavar="MODULE:FUNCTION", help="Use OAUTHBEARER, with its tokens."),
-    option(
+    _option("--input", "input_topic", metavar="TOPIC", help="The observations, if not NAME.observations."),
+    _option("--tls", is_flag=True, help="Use TLS and trust the system's authorities."),
+    _option("--tls-ca", type=FILE, help="Use TLS and trust the authorities in this PEM file."),
+    _option("--tls-cert", type=FILE, help="The client's certificate, for mutual TLS."),
+    _option("--tls-key", type=FILE, help="Its private key, if that is a separate file."),
+    _option("--tls-key-password-file", type=FILE, help="Or set STREAMFILTER_TLS_KEY_PASSWORD."),
+    _option("--sasl-username", metavar="USER", help="Use SASL."),
+    _option("--sasl-password-file", type=FILE, help="Or set STREAMFILTER_SASL_PASSWORD."),
+    _option("--sasl-mechanism", type=_MECHANISMS, default="SCRAM-SHA-512"),
+    _option("--oauth-token-url", metavar="URL", help="Use OAUTHBEARER, with client credentials."),
+    _option("--oauth-client-id", metavar="ID", help="The client's name at that endpoint."),
+    _option("--oauth-client-secret-file", type=FILE, help="Or set STREAMFILTER_OAUTH_CLIENT_SECRET."),
+    _option("--oauth-scope", metavar="SCOPE", help="To ask that endpoint for."),
+    _option("--oauth-token-provider", metavar="MODULE:FUNCTION", help="Use OAUTHBEARER, with its tokens."),
+    _option(
         "--oauth-extension",
         "oauth_extensions",
         multiple=True,
         metavar="NAME=VALUE",
         help="Sent with a token.",
     ),
-    option(
+    _option(
         "--max-idle",
         "max_idle_seconds",
         type=duration,
         default="9min",
         help="Close connections idle this long.",
     ),
-    option("--max-request-bytes", type=int, metavar="N", help="Send no larger request."),
+    _option("--max-request-bytes", type=int, metavar="N", help="Send no larger request."),
 )
 sizing_options = settings_group(
     "sizing",

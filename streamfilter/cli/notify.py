@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamfilter.cli.connecting import FILE, duration, kafka_options, secret
+from streamfilter.cli.help import command
 from streamfilter.cli.options import option
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from streamfilter.kafka.topics import App
 
 
-@click.command()
+@command("streamfilter notify -b localhost:9092 --app shop --alertmanager http://localhost:9093")
 @option("--alertmanager", metavar="URL", help="Its address, as http://127.0.0.1:9093.")
 @option("--webhook", metavar="URL", help="Post each alert here, as JSON.")
 @option("--resend", type=duration, default="1min", help="Tell Alertmanager this often what still fires.")
@@ -41,10 +42,6 @@ async def notify(
 
     Each alert of NAME.alerts is delivered at least once, and a series' alerts in their order. This runs until
     SIGTERM or Ctrl-C, and waits for as long as the receiver or Kafka is away.
-
-    \b
-    Example:
-      streamfilter notify --alertmanager http://127.0.0.1:9093
     """
     from streamfilter.kafka.tools.notify import deliver_alerts
     from streamfilter.kafka.tools.receivers import Alertmanager, Endpoint, Webhook

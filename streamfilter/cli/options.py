@@ -1,7 +1,7 @@
 """Options that several commands share: those of the engine, and those for reading a user's file."""
 
 from collections.abc import Callable
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from inspect import signature
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from streamfilter.cli.help import FILES, Option
 from streamfilter.cli.periods import Periods
 from streamfilter.limits import MAX_HORIZON
 
@@ -26,14 +27,14 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 def option(*names: str, **settings: Any) -> Decorator:
     """`click.option`, where `--some-name` is also read from `STREAMFILTER_SOME_NAME`.
 
-    `--out` and `--output` stand for each other.
+    `--out` and `--output` stand for each other. `section` is the heading that `--help` lists it under.
     """
     flag = next(name for name in names if name.startswith("--")).split("/")[0]
     variable = "STREAMFILTER_" + flag.removeprefix("--").replace("-", "_").upper()
     settings.setdefault("show_default", True)
     if flag in _OUTPUT_FLAGS:
         names += tuple(name for name in _OUTPUT_FLAGS if name not in names)
-    return click.option(*names, envvar=variable, **settings)
+    return click.option(*names, cls=Option, envvar=variable, **settings)
 
 
 def option_group(*options: Decorator) -> Decorator:
@@ -119,42 +120,45 @@ def _dump_rules(context: click.Context, parameter: click.Parameter, value: Path 
     return LineRules(*dump_rules(read_source(value)))
 
 
+_file_option = partial(option, section=FILES)
 table_options = settings_group(
     "reading",
     "streamfilter.tables:ReadOptions",
-    option(
+    _file_option(
         "--input-format",
         "format",
         type=TABLE_FORMATS,
         help="The file's format, if its content does not show it.",
     ),
-    option(
+    _file_option(
         "--source", type=SOURCE_FILE, callback=_dump_rules, help="Read a dump of a topic by this source file."
     ),
-    option("--charset", metavar="NAME", help="The file's text encoding, such as cp1252."),
-    option(
+    _file_option("--charset", metavar="NAME", help="The file's text encoding, such as cp1252."),
+    _file_option(
         "--delimiter", metavar="CHAR", callback=_delimiter, help="What parts the cells: a character, or tab."
     ),
-    option("--decimal", metavar="point|comma", callback=_decimal, help="The decimal mark."),
-    option(
+    _file_option("--decimal", metavar="point|comma", callback=_decimal, help="The decimal mark."),
+    _file_option(
         "--date-format",
         metavar="FORMAT",
         callback=_date_format,
         help="dmy, mdy, ymd, excel (serial days), number (not dates), or a strptime pattern.",
     ),
-    option(
+    _file_option(
         "--missing",
         multiple=True,
         metavar="VALUE",
         help="A number or word that stands for a missing value, such as -9999. Repeat it for several.",
     ),
-    option(
+    _file_option(
         "--sheet", metavar="NAME", help="The sheet of a workbook, the file in a zip, or the key of JSON rows."
     ),
-    option("--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names, from 1."),
-    option("--one-series", is_flag=True, help="Join rows that an unused column seems to tell apart."),
-    option("--wide", is_flag=True, help="Each series has a column, or a row, of its own."),
-    option(
+    _file_option(
+        "--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names, from 1."
+    ),
+    _file_option("--one-series", is_flag=True, help="Join rows that an unused column seems to tell apart."),
+    _file_option("--wide", is_flag=True, help="Each series has a column, or a row, of its own."),
+    _file_option(
         "--order",
         type=click.Choice(["auto", "time", "file"]),
         default="auto",

@@ -1,22 +1,24 @@
 """The options that name a schema registry."""
 
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 from streamfilter.cli.connecting import FILE, secret
+from streamfilter.cli.help import REGISTRY
 from streamfilter.cli.options import Command, option, option_group
 from streamfilter.errors import InputError
 
+_option = partial(option, section=REGISTRY)
 _OPTIONS = option_group(
-    option("--schema-registry", metavar="URL", help="A schema registry with Confluent's API."),
-    option("--schema-registry-username", metavar="USER", help="Use basic authentication there."),
-    option(
+    _option("--schema-registry", metavar="URL", help="A schema registry with Confluent's API."),
+    _option("--schema-registry-username", metavar="USER", help="Use basic authentication there."),
+    _option(
         "--schema-registry-password-file", type=FILE, help="Or set STREAMFILTER_SCHEMA_REGISTRY_PASSWORD."
     ),
-    option("--schema-registry-ca", type=FILE, help="Trust the authorities in this PEM file there."),
-    option("--schema-registry-cert", type=FILE, help="The client's certificate there, for mutual TLS."),
-    option("--schema-registry-key", type=FILE, help="Its private key, if that is a separate file."),
-    option(
+    _option("--schema-registry-ca", type=FILE, help="Trust the authorities in this PEM file there."),
+    _option("--schema-registry-cert", type=FILE, help="The client's certificate there, for mutual TLS."),
+    _option("--schema-registry-key", type=FILE, help="Its private key, if that is a separate file."),
+    _option(
         "--schema-registry-key-password-file",
         type=FILE,
         help="Or set STREAMFILTER_SCHEMA_REGISTRY_KEY_PASSWORD.",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamfilter.cli.help import command
 from streamfilter.cli.options import engine_options, option, table_options
 from streamfilter.terminal import note
 
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, allow_dash=True, readable=False, path_type=Path)
 
 
-@click.command()
+@command(
+    "streamfilter run model.json new.csv --fields t,value,estimate,forecast -o results.csv",
+    "streamfilter run model.json growing.csv --state state.db -o results.jsonl",
+)
 @click.argument("model", type=_FILE)
 @click.argument("data", type=_FILE, required=False)
 @option("--state", type=_FILE, metavar="FILE.db", help="Keep the state here, so that the next run continues.")

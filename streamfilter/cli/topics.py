@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 from streamfilter.cli.connecting import duration, kafka_options, sizing_options
+from streamfilter.cli.help import command
 from streamfilter.cli.options import DATA_FILE, option, table_options
 from streamfilter.cli.registry import registry_options
 
 
-@click.command()
+@command("streamfilter send new.csv -b localhost:9092 --app shop")
 @click.argument("data", default="-", type=DATA_FILE)
 @kafka_options
 @sizing_options
@@ -35,7 +36,10 @@ def send(**given: Any) -> None:
         signal.signal(signal.SIGINT, before)
 
 
-@click.command()
+@command(
+    "streamfilter tail -b localhost:9092 --app shop --series 'pump-*'",
+    "streamfilter tail -b localhost:9092 --app shop --dead-letters --no-follow",
+)
 @kafka_options
 @registry_options
 @option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
@@ -61,7 +65,7 @@ def tail(last: int, from_beginning: bool, **given: Any) -> None:
         run(print_topic(last=None if from_beginning else last, **given))
 
 
-@click.command()
+@command("streamfilter state pump-1 -b localhost:9092 --app shop")
 @click.argument("series")
 @kafka_options
 @option("--reset", is_flag=True, help="Forget the state, so that the series starts afresh.")
@@ -75,7 +79,7 @@ async def state(**given: Any) -> None:
     await show_or_reset(**given)
 
 
-@click.command()
+@command("streamfilter publish model.json -b localhost:9092 --app shop")
 @click.argument("files", metavar="MODEL...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @kafka_options
 @sizing_options
@@ -91,7 +95,10 @@ async def publish(**given: Any) -> None:
     await publish_files(**given)
 
 
-@click.command()
+@command(
+    "streamfilter models -b localhost:9092 --app shop --history",
+    "streamfilter models pump-1 -b localhost:9092 --app shop --rollback",
+)
 @click.argument("series", nargs=-1)
 @kafka_options
 @option("--history", is_flag=True, help="Also list earlier versions.")

@@ -9,11 +9,12 @@ from typing import Any
 import click
 
 from streamfilter.cli.connecting import FILE, optional_kafka_options
+from streamfilter.cli.help import command
 from streamfilter.cli.options import option
 from streamfilter.cli.registry import registry_options
 
 
-@click.command()
+@command("streamfilter ui -b localhost:9092 --app shop", "streamfilter ui results.jsonl")
 @click.argument("results", metavar="[RESULTS_FILE]", type=FILE, required=False)
 # Not STREAMFILTER_HTTP: that opens a worker's metrics to the network, and must not open the readings too.
 @click.option(
@@ -37,7 +38,7 @@ def ui(results: Path | None, http: str | None, allow_host: tuple[str, ...], **gi
     """Show live charts, alerts and dead letters in a browser.
 
     The page is for the application that --app names, or for a RESULTS_FILE that `run` wrote or is still
-    writing. It only reads, and is served until Ctrl-C. Example: streamfilter ui results.jsonl
+    writing. It only reads, and is served until Ctrl-C.
     """
     beside = {name: given.pop(name) for name in ("alerts", "dead_letters", "model")}
     if results is None and any(beside.values()):

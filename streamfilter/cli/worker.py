@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from streamfilter.cli.connecting import duration, kafka_options, sizing_options
+from streamfilter.cli.help import command
 from streamfilter.cli.options import SOURCE_FILE, engine_options, fields_given, option
 from streamfilter.cli.registry import registry_options
 from streamfilter.errors import InputError
@@ -17,7 +18,10 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _SECONDS = click.FloatRange(1, 900)
 
 
-@click.command()
+@command(
+    "streamfilter worker -b localhost:9092 --app shop",
+    "streamfilter worker -b localhost:9092 --app shop --source source.toml",
+)
 @kafka_options
 @option("--source", type=SOURCE_FILE, help="Also make the observations from other topics, by this file.")
 @registry_options

@@ -1,8 +1,11 @@
 """Help answers at once, since nothing heavy is imported until it is used."""
 
+import re
+import shlex
 import subprocess
 import sys
 
+import click
 import pytest
 
 import offline
@@ -17,13 +20,42 @@ for arguments in [[], *([name] for name in program.list_commands(None))]:
     program.main([*arguments, "--help"], "streamfilter", standalone_mode=False)
 print(*{name.partition(".")[0] for name in sys.modules}, file=sys.stderr)
 """
+every_command = pytest.mark.parametrize("name", program.list_commands(None))
+
+
+def help_of(name):
+    command = program.get_command(None, name)
+    return command.get_help(click.Context(command, info_name=name, terminal_width=80))
+
+
+@every_command
+def test_help_has_examples_that_parse(name, monkeypatch):
+    section = re.search(r"^Examples?:\n((?:  .*\n)+)", help_of(name), re.MULTILINE)
+    assert section, "declare the command with streamfilter.cli.help.command(example)"
+    monkeypatch.setattr(click.Path, "convert", lambda self, value, *_: value)  # the files are made up
+    for example in section[1].splitlines():
+        first, second, *arguments = shlex.split(example)
+        assert (first, second) == ("streamfilter", name)
+        program.get_command(None, name).make_context(name, arguments)
+
+
+@every_command
+def test_help_lists_every_option_and_the_connection_last(name):
+    listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", help_of(name).partition("\nOptions:")[2], re.MULTILINE)
+    options = [each for each in program.get_command(None, name).params if isinstance(each, click.Option)]
+    assert len(listed) == 1 + sum(not each.hidden for each in options)  # with --help
+    connection = (
+        "--(bootstrap-server|app|input|max-idle|max-request-bytes|(tls|sasl|oauth|schema-registry).*)"
+    )
+    shared = [bool(re.fullmatch(connection, flag)) for flag in listed]
+    assert shared == sorted(shared)
 
 
 def test_no_help_imports_anything_heavy():
     done = subprocess.run([sys.executable, "-c", ALL_HELP], capture_output=True, text=True, check=True)
     assert "Usage: streamfilter fit" in done.stdout
     assert "Usage: streamfilter worker" in done.stdout
-    heavy = {"numpy", "numba", "scipy", "aiokafka", "asyncio", "msgspec", "pyarrow", "matplotlib"}
+    heavy = {"numpy", "numba", "scipy", "aiokafka", "asyncio", "msgspec", "pyarrow", "matplotlib", "tqdm"}
     assert heavy & set(done.stderr.split()) == set()
 
 
