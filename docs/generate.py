@@ -101,7 +101,7 @@ def commands_page() -> Lines:
     for name, command in commands.items():
         usage = " ".join(["streamfilter", name, *command.collect_usage_pieces(click.Context(command, root))])
         yield from (f"## {name}", f"`{usage}`", _prose(inspect.cleandoc(command.help)))
-        yield _fenced("text", "\n".join(command.examples))
+        yield "For example: " + ", or ".join(f"`{example}`" for example in command.examples) + "."
         shared = {title: group for title, (names, group) in groups.items() if name in names}
         if own := [row for row in rows[name] if not any(row in group for group in shared.values())]:
             yield _table(header, own)
