@@ -2,6 +2,7 @@
 
 COMMANDS = {
     "demo": "offline.commands.demo:demo",
+    "demo-feed": "offline.commands.demo:demo_feed",
     "samples": "offline.commands.demo:samples",
     "fit": "offline.commands.fit:fit",
     "refit": "offline.commands.fit:refit",

@@ -1,14 +1,21 @@
-"""`streamfilter demo` and `streamfilter samples`: the data that come with the program."""
+"""`streamfilter demo`, `samples` and `demo-feed`: the data that come with the program."""
 
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
+from streamfilter.cli.connecting import duration, kafka_options
 from streamfilter.cli.help import command
 from streamfilter.cli.options import option
 from streamfilter.terminal import note
+
+if TYPE_CHECKING:
+    from streamfilter.kafka.connection import Connection
+    from streamfilter.kafka.topics import App
 
 _WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 
@@ -40,3 +47,20 @@ def samples(folder: Path) -> None:
     from offline.demo.samples import write_samples
 
     note("wrote " + ", ".join(map(str, write_samples(folder))))
+
+
+@command("streamfilter demo-feed --topic metrics -b localhost:9092 --app demo")
+@option("--topic", help="Where to write. It is created if need be.  [default: NAME.telegraf]")
+@option("--duration", "seconds", type=duration, help="Stop after this long.  [default: at Ctrl-C]")
+@kafka_options
+def demo_feed(connection: "Connection", app: "App", topic: str | None, seconds: float | None) -> None:
+    """Write made-up Telegraf metrics to a topic, to try things on.
+
+    Six hosts report each second, and a new topic gets their last ten minutes at once. One host's load spikes,
+    a disk fills and a thermometer is dead. A topic that holds other messages is refused.
+    """
+    from offline.demo.telegraf import feed
+    from streamfilter.kafka.failures import run
+
+    with suppress(KeyboardInterrupt):
+        run(feed(connection, topic or f"{app.name}.telegraf", seconds))
