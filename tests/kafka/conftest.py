@@ -1,9 +1,17 @@
 import pytest
 
 from tests.kafka.pipeline import Pipeline
+from tests.kafka.proxy import Proxy
 
 
 @pytest.fixture
 def pipeline(broker, app_name, tmp_path):
     with Pipeline(broker, app_name, tmp_path) as pipeline:
         yield pipeline
+
+
+@pytest.fixture
+def proxy(cluster):
+    """Before the listener PROXIED of a module's own `cluster`."""
+    with Proxy(cluster.advertised_ports[1]["PROXIED"], cluster.ports[1]["PROXIED"]) as proxy:
+        yield proxy

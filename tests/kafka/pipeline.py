@@ -3,7 +3,6 @@
 import asyncio
 import json
 import random
-import threading
 from collections import Counter
 from contextlib import contextmanager
 
@@ -18,7 +17,7 @@ from streamfilter.kafka.worker.worker import Worker
 from streamfilter.model.document import Document, write_documents
 from streamfilter.monitor.metrics import Metrics
 from tests.kafka.judge import SECONDS, Judge
-from tests.kafka.processes import START_SECONDS, WorkerProcess, command, wait_for
+from tests.kafka.processes import START_SECONDS, WorkerProcess, command, in_background, wait_for
 
 
 def trend(obs_var=1.0, **keys):
@@ -125,9 +124,8 @@ class Pipeline:
     @contextmanager
     def load(self):
         """A few hundred messages a second, also while brokers are down."""
-        done = threading.Event()
 
-        def keep_sending():
+        def keep_sending(done):
             while not done.wait(0.03):
                 if len(self._producer) < 5000:
                     for key, value in self.readings(10):
@@ -135,13 +133,8 @@ class Pipeline:
                         self.sent += 1
                 self._producer.poll(0)
 
-        thread = threading.Thread(target=keep_sending)
-        thread.start()
-        try:
+        with in_background(keep_sending):
             yield
-        finally:
-            done.set()
-            thread.join()
         assert self._producer.flush(SECONDS) == 0
 
     def answered(self):

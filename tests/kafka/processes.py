@@ -4,9 +4,11 @@ import json
 import signal
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
+from contextlib import contextmanager
 
 from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
@@ -29,6 +31,19 @@ def wait_for(condition, what, seconds=RESUME_SECONDS):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
         time.sleep(0.05)
     return found
+
+
+@contextmanager
+def in_background(work):
+    """Run `work(done)` in a thread. The event is set at the end of the block, which then waits for it."""
+    done = threading.Event()
+    thread = threading.Thread(target=work, args=[done])
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def command(*arguments, **settings):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.kafka.pipeline import Pipeline
 from tests.kafka.processes import wait_for
-from tests.kafka.proxy import Moment, Proxy, Step
+from tests.kafka.proxy import Moment, Step
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
 
@@ -18,12 +18,6 @@ slow = pytest.mark.slow
 def cluster():
     with required(LocalCluster(listeners={"PROXIED": "PLAINTEXT"}, proxied=["PROXIED"])) as cluster:
         yield cluster
-
-
-@pytest.fixture
-def proxy(cluster):
-    with Proxy(cluster.advertised_ports[1]["PROXIED"], cluster.ports[1]["PROXIED"]) as proxy:
-        yield proxy
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """The whole loop on a real broker, while workers run."""
 
-import threading
 from collections import defaultdict
 from contextlib import contextmanager
 
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import streamfilter as sf
 from streamfilter.engine import warm_up
-from tests.kafka.processes import wait_for
+from tests.kafka.processes import in_background, wait_for
 from tests.offline.refit.running import decided, in_force, messages, refit
 from tests.offline.refit.series import level, walk, weekly
 
@@ -43,20 +42,14 @@ def coverage(results, fleet, names, first, stop):
 @contextmanager
 def trickle(pipeline, fleet, first, stop):
     """Readings keep coming during the block; those that are left follow it."""
-    done = threading.Event()
 
-    def send():
+    def send(done):
         for t in range(first, stop):
             done.wait(0.1)
             pipeline.produce(messages(fleet, t, t + 1))
 
-    thread = threading.Thread(target=send)
-    thread.start()
-    try:
+    with in_background(send):
         yield
-    finally:
-        done.set()
-        thread.join()
 
 
 def test_drifted_series_are_refit_and_their_intervals_hold_again(pipeline):

@@ -1,7 +1,6 @@
 """An application with a source, fed as Telegraf would: no key, and several readings in a message."""
 
 import json
-import threading
 import tomllib
 from collections import defaultdict
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ import msgpack
 from streamfilter.sources.source import Source
 from tests.kafka.judge import SECONDS
 from tests.kafka.pipeline import Pipeline, trend
-from tests.kafka.processes import START_SECONDS, wait_for
+from tests.kafka.processes import START_SECONDS, in_background, wait_for
 
 RULES = """
 series = "{tags.host}/{name}/{field}"
@@ -77,19 +76,13 @@ class SourcePipeline(Pipeline):
 
     @contextmanager
     def load(self, **how):
-        done = threading.Event()
 
-        def keep_sending():
+        def keep_sending(done):
             while not done.wait(0.1):
                 self.scatter(1, **how)
 
-        thread = threading.Thread(target=keep_sending)
-        thread.start()
-        try:
+        with in_background(keep_sending):
             yield
-        finally:
-            done.set()
-            thread.join()
 
     def passed_on(self):
         return self.judge.count(self.app.input)

@@ -11,7 +11,7 @@ from streamfilter.errors import InputError
 from streamfilter.kafka.worker.source.observations import SourceOutput
 from tests.kafka.cuts import cut_back, log_sizes
 from tests.kafka.processes import START_SECONDS, wait_for
-from tests.kafka.proxy import Moment, Proxy, Step
+from tests.kafka.proxy import Moment, Step
 from tests.kafka.worker.source.support import SourcePipeline, passing
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
@@ -26,12 +26,6 @@ def cluster():
         LocalCluster(listeners={"PROXIED": "PLAINTEXT"}, proxied=["PROXIED"], settings=settings)
     ) as cluster:
         yield cluster
-
-
-@pytest.fixture
-def proxy(cluster):
-    with Proxy(cluster.advertised_ports[1]["PROXIED"], cluster.ports[1]["PROXIED"]) as proxy:
-        yield proxy
 
 
 @pytest.fixture
