@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self, TypeAlias
 
 from streamfilter.engine.decode.messages import ABSENT
@@ -20,6 +21,7 @@ STAR = "*"
 FIELD = "field"  # the name that a star matched
 _ROOTS = {"key": KEY, "topic": TOPIC}
 _BARE = ("value",)  # names a message that is a bare number
+_LEFT_OUT = object()
 _TOKEN = re.compile(r"\{\{|\}\}|\{[^{}]*\}|[{}]|[^{}]+")
 
 
@@ -87,15 +89,17 @@ class Path:
 
 @dataclass(frozen=True)
 class Template:
-    """Text with paths in braces. `{{` and `}}` are the braces themselves."""
+    """Text with paths in braces. `{{` and `}}` are the braces themselves, and `{path?}` may be absent."""
 
     text: str
     parts: tuple[str | Path, ...]
+    optional: frozenset[Path] = frozenset()
 
     @classmethod
     def parse(cls, text: Any) -> Self:
         require_text("series", text, MAX_KEY_BYTES)
         parts: list[str | Path] = []
+        optional = set()
         for token in _TOKEN.findall(text):
             if token in ("{", "}"):
                 raise InputError(
@@ -105,10 +109,15 @@ class Template:
             if token in ("{{", "}}"):
                 parts.append(token[0])
             elif token.startswith("{"):
-                parts.append(Path.parse(token[1:-1].strip(), "a path in series"))
+                inner = token[1:-1].strip()
+                parts.append(path := Path.parse(inner.removesuffix("?"), "a path in series"))
+                if inner.endswith("?"):
+                    optional.add(path)
             else:
                 parts.append(token)
-        return cls(text, tuple(parts))
+        if optional and optional.issuperset(part for part in parts if part != "/"):
+            raise InputError(f"series is {quoted(text)}, which could be empty; remove a ?")
+        return cls(text, tuple(parts), frozenset(optional))
 
     @property
     def paths(self) -> list[Path]:
@@ -117,23 +126,44 @@ class Template:
     def around_field(self) -> tuple["Template", "Template"]:
         """What comes before `{field}`, and what comes after it."""
         at = next(at for at, part in enumerate(self.parts) if isinstance(part, Path) and part.text == FIELD)
-        return Template(self.text, self.parts[:at]), Template(self.text, self.parts[at + 1 :])
+        return replace(self, parts=self.parts[:at]), replace(self, parts=self.parts[at + 1 :])
 
     def renderer(self) -> Callable[[Any, Scope], str]:
         """Its result raises InputError for a record that lacks a part."""
-        pattern = "".join(
-            ["%s" if isinstance(part, Path) else part.replace("%", "%%") for part in self.parts]
-        )
-        finders = [(path, path.finder()) for path in self.paths]
+        pattern, finders = "", []
+        for before, part in pairwise(["", *self.parts]):
+            if not isinstance(part, Path):
+                pattern += part.replace("%", "%%")
+            elif part in self.optional:
+                slash = "/" if isinstance(before, str) and before.endswith("/") else ""
+                pattern = pattern.removesuffix(slash) + "%s"
+                finders.append((part, _optional_finder(part, slash)))
+            else:
+                pattern += "%s"
+                finders.append((part, part.finder()))
 
         def render(item: Any, scope: Scope) -> str:
             texts = []
             for path, find in finders:
                 found = find(item, scope)
-                texts.append(found if found and type(found) is str else _as_text(found, path, item))
+                if found is not _LEFT_OUT:
+                    texts.append(found if found and type(found) is str else _as_text(found, path, item))
+                else:
+                    texts.append("")
             return pattern % tuple(texts)
 
         return render
+
+
+def _optional_finder(path: Path, slash: str) -> Finder:
+    """An absent part takes the slash before it along."""
+    find = path.finder()
+
+    def find_text(item: Any, scope: Scope) -> Any:
+        found = find(item, scope)
+        return _LEFT_OUT if found in (ABSENT, None, "") else slash + _as_text(found, path, item)
+
+    return find_text
 
 
 def _as_text(found: Any, path: Path, item: Any) -> str:

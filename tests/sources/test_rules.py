@@ -180,3 +180,23 @@ def test_a_decimal_in_base64_is_refused_with_the_cure():
 def test_text_that_may_be_a_decimal_in_base64_can_name_a_series():
     rules = 'series = "{id}"\nwhere = { id = "2048" }\nfields = { t = "at", y = "kw" }'
     assert read(rules, change_event(kw=2.5)) == ([("2048", {"t": 17, "y": 2.5})], None)
+
+
+@pytest.mark.parametrize(
+    ("series", "ids"),
+    [
+        ("{host}/{disk?}/{field}", ["a/sda/x", "a/x", "a/x", "a/0/x"]),
+        ("{field}/{disk?}%", ["x/sda%", "x%", "x%", "x/0%"]),
+        ("{disk?}{field}", ["sdax", "x", "x", "0x"]),
+    ],
+)
+def test_an_optional_part_is_left_out_with_its_slash(series, ids):
+    rules = Rules(Source.from_dict({"series": series, "fields": {"y": "v.*"}}))
+    messages = [
+        {"host": "a", "v": {"x": 1}} | more for more in ({"disk": "sda"}, {}, {"disk": ""}, {"disk": 0})
+    ]
+    assert [rules.readings("t", None, json.dumps(each).encode(), 0).keys for each in messages] == [
+        [name.encode()] for name in ids
+    ]
+    with pytest.raises(InputError, match="could be empty"):
+        Source.from_dict({"series": "{host?}/{disk?}"})
