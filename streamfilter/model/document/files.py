@@ -12,6 +12,9 @@ from streamfilter.model.model import Model, with_names
 from streamfilter.model.saving import (
     write_encoded,
 )
+from streamfilter.text import quoted
+
+OVERRIDE = "override"
 
 
 def read_documents(path: str | os.PathLike[str]) -> list[Document]:
@@ -25,11 +28,34 @@ def read_documents(path: str | os.PathLike[str]) -> list[Document]:
     place = ""
     try:
         for place, keys in parse_file(Path(path).read_bytes(), Path(path).suffix):
-            documents.append(Document.from_dict(keys))
+            documents += _with_overrides(keys)
             place = ""
     except InputError as error:
         raise type(error)(f"{path}{place}: {error}") from None
     return documents
+
+
+def _with_overrides(keys: object) -> list[Document]:
+    """The document, and for each id or pattern of an `[[override]]` a copy with that table's keys."""
+    if not isinstance(keys, dict) or OVERRIDE not in keys:
+        return [Document.from_dict(keys)]
+    common = {key: value for key, value in keys.items() if key != OVERRIDE}
+    first, tables = Document.from_dict(common), keys[OVERRIDE]
+    documents = {first.series: first}
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError("override is no list of tables; begin each with the line [[override]]")
+    for number, table in enumerate(tables, 1):
+        try:
+            if not (names := table.get("series")):
+                raise InputError('it has no series; add ids or patterns, such as series = ["*/used"]')
+            for name in names if isinstance(names, list) else [names]:
+                own = common | table | {"series": name}
+                document = Document.from_dict({key: own[key] for key in own if table.get(key) is not False})
+                if documents.setdefault(document.series, document) is not document:
+                    raise InputError(f"series {quoted(name)} has a model already; name it in one place")
+        except InputError as error:
+            raise type(error)(f"override {number}: {error}") from None
+    return list(documents.values())
 
 
 def write_documents(path: str | os.PathLike[str], documents: Iterable[Document]) -> None:
