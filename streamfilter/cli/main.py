@@ -15,6 +15,7 @@ import click
 from streamfilter.errors import InputError, NumericalError
 
 COMMANDS = {
+    "init": "streamfilter.cli.init:init",
     "run": "streamfilter.cli.run:run",
     "publish": "streamfilter.cli.topics:publish",
     "worker": "streamfilter.cli.worker:worker",

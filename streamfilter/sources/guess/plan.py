@@ -1,0 +1,120 @@
+"""Which series get which model: one for most, and patterns for those of another pace or nature."""
+
+import fnmatch
+import glob
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+from streamfilter.sources.guess.counters import Nature, nature_of
+from streamfilter.sources.guess.guess import Guess
+from streamfilter.sources.guess.pace import Pace, find_paces
+
+_MOST_APART = 200  # series that are judged one by one, where nothing in their ids says what they measure
+
+
+class Treatment(NamedTuple):
+    pace: Pace
+    counter: bool
+
+
+class Metric(NamedTuple):
+    """What some series measure, with patterns for its `kind`, its `field` and both."""
+
+    name: str
+    context: str
+    by_kind: str
+    by_field: str
+    by_both: str
+
+
+@dataclass
+class Plan:
+    """`usual` serves every series that no pattern of `others` does."""
+
+    usual: Treatment
+    others: dict[Treatment, list[str]]
+    treatments: dict[str, Treatment]  # by series
+    metrics: dict[str, Metric]  # by series
+    natures: dict[Metric, Nature]
+
+
+def plan_models(guess: Guess) -> Plan:
+    series, metrics = guess.trial.series, _metrics(guess)
+    members: dict[Metric, list[str]] = defaultdict(list)
+    for name, metric in metrics.items():
+        members[metric].append(name)
+    paces = find_paces([[series[name][0] for name in names] for names in members.values()])
+    natures = {
+        metric: nature_of(metric.name, metric.context, [series[name][1] for name in names])
+        for metric, names in members.items()
+    }
+    treatments = {
+        name: Treatment(pace, natures[metric] is Nature.COUNTER)
+        for (metric, names), pace in zip(members.items(), paces, strict=True)
+        for name in names
+    }
+    # A series that is new later on is taken for a gauge.
+    usual = Treatment(Counter(each.pace for each in treatments.values()).most_common(1)[0][0], counter=False)
+    if set(treatments.values()) == {usual._replace(counter=True)}:
+        usual = usual._replace(counter=True)
+    return Plan(usual, _patterns(treatments, metrics, usual), treatments, metrics, natures)
+
+
+def _pattern(parts: list[str | None]) -> str:
+    """None stands for any text."""
+    kept = [part for at, part in enumerate(parts) if part is not None or at == 0 or parts[at - 1] is not None]
+    return "/".join("*" if part is None else glob.escape(part) for part in kept)
+
+
+def _metrics(guess: Guess) -> dict[str, Metric]:
+    numbers, series = guess.numbers, guess.trial.series
+    read, found = set(numbers.columns), {}
+    for row in guess.sample.rows:
+        present = [part for part in guess.parts if part.column in row]
+        texts = [str(row[part.column]) for part in present]
+        kinds = [text if part.is_kind else None for part, text in zip(present, texts, strict=True)]
+        kind = "/".join(filter(None, kinds))
+        for column in read.intersection(row) if numbers.starred else ():
+            field = numbers.field(column)
+            if (name := "/".join([*texts, field])) not in found:
+                patterns = map(_pattern, ([*kinds, None], [None, field], [*kinds, field]))
+                found[name] = Metric(field, kind or column.name, *patterns)
+        if kind and not numbers.starred and (name := "/".join(texts)) not in found:
+            found[name] = Metric(f"{kind}" if len(present) > 1 else name, "", *[_pattern(kinds)] * 3)
+    return {name: found.get(name) or _metric_of_id(name, numbers.path.name, len(series)) for name in series}
+
+
+def _metric_of_id(series: str, number: str, count: int) -> Metric:
+    """As an MQTT topic, an id may end in what it measures."""
+    if number.lower() not in ("value", "val", "v", "y", "*"):
+        return Metric(number, "", "*", "*", "*")
+    before, _, last = series.rpartition("/")
+    if count <= _MOST_APART:
+        return Metric(last, before, *[glob.escape(series)] * 3)
+    return Metric(last, "", *[_pattern([None, last])] * 3) if before else Metric(number, "", "*", "*", "*")
+
+
+def _patterns(
+    treatments: dict[str, Treatment], metrics: dict[str, Metric], usual: Treatment
+) -> dict[Treatment, list[str]]:
+    """For each series, the widest pattern that takes in none of another treatment."""
+
+    @cache
+    def is_safe(pattern: str, treatment: Treatment) -> bool:
+        matches = re.compile(fnmatch.translate(pattern)).match
+        return pattern != "*" and not any(map(matches, rivals(treatment)))
+
+    @cache
+    def rivals(treatment: Treatment) -> list[str]:
+        return [name for name, other in treatments.items() if other != treatment]
+
+    found: dict[Treatment, dict[str, None]] = defaultdict(dict)
+    for name, treatment in treatments.items():
+        if treatment != usual:
+            metric = metrics[name]
+            wide = [metric.by_kind] * (not treatment.counter) + [metric.by_field, metric.by_both]
+            found[treatment][next((each for each in wide if is_safe(each, treatment)), name)] = None
+    return {treatment: sorted(patterns) for treatment, patterns in found.items()}
