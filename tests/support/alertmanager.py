@@ -11,9 +11,12 @@ from tests.support.broker import free_port
 
 
 class Alertmanager:
-    """With the Compose stack's configuration. It tells the `webhook`, if there is one."""
+    """With the Compose stack's configuration. It tells the `webhook`, if there is one.
 
-    def __init__(self, folder, webhook=None):
+    With `web`, its web configuration, it may want TLS and a login, and cannot be asked what fires.
+    """
+
+    def __init__(self, folder, webhook=None, web=""):
         self.port, self._folder = free_port(), folder
         self.url = f"http://127.0.0.1:{self.port}"
         config = (DEPLOY / "alertmanager/alertmanager.yml").read_text()
@@ -21,6 +24,8 @@ class Alertmanager:
             config = config.replace("interval: 10s", "interval: 1s")
             config += f"    webhook_configs: [{{url: '{webhook}'}}]\n"
         (folder / "alertmanager.yml").write_text(config)
+        (folder / "web.yml").write_text(web)
+        self._ready = (200, 400) if web else (200,)
 
     def __enter__(self):
         self.start()
@@ -35,10 +40,11 @@ class Alertmanager:
             f"--config.file={self._folder / 'alertmanager.yml'}",
             f"--storage.path={self._folder / 'alertmanager'}",
             f"--web.listen-address=127.0.0.1:{self.port}",
+            f"--web.config.file={self._folder / 'web.yml'}",
             "--cluster.listen-address=",
         ]
         self._process = subprocess.Popen(line, stderr=subprocess.DEVNULL)
-        wait_for(lambda: http_get(self.port, "/-/ready")[0] == 200, "Alertmanager to be ready")
+        wait_for(lambda: http_get(self.port, "/-/ready")[0] in self._ready, "Alertmanager to be ready")
 
     def kill(self):
         self._process.kill()
@@ -55,11 +61,15 @@ class Alertmanager:
 
 
 class Webhook(ThreadingHTTPServer):
-    """Answers with each of `failures` first. `accepted` has the headers and body of every other request."""
+    """Answers with each of `failures` first. `accepted` has the headers and body of every other request.
 
-    def __init__(self, failures=()):
+    `refusal` gives the status for a body that is never to be accepted.
+    """
+
+    def __init__(self, failures=(), refusal=lambda body: None):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.failures, self.accepted = list(failures), []
+        self.refusal = refusal
         self.url = f"http://127.0.0.1:{self.server_port}/hook/hidden?key=1"
 
     def __enter__(self):
@@ -77,7 +87,7 @@ class Webhook(ThreadingHTTPServer):
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = self.server.failures.pop(0) if self.server.failures else 204
+        status = self.server.failures.pop(0) if self.server.failures else self.server.refusal(body) or 204
         if status == 204:
             self.server.accepted.append((self.headers, body))
         if status:  # 0 hangs up

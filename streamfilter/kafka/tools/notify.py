@@ -65,7 +65,8 @@ class _Partition:
     ) -> None:
         self._connection, self._receiver, self._group = connection, receiver, group
         self._place = topic, number
-        self._delivered: int | None = None  # all below this offset
+        self._delivered: int | None = None  # all below this offset, unless they were refused
+        self._refused_from: int | None = None  # the first of those refused since any was accepted
 
     async def run(self, outage: Outage) -> None:
         backoff, settings = Backoff(outage), self._connection.settings
@@ -83,7 +84,7 @@ class _Partition:
     async def _partitions(self, client: Client) -> int:
         count = (await partition_counts(client, self._place[:1])).get(self._place[0], 0)
         if self._place[1] >= count:
-            self._delivered = 0  # a topic that comes back is a new one
+            self._delivered, self._refused_from = 0, None  # a topic that comes back is a new one
         return count
 
     async def _resume(self, client: Client, offset: GroupOffset) -> int:
@@ -110,18 +111,28 @@ class _Partition:
         renew_at = -math.inf
         while True:
             await reader.fetch()
-            await self._receiver.deliver(self._notices(reader.take(_SLICE)))
+            await self._deliver(self._notices(reader.take(_SLICE)))
             if reader.position != self._delivered or time.monotonic() > renew_at:
                 self._delivered = reader.position
-                await offset.write(reader.position)
+                await offset.write(reader.position if self._refused_from is None else self._refused_from)
                 renew_at = time.monotonic() + _RENEW_SECONDS
             backoff.reset()
 
-    def _notices(self, records: Iterable[Record]) -> list[Notice]:
-        notices = []
+    async def _deliver(self, notices: dict[int, Notice]) -> None:
+        """A receiver may refuse every alert. So a restart tries again those after the last that it took."""
+        refused = {notice.origin for notice in await self._receiver.deliver(list(notices.values()))}
+        for offset, notice in notices.items():
+            if notice.origin not in refused:
+                self._refused_from = None
+            elif self._refused_from is None:
+                self._refused_from = offset
+
+    def _notices(self, records: Iterable[Record]) -> dict[int, Notice]:
+        """By offset."""
+        notices = {}
         for record in records:
             if notice := read_notice(record, *self._place):
-                notices.append(notice)
+                notices[record.offset] = notice
             else:
                 log.warning("offset %d of %s-%d is no alert: passing over it", record.offset, *self._place)
         return notices

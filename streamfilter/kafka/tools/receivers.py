@@ -3,7 +3,9 @@
 import asyncio
 import base64
 import http.client
+import logging
 import re
+import ssl
 import time
 import urllib.request
 from abc import ABC, abstractmethod
@@ -22,11 +24,17 @@ from streamfilter.terminal import printable
 from streamfilter.tls import client_context
 from streamfilter.web import host_of, opener_for
 
+log = logging.getLogger(__name__)
+
 REQUEST_SECONDS = 10
 _API = "/api/v2/alerts"
 _PER_REQUEST = 200
+_CLOCK_SLACK_SECONDS = 5
+_SHOWN_BYTES = 2000  # of a refused alert
 _RESENDS_MISSED = 4  # before Alertmanager lets an alert end; Prometheus allows as many
-_REFUSED = "check --username, and the secret in STREAMFILTER_NOTIFY_SECRET or --secret-file"
+#: These answers are about what a request holds. Any other may pass, or would meet every alert alike.
+_BAD_CONTENT = (400, 413, 422)
+_LOGIN_CURE = "check --username, and the secret in STREAMFILTER_NOTIFY_SECRET or --secret-file"
 
 
 class Endpoint:
@@ -42,6 +50,12 @@ class Endpoint:
             raise InputError(f"--{flag} takes one http:// or https:// address; a user goes in --username")
         if username and not secret:
             raise InputError("--username needs its password, in STREAMFILTER_NOTIFY_SECRET or --secret-file")
+        if username and ":" in username:
+            raise InputError(
+                "--username cannot hold a colon; the password goes in STREAMFILTER_NOTIFY_SECRET"
+            )
+        if ca and urlsplit(url).scheme != "https":
+            raise InputError(f"--receiver-ca is for TLS, so --{flag} needs an https:// address")
         self.url, self.name, self._flag = url, urlsplit(url).netloc, flag
         self._opener = opener_for(host, client_context(ca, None, None, None, "receiver"))
         self._headers = {"Content-Type": "application/json", "User-Agent": "streamfilter"}
@@ -53,26 +67,37 @@ class Endpoint:
                 raise InputError("the token has a space or a character that a header cannot hold: check it")
             self._headers["Authorization"] = f"Bearer {secret}"
 
-    async def post(self, body: bytes, headers: dict[str, str] | None = None) -> None:
-        """Returns once it has been accepted, however long that takes."""
+    async def post(self, body: bytes, headers: dict[str, str] | None = None) -> str | None:
+        """Tries for as long as it takes. Returns None once it is accepted, or the answer that refuses it."""
         request = urllib.request.Request(self.url, body, self._headers | (headers or {}))
         backoff = Backoff()
-        while problem := await asyncio.to_thread(self._send, request):
-            await backoff.after(ConnectionError(problem), f"delivering to {self.name}")
+        while True:
+            status, answer = await asyncio.to_thread(self._send, request)
+            if 200 <= status < 300:
+                return None
+            if status in _BAD_CONTENT:
+                return answer
+            await self.pause(backoff, answer)
 
-    def _send(self, request: urllib.request.Request) -> str | None:
+    async def pause(self, backoff: Backoff, problem: str) -> None:
+        await backoff.after(ConnectionError(problem), f"delivering to {self.name}")
+
+    def _send(self, request: urllib.request.Request) -> tuple[int, str]:
+        """The status, or 0 without one, and what to tell of it."""
         try:
             with self._opener.open(request, timeout=REQUEST_SECONDS) as reply:
                 status, text = reply.status, reply.read(200)
         except (OSError, http.client.HTTPException) as error:
-            return f"no answer ({printable(str(getattr(error, 'reason', error)))})"
-        if 200 <= status < 300:
-            return None
+            reason = getattr(error, "reason", error)
+            if isinstance(reason, ssl.SSLCertVerificationError):
+                cure = "name its authority with --receiver-ca, and use a host name that it lists"
+                return 0, f"its certificate is not trusted ({reason.verify_message}): {cure}"
+            return 0, f"no answer ({printable(str(reason))})"
         if status in (401, 403):
-            return f"HTTP {status}: {_REFUSED}"
+            return status, f"HTTP {status}: {_LOGIN_CURE}"
         if status < 400 or status in (404, 405):
-            return f"HTTP {status}: check the address in --{self._flag}"
-        return f"HTTP {status} {printable(text.decode(errors='replace').strip())}".strip()
+            return status, f"HTTP {status}: check the address in --{self._flag}"
+        return status, f"HTTP {status} {printable(text.decode(errors='replace').strip())}".strip()
 
 
 class Receiver(ABC):
@@ -80,16 +105,26 @@ class Receiver(ABC):
         self.endpoint = endpoint
 
     @abstractmethod
-    async def deliver(self, notices: Sequence[Notice]) -> None:
-        """In order. Returns once all have been accepted."""
+    async def deliver(self, notices: Sequence[Notice]) -> list[Notice]:
+        """In order. Returns those that were refused, once all others have been accepted."""
+
+    def _report(self, notice: Notice, answer: str) -> None:
+        record = printable(notice.text[:_SHOWN_BYTES].decode(errors="replace"))
+        log.error(
+            "%s refused the alert %s (%s); going on: %s", self.endpoint.name, notice.origin, answer, record
+        )
 
 
 class Webhook(Receiver):
     """Gets each record as it is, in a request of its own."""
 
-    async def deliver(self, notices: Sequence[Notice]) -> None:
+    async def deliver(self, notices: Sequence[Notice]) -> list[Notice]:
+        refused = []
         for notice in notices:
-            await self.endpoint.post(notice.text, {"Idempotency-Key": notice.origin})
+            if answer := await self.endpoint.post(notice.text, {"Idempotency-Key": notice.origin}):
+                self._report(notice, answer)
+                refused.append(notice)
+        return refused
 
 
 class Alertmanager(Receiver):
@@ -102,12 +137,14 @@ class Alertmanager(Receiver):
         self._firing = Firing()
         self._turn = asyncio.Lock()  # or a repeat could overtake the end of its alert
 
-    async def deliver(self, notices: Sequence[Notice]) -> None:
+    async def deliver(self, notices: Sequence[Notice]) -> list[Notice]:
+        refused = []
         for some in _requests(notices):
             async with self._turn:
-                await self._post(some)
+                refused += await self._post(some)
                 for notice in some:
                     self._firing.take(notice)
+        return refused
 
     async def keep_firing(self) -> None:
         """Runs until it is cancelled."""
@@ -117,13 +154,31 @@ class Alertmanager(Receiver):
                 async with self._turn:
                     await self._post([one for one in some if self._firing.get(one.incident) is one])
 
-    async def _post(self, notices: list[Notice]) -> None:
+    async def _post(self, notices: list[Notice]) -> list[Notice]:
+        """Returns the refused ones. An answer does not name them, so a refused request is sent in halves."""
+        if not notices or not (answer := await self._post_in_time(notices)):
+            return []
+        if await self._until_it_takes_any():
+            return await self._post(notices)
+        if half := len(notices) // 2:
+            return await self._post(notices[:half]) + await self._post(notices[half:])
+        self._report(notices[0], answer)
+        return notices
+
+    async def _post_in_time(self, notices: list[Notice]) -> str | None:
         """Again if it took long, since the ends that it named may have passed by then."""
-        while notices:
+        while True:
             now = time.time()
-            await self.endpoint.post(msgspec.json.encode([self._alert(one, now) for one in notices]))
-            if time.time() - now < max(self._resend_seconds, REQUEST_SECONDS):
-                break
+            answer = await self.endpoint.post(msgspec.json.encode([self._alert(one, now) for one in notices]))
+            if answer or time.time() - now < max(self._resend_seconds, REQUEST_SECONDS):
+                return answer
+
+    async def _until_it_takes_any(self) -> bool:
+        """Returns whether it had to wait. No alert is to blame if an empty list is refused too."""
+        backoff = Backoff()
+        while answer := await self.endpoint.post(b"[]"):
+            await self.endpoint.pause(backoff, f"{answer}: check the address in --alertmanager")
+        return backoff.failing
 
     def _alert(self, notice: Notice, now: float) -> dict[str, Any]:
         """A reading's time may be a step number or long past, so these times are the records'."""
@@ -133,7 +188,9 @@ class Alertmanager(Receiver):
             opening, starts, ends = notice, written, now + _RESENDS_MISSED * self._resend_seconds
         else:  # the message that an alert is over should still say what it was about
             opening = self._firing.get(notice.incident, notice)
-            starts, ends = min(opening.timestamp_ms / 1000, now), now
+            # An end that is still to come by Alertmanager's clock would not replace a later one.
+            ends = min(written, now - _CLOCK_SLACK_SECONDS)
+            starts = min(opening.timestamp_ms / 1000, ends)
         facts = {
             name: str(value)
             for name, value in opening.fields.items()

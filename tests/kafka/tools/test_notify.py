@@ -1,17 +1,23 @@
 """`streamfilter notify`, between a real broker and a real Alertmanager or a webhook."""
 
+import asyncio
 import json
 import os
 import subprocess
+import time
 from contextlib import contextmanager
 
 import click
+import msgspec
 import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from streamfilter.errors import InputError
+from streamfilter.kafka.alerts import Notice
+from streamfilter.kafka.tools import receivers
 from tests.kafka.processes import PROGRAM, command, wait_for
 from tests.support.alertmanager import Alertmanager, Webhook
+from tests.support.certificates import issue_certificates
 
 ODD = '007 "ü" {{ .x }} <b>\n'
 
@@ -42,10 +48,10 @@ def notify(pipeline, *arguments, **variables):
         print(path.read_text())
 
 
-def until_committed(pipeline, receiver):
+def until_committed(pipeline, receiver, ends=None):
     group = f"{pipeline.app.name}:{receiver}"
     consumer = Consumer({"bootstrap.servers": pipeline.connection.bootstrap_server, "group.id": group})
-    ends = pipeline.judge.ends(pipeline.app.alerts)
+    ends = ends or pipeline.judge.ends(pipeline.app.alerts)
     places = [TopicPartition(pipeline.app.alerts, number) for number in ends]
     wait_for(lambda: {p.partition: p.offset for p in consumer.committed(places, 30)} == ends, "the offsets")
     consumer.close()
@@ -109,6 +115,78 @@ def test_alertmanager_shows_what_fires_whichever_of_the_two_restarts(pipeline, t
         assert ended["annotations"]["limit"] == "90.0"
 
 
+@pytest.mark.kafka
+def test_a_refused_alert_is_logged_and_holds_up_no_other(pipeline):
+    pipeline.judge.create(pipeline.app.alerts, 1)
+    write(pipeline, *map(alert, ["a", "400", "b", "413", "422"]))
+    with Webhook(refusal=lambda body: body["series"].isdigit() and int(body["series"])) as hook:
+        with notify(pipeline, "--webhook", hook.url) as log:
+            until_committed(pipeline, "webhook", {0: 3})
+        errors = [line for line in log.read_text().splitlines() if " error " in line]
+        for line, (offset, status) in zip(errors, [(1, "400"), (3, "413"), (4, "422")], strict=True):
+            assert f"{pipeline.app.alerts}-0-{offset} (HTTP {status})" in line
+            assert json.dumps(alert(status)) in line
+        hook.refusal = lambda _: (
+            None
+        )  # it was the receiver's fault, and those since the last success come again
+        with notify(pipeline, "--webhook", hook.url):
+            until_committed(pipeline, "webhook")
+    assert [body["series"] for body in hook.bodies()] == ["a", "b", "413", "422"]
+
+
+@pytest.mark.kafka
+def test_of_a_refused_request_only_the_alert_to_blame_is_left_out(pipeline):
+    """Alertmanager finds fault with no alert that is made here, but a proxy before it may."""
+    pipeline.judge.create(pipeline.app.alerts, 1)
+    write(pipeline, *map(alert, ["a", "b", "huge", "c", "d"]))
+    with (
+        Webhook(refusal=lambda body: "huge" in str(body) and 413) as proxy,
+        notify(pipeline, "--alertmanager", f"http://127.0.0.1:{proxy.server_port}") as log,
+    ):
+        until_committed(pipeline, "alertmanager")
+    assert [one["labels"]["series"] for body in proxy.bodies() for one in body] == ["a", "b", "c", "d"]
+    assert log.read_text().count("refused the alert") == 1
+
+
+@pytest.mark.kafka
+def test_alertmanager_with_tls_and_a_login_gets_the_alert_once_all_is_set_right(pipeline, tmp_path):
+    issue_certificates(tmp_path)
+    bcrypt_of_s3cret = "$2b$04$qNfNMgJlzfIQqGk5/Jl8kuR046FcDe6.8p1LI6aCgdm94pRBvfJiS"
+    web = f"""
+        tls_server_config: {{cert_file: {tmp_path}/broker.crt, key_file: {tmp_path}/broker.key}}
+        basic_auth_users: {{me: '{bcrypt_of_s3cret}'}}
+    """
+    pipeline.judge.create(pipeline.app.alerts, 1)
+    write(pipeline, alert("a"))
+    with Webhook() as hook, Alertmanager(tmp_path, hook.url, web) as manager:
+        secure = manager.url.replace("http:", "https:")
+        trusting = [secure, "--receiver-ca", tmp_path / "ca.crt", "--username", "me"]
+        for arguments, cure in (
+            ([manager.url], "HTTPS server.: check the address in --alertmanager"),
+            ([secure], "name its authority with --receiver-ca"),
+            (trusting, "HTTP 401: check --username"),
+        ):
+            with notify(pipeline, "--alertmanager", *arguments, STREAMFILTER_NOTIFY_SECRET="wrong") as log:
+                wait_for(lambda cure=cure, log=log: cure in log.read_text(), cure)
+        with notify(pipeline, "--alertmanager", *trusting, STREAMFILTER_NOTIFY_SECRET="s3cret"):
+            wait_for(hook.bodies, "Alertmanager to tell of it")
+    assert hook.bodies()[0]["alerts"][0]["labels"]["series"] == "a"
+
+
+def test_an_alert_ends_although_alertmanager_s_clock_is_a_little_behind(tmp_path):
+    def post(*notices, ahead):
+        body = [receiver._alert(one, time.time() + ahead) for one in notices]
+        assert asyncio.run(receiver.endpoint.post(msgspec.json.encode(body))) is None
+
+    with Alertmanager(tmp_path) as manager:
+        receiver = receivers.Alertmanager(receivers.Endpoint(manager.url, "", None, None, None), "app", 3600)
+        now_ms = int(1000 * time.time())
+        post(Notice(alert("a"), b"", now_ms - 60_000, ""), ahead=3)
+        assert manager.firing()
+        post(Notice(alert("a", state="resolved"), b"", now_ms + 3000, ""), ahead=3)
+        assert not manager.firing()
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -117,6 +195,8 @@ def test_alertmanager_shows_what_fires_whichever_of_the_two_restarts(pipeline, t
         (["--webhook", "127.0.0.1:80"], "takes one http"),
         (["--alertmanager", "http://me:pw@127.0.0.1"], "a user goes in --username"),
         (["--webhook", "http://127.0.0.1", "--username", "me"], "needs its password"),
+        (["--webhook", "http://127.0.0.1", "--username", "a:b", "--secret-file", __file__], "a colon"),
+        (["--webhook", "http://127.0.0.1", "--receiver-ca", __file__], "needs an https"),
     ],
 )
 def test_a_wrong_receiver_is_refused_before_any_connection(arguments, words):
