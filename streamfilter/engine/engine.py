@@ -239,16 +239,19 @@ class Engine:
         """The alerts that have fired or resolved since the last call, in order. Store them with `changes`."""
         return self._watch.take()
 
-    def check_alerts(self, now_ms: int | None = None, since_ms: int = -1) -> None:
+    def check_alerts(
+        self, now_ms: int | None = None, since_ms: int = -1, clock_ms: int | None = None
+    ) -> None:
         """Find the alerts that no reading brings: silent series, and the ends of what no model asks for.
 
         Args:
             now_ms: The time, on the scale of the records' timestamps. In a backlog give the last record's.
                 Without it, as at the end of a file, series are set against the one with the newest time.
             since_ms: No silence begins before this, such as the moment when the host began to listen.
+            clock_ms: The wall clock, where `now_ms` is a record's. No timestamp counts as later than this.
         """
         self._follow_catalog()
-        self._watch.check(now_ms, since_ms)
+        self._watch.check(now_ms, since_ms, clock_ms)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
@@ -387,13 +390,14 @@ def _rejections(problems: Problems) -> list[Rejection]:
     return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
 
 
-def warm_up(options: Options | None = None) -> None:
+def warm_up(options: Options | None = None, *, alerts: bool = True) -> None:
     """Compile or load every kernel that an engine can need, so that no later batch stalls.
 
     Args:
         options: Those that the engines will have.
+        alerts: False leaves out the kernel that only models with alerts need.
     """
     model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
-    engine = Engine(Catalog([Document(model, alert_threshold=0.001)]), options)
+    engine = Engine(Catalog([Document(model, alert_threshold=0.001 if alerts else None)]), options)
     engine.process([b"series"], [{"y": 1.0}])
     engine.changes()

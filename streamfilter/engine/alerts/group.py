@@ -8,14 +8,14 @@ from streamfilter.engine.alerts.judge import Cases, judge_results
 from streamfilter.engine.alerts.limit import Outlook
 from streamfilter.engine.alerts.records import Alert, Occasion
 from streamfilter.engine.alerts.scene import FACTS, Setup
-from streamfilter.engine.layout import AT
+from streamfilter.engine.layout import AT, MISSING, NO_TICK, STATUS, Ints
 from streamfilter.engine.state.alerts import AHEAD, ALERTS, CONTINUOUS_STEPS
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
-from streamfilter.kernels.layout import SYSTEM, WORK
+from streamfilter.kernels.layout import SYSTEM, WORK, Array
 from streamfilter.model.transforms import TRANSFORMS
 
-_NONE = np.empty(0, np.bool_)
+_NONE, _NO_TICKS = np.empty(0, np.bool_), np.empty(0, np.int64)
 
 
 class GroupJudge:
@@ -25,7 +25,7 @@ class GroupJudge:
         self._group, self._form = stepper.group, stepper.form
         settings = self._group.settings
         self._clock, (m, p, _) = settings.schema.clock, settings.dims
-        continuous = self._clock.continuous
+        continuous, self._combines = self._clock.continuous, bool(settings.schema.gathering.combine)
         self._setup = Setup(
             stepper.form.offsets,
             settings.shape.place(ALERTS).start,
@@ -59,8 +59,16 @@ class GroupJudge:
                 np.maximum(group.models.shift_starts.searchsorted(report.notes[:, AT], "right") - 1, 0)
             ]
         stamps = stamps[sources] if len(stamps) else stamps
+        opened = self._opened(arrivals, stepped)
         cases = Cases(
-            rows, followed, models, shifts, stamps, np.empty(count, np.int64), np.empty((count, FACTS))
+            rows,
+            followed,
+            models,
+            shifts,
+            stamps,
+            opened,
+            np.empty(count, np.int64),
+            np.empty((count, FACTS)),
         )
         rules, dims = group.alert_rules, group.settings.dims
         judge_results(heads, rules, group.models.rows, self._setup, report, cases, self._outlook, dims)
@@ -75,3 +83,25 @@ class GroupJudge:
                 cases.changes[i]
             ):
                 yield int(arrivals.positions[sources[i]]), alert
+
+    def heard(self, arrivals: Arrivals, stepped: Stepped) -> Array:
+        """(n,): whether each arrival was taken, and had a value."""
+        heard = np.ones(len(arrivals.slots), np.bool_)
+        if self._combines:  # where most readings have no result to go by
+            heard &= ~np.isnan(arrivals.readings.y[:, : self._group.settings.dims[1]]).all(axis=1)
+        else:
+            heard[stepped.sources[stepped.report.notes[:, STATUS] == MISSING]] = False
+        heard[list(stepped.problems)] = False
+        return heard
+
+    def _opened(self, arrivals: Arrivals, stepped: Stepped) -> Ints:
+        """As `Cases.opened`."""
+        readings, sources = arrivals.readings, stepped.sources
+        if not self._combines:
+            return _NO_TICKS
+        if not len(readings.ticks):  # the end of the data has closed these periods
+            return np.full(len(sources), NO_TICK)
+        ticks = readings.ticks[sources]
+        if len(readings.repeats):
+            ticks = np.where(ticks > stepped.report.notes[:, AT], ticks, readings.repeats[sources])
+        return np.where(self.heard(arrivals, stepped)[sources], ticks, NO_TICK)

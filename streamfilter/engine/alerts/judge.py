@@ -6,14 +6,16 @@ from typing import NamedTuple
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.alerts.anomaly import judge_anomaly
 from streamfilter.engine.alerts.limit import YOUNG, Outlook, judge_limit
-from streamfilter.engine.alerts.scene import SILENT_AT, SILENT_ENDS, SILENT_FIRES, Scene, Setup
-from streamfilter.engine.layout import AT, MISSING, STATUS, Report
+from streamfilter.engine.alerts.scene import HEARD_AT, SILENT_AT, SILENT_ENDS, SILENT_FIRES, Scene, Setup
+from streamfilter.engine.layout import AT, MISSING, STATUS, WARMING, Report
 from streamfilter.engine.state.alerts import (
+    AHEAD,
     EXCUSED,
     FIRING,
     HEARD,
     HEARD_MS,
     JUDGED,
+    OLD,
     SEEN,
     SILENCE,
     SILENT_AFTER,
@@ -31,6 +33,7 @@ class Cases(NamedTuple):
     models: Array  # (n,)
     systems: Array  # (n,), or empty for 0: which of the model's rows applies
     timestamps: Array  # (n,), or empty
+    opened: Array  # (n,), or empty: under `combine`, the tick of its message if that had a value
     changes: Array  # (n,): filled in
     facts: Array  # (n, FACTS): filled in where there are changes
 
@@ -51,8 +54,22 @@ def _judge_silence(scene: Scene, tick: float, timestamp: float, has_value: bool)
                 SILENT_FIRES | SILENT_ENDS,
             )
         part[SILENCE] = EXCUSED if part[SILENCE] == FIRING and not gap else 0.0
-    part[HEARD], part[HEARD_MS] = tick, timestamp
+    part[HEARD], part[HEARD_MS], scene.facts[HEARD_AT] = tick, timestamp, tick
     return changes
+
+
+@inline
+def _count_result(scene: Scene, warming: bool) -> None:
+    """A state that never warmed up under these rules comes from a fit, or was there before them."""
+    part = scene.part
+    if warming:
+        part[SEEN] = 1.0
+    elif part[SEEN] == 0.0:
+        part[SEEN] = OLD
+    elif scene.elapsed > max(YOUNG, scene.rules[AHEAD]):  # after an outage the slope is partly new
+        part[SEEN] = min(part[SEEN], YOUNG // 3)
+    else:
+        part[SEEN] = min(part[SEEN] + (scene.elapsed > 0.0), OLD)
 
 
 @kernel
@@ -81,11 +98,15 @@ def judge_results(
         row = systems[model, cases.systems[i] if len(cases.systems) > 0 else 0]
         scene = Scene(part, rules[model], row, out, cases.facts[i], elapsed)
         timestamp = float(cases.timestamps[i]) if len(cases.timestamps) > 0 else -1.0
-        changes, rarity = _judge_silence(scene, tick, timestamp, has_value), math.nan
+        heard, is_news = tick, has_value
+        if len(cases.opened) > 0:  # a period's result comes later than its readings
+            heard = max(tick, float(cases.opened[i]))
+            is_news = heard > tick or (has_value and tick > part[HEARD])
+        changes, rarity = _judge_silence(scene, heard, timestamp, is_news), math.nan
         if rules[model, THRESHOLD] > 0.0 and has_value:
             rarity = out[setup.at.rarity] if setup.at.rarity >= 0 else p_value(report.scores[i])
         changes |= judge_anomaly(scene, setup, rarity, WORK.w(outlook.work, dims), dims)
+        _count_result(scene, report.notes[i, STATUS] == WARMING)
         if has_value:
             changes |= judge_limit(outlook, scene, setup, dims)
-        part[JUDGED], part[SEEN] = tick, min(part[SEEN] + (elapsed > 0.0), YOUNG)
-        cases.changes[i] = changes
+        part[JUDGED], cases.changes[i] = tick, changes

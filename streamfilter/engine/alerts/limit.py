@@ -31,6 +31,7 @@ from streamfilter.engine.state.alerts import (
     HOLD,
     INSIDE,
     LIMIT,
+    LONGEST_SEASON,
     NEAREST,
     SEEN,
     SIDE,
@@ -41,9 +42,11 @@ from streamfilter.kernels.layout import SYSTEM, WORK, Array, Dims
 from streamfilter.text.durations import SECOND
 
 #: For so many results a slope is mostly noise, and a forecast counts only if it is sure of its direction.
-YOUNG = 30
-_SURE = 5.0  # standard deviations
-_FEWEST = 10  # before which even the size of the noise is a guess
+YOUNG = 60
+_SURE = 120.0  # standard deviations, divided by the results: at first even the size of the noise is a guess
+_FEWEST = 10
+#: Until a whole season has been seen, its waves cannot be told from the trend.
+_SURE_OF_A_SEASON = 5.0
 #: Clearly inside is so many standard deviations of a reading.
 _MARGIN = 2.0
 
@@ -106,6 +109,14 @@ def _work_out(outlook: Outlook, scene: Scene, setup: Setup, dims: Dims) -> None:
                 bounds[j, 1, i] = max(bounds[j, 1, i], move[i]) if h else move[i]
 
 
+@inline
+def _sureness(scene: Scene) -> float:
+    """How many standard deviations a forecast's move must have."""
+    seen = scene.part[SEEN]
+    least = _SURE_OF_A_SEASON if seen < scene.rules[LONGEST_SEASON] else 0.0
+    return float(max(least, _SURE / seen if seen < YOUNG else 0.0))
+
+
 @vectorised
 def _first_step(
     j: int, side: float, room: float, outlook: Outlook, scene: Scene, setup: Setup, dims: Dims
@@ -118,15 +129,16 @@ def _first_step(
         most += max(side * low[i] * state[i], side * high[i] * state[i])
     if most <= room or scene.part[SEEN] < _FEWEST:
         return -1
-    young = scene.part[SEEN] < YOUNG
+    sure = _sureness(scene)
     for h in range(_steps(scene, setup)):
         move, doubt = side * outlook.moves[j, h, m], 0.0
         for i in range(m):
             move += side * outlook.moves[j, h, i] * state[i]
         if move > room:
-            for i in range(m if young else 0):
-                doubt += outlook.moves[j, h, i] ** 2 * variances[i]
-            if move * move > _SURE * _SURE * doubt:
+            for i in range(m if sure > 0.0 else 0):
+                # The most that the standard deviation can be, however the states are correlated.
+                doubt += abs(outlook.moves[j, h, i]) * math.sqrt(max(variances[i], 0.0))
+            if abs(move) > sure * doubt:
                 return h + 1
     return -1
 

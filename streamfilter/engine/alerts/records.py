@@ -79,7 +79,10 @@ class Occasion(NamedTuple):
         if changes & scene.SILENT_FIRES:
             yield alert(series, "silent", "firing", self.clock.label(int(facts[scene.SILENT_AT])))
         if changes & scene.SILENT_ENDS:
-            yield alert(series, "silent", "resolved", t)
+            heard = int(facts[scene.HEARD_AT])
+            yield alert(
+                series, "silent", "resolved", t if heard == float(self.tick) else self.clock.label(heard)
+            )
         if changes & (scene.ANOMALY_FIRES | scene.ANOMALY_ENDS):
             state = "firing" if changes & scene.ANOMALY_FIRES else "resolved"
             values = self._of_value(facts[scene.ANOMALY_VALUE], "value", "expected")

@@ -11,8 +11,8 @@ from streamfilter.kernels.layout import Array
 # A result's changes of state, as bits, in the order in which they are told.
 SILENT_FIRES, SILENT_ENDS, ANOMALY_ENDS, ANOMALY_FIRES, LIMIT_ENDS, LIMIT_FIRES = 1, 2, 4, 8, 16, 32
 # Its facts, each written only with the change that it belongs to.
-SILENT_AT, ANOMALY_VALUE, RARITY, OLD_LIMIT, NEW_LIMIT, LIMIT_VALUE, CROSSING = range(7)
-FACTS = 7
+SILENT_AT, HEARD_AT, ANOMALY_VALUE, RARITY, OLD_LIMIT, NEW_LIMIT, LIMIT_VALUE, CROSSING = range(8)
+FACTS = 8
 
 #: So many results in a row end an incident. One alone could be chance.
 CONFIRMED = 3

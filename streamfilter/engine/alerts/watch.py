@@ -10,7 +10,7 @@ from streamfilter.engine.alerts.group import GroupJudge
 from streamfilter.engine.alerts.overdue import Fleet, find_overdue, periods_since
 from streamfilter.engine.alerts.records import KINDS, Alert, endings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, NO_ROUTE, Catalog
-from streamfilter.engine.layout import MISSING, STATUS, Floats, Index, Ints, grow
+from streamfilter.engine.layout import Floats, Index, Ints, grow
 from streamfilter.engine.state.alerts import (
     ALERTS,
     HEARD,
@@ -79,10 +79,7 @@ class Watch:
             self._of_batch += self.judges[stepper].judge(self._table, arrivals, stepped)
         if len(arrivals.timestamps):
             times = np.maximum(np.maximum.accumulate(arrivals.timestamps), self._time_ms)
-            heard = np.ones(len(times), np.bool_)
-            heard[list(stepped.problems)] = heard[
-                stepped.sources[stepped.report.notes[:, STATUS] == MISSING]
-            ] = False
+            heard = self.judges[stepper].heard(arrivals, stepped)
             self._heard()[arrivals.slots[heard]] = times[heard]
             self._batch_ms = max(self._batch_ms, int(times[-1]))
 
@@ -99,14 +96,15 @@ class Watch:
             for _, series, part, _ in fleet.each(firing, self._table.index):
                 self._alerts += endings(series, part, fleet.clock)
 
-    def check(self, now_ms: int | None, since_ms: int) -> None:
+    def check(self, now_ms: int | None, since_ms: int, clock_ms: int | None) -> None:
         """As `Engine.check_alerts`."""
         if ALERTS not in self._table.parts:
             return
         table, fleets = self._table, list(self._fleets(np.arange(len(self._table.index))))
         if now_ms is not None and fleets:
-            np.minimum(self._heard(), now_ms, out=self._heard_ms)  # a timestamp from the future hides nothing
-            self._time_ms = self._batch_ms = now_ms
+            latest = now_ms if clock_ms is None else clock_ms
+            np.minimum(self._heard(), latest, out=self._heard_ms)  # a timestamp from the future hides nothing
+            self._time_ms = self._batch_ms = min(max(self._time_ms, now_ms), latest)
         newest: dict[str | None, float] = {}
         for fleet in fleets:
             if now_ms is None or fleet.clock.period is None:
@@ -156,7 +154,6 @@ class Watch:
             self._of_batch += [(position, one) for one in endings(series, part, clock, kinds)]
             if place in rows_now:
                 rows_now[place][:VALUES] = part[:VALUES]
-                rows_now[place][SEEN] = 1.0  # the new state is young
 
     def _fleets(self, slots: Index) -> Iterator[Fleet]:
         """Those of the series that keep alerts, with the rules that their models have today."""

@@ -8,12 +8,13 @@ from streamfilter.engine.layout import Floats
 from streamfilter.errors import InputError
 from streamfilter.limits import MAX_AHEAD_NUMBERS
 from streamfilter.model.document import Document
+from streamfilter.model.families.structural import StructuralFamily
 from streamfilter.text.durations import SECOND
 
 #: The name of this part of a series' row.
 ALERTS = "alerts"
 
-SEEN = 0  # results, counted until the series is no longer young
+SEEN = 0  # results since its state began, up to OLD; 0 before the first
 JUDGED = 1  # the tick of the last
 HEARD, HEARD_MS = 2, 3  # the tick of the last that had a value, and its timestamp or -1
 SILENCE = 4  # 0, FIRING or EXCUSED
@@ -32,14 +33,15 @@ SPREAD = 1  # the standard deviation of a reading before it; -1 if there was non
 PEAK = 2  # the furthest from there that it has been; RETURNING, how far it last was; FADING, its mean error
 PER_VALUE = 3
 
+OLD = 10**9
 FIRING = 1
 EXCUSED = 2  # a silence ended before its gap showed: that gap is no second incident
 # After CALM and FIRING, the filter may still be catching up with a series that is back, or has moved on.
 CALM, RETURNING, FADING = 0, 2, 3
 
 # A model's rules. Spans are in ticks, but under continuous time HOLD counts readings.
-THRESHOLD, HOLD, ABOVE, BELOW, AHEAD, SILENT_AFTER = range(6)
-NO_RULES = (0.0, 0.0, math.inf, -math.inf, 0.0, math.inf)
+THRESHOLD, HOLD, ABOVE, BELOW, AHEAD, SILENT_AFTER, LONGEST_SEASON = range(7)
+NO_RULES = (0.0, 0.0, math.inf, -math.inf, 0.0, math.inf, 0.0)
 DEFAULT_HOLD = 60
 #: Under continuous time, a forecast is looked at in so many even steps.
 CONTINUOUS_STEPS = 256
@@ -62,6 +64,7 @@ def is_sound(parts: Floats) -> bool:
 
 def rules_of(document: Document) -> tuple[float, ...]:
     unit = SECOND if document.clock.continuous else 1
+    family = document.model.family
     return (
         document.alert_threshold or 0.0,
         document.alert_hold or DEFAULT_HOLD,
@@ -69,6 +72,7 @@ def rules_of(document: Document) -> tuple[float, ...]:
         -math.inf if document.alert_below is None else document.alert_below,
         (document.alert_ahead or 0) * unit,
         (document.silent_after or math.inf) * unit,
+        max(family.structure.season, default=0) if isinstance(family, StructuralFamily) else 0,
     )
 
 

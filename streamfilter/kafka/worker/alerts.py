@@ -1,7 +1,7 @@
 """A partition's alerts: the time that its engine is told, and their place in the transaction."""
 
 import time
-from collections import Counter
+from collections import Counter, deque
 
 import numpy as np
 
@@ -20,29 +20,40 @@ PATIENCE_SECONDS = 5
 
 
 class SilenceClock:
-    """While records come, or may be held up, time is theirs. An idle partition goes by the wall clock."""
+    """While records come, or may be held up, time is theirs. An idle partition goes by the wall clock.
+
+    Their time counts only after a while. Senders that catch up, such as the partitions of a source, take
+    turns, and one may be hours ahead before the next has had its turn.
+    """
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._patience: float = PATIENCE_SECONDS
         if settings.source:  # whose worker may have died
             self._patience += settings.session_seconds + settings.transaction_seconds
         self._busy_at = self._next_check = 0.0
+        self._times: deque[tuple[float, int]] = deque()  # when each time of the records begins to count
         self.start()
 
     def start(self) -> None:
         self._busy_at = time.monotonic()
-        self._next_check = self._busy_at + PATIENCE_SECONDS
 
     def check(self, engine: Engine, busy: bool, stream_time_ms: int) -> None:
         """Tell the engine the time, if that is due. `stream_time_ms` is 0 before the first record."""
         began = time.monotonic()
         if busy:
             self._busy_at = began
-        idle = began - self._busy_at >= self._patience
-        if began >= self._next_check and (idle or stream_time_ms):
-            engine.check_alerts(now_ms() if idle else min(now_ms(), stream_time_ms))
-            # A check looks at every series, and should still take only a fiftieth of the time.
-            self._next_check = began + max(CHECK_SECONDS, 50 * (time.monotonic() - began))
+        if began < self._next_check:
+            return
+        clock_ms, due_ms = now_ms(), 0
+        self._times.append((began + PATIENCE_SECONDS, min(stream_time_ms, clock_ms)))
+        while self._times[0][0] <= began:
+            due_ms = self._times.popleft()[1]
+        if began - self._busy_at >= self._patience:
+            engine.check_alerts(clock_ms)
+        elif due_ms:
+            engine.check_alerts(due_ms, clock_ms=clock_ms)
+        # A check looks at every series, and should still take only a fiftieth of the time.
+        self._next_check = began + max(CHECK_SECONDS, 50 * (time.monotonic() - began))
 
 
 class AlertingOutput(FilterOutput):

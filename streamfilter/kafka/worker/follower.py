@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from streamfilter.engine import Catalog, Options
+from streamfilter.engine import Catalog, Options, warm_up
 from streamfilter.engine.form import steps_ahead
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.history import Identity, epoch_end, identities
@@ -35,6 +35,7 @@ class ModelFollower:
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
+        self._can_alert = False
 
     async def run(self) -> None:
         backoff = Backoff(self._outage)
@@ -57,6 +58,7 @@ class ModelFollower:
                 self.catalog.remove(series)
             while True:
                 await store.load(self.catalog, self._on_problem)
+                await self._prepare_alerts()
                 self._on_loaded(store)
                 backoff.reset()
                 while not store.reader.lag:
@@ -66,6 +68,13 @@ class ModelFollower:
                 self.usable.clear()
                 while store.reader.lag:
                     await store.read(store.reader.stable_end)
+
+    async def _prepare_alerts(self) -> None:
+        """In a thread, so that heartbeats go on. Partitions wait for `usable`, and stay this worker's."""
+        if self.catalog.has_alerts and not self._can_alert:
+            log.info("a model has alerts: loading their code, or compiling it if this is the first time")
+            await asyncio.to_thread(warm_up, self._options)
+            self._can_alert = True
 
     async def _fetch(self, client: Client, reader: PartitionReader, before: Identity) -> Identity:
         """A log that was replaced or cut can grow back to the reader's position, which hides versions."""

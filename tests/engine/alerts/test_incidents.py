@@ -174,9 +174,37 @@ def test_only_a_model_with_alerts_takes_the_newer_format():
     ] == [1, 2]
 
 
-def test_the_noisy_slopes_of_young_series_cross_no_limit():
-    engine = engine_of(TREND, adaptive=True, alert_above=40, alert_ahead=240)
-    keys = [b"%d" % number for number in range(500)]
-    for y in np.random.default_rng(0).normal(size=(50, 500)):
-        engine.step(keys, y)
+DAILY = SEASONAL | {"season": 288, "harmonics": 3}
+
+
+@pytest.mark.parametrize(
+    ("model", "series", "ticks"),
+    [
+        (TREND, 10_000, T[:70]),
+        (DAILY, 100, T[:400]),
+        (TREND, 200, T[:150] + 20_000 * (T[:150] >= 80)),
+        (TREND, 200, T[:150] + 10**7 * (T[:150] >= 80)),
+    ],
+    ids=["young", "in the first season", "after an outage", "started again"],
+)
+def test_a_forecast_that_is_mostly_noise_crosses_no_limit(model, series, ticks):
+    engine = engine_of(model, adaptive=True, alert_above=40, alert_ahead=240)
+    keys = [b"%d" % number for number in range(series)]
+    for tick, y in zip(ticks, np.random.default_rng(0).normal(size=(len(ticks), series)), strict=True):
+        engine.step(keys, y, ticks=tick)
     assert engine.alerts() == []
+
+
+def test_a_young_series_that_clearly_fills_is_told_of():
+    (fired,) = feed(
+        engine_of(TREND, adaptive=True, alert_above=200, alert_ahead=240), T[:30] + 0.3 * noise(30)
+    )
+    assert fired["t"] < 15
+    assert fired["crosses_at"] == pytest.approx(200, rel=0.1)
+
+
+def test_a_series_from_before_its_alerts_is_not_young():
+    engine = engine_of(TREND)
+    feed(engine, 0.03 * T[:500])
+    engine.catalog.put(document(TREND, alert_above=20, alert_ahead=240))
+    assert story(feed(engine, [15.0], start=500)) == [("limit", "firing", 500)]

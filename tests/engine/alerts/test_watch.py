@@ -23,7 +23,11 @@ def troubled_rows(late):
     return [row[1:] for row in sorted(rows, key=lambda row: row[0])]
 
 
-@pytest.mark.parametrize("keys", [{}, {"lateness": 4}, {"adaptive": True, "max_gap": 500}], ids=str)
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"lateness": 4}, {"adaptive": True, "max_gap": 500}, {"combine": "mean", "lateness": 4}],
+    ids=str,
+)
 def test_batches_and_restarts_change_no_alert_and_no_state(keys):
     rows, outcomes = troubled_rows("lateness" in keys), []
     for size in (len(rows), 17, 3):
@@ -108,10 +112,35 @@ def test_a_weekend_is_no_silence_in_business_days():
     assert [alert["t"][:10] for alert in taken(engine)] == ["2026-12-14"]
 
 
-def test_under_combine_a_silence_is_one_incident():
-    engine = live(combine="mean")
-    alerts = arrive(engine, 0, 1, 2) + at(engine, 9) + arrive(engine, 20, 21, 22) + at(engine, 22)
-    assert [state for _, state, _ in story(alerts)] == ["firing", "resolved"]
+@pytest.mark.parametrize("checked", [True, False], ids=["live", "backlog"])
+@pytest.mark.parametrize("nulls", [True, False], ids=["nulls", "nothing"])
+@pytest.mark.parametrize(
+    "keys",
+    [{"combine": "mean"}, {"combine": "sum", "lateness": 2}, {"combine": "last", "counter": True}],
+    ids=str,
+)
+def test_under_combine_a_silence_goes_by_the_readings(keys, nulls, checked):
+    engine, stored, alerts = live(**keys), {}, []
+    for minute in range(25):
+        if nulls or not 5 < minute < 20:
+            alerts += arrive(engine, minute, minute + 0.2, y=None if 5 < minute < 20 else float(minute))
+        alerts += at(engine, minute + 0.3) if checked else []
+        assert len(alerts) == (2 if minute >= 20 else checked and minute > 10)
+        engine = restarted(engine, stored) if minute in (3, 15) else engine
+    engine.flush()
+    assert story(alerts + taken(engine)) == [
+        ("silent", "firing", START + 600),
+        ("silent", "resolved", START + 1200),
+    ]
+
+
+def test_a_check_at_the_time_of_an_old_record_makes_no_other_series_old():
+    engine = live()
+    arrive(engine, 100)
+    arrive(engine, 40, series="slow")
+    engine.check_alerts(1000 * (START + 60 * 40), clock_ms=1000 * (START + 60 * 100))
+    assert at(engine, 101) == []
+    assert len(at(engine, 106)) == 2
 
 
 def test_at_the_end_of_a_file_series_are_set_against_the_newest():
