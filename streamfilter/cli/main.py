@@ -22,6 +22,7 @@ COMMANDS = {
     "send": "streamfilter.cli.topics:send",
     "tail": "streamfilter.cli.topics:tail",
     "notify": "streamfilter.cli.notify:notify",
+    "check": "streamfilter.cli.check:check",
     "models": "streamfilter.cli.topics:models",
     "state": "streamfilter.cli.topics:state",
     "ui": "streamfilter.cli.ui:ui",

@@ -4,11 +4,10 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.errors import InputError
 from streamfilter.kafka.client.cluster import Client, Topic, describe_topics, partition_counts
 from streamfilter.kafka.client.reader import Record
 from streamfilter.kafka.failures import BROKER_ERRORS, refusal
-from streamfilter.kafka.topics import App, Sizing, create_alerts, require_room
+from streamfilter.kafka.topics import App, Sizing, alerts_faults, create_alerts, refuse_first
 from streamfilter.notices import Notice, is_alert
 
 #: Marks an alert that `state --reset` wrote under a worker's producer id. No position knows of it.
@@ -42,10 +41,5 @@ async def require_alerts_topic(client: Client, app: App, sizing: Sizing) -> dict
     """Its description by name. It is created if need be."""
     await create_alerts(client, app, sizing)
     topics = await describe_topics(client, [app.alerts])
-    require_room(topics[app.alerts])
-    if "compact" in topics[app.alerts].config["cleanup.policy"]:
-        raise InputError(
-            f"topic {app.alerts} is compacted, so one alert of a series would remove its others: "
-            "set cleanup.policy=delete on it"
-        )
+    refuse_first(alerts_faults(topics[app.alerts]))
     return topics

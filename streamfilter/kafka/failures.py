@@ -21,6 +21,7 @@ BROKER_ERRORS = (errors.KafkaError, OSError)
 REMINDER_SECONDS = 60  # between two lines about a trouble that lasts
 
 _GRANT = "grant the ACLs listed in docs/guides/security.md"
+FOREIGN_GROUP = "another program uses the consumer group of this name: choose another --app"
 _CURES: dict[type[BaseException], str] = {
     errors.SaslAuthenticationFailed: (
         "the broker refused the SASL credentials: check --sasl-username, the password and --sasl-mechanism"
@@ -45,9 +46,7 @@ _CURES: dict[type[BaseException], str] = {
         "the transaction timeout passes the broker's transaction.max.timeout.ms: "
         "lower --transaction-timeout or raise that setting"
     ),
-    errors.InconsistentGroupProtocolError: (
-        "another program uses the consumer group of this name: choose another --app"
-    ),
+    errors.InconsistentGroupProtocolError: FOREIGN_GROUP,
 }
 
 

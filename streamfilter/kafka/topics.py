@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from streamfilter.errors import InputError
@@ -23,6 +24,7 @@ from streamfilter.kafka.failures import TopicUnfitError
 ERROR_HEADER = "__streams.errors."
 TRUNCATED_HEADER = "streamfilter.truncated"
 SMALLEST_LIMIT = 4096  # of max.message.bytes: a shortened dead letter fits in this
+Fault = InputError | TopicUnfitError  # a running worker refuses the first kind, and waits out the second
 _NAME = re.compile(r"[a-zA-Z0-9._-]+")
 
 # What a topic must have, and the tuning that it gets where the broker allows it.
@@ -158,7 +160,7 @@ async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input
         missing.remove(app.input)
     if not missing:
         return []
-    doubt = await _possible_typo(client, app, missing)
+    doubt = await possible_typo(client, app, missing)
     if not sizing.create_topics:
         raise InputError(f"there is no topic {missing[0]}: {doubt or 'create it, or pass --create-topics'}")
     created = []
@@ -187,7 +189,7 @@ async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input
     return lines
 
 
-async def _possible_typo(client: Client, app: App, missing: list[str]) -> str | None:
+async def possible_typo(client: Client, app: App, missing: list[str]) -> str | None:
     """A question, if a name that is missing is close to one that exists."""
     if app.input_topic in missing:
         flag, name, others = "--input", app.input, set(await topic_names(client)) - set(app.topics)
@@ -202,37 +204,49 @@ async def _possible_typo(client: Client, app: App, missing: list[str]) -> str | 
 
 async def widen_unused(client: Client, app: App) -> None:
     """Give the outputs of an application that has answered nothing as many partitions as its input."""
+    if narrow := await narrow_and_unused(client, app):
+        await add_partitions(client, narrow)
+
+
+async def narrow_and_unused(client: Client, app: App) -> dict[str, int]:
+    """The topics that `widen_unused` would widen, each with its new count."""
     counts = await partition_counts(client, app.topics)
     narrow = {name: counts[app.input] for name in app.outputs if counts[name] < counts[app.input]}
     if app.state not in narrow:
-        return
+        return {}
     for name in (app.results, app.dead_letters):
         for partition in range(counts[name]):
             if await end_offset(client, name, partition):
-                return
-    await add_partitions(client, narrow)
+                return {}
+    return narrow
 
 
-def _require_compacted(topic: Topic) -> None:
+def refuse_first(faults: Iterable[Fault]) -> None:
+    for fault in faults:
+        raise fault
+
+
+def _not_compacted(topic: Topic) -> Iterator[Fault]:
     if (policy := topic.config["cleanup.policy"]) != "compact":
-        raise InputError(
+        yield InputError(
             f"topic {topic.name} has cleanup.policy={policy}, so retention would delete records "
             "that are still needed: set cleanup.policy=compact on it"
         )
 
 
 async def check_models_topic(client: Client, app: App) -> Topic:
-    return _require_one_order((await describe_topics(client, [app.models]))[app.models])
+    topic = (await describe_topics(client, [app.models]))[app.models]
+    refuse_first(_models_faults(topic))
+    return topic
 
 
-def _require_one_order(topic: Topic) -> Topic:
-    _require_compacted(topic)
+def _models_faults(topic: Topic) -> Iterator[Fault]:
+    yield from _not_compacted(topic)
     if topic.partitions != 1:
-        raise InputError(
+        yield InputError(
             f"topic {topic.name} has {topic.partitions} partitions, but versions need one order: "
             "delete it and publish the models again"
         )
-    return topic
 
 
 def repartitioned(app: App, now: int, before: int) -> InputError:
@@ -245,31 +259,51 @@ def repartitioned(app: App, now: int, before: int) -> InputError:
 async def check_for_worker(client: Client, app: App) -> dict[str, Topic]:
     """Describe the topics that a worker writes, and refuse any on which it cannot keep its guarantee."""
     topics = await describe_topics(client, app.topics)
-    partitions, state, results = topics[app.input].partitions, topics[app.state], topics[app.results]
-    _require_compacted(state)
-    _require_one_order(topics[app.models])
-    if state.partitions < partitions:
-        raise repartitioned(app, partitions, state.partitions)
-    if results.partitions < partitions:
-        raise InputError(
-            f"topic {app.results} has fewer partitions than {app.input}: raise its count to {partitions}"
-        )
-    if "compact" in topics[app.dead_letters].config["cleanup.policy"]:
-        raise InputError(
-            f"topic {app.dead_letters} is compacted, so it takes no record without a key: "
-            "set cleanup.policy=delete on it"
-        )
-    for name in app.outputs:
-        require_room(topics[name])
+    refuse_first(worker_faults(app, topics))
     return topics
 
 
-def require_room(topic: Topic) -> None:
-    if topic.max_bytes < SMALLEST_LIMIT:
-        raise TopicUnfitError(
-            f"topic {topic.name} takes only {topic.max_bytes} bytes: "
-            f"raise its max.message.bytes to at least {SMALLEST_LIMIT}"
+def worker_faults(app: App, topics: dict[str, Topic]) -> Iterator[Fault]:
+    """All that is wrong with the five topics."""
+    partitions, state, results = topics[app.input].partitions, topics[app.state], topics[app.results]
+    yield from _not_compacted(state)
+    yield from _models_faults(topics[app.models])
+    if state.partitions < partitions:
+        yield repartitioned(app, partitions, state.partitions)
+    if results.partitions < partitions:
+        yield InputError(
+            f"topic {app.results} has fewer partitions than {app.input}: raise its count to {partitions}"
         )
+    if "compact" in topics[app.dead_letters].config["cleanup.policy"]:
+        yield InputError(
+            f"topic {app.dead_letters} is compacted, so it takes no record without a key: "
+            "set cleanup.policy=delete on it"
+        )
+    yield from _too_small(*(topics[name] for name in app.outputs))
+
+
+def alerts_faults(topic: Topic) -> Iterator[Fault]:
+    yield from _too_small(topic)
+    if "compact" in topic.config["cleanup.policy"]:
+        yield InputError(
+            f"topic {topic.name} is compacted, so one alert of a series would remove its others: "
+            "set cleanup.policy=delete on it"
+        )
+
+
+def source_faults(app: App, topics: dict[str, Topic]) -> Iterator[Fault]:
+    """Those that only a source meets."""
+    yield from _not_compacted(topics[app.source_state])
+    yield from _too_small(topics[app.input], topics[app.source_state])
+
+
+def _too_small(*topics: Topic) -> Iterator[Fault]:
+    for topic in topics:
+        if topic.max_bytes < SMALLEST_LIMIT:
+            yield TopicUnfitError(
+                f"topic {topic.name} takes only {topic.max_bytes} bytes: "
+                f"raise its max.message.bytes to at least {SMALLEST_LIMIT}"
+            )
 
 
 async def create_source_state(client: Client, app: App, sizing: Sizing) -> None:
@@ -295,7 +329,5 @@ async def create_alerts(client: Client, app: App, sizing: Sizing) -> None:
 async def check_for_source(client: Client, app: App, read: str) -> dict[str, Topic]:
     """As `check_for_worker`, for a source that reads this topic."""
     topics = await check_for_worker(client, app) | await describe_topics(client, [app.source_state, read])
-    _require_compacted(topics[app.source_state])
-    for name in (app.input, app.source_state):
-        require_room(topics[name])
+    refuse_first(source_faults(app, topics))
     return topics

@@ -15,8 +15,9 @@ from confluent_kafka.admin import (
 
 from streamfilter.errors import InputError
 from streamfilter.kafka.connection import Connection
+from tests.kafka.check.support import Check
 from tests.kafka.judge import SECONDS
-from tests.kafka.pipeline import Pipeline
+from tests.kafka.pipeline import Pipeline, trend
 from tests.kafka.processes import START_SECONDS, command, wait_for
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
@@ -126,6 +127,46 @@ def test_a_missing_acl_is_named(cluster, keys, pipeline, withheld, named):
     pipeline.connection = Connection(cluster.address("SASL"), **login)
     with pytest.raises(InputError, match=f"not authorized for {named}.*docs/guides/security.md"):
         pipeline.refused()
+
+
+def test_check_names_each_missing_acl_and_a_failed_login(cluster, keys, pipeline):
+    app = pipeline.publish().app
+    address = ["-b", cluster.address("SASL"), "--sasl-username", "worker"]
+
+    def check(*arguments, password=PASSWORD):
+        return Check(pipeline, *address, *arguments, env={"STREAMFILTER_SASL_PASSWORD": password})
+
+    trusting = ["--tls-ca", keys / "ca.crt"]
+    check("--tls").finds(connection="certificate is not trusted .* --tls-ca")
+    check(*trusting, password="wrong").finds(connection="refused the SASL credentials")
+    stranger = check(*trusting)
+    assert stranger.faults.keys() == {"rights"}
+    assert stranger.faults["rights"].count("grant") == 4
+    assert stranger.says("skip", "workers") == f"needs Describe on group {app.name}"
+
+    withheld = [(TOPIC, app.state, WRITE), *worker_grants(app)[-2:]]
+    allow(pipeline, [grant for grant in worker_grants(app) if grant not in withheld])
+    allow(pipeline, [(ResourceType.GROUP, app.name, AclOperation.DESCRIBE)])
+    wanted = (
+        f"Write on topic {app.state}.*Read on group {app.name}.*Write on transactional ids .* {app.name}:$"
+    )
+    check(*trusting).finds(rights=wanted, workers="none is running")
+
+    def beside_a_worker_of_another_login():
+        pipeline.drain()
+        assert "enough to check" in check(*trusting, "--wait", 60).says("note", "rights")
+
+    pipeline.send(10)
+    pipeline.work_here(beside_a_worker_of_another_login)
+    allow(pipeline, withheld)
+    assert "all that a worker needs" in check(*trusting).says("ok", "rights")
+    pipeline.publish(trend(alert_above=1))
+    assert check(*trusting).faults["rights"].endswith(f"Read, Write, DescribeConfigs on topic {app.alerts}")
+
+
+def test_check_makes_the_broker_create_no_topic(pipeline):
+    Check(pipeline).finds(topics="there is no application", workers="none is running")
+    assert not [name for name in pipeline.judge.admin.list_topics().topics if pipeline.app.name in name]
 
 
 @slow

@@ -13,6 +13,13 @@ log = logging.getLogger(__name__)
 REPROCESS = "reprocess as docs/guides/kafka.md describes"
 
 
+def keyless_warning(topic: str) -> str:
+    return (
+        f"{topic} has several partitions and records without a key, so each partition may run its own "
+        "filter for the same series: key the records by series id, or use a topic of one partition"
+    )
+
+
 class Loss(Enum):
     """Each has the flag that accepts it and the counter of `Metrics` that it adds to."""
 
@@ -65,11 +72,7 @@ class Losses:
     def keyless(self, topic: str, results: int) -> None:
         """No refusal: their producer may choose the partition by the series."""
         self._metrics.keyless_results.inc(results)
-        self.warn(
-            f"{topic} has several partitions and records without a key, so each partition may run its own "
-            "filter for the same series: key the records by series id, or use a topic of one partition",
-            once="keyless",
-        )
+        self.warn(keyless_warning(topic), once="keyless")
 
     def committed(self) -> None:
         while self.pending:

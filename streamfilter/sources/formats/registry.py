@@ -154,6 +154,15 @@ class Registry:
             raise self._down(status)
         return int(reply["id"])
 
+    def probe(self) -> None:
+        """Ask for a schema that is not there.
+
+        Raises:
+            RegistryDown: The answer is not that of a registry which this client may read.
+        """
+        with suppress(_NotFound):
+            self._stored(f"/schemas/ids/{2**31 - 1}")
+
     def _give_up_on(self, schema_id: int) -> None:
         now = time.monotonic()
         if now - self._doubted_at >= _PATIENCE_SECONDS:
