@@ -1,6 +1,6 @@
 """Makes images/ui.png, the README's picture of the page: `python -m docs.ui_picture`. It needs Chromium.
 
-The readings and the alerts are made up. The results and the dead letters are those of a real run on them.
+The readings are made up. The results, alerts and dead letters are those of a real run on them.
 """
 
 import json
@@ -24,7 +24,7 @@ PROGRAM = [sys.executable, "-m", "streamfilter"]
 HOSTS = [f"{role}-{number}" for role in ("web", "api", "db") for number in (1, 2, 3, 4)]
 LEVELS = {"requests": 900, "latency_ms": 120, "cpu_percent": 42}
 DAY, STEPS = 96, 380  # of 15 minutes
-SHOWN, SILENT = "web-2/requests", "db-3/cpu_percent"
+SHOWN, SILENT, DISK = "web-2/requests", "db-3/cpu_percent", "db-1/disk_percent"
 BURST = range(STEPS - 16, STEPS - 13)
 
 
@@ -51,42 +51,34 @@ def readings() -> list[dict]:
                 for step, value in enumerate(values.tolist())
                 if step not in absent
             ]
+    used = np.linspace(52, 84, STEPS) + random.normal(0, 0.2, STEPS)
+    rows += [{"series": DISK, "t": time(step), "y": round(y, 1)} for step, y in enumerate(used.tolist())]
     rows.sort(key=lambda row: row["t"])
     return [*rows, {"series": "db-1/latency_ms", "t": time(STEPS), "y": "timeout"}]
 
 
-def alerts(results: list[dict]) -> list[dict]:
-    def anomaly(series: str, step: int, state: str) -> dict:
-        found = next(each for each in results if (each["series"], each["t"]) == (series, time(step)))
-        numbers = {"value": found["value"], "expected": found["expected"], "rarity": found["p_value"]}
-        return {"series": series, "kind": "anomaly", "state": state, "t": time(step), **numbers}
-
+def documents() -> list[Document]:
+    daily = sf.structural(DAY, harmonics=2)
+    variances = dict.fromkeys(daily.param_names, 1e-9) | {"obs_var": 0.035**2, "level_var": 1e-5}
+    alerts = {"outlier_threshold": 1e-4, "alert_threshold": 1e-6, "silent_after": 4}
+    trend = sf.linear_trend().with_params({"obs_var": 0.04, "level_var": 1e-3, "slope_var": 1e-7})
+    clock = Clock("15min")
     return [
-        anomaly(SHOWN, BURST.start, "firing"),
-        anomaly(SHOWN, BURST.stop, "resolved"),
-        {"series": SILENT, "kind": "silent", "state": "firing", "t": time(STEPS - 5)},
-        anomaly("api-1/latency_ms", STEPS - 2, "firing"),
+        Document(daily.with_params(variances), name="daily", clock=clock, transform="log", **alerts),
+        Document(trend, name="disk", series=DISK, clock=clock, alert_above=90, alert_ahead=DAY),
     ]
-
-
-def write_lines(path: Path, rows: list[dict]) -> None:
-    path.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
 
 
 @contextmanager
 def page_of_fleet(folder: Path) -> Iterator[str]:
     """Yields the page's address."""
-    model = sf.structural(DAY, harmonics=2)
-    variances = dict.fromkeys(model.param_names, 1e-9) | {"obs_var": 0.035**2, "level_var": 1e-5}
-    settings = {"clock": Clock("15min"), "transform": "log", "outlier_threshold": 1e-4}
-    write_documents(folder / "model.json", [Document(model.with_params(variances), name="daily", **settings)])
-    write_lines(folder / "readings.jsonl", readings())
-    letters = ["--dead-letters", "rejected.jsonl"]
-    run = ["run", "model.json", "readings.jsonl", "--horizon", "48", "--output", "fleet.jsonl", *letters]
+    write_documents(folder / "models.jsonl", documents())
+    lines = (json.dumps(row) + "\n" for row in readings())
+    (folder / "readings.jsonl").write_text("".join(lines), encoding="utf-8")
+    beside = ["--alerts", "alerts.jsonl", "--dead-letters", "rejected.jsonl"]
+    run = ["run", "models.jsonl", "readings.jsonl", "--horizon", "48", "--output", "fleet.jsonl", *beside]
     subprocess.run([*PROGRAM, *run], cwd=folder, check=True)
-    results = list(map(json.loads, (folder / "fleet.jsonl").read_bytes().splitlines()))
-    write_lines(folder / "alerts.jsonl", alerts(results))
-    ui = ["ui", "fleet.jsonl", "--alerts", "alerts.jsonl", "--model", "model.json", "--http", "0", *letters]
+    ui = ["ui", "fleet.jsonl", "--model", "models.jsonl", "--http", "0", *beside]
     with subprocess.Popen([*PROGRAM, *ui], cwd=folder, stdout=subprocess.PIPE, text=True) as server:
         try:
             yield next(word for word in server.stdout.readline().split() if word.startswith("http"))
@@ -101,7 +93,7 @@ def main() -> None:
         sync_playwright() as driver,
     ):
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1280, "height": 860})
+        page = browser.new_page(viewport={"width": 1280, "height": 900})
         page.goto(url)
         page.get_by_text(f"{STEPS - 13} results").wait_for()
         page.locator("#chart .point").first.wait_for()

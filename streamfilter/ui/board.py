@@ -10,7 +10,7 @@ import msgspec
 from streamfilter.ui.chart import chart, timeline_of
 from streamfilter.ui.incidents import Alerts, DeadLetters
 from streamfilter.ui.results import Result
-from streamfilter.ui.series import Histories, History, Listing
+from streamfilter.ui.series import MOST_HISTORIES, Histories, History, Listing
 
 _decode = msgspec.json.Decoder(dict).decode
 
@@ -31,6 +31,7 @@ class Board:
         self.progress = 0.0  # of the first reading of the results
         self.outage: str | None = None  # why the source cannot be reached
         self._notices: dict[str, str] = {}
+        self._searchers = threading.Semaphore(MOST_HISTORIES // 2)  # the other half is for charts
         self._started = time.time_ns()
 
     def notify(self, subject: str, notice: str | None) -> None:
@@ -109,11 +110,17 @@ class Board:
 
     def history(self, series: str, patience: float) -> list[Result] | None:
         """The last revision of each period, oldest first. None if a search has found nothing in time."""
-        with self.lock:
-            history = self.histories.open(series)
-        found = history.found.wait(patience)
-        with self.lock:
-            encoded = history.encoded()
+        deadline = time.monotonic() + patience
+        if not self._searchers.acquire(timeout=patience):
+            return None
+        try:
+            with self.lock:
+                history = self.histories.open(series)
+            found = history.found.wait(deadline - time.monotonic())
+        finally:
+            self._searchers.release()
+        with self.lock:  # the newest result may lie in what is still unread
+            encoded = history.encoded() if found or self.progress == 1 else []
         if not encoded:
             return [] if found else None
         return timeline_of(list(map(_decode, encoded)), history.document).results

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamfilter.model.document import Document
-from streamfilter.ui.incidents import Alert, describe_alert
+from streamfilter.notices import Firing, Notice
+from streamfilter.ui.incidents import describe_alert
 from streamfilter.ui.results import Result, Value, forecast_times, number, value_names
 from streamfilter.ui.timeline import Timeline, spell
 
 _FORECAST = {"middle": "forecast", "lower": "forecast_lower", "upper": "forecast_upper"}
 _MOST_PARAMETERS = 40
+_SPANS = ("season", "lateness", "max_gap", "alert_ahead", "alert_hold", "silent_after")
 
 
 def timeline_of(written: list[Result], document: Document | None) -> Timeline:
@@ -19,7 +21,7 @@ def timeline_of(written: list[Result], document: Document | None) -> Timeline:
 
 
 def chart(
-    written: list[Result], alerts: Sequence[Alert], document: Document | None, place: int
+    written: list[Result], alerts: Sequence[Notice], document: Document | None, place: int
 ) -> dict[str, Any]:
     """The chart of the observed value at `place`, from the results as they were `written`."""
     line = timeline_of(written, document)
@@ -83,15 +85,22 @@ def _gaps(line: Timeline, data: dict[str, Any]) -> list[list[float]]:
     return gaps
 
 
-def _episodes(alerts: Sequence[Alert], line: Timeline) -> list[dict[str, Any]]:
+def _episodes(alerts: Sequence[Notice], line: Timeline) -> list[dict[str, Any]]:
+    """Each alert that fired. Unless it is still open, the next record of its kind has ended it."""
+    firing = Firing()
     episodes: list[dict[str, Any]] = []
-    firing: dict[str, dict[str, Any]] = {}
-    for alert, place in zip(alerts, line.place([alert.t for alert in alerts]), strict=True):
-        if alert.state == "firing" and alert.kind not in firing:
-            firing[alert.kind] = describe_alert(alert) | {"start": place, "end": None, "resolved": None}
-            episodes.append(firing[alert.kind])
-        elif alert.state == "resolved" and alert.kind in firing:
-            firing.pop(alert.kind).update(end=place, resolved=spell(alert.t))
+    newest: dict[tuple[str, str], dict[str, Any]] = {}
+    places, crossings = (
+        line.place([each.fields.get(name) for each in alerts]) for name in ("t", "crosses_at")
+    )
+    for alert, place, crossing in zip(alerts, places, crossings, strict=True):
+        if alert.incident in firing:
+            newest[alert.incident].update(end=place, open=False)
+        firing.take(alert)
+        if alert.firing:
+            where = {"start": place, "end": None, "crossing": crossing, "open": True}
+            newest[alert.incident] = describe_alert(alert) | where
+            episodes.append(newest[alert.incident])
     return episodes
 
 
@@ -104,11 +113,15 @@ def _model(newest: Result, document: Document | None) -> dict[str, Any]:
     parameters = keys.pop("params", None) or {}
     for name in ("format", "name", "version", "fit", "end", "origin"):
         keys.pop(name, None)
+    settings = {name: _short(cell) for name, cell in keys.items() if _short(cell)}
+    if not document.clock.continuous:
+        for name in settings.keys() & _SPANS:
+            settings[name] += " period" if settings[name] == "1" else " periods"
     return {
         "name": document.name,
         "version": document.version,
         "replaces": None if model["version"] == document.version else model["version"],
-        "settings": {name: _short(cell) for name, cell in keys.items() if _short(cell)},
+        "settings": settings,
         "params": {name: number(cell) for name, cell in list(parameters.items())[:_MOST_PARAMETERS]},
     }
 
@@ -120,6 +133,8 @@ def _short(setting: object) -> str:
         if isinstance(setting, dict) or any(isinstance(part, dict | list) for part in parts):
             return ""
         return ", ".join(map(_short, parts))[:80]
+    if isinstance(setting, float):
+        return str(setting).removesuffix(".0")
     return str(setting).lower() if isinstance(setting, bool) else "" if setting is None else str(setting)
 
 

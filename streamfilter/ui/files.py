@@ -157,6 +157,8 @@ class FileFeed:
             for offset, row in found:
                 if self._series_of(row) == series:
                     history.add((offset, 0), row)
-        # While the file is first read, the series may be yet to come.
-        if history.partial or not (history.unsearched[0] or self.board.progress < 1):
+        if history.partial:
+            history.unsearched[0] = 0
+        # While the file is first read, the series' newest results may be yet to come.
+        if not history.unsearched[0] and self.board.progress == 1:
             history.found.set()

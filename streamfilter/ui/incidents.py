@@ -1,85 +1,83 @@
 """Alerts and dead letters, as far as the page keeps them."""
 
+import sys
 from collections import OrderedDict
 from itertools import islice
 from typing import Any
 
 import msgspec
 
+from streamfilter.engine.alerts.records import KINDS
 from streamfilter.limits import MAX_KEY_BYTES
+from streamfilter.notices import Firing, Notice, is_alert
 from streamfilter.ui.results import number
 from streamfilter.ui.timeline import spell
 
 MOST_ALERTS = 200_000  # records, and as many that are open
 _PER_SERIES = 200
+_TIMES = ("t", "crosses_at")
 _MOST_REASONS = 50
 _EXAMPLE_CHARACTERS = 1000
 
 
-class Alert(msgspec.Struct, gc=False):
-    series: str
-    kind: str
-    state: str
-    t: Any
-    crosses_at: Any
-    numbers: dict[str, list[float]]
-
-
-def describe_alert(alert: Alert) -> dict[str, Any]:
-    times = {"t": spell(alert.t), "crosses_at": spell(alert.crosses_at)}
-    return {"series": alert.series, "kind": alert.kind, **times, **alert.numbers}
+def describe_alert(alert: Notice) -> dict[str, Any]:
+    return alert.fields | {name: spell(alert.fields.get(name)) for name in _TIMES}
 
 
 class Alerts:
-    """Those that are open, oldest first, and each series' latest records."""
+    """Those that are open, and each series' latest records."""
 
     def __init__(self) -> None:
         self.count = 0
-        self.open: OrderedDict[tuple[str, str], Alert] = OrderedDict()
-        self._by_series: OrderedDict[str, list[Alert]] = OrderedDict()
+        self.open = Firing()
+        self._by_series: OrderedDict[str, list[Notice]] = OrderedDict()
         self._held = 0
 
-    def add(self, record: dict[str, Any]) -> bool:
-        """Whether the record was an alert."""
-        series, kind, state = (record.get(name) for name in ("series", "kind", "state"))
-        if series is None or not isinstance(kind, str) or state not in ("firing", "resolved"):
+    def add(self, fields: dict[str, Any]) -> bool:
+        """Whether they were an alert's."""
+        if not is_alert(fields):
             return False
-        numbers = {name: _numbers(record.get(name)) for name in ("value", "expected", "rarity", "limit")}
-        times = (_time(record.get(name)) for name in ("t", "crosses_at"))
-        found = {name: cells for name, cells in numbers.items() if cells}
-        alert = Alert(str(series)[:MAX_KEY_BYTES], kind[:40], state, next(times), next(times), found)
+        alert = Notice(_trimmed(fields))
         self.count += 1
-        if state == "resolved":
-            self.open.pop((alert.series, alert.kind), None)
-        else:
-            self.open.setdefault((alert.series, alert.kind), alert)
-            if len(self.open) > MOST_ALERTS:
-                self.open.popitem(last=False)
+        self.open.take(alert)
+        if len(self.open) > MOST_ALERTS:
+            self.open.popitem(last=False)
         self._remember(alert)
         return True
 
-    def _remember(self, alert: Alert) -> None:
-        before = self._by_series.pop(alert.series, [])
-        self._by_series[alert.series] = now = [*before, alert][-_PER_SERIES:]
+    def _remember(self, alert: Notice) -> None:
+        series, _ = alert.incident
+        before = self._by_series.pop(series, [])
+        # An alert may stay open while hundreds of another kind come and go.
+        still_open = [each for each in before[: 1 - _PER_SERIES] if self.open.get(each.incident) is each]
+        self._by_series[series] = now = [*still_open[-len(KINDS) :], *before[1 - _PER_SERIES :], alert]
         self._held += len(now) - len(before)
         while self._held > MOST_ALERTS:
             self._held -= len(self._by_series.popitem(last=False)[1])
 
-    def of(self, series: str) -> list[Alert]:
+    def of(self, series: str) -> list[Notice]:
         return self._by_series.get(series, [])
 
     def firing(self, series: str) -> list[str]:
         """The kinds that are open."""
-        kinds = dict.fromkeys(alert.kind for alert in self.of(series))
-        return [kind for kind in kinds if (series, kind) in self.open]
+        incidents = dict.fromkeys(alert.incident for alert in self.of(series))
+        return [kind for _, kind in incidents if (series, kind) in self.open]
 
     def newest(self, count: int) -> list[dict[str, Any]]:
         return [describe_alert(alert) for alert in islice(reversed(self.open.values()), count)]
 
 
-def _numbers(cell: object) -> list[float]:
-    numbers = map(number, cell[:8] if isinstance(cell, list) else [cell])
-    return [each for each in numbers if each is not None]
+def _trimmed(fields: dict[str, Any]) -> dict[str, Any]:
+    """Those that the page shows, each of a bounded size."""
+    kept = {
+        "series": fields["series"][:MAX_KEY_BYTES],
+        "kind": sys.intern(fields["kind"][:40]),
+        "state": sys.intern(fields["state"]),
+        "column": None if fields.get("column") in (None, "") else str(fields["column"])[:80],
+        **{name: _time(fields.get(name)) for name in _TIMES},
+        **{name: number(fields.get(name)) for name in ("value", "expected", "limit")},
+    }
+    return {name: cell for name, cell in kept.items() if cell is not None}
 
 
 def _time(cell: object) -> object:

@@ -145,7 +145,9 @@ class Histories(OrderedDict[str, History]):
         if series not in self:
             self[series] = History(series)
             if len(self) > MOST_HISTORIES:
-                self.popitem(last=False)
+                # Somebody may be waiting for one whose search goes on.
+                searched = (name for name, history in self.items() if history.found.is_set())
+                del self[next(searched, next(iter(self)))]
         self.move_to_end(series)
         return self[series]
 

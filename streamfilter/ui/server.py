@@ -87,6 +87,8 @@ class _Handler(BaseHTTPRequestHandler):
         elif path == "/api/chart":
             place = _count(asked.get("value"), 0)
             self._json(self._board.chart(asked.get("series", ""), place, asked.get("stamp", "")))
+        elif path == _SERIES[:-1] and "id" in asked:  # clients drop the ids . and .. from a path
+            self._series(asked["id"])
         elif path.startswith(_SERIES):
             self._series(unquote(path.removeprefix(_SERIES)))
         else:

@@ -92,7 +92,8 @@ class Timeline:
 
 def spell(time: object) -> str:
     """A time for people to read: an epoch number as a date, and text much as it was written."""
-    if type(time) in (int, float) and (unit := likely_unit(number(time) or 0)):
+    # In Parquet and xlsx, a column of times that mixes numbers with dates is all text.
+    if type(time) in (int, float, str) and (unit := likely_unit(number(time) or 0)):
         micros = Clock("continuous", epoch_unit=unit).local_times([time])[0]
         return f"{to_datetime(int(micros[0])).isoformat(' ', 'seconds')} UTC"
     text = "" if time is None else str(time)[:40]

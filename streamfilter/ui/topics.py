@@ -8,12 +8,14 @@ import msgspec
 
 from streamfilter.engine import Catalog
 from streamfilter.errors import InputError
+from streamfilter.kafka.alerts import read_notice
 from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.lookout import keep_watch
 from streamfilter.kafka.client.reader import (
     OffsetOutOfRangeError,
     PartitionReader,
     Record,
+    end_offset,
     first_offset,
     read_to_end,
     stable_offset,
@@ -29,7 +31,7 @@ from streamfilter.kafka.failures import (
     run,
 )
 from streamfilter.kafka.models import ModelStore, split_key
-from streamfilter.kafka.tools.records import ResultReader, dead_letter_as_json, read_map
+from streamfilter.kafka.tools.records import ResultReader, dead_letter_as_json
 from streamfilter.kafka.topics import App
 from streamfilter.model.document.patterns import covers, is_pattern
 from streamfilter.sources.formats import Registry
@@ -48,6 +50,15 @@ _SLICE = 2048
 _SEARCH_STEPS = 5000, 200_000  # the first, and the longest
 _PAUSE_SECONDS = 0.2
 _REFUSED_SECONDS = 30
+
+_NO_TOPIC = (
+    "There is no topic `{}`. Check `--app`. A new application begins with `streamfilter init --topic TOPIC`, "
+    "and then `streamfilter worker --source source.toml`."
+)
+_NO_RESULTS = (
+    "Start `streamfilter worker`, with `--source source.toml` for readings in your own topics. "
+    "If it runs already, `streamfilter check` says what is wrong."
+)
 
 Job = Callable[[Client], Awaitable[bool]]  # does a little, and says whether there was anything to do
 
@@ -69,8 +80,10 @@ class _ShownOutage(Outage):
 class _Follower:
     """Follows every partition of a topic from its `recent` records on. The topic may come, go and widen."""
 
-    def __init__(self, topic: str, recent: int, take: Callable[[int, list[Record]], None]) -> None:
-        self.topic, self._recent, self._take = topic, recent, take
+    def __init__(
+        self, topic: str, recent: int, take: Callable[[int, list[Record]], None], forget: Callable[[], None]
+    ) -> None:
+        self.topic, self._recent, self._take, self._forget = topic, recent, take, forget
         self.exists = False
         self.is_cut = False  # older records were left unread
         self.lags: dict[int, int] = {}
@@ -78,16 +91,23 @@ class _Follower:
 
     async def step(self, client: Client) -> bool:
         count = (await partition_counts(client, [self.topic])).get(self.topic, 0)
-        if self.exists and not count:
-            self._positions, self.lags = {}, {}
+        if count < len(self._positions):
+            self._begin_again()
         self.exists = count > 0
         busy = False
         for partition in range(count):
             try:
                 busy |= await self._read(client, partition, self._recent // count)
             except OffsetOutOfRangeError:
-                del self._positions[partition]
+                position = self._positions.pop(partition)
+                if position > await end_offset(client, self.topic, partition):
+                    self._begin_again()
         return busy
+
+    def _begin_again(self) -> None:
+        """The topic is gone, or another has taken its name."""
+        self._positions, self.lags, self.is_cut = {}, {}, False
+        self._forget()
 
     async def _read(self, client: Client, partition: int, recent: int) -> bool:
         if partition not in self._positions:
@@ -113,20 +133,18 @@ class TopicFeed:
 
     def __init__(self, connection: Connection, app: App, registry: Registry | None) -> None:
         self._connection, self._app = connection, app
-        hints = {
-            "results": f"Start `streamfilter worker --app {app.name}`, and send it readings.",
-            "alerts": "",
-            "dead_letters": "",
-            "model": "",
-        }
-        self.board = Board(app.name, hints)
+        self.board = board = Board(
+            app.name, dict.fromkeys(("results", "alerts", "dead_letters", "model"), "")
+        )
         self._outage = _ShownOutage(self.board)
         self._reader = ResultReader(registry)
-        self._results = _Follower(app.results, RECENT_RESULTS, self._add_results)
-        self._alerts = _Follower(app.alerts, RECENT_ALERTS, self._add_alerts)
-        self._dead_letters = _Follower(app.dead_letters, RECENT_DEAD_LETTERS, self._add_dead_letters)
+        self._results = _Follower(app.results, RECENT_RESULTS, self._add_results, board.forget_results)
+        self._alerts = _Follower(app.alerts, RECENT_ALERTS, self._add_alerts, board.forget_alerts)
+        self._dead_letters = _Follower(
+            app.dead_letters, RECENT_DEAD_LETTERS, self._add_dead_letters, board.forget_dead_letters
+        )
         self._backlog = 1  # the longest so far
-        self._said_missing = False
+        self._said_missing = self._behind = False
 
     def __enter__(self) -> Self:
         self._connection.settings()  # refuses files that cannot be loaded
@@ -146,7 +164,7 @@ class TopicFeed:
             self._repeat(f"reading {app.results}", self._follow_results, needed=True),
             self._repeat(f"searching {app.results}", self._search, needed=True),
             self._repeat(f"reading {self._alerts.topic}", self._follow_alerts),
-            self._repeat(f"reading {app.dead_letters}", self._dead_letters.step),
+            self._repeat(f"reading {app.dead_letters}", self._follow_dead_letters),
             self._repeat(f"reading {app.models}", self._find_models),
         ]
         tasks = list(map(asyncio.ensure_future, work))
@@ -181,12 +199,9 @@ class TopicFeed:
                 await asyncio.sleep(_REFUSED_SECONDS)
 
     async def _follow_results(self, client: Client) -> bool:
-        results, board, existed = self._results, self.board, self._results.exists
+        results, board = self._results, self.board
         busy = await results.step(client)
-        if existed and not results.exists:
-            board.forget_results()
-        missing = f"There is no topic `{results.topic}`. Check `--app`, or begin with `streamfilter publish`."
-        board.notify("missing", None if results.exists else missing)
+        board.hints["results"] = _NO_RESULTS if results.exists else _NO_TOPIC.format(results.topic)
         if not (results.exists or self._said_missing):
             self._said_missing = True
             note(f"there is no topic {results.topic} yet: check --app")
@@ -206,12 +221,18 @@ class TopicFeed:
             self.board.hints["alerts"] = f"None can be shown: {refused}."
             await asyncio.sleep(_REFUSED_SECONDS)
             return False
-        absent = f"There is no topic `{self._alerts.topic}`, so no model asks for alerts."
+        absent = f"There is no topic `{self._alerts.topic}`. It comes with the first model that has alerts."
         self.board.hints["alerts"] = "" if self._alerts.exists else absent
         if self._alerts.is_cut:
             self.board.notify(
                 "old alerts", f"Alerts before the last {RECENT_ALERTS:,} records are not shown."
             )
+        return busy
+
+    async def _follow_dead_letters(self, client: Client) -> bool:
+        busy = await self._dead_letters.step(client)
+        cut = f"The count began with the last {RECENT_DEAD_LETTERS:,} records."
+        self.board.hints["dead_letters"] = cut if self._dead_letters.is_cut else ""
         return busy
 
     def _decoded(self, records: list[Record]) -> list[tuple[str, int, Result]]:
@@ -230,16 +251,18 @@ class TopicFeed:
 
     def _add_results(self, partition: int, records: list[Record]) -> None:
         # Workers can write faster than this decodes. Then the list misses some, but no chart does.
-        if behind := sum(self._results.lags.values()) > 2 * RECENT_RESULTS:
+        self._behind = sum(self._results.lags.values()) > (1 if self._behind else 2) * RECENT_RESULTS
+        if self._behind:
             with self.board.lock:
                 keys = {series.encode() for series in self.board.histories}
             records = [record for record in records if record.key in keys]
         notice = "Results come faster than the page reads them, so the list passes over some."
-        self.board.notify("behind", notice if behind else None)
+        self.board.notify("behind", notice if self._behind else None)
         self.board.add_results(self._decoded(records), partition)
 
-    def _add_alerts(self, _: int, records: list[Record]) -> None:
-        self.board.add_alerts([read_map(record.value) or {} for record in records])
+    def _add_alerts(self, partition: int, records: list[Record]) -> None:
+        notices = (read_notice(record, self._alerts.topic, partition) for record in records)
+        self.board.add_alerts([notice.fields if notice else {} for notice in notices])
 
     def _add_dead_letters(self, _: int, records: list[Record]) -> None:
         letters: list[dict[str, Any]] = [msgspec.json.decode(dead_letter_as_json(each)) for each in records]

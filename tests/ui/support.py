@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import threading
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
@@ -58,6 +59,21 @@ def append(path, rows):
 
 def level(**keys):
     return Document.from_dict({"kind": "local_level", "params": {"obs_var": 1.0, "level_var": 0.1}, **keys})
+
+
+def incidents(start=1772409600):
+    """A model with alerts, and 120 minutes in which a load jumps at the end, a disk fills and a fan stops."""
+    params = {"obs_var": 1, "level_var": 0.01, "slope_var": 0.00001}
+    keys = {"alert_threshold": 1e-4, "alert_above": 90, "alert_ahead": "30min", "silent_after": "5min"}
+    model = {"kind": "linear_trend", "period": "1min", "adaptive": True, "params": params, **keys}
+    readings = []
+    for n in range(120):
+        noise = math.sin(n * n)
+        values = {"load": 20 + noise + 15 * (n == 119), "disk": 56 + n / 4 + noise / 10}
+        if not (30 < n < 40 or n > 100):
+            values["fan"] = 50 + noise
+        readings += [{"series": name, "t": start + 60 * n, "y": y} for name, y in values.items()]
+    return Document.from_dict(model), readings
 
 
 def run_on(folder, documents, readings, output, *arguments):

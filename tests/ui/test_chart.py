@@ -102,6 +102,35 @@ def test_an_alert_lasts_from_firing_to_resolved():
     assert spans == [("anomaly", 2, 4), ("limit", 3, None), ("anomaly", 5, None)]
 
 
+def test_an_alert_that_fires_again_takes_the_first_ones_place_as_it_does_for_notify():
+    records = [alert("a", 1, value=7), alert("a", 3, value=9)]
+    data = drawn([result("a", t) for t in range(6)], records)
+    assert [(each["value"], each["end"], each["open"]) for each in data["alerts"]] == [
+        (7, 3, False),
+        (9, None, True),
+    ]
+    assert not any(
+        map(Alerts().add, [alert("", 1), alert(7, 1), alert("a", 1, ""), alert("a", 1, state="x")])
+    )
+
+
+def test_an_open_alert_outlasts_hundreds_of_another_kind():
+    spikes = [alert("a", t, state=("firing", "resolved")[t % 2]) for t in range(2, 600)]
+    data = drawn([result("a", t) for t in range(600)], [alert("a", 1, "limit", limit=0), *spikes])
+    assert [(each["start"], each["limit"]) for each in data["alerts"] if each["open"]] == [(1, 0)]
+    assert len(data["alerts"]) == 101
+
+
+def test_the_models_spans_name_their_unit():
+    document = level(period="10s", silent_after="2min", lateness=1, alert_above=90)
+    settings = drawn([result("a", "2026-03-01T10:00:00Z")], document=document)["model"]["settings"]
+    assert [settings[name] for name in ("silent_after", "lateness", "alert_above")] == [
+        "12 periods",
+        "1 period",
+        "90",
+    ]
+
+
 @pytest.mark.parametrize("junk", [None, True, "x", "", [], [[]], [["x"]], {"a": 1}, 1e308, -(10**30)])
 def test_no_field_of_the_wrong_kind_stops_the_chart(junk):
     for times in ([1, 2, 3], ["2026-03-01", "2026-03-02", "2026-03-03"]):

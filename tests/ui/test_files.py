@@ -1,14 +1,17 @@
 """The page of a results file, judged by the JSON Lines that the same run gives."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
 
 import pytest
 
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document
 from streamfilter.ui import rows
-from streamfilter.ui.series import MOST_RESULTS
-from tests.ui.support import AWKWARD_IDS, alert, append, file_page, level, result, run_on
+from streamfilter.ui.files import FileFeed
+from streamfilter.ui.series import MOST_HISTORIES, MOST_RESULTS
+from tests.ui.support import AWKWARD_IDS, alert, append, file_page, incidents, level, result, run_on
 
 FORMS = [("csv",), ("tsv",), ("parquet",), ("xlsx",), ("jsonl", "--flat"), ("jsonl",)]
 NOISE = [[1.0, 0.0], [0.0, 1.0]]
@@ -58,6 +61,54 @@ def test_every_format_gives_the_runs_numbers_under_the_runs_ids(tmp_path, form, 
                 own[-1]["t"],
                 own[-1]["version"],
             )
+
+
+@pytest.mark.parametrize("form", ["jsonl", "csv", "parquet", "xlsx"])
+def test_a_runs_alerts_lie_where_they_happened(tmp_path, form):
+    document, readings = incidents()
+    start = readings[0]["t"]
+    path = run_on(tmp_path, [document], readings, f"out.{form}", "--alerts", alerts := tmp_path / f"a.{form}")
+
+    def minutes(series, *names):
+        episodes = page.chart(series)["alerts"]
+        return [[each[name] and (each[name] / 1000 - start) / 60 for name in names] for each in episodes]
+
+    with file_page(path, alerts) as page:
+        overview = page.overview(lambda found: found["open_alerts"] == 3)
+        firing = {each["series"]: each for each in overview["alerts"]}
+        listed = {row["series"]: row["alerts"] for row in overview["series"]}
+        assert listed == {"load": ["anomaly"], "disk": ["limit"], "fan": ["silent"]}
+        assert firing["load"]["t"] == f"{datetime.fromtimestamp(start + 119 * 60, UTC):%F %T} UTC"
+        assert minutes("fan", "start", "end") == [[35, 40], [105, None]]
+        assert minutes("load", "start", "end") == [[119, None]]
+        [[fired, crossing]] = minutes("disk", "start", "crossing")
+        assert (fired, crossing) == pytest.approx((106, 136), abs=1)  # 56 + 136 / 4 = 90
+
+
+def test_no_latest_result_is_given_before_the_file_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(rows, "CHUNK_BYTES", 4096)
+    monkeypatch.setattr("streamfilter.ui.series.MOST_RESULTS", 5)
+    path = append(tmp_path / "out.jsonl", [result("a", t) for t in range(200)])
+    with FileFeed(path, None, None, None) as feed:
+        for _ in range(3):
+            assert feed.board.history("a", 0) is None
+            feed.step()
+        while feed.step():
+            pass
+        assert [row["t"] for row in feed.board.history("a", 0)] == list(range(195, 200))
+
+
+def test_more_callers_than_histories_are_all_answered_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(rows, "CHUNK_BYTES", 1000)
+    names = [f"s{n}" for n in range(3 * MOST_HISTORIES)]
+    results = [result(name, t) for t in range(50) for name in names]
+    with (
+        file_page(append(tmp_path / "out.jsonl", results)) as page,
+        ThreadPoolExecutor(len(names)) as callers,
+    ):
+        page.overview()
+        answers = callers.map(lambda name: page.board.history(name, 60), names)
+        assert list(answers) == [results[place :: len(names)] for place in range(len(names))]
 
 
 def test_a_file_is_followed_through_half_lines_a_new_run_and_its_absence(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.deploy.support import program
-from tests.ui.support import AWKWARD_IDS, alert, append, file_page, result
+from tests.ui.support import AWKWARD_IDS, alert, append, file_page, incidents, result, run_on
 
 PATIENCE_MS = 60_000
 expect.set_options(timeout=PATIENCE_MS)
@@ -105,6 +105,32 @@ def test_the_most_surprising_series_is_drawn_and_keeps_its_zoom_live_and_in_a_li
 
 
 @pytest.mark.slow
+def test_a_runs_alerts_are_explained_and_drawn_whole_at_any_width(tab, tmp_path):
+    document, readings = incidents()
+    path = run_on(tmp_path, [document], readings, "out.csv", "--alerts", alerts := tmp_path / "alerts.csv")
+
+    def choose(name, words):
+        tab.locator("#list bdi", has_text=name).click()
+        expect(tab.locator("#firing")).to_contain_text(words)
+
+    with file_page(path, alerts) as page:
+        tab.goto(page.url)
+        choose("disk", "forecast to pass 90 at 2026-03-02 02:1")
+        crossing = trace(tab, "crossing")
+        assert (crossing["y"], crossing["x"][0] < shown_range(tab)[1].replace(" ", "T")) == ([90], True)
+        latest, forecast = page.series("disk")["latest"], trace(tab, "forecast")
+        assert forecast["y"][0] + forecast["error_y"]["array"][0] == pytest.approx(latest["forecast_upper_1"])
+        choose("fan", "no readings")
+        start, end = trace(tab, "alerts")["x"][-4:-2]
+        assert (start, end) == ("2026-03-02T01:45:00.000", "2026-03-02T01:49:00.000")
+        choose("load", "read 34.")
+        tab.set_viewport_size({"width": 360, "height": 700})
+        tab.wait_for_function("() => document.querySelector('#chart svg').clientWidth < 360")
+        chart, label = (tab.locator(each).last.bounding_box() for each in ("#chart", "#chart .annotation"))
+        assert label["x"] + label["width"] <= chart["x"] + chart["width"]
+
+
+@pytest.mark.slow
 def test_ids_and_names_stay_text_and_fit_a_phone(tab, tmp_path):
     names, markup = [*AWKWARD_IDS, "x" * 1000], AWKWARD_IDS[4]
     rows = [result(name, 0, place, model=name, status=name[:20]) for place, name in enumerate(names)]
@@ -138,18 +164,24 @@ def test_empty_loading_and_disconnected_states_say_what_to_do(tab, tmp_path):
     with file_page(path) as page:
         tab.goto(page.url)
         expect(empty).to_contain_text("as soon as run writes them")
+        expect(state).to_have_text("Waiting")
         expect(tab.locator("#alerts")).to_contain_text("--alerts FILE")
         loading = page.overview() | {"progress": 0.4}
         tab.route("**/api/overview*", lambda route: route.fulfill(json=loading))
         expect(state).to_have_text("Loading 40%")
         expect(empty).to_contain_text("Choose a series, or wait")
         tab.unroute_all(behavior="wait")
+        append(path, [result("b", 0)])
         tab.goto(page.url + "?series=a")
         expect(empty).to_contain_text("Check its id")
         append(path, [result("a", 0)])
         await_readings(tab, 1)
     expect(state).to_have_text("Disconnected")
     expect(tab.locator("#notices")).to_contain_text("Start it again")
+    for name in "ba":
+        tab.locator("#list bdi", has_text=name).click()
+        expect(empty).to_be_visible()
+    expect(empty).to_contain_text("Not connected")
     append(path, [result("a", 1)])
     with file_page(path, address=urlsplit(page.url).netloc):
         expect(state).to_have_text("Live")

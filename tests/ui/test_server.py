@@ -36,6 +36,12 @@ def test_it_serves_only_its_routes_and_takes_nothing(results):
         assert page.overview(rows="x")["matches"] == page.overview(rows="9" * 5000)["matches"] == 1
 
 
+def test_an_id_that_no_path_can_hold_goes_in_the_query(tmp_path):
+    with file_page(append(tmp_path / "out.jsonl", [result("..", 0), result("a&b +", 1)])) as page:
+        assert page.json("/api/series?id=..")["latest"] == result("..", 0)
+        assert page.json("/api/series?id=a%26b%20%2B")["latest"] == result("a&b +", 1)
+
+
 def test_the_command_prints_its_address_and_ends_quietly(results):
     line = [*PROGRAM, "ui", results, "--http", "0"]
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:

@@ -2,6 +2,7 @@
 
 const KINDS = ["anomaly", "limit", "silent"];
 const MOST_LABELS = 6;
+const LABEL_PIXELS = 70;
 
 let loading;
 export function loadPlotly() {
@@ -61,9 +62,22 @@ function broken(x, y, breaks) {
   return { x: apart(x, null), y: apart(y, null) };
 }
 
+const openAlerts = (data) => data.alerts.filter((alert) => alert.open && alert.start != null);
+const limits = (data) => [...new Set(data.alerts.flatMap((alert) => (alert.open ? alert.limit ?? [] : [])))];
+const crossings = (data) => openAlerts(data).filter((alert) => alert.limit != null && alert.crossing > data.x.at(-1));
+
+// An open alert lasts to the last result. A silence begins after that, and gets a width that can be seen.
+function openEnd(data, alert) {
+  const last = data.x.at(-1);
+  if (alert.kind !== "silent") return Math.max(alert.start, last);
+  return Math.max(alert.start + (last - data.x[0]) / 25, ...data.forecast.x.slice(-1));
+}
+
+// A crossing may no more than double it.
 function wholeRange(data) {
-  const open = data.alerts.filter((alert) => alert.start != null && !alert.resolved).map((alert) => alert.start);
-  const [from, to] = [data.x[0], Math.max(data.x.at(-1), ...data.forecast.x.slice(-1), ...open)];
+  const [from, last] = [data.x[0], data.x.at(-1)];
+  const near = crossings(data).map((alert) => alert.crossing + (last - from) / 40).filter((place) => place - last <= last - from);
+  const to = Math.max(last, ...data.forecast.x.slice(-1), ...openAlerts(data).map((alert) => openEnd(data, alert)), ...near);
   const margin = (to - from) / 100 || (data.dated ? 1000 : 1);
   return [from - margin, to + margin];
 }
@@ -82,15 +96,14 @@ function heightRange(data, range) {
   const lines = found.length ? found : bands;
   if (!lines.length) return [0, 1];
   let [low, high] = [Math.min(...lines), Math.max(...lines)];
-  const near = limits(data).filter((limit) => limit > low - 2 * (high - low) && limit < high + 2 * (high - low));
+  const crossed = crossings(data).filter((alert) => within(range)(alert.crossing)).map((alert) => alert.limit);
+  const near = limits(data).filter((limit) => crossed.includes(limit) || (limit > low - 2 * (high - low) && limit < high + 2 * (high - low)));
   [low, high] = [Math.min(low, ...near), Math.max(high, ...near)];
   const room = (high - low) / 2 || Infinity;
   [low, high] = [Math.max(Math.min(low, ...bands), low - room), Math.min(Math.max(high, ...bands), high + room)];
   const margin = (high - low) / 14 || Math.abs(high) / 100 || 1;
   return [low - margin, high + margin];
 }
-
-const limits = (data) => [...new Set(data.alerts.flatMap((alert) => (alert.resolved ? [] : alert.limit ?? [])))];
 
 function forecastTraces(data, colors, hover) {
   const { x, middle, lower, upper } = data.forecast;
@@ -101,10 +114,12 @@ function forecastTraces(data, colors, hover) {
   const start = data.estimate.at(-1) ?? null;
   const joined = x.length ? [data.x.at(-1), ...x] : [];
   const band = outlines(joined, [start, ...lower], [start, ...upper]);
+  // One step's band may be thinner than a pixel.
+  const whisker = x.length === 1 && bounded && { array: [upper[0] - middle[0]], arrayminus: [middle[0] - lower[0]], color: colors.forecast, thickness: 1.5, width: 4 };
   return [
     area("forecast band", band, faded(colors.forecast, 0.18)),
     { name: "forecast start", x: joined.slice(0, 2), y: [start, middle[0]], mode: "lines", line: { color: colors.forecast, width: 2 }, hoverinfo: "skip" },
-    { name: "forecast", x, y: middle, customdata, hovertemplate, mode: x.length > 1 ? "lines" : "markers", line: { color: colors.forecast, width: 2 }, marker: { color: colors.forecast, size: 6 } },
+    { name: "forecast", x, y: middle, customdata, hovertemplate, error_y: whisker || undefined, mode: x.length > 1 ? "lines" : "markers", line: { color: colors.forecast, width: 2 }, marker: { color: colors.forecast, size: 6 } },
   ];
 }
 
@@ -112,28 +127,33 @@ function traces(data, range, colors, width) {
   const breaks = new Set(data.breaks);
   const hover = (name) => `${name} %{y:,.6~r}<extra></extra>`;
   const crowding = data.x.filter(within(range)).length / width;
-  const end = wholeRange(data)[1];
+  const ahead = crossings(data);
   const episodes = data.alerts.filter((alert) => alert.start != null);
   return [
     area("gaps", stripes(data.gaps), faded(colors.soft, 0.16)),
-    area("alerts", stripes(episodes.map((alert) => [alert.start, alert.resolved ? alert.end ?? alert.start : end])), faded(colors.poor, 0.09)),
+    area("alerts", stripes(episodes.map((alert) => [alert.start, alert.open ? openEnd(data, alert) : alert.end ?? alert.start])), faded(colors.poor, 0.09)),
     area("expected range", outlines(data.x, data.lower, data.upper, breaks), faded(colors.signal, 0.15)),
     ...forecastTraces(data, colors, hover),
     { name: "readings", x: data.x, y: data.value, mode: "markers", marker: { color: colors.data, opacity: 0.7, size: crowding > 0.8 ? 2.6 : crowding > 0.2 ? 3.6 : 5.5 }, hovertemplate: hover("reading") },
     { name: "estimate", ...broken(data.x, data.estimate, breaks), mode: "lines", line: { color: colors.signal, width: 1.8 }, hovertemplate: hover("estimate") },
     { name: "outliers", x: data.outliers.map((at) => data.x[at]), y: data.outliers.map((at) => data.value[at]), mode: "markers", marker: { color: colors.poor, size: 9, symbol: "circle-open", line: { width: 1.5 } }, hovertemplate: "outlier<extra></extra>" },
+    { name: "crossing", x: ahead.map((alert) => alert.crossing), y: ahead.map((alert) => alert.limit), mode: "markers", marker: { color: colors.poor, size: 10, symbol: "diamond" }, hovertemplate: "the alert's forecast passes %{y:,.6~r}<extra></extra>" },
     { name: "alert starts", x: episodes.map((alert) => alert.start), y: episodes.map(() => 1), yaxis: "y2", cliponaxis: false, mode: "markers", marker: { color: colors.poor, size: 9, symbol: "triangle-down" }, hovertemplate: episodes.map((alert) => `${kindOf(alert)} alert<extra></extra>`) },
   ].map((trace) => ({ ...trace, x: trace.x.map((place) => (place == null ? null : spellPlace(data, place))) }));
 }
 
 const kindOf = (alert) => (KINDS.includes(alert.kind) ? alert.kind : "an");
 
-function layout(data, range, colors) {
+function layout(data, range, colors, { clientWidth: width, clientHeight: height }) {
   const axis = { gridcolor: colors.rule, zeroline: false, automargin: true };
   const marked = data.alerts.filter((alert) => alert.start != null && within(range)(alert.start) && KINDS.includes(alert.kind));
-  const label = (alert) => ({ text: alert.kind, x: spellPlace(data, alert.start), y: 1, yref: "paper", yanchor: "bottom", yshift: 4, showarrow: false, font: { color: colors.poor, size: 11.5 } });
-  const apart = marked.filter((alert, at) => !at || alert.start - marked[at - 1].start > (range[1] - range[0]) / 8);
+  const labelSpan = ((range[1] - range[0]) * LABEL_PIXELS) / width;
+  const isAtEdge = (place) => range[1] - place < labelSpan / 2;
+  const label = (alert) => ({ text: alert.kind, x: spellPlace(data, alert.start), y: 1, yref: "paper", xanchor: isAtEdge(alert.start) ? "right" : "center", xshift: isAtEdge(alert.start) ? 8 : 0, yanchor: "bottom", yshift: 4, showarrow: false, font: { color: colors.poor, size: 11.5 } });
+  const apart = marked.filter((alert, at) => !at || alert.start - marked[at - 1].start > labelSpan);
   return {
+    width,
+    height,
     margin: { l: 44, r: 8, t: 24, b: 28 },
     paper_bgcolor: colors.card,
     plot_bgcolor: colors.card,
@@ -153,8 +173,8 @@ function layout(data, range, colors) {
 export async function draw(target, data, zoom, onZoom) {
   const [range, colors] = [zoom ?? wholeRange(data), palette()];
   const isNew = !target.layout;
-  const settings = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
-  await Plotly.react(target, traces(data, range, colors, target.clientWidth), layout(data, range, colors), settings);
+  const settings = { displayModeBar: false, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
+  await Plotly.react(target, traces(data, range, colors, target.clientWidth), layout(data, range, colors, target), settings);
   target.onZoom = (change) => {
     const moved = Object.keys(change).some((key) => key.startsWith("xaxis.range"));
     if (moved) onZoom(target.layout.xaxis.range.map((end) => readPlace(data, end)));
@@ -176,5 +196,7 @@ export function legend(data) {
     data.gaps.length && ["band soft", "Gap"],
     data.outliers.length && ["ring poor", "Outlier"],
     data.alerts.length && ["band poor", "Alert"],
+    limits(data).length && ["dashes poor", "Limit"],
+    crossings(data).length && ["diamond poor", "Crossing"],
   ].filter(Boolean);
 }

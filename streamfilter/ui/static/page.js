@@ -71,14 +71,17 @@ const updateSeries = repeat(async (isCurrent) => {
   if (series == null) return showSeries();
   const query = { series, value: chosen("value") ?? 0, stamp: detail.stamp ?? "" };
   const [answer] = await Promise.all([ask("chart", query), loadPlotly()]).catch(() => []);
-  if (!isCurrent() || !answer || dragging || (answer.stamp && answer.stamp === detail.stamp)) return;
+  if (!isCurrent() || dragging) return;
+  if (!answer) return detail.chart || showSeries(); // or another series' chart would stay
+  if (answer.stamp && answer.stamp === detail.stamp) return;
+  if (answer.searching && detail.chart && !detail.searching) return; // the server had dropped this history
   detail = { series, ...answer };
   await showSeries();
 });
 
 function showState() {
   const loading = overview?.progress < 1;
-  const [text, tone] = lost || overview.outage ? ["Disconnected", "poor"] : loading ? [`Loading ${Math.floor(100 * overview.progress)}%`, "check"] : ["Live", "good"];
+  const [text, tone] = lost || overview.outage ? ["Disconnected", "poor"] : loading ? [`Loading ${Math.floor(100 * overview.progress)}%`, "check"] : overview.total ? ["Live", "good"] : ["Waiting", "check"];
   fill(byId("state"), text, () => [text]);
   byId("state").className = `badge ${tone}`;
   const trouble = lost
@@ -134,11 +137,13 @@ const showModel = () => fill(body("model"), { found: detail.chart?.model, hint: 
 
 function emptiness() {
   if (detail.error) return ["This series cannot be shown", `${detail.error}.`];
-  if (!overview || (overview.outage && !overview.total)) return [lost || overview ? "Not connected" : "Loading…", lost || overview ? "The line above says what to do." : ""];
+  if (lost || overview?.outage) return ["Not connected", "The line above says what to do."];
+  if (!overview) return ["Loading…", ""];
+  if (overview.progress === 1 && !overview.total) return ["No results yet", overview.hints.results];
   if (detail.series != null && detail.searching !== false) return ["Looking for this series…", "Its results appear as they are found."];
   if (overview.progress < 1) return ["Reading the results…", "Choose a series, or wait for the most surprising one."];
   if (detail.series != null) return ["No results for this series", "Check its id, or choose one from the list. New results appear by themselves."];
-  return overview.total ? ["Choose a series", "Pick one from the list."] : ["No results yet", overview.hints.results];
+  return ["Choose a series", "Pick one from the list."];
 }
 
 function showEmpty() {
@@ -164,11 +169,11 @@ async function showSeries() {
   showEmpty();
   showModel();
   if (!data) return;
-  const firing = data.alerts.filter((alert) => alert.resolved == null).map((alert) => alert.kind);
   const zoom = chosenZoom(data);
   const extent = detail.searching ? "Looking for earlier results…" : `${detail.partial ? "The last " : ""}${counted(data.x.length, "result")}.`;
   fill(byId("name"), detail.series, (series) => [series]);
-  fill(byId("about"), { t: data.latest.t, status: data.latest.status, firing }, parts.about);
+  fill(byId("about"), { t: data.latest.t, status: data.latest.status }, parts.about);
+  fill(byId("firing"), data.alerts.filter((alert) => alert.open), parts.firing);
   fill(byId("tiles"), data.latest, parts.tiles);
   fill(byId("values"), [data.names, data.place], ([names, place]) =>
     names.map((name, value) => names.length > 1 && element("button", { type: "button", value, ariaPressed: `${value === place}` }, name)));
@@ -214,6 +219,8 @@ addEventListener("popstate", () => {
   updateSeries();
 });
 document.addEventListener("visibilitychange", () => document.hidden || (updateOverview(), updateSeries()));
+// Plotly's own watch of the window misses a change that comes while it draws.
+new ResizeObserver(() => detail.chart && setTimeout(showSeries)).observe(byId("chart"));
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", showSeries);
 
 updateOverview();

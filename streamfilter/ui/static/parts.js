@@ -50,16 +50,20 @@ export function tiles(latest) {
   ];
 }
 
-export function about({ t, status, firing }) {
-  return [t && `Latest: ${t}`, status && status !== "ok" && element("span", { className: "badge check" }, status), ...firing.map(badge)];
+export function about({ t, status }) {
+  return [t && `Latest: ${t}`, status && status !== "ok" && element("span", { className: "badge check" }, status)];
 }
 
-export function alertCause(alert) {
-  const figures = (numbers) => numbers.map(figure).join(", ");
-  if (alert.limit) return `limit ${figures(alert.limit)}${alert.crosses_at ? `, crossing at ${alert.crosses_at}` : ""}`;
-  if (alert.value) return `read ${figures(alert.value)}${alert.expected ? `, expected ${figures(alert.expected)}` : ""}`;
-  return alert.kind === "silent" ? "no readings" : "";
+function alertCause({ kind, column, t, limit, crosses_at: crossing, value, expected }) {
+  const which = column ? `${column} ` : "";
+  if (limit != null && crossing && crossing !== t) return `${which}forecast to pass ${figure(limit)} at ${crossing}`;
+  if (limit != null) return `${which}passed ${figure(limit)}`;
+  if (value != null) return `${which}read ${figure(value)}${expected == null ? "" : `, expected ${figure(expected)}`}`;
+  return kind === "silent" ? "no readings" : "";
 }
+
+export const firing = (open) => open.map((alert) =>
+  element("li", {}, badge(alert.kind), element("span", {}, alertCause(alert)), element("span", { className: "about" }, alert.t && `open since ${alert.t}`)));
 
 export function alerts({ shown, total, hint }) {
   if (!total) return [sentence(hint || "None is open.", "about")];
@@ -72,15 +76,16 @@ export function alerts({ shown, total, hint }) {
 
 export function deadLetters({ reasons, hint }) {
   if (!reasons.length) return [sentence(hint || "No reading has been rejected lately.", "about")];
-  return reasons.map((each) => element("div", { className: "reason" },
+  const reason = (each) => element("div", { className: "reason" },
     element("p", { className: "line" }, element("code", {}, each.reason), element("b", {}, whole(each.count))),
     element("p", {}, each.message),
     each.value && element("pre", {}, each.value),
-    element("p", { className: "about" }, each.key && id(each.key), each.key && each.origin && " · ", each.origin)));
+    element("p", { className: "about" }, each.key && id(each.key), each.key && each.origin && " · ", each.origin));
+  return [...reasons.map(reason), hint && sentence(hint, "about")];
 }
 
 export function model({ found, hint }) {
-  if (!found) return [sentence("Choose a series to see its model.", "about")];
+  if (!found) return [sentence("It is shown with a series' chart.", "about")];
   const pairs = [...Object.entries(found.settings ?? {}), ...Object.entries(found.params ?? {}).map(([name, number]) => [name, figure(number)])];
   const unnamed = "These results do not name their model. Add `model,version` to `--fields`.";
   return [

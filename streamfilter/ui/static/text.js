@@ -29,7 +29,7 @@ export const counted = (count, one, many = `${one}s`) => `${whole(count)} ${coun
 export function figure(number) {
   if (number == null) return "–";
   const size = Math.abs(number);
-  if (size && (size < 1e-4 || size >= 1e12)) return number.toExponential(2);
+  if (size && (size < 1e-4 || size >= 1e12)) return number.toExponential(2).replace(/\.?0+e/, "e");
   return number.toLocaleString("en", size >= 1e5 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 5 });
 }
 
