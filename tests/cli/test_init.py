@@ -6,6 +6,9 @@ import tomllib
 from itertools import chain
 
 import pytest
+from confluent_kafka.schema_registry import SchemaRegistryClient
+from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
+from confluent_kafka.serialization import MessageField, SerializationContext
 
 from streamfilter.errors import InputError
 from streamfilter.kafka.failures import run
@@ -14,7 +17,8 @@ from streamfilter.kafka.tools.setup import sample_topics
 from streamfilter.sources.source import read_source
 from tests.kafka.judge import SECONDS
 from tests.kafka.processes import START_SECONDS, wait_for
-from tests.sources.guess.feeds import telegraf
+from tests.sources.formats.protos import generated
+from tests.sources.guess.feeds import moments, telegraf
 
 pytestmark = pytest.mark.kafka
 
@@ -97,3 +101,21 @@ def test_the_sample_of_scattered_series_covers_one_span_of_time(pipeline, topic,
 
     tails = [[number for number in range(600) if places[number] == place][-30:] for place in range(3)]
     assert run(sampled()) == (sorted(chain(*tails)) if key else [*range(540, 600)])
+
+
+@pytest.mark.slow
+def test_protobuf_from_a_real_registry(pipeline, topic, schema_registry):
+    meter = generated().Meter
+    with SchemaRegistryClient({"url": schema_registry}) as client:
+        serialize, context = (
+            ProtobufSerializer(meter, client),
+            SerializationContext(topic, MessageField.VALUE),
+        )
+        messages = [meter(id=f"m{n}", kw=step % 3, at={"seconds": at}) for at, n, step in moments(9)]
+        pipeline.produce([(None, serialize(message, context)) for message in messages], topic)
+    said = init(pipeline, topic, "--schema-registry", schema_registry).stdout
+    assert f"source.toml -b {pipeline.connection.bootstrap_server}" in said
+    assert f"--schema-registry {schema_registry}" in said
+    source = tomllib.loads((pipeline.folder / "source.toml").read_text())
+    assert (source["format"], source["series"]) == ("protobuf", "{id}")
+    assert source["fields"] == {"t": "at", "y": "kw"}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from streamfilter.model.clock.times import UNIT_NAMES
 from streamfilter.sources.guess.counters import Nature
-from streamfilter.sources.guess.fields import epoch_unit, lacks_zone
+from streamfilter.sources.guess.fields import epoch_unit, has_mixed_units, lacks_zone
 from streamfilter.sources.guess.guess import Guess
 from streamfilter.sources.guess.pace import Pace
 from streamfilter.sources.guess.plan import Plan
@@ -13,6 +13,7 @@ from streamfilter.terminal import printable, text_table
 
 _EXAMPLES = 6
 _FEW_READINGS = 5
+_BURST_SECONDS = 0.05
 
 
 def _shown(text: str, width: int = 70) -> str:
@@ -67,7 +68,7 @@ def _findings(guess: Guess, plan: Plan) -> str:
 def _examples(guess: Guess, plan: Plan) -> str:
     """Of as many kinds as there is room for."""
     series = guess.trial.series
-    moving = sorted(series, key=lambda name: series[name][1].min() == series[name][1].max())
+    moving = sorted(plan.treatments, key=lambda name: series[name][1].min() == series[name][1].max())
     kinds: dict[object, str] = {}
     for name in moving:
         kinds.setdefault((plan.treatments[name], plan.metrics[name].by_kind), name)
@@ -105,9 +106,18 @@ def _doubts(guess: Guess, plan: Plan) -> list[str]:
         doubts.append(
             f"Only rising, but read as gauges: {_listed(rising)}. A running total needs counter = true."
         )
+    return doubts + _doubts_of_time(guess, paces)
+
+
+def _doubts_of_time(guess: Guess, paces: set[Pace]) -> list[str]:
+    trial, doubts = guess.trial, []
     times = guess.sample.columns[guess.time] if guess.time else []
     if times and not epoch_unit(times) and lacks_zone(times):
         doubts.append("The times name no zone, and are taken as UTC.")
+    if not times and min(pace.seconds for pace in paces) < _BURST_SECONDS:
+        doubts.append("The messages have no time, and came in a burst: that may not be their usual period.")
+    if has_mixed_units(times):
+        doubts.append("The times are in several units. A model reads one, and the others are dead letters.")
     counts = sorted(len(values) for _, values in trial.series.values())
     if counts[len(counts) // 2] < _FEW_READINGS:
         doubts.append("Most series have very few readings yet, so the period and the counters are unsure.")

@@ -22,14 +22,15 @@ _GAUGE = _any_of(
     "used|usage|free|avail|available|percent|pct|ratio|rate|per|level|size|temp|temperature|load|current|"
     "active|open|pending|queue|lag|depth|avg|mean|max|min|capacity|fill|progress|price|age|last"
 )
-_STORE = _any_of("disk|fs|filesystem|storage|mem|memory|heap|swap|inodes|tank|battery")
+_STORES = "disk|fs|filesystem|storage|mem|memory|heap|swap|inodes|tank|battery"
+_STORE, _SIZE = _any_of(_STORES), _any_of(f"(?:{_STORES}|used|free|size) total")
 _COUNTER = _any_of(
     "uptime|odometer|(?:bytes|packets|octets) (?:recv|sent|received|in|out)|(?:err|drop) (?:in|out)|"
     "(?:rx|tx) (?:bytes|packets|errors|dropped)|(?:in|out) octets|(?:read|write|io) (?:bytes|time)|"
-    "reads|writes|context switches|interrupts|processes forked"
+    "reads|writes|context switches|interrupts|processes forked|time (?:user|system|idle|iowait)"
 )
 _COUNTING = _any_of("total|count|counter|sum|bucket|requests|errors|energy|kwh|wh|pulses|cumulative")
-_RISES_WITH_A_NAME, _RISES_ALONE = 3, 20
+_RISES_WITH_A_NAME, _RISES_ALONE = 6, 20
 
 
 class Nature(Enum):
@@ -49,11 +50,14 @@ def nature_of(name: str, context: str, series: Sequence[Array]) -> Nature:
     if (every < 0).any() or drops.sum() > min(resets, rises // 20):
         return Nature.GAUGE
     own = " ".join(words_of(name))
-    if context == "" and name.endswith("_total") and not _STORE.search(own.rpartition(" ")[0][-6:]):
-        return Nature.COUNTER  # Prometheus' convention
+    # Prometheus' convention. Among Telegraf's fields, a total is as often a size.
+    if name.endswith("_total") and not _SIZE.search(own) and (not context or rises >= _RISES_WITH_A_NAME):
+        return Nature.COUNTER
     if _GAUGE.search(own):
         return Nature.GAUGE
-    if _COUNTER.search(own) or (_COUNTING.search(own) and rises >= _RISES_WITH_A_NAME):
+    if _COUNTER.search(own) or (
+        _COUNTING.search(own) and rises >= _RISES_WITH_A_NAME and not _STORE.search(own)
+    ):
         return Nature.COUNTER
     around = " ".join(words_of(f"{context} {name}"))
     if rises < _RISES_ALONE or _STORE.search(around):

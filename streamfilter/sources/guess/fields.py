@@ -36,6 +36,11 @@ class Numbers:
     def starred(self) -> bool:
         return STAR in self.path.steps
 
+    @property
+    def is_nameless(self) -> bool:
+        """Whether the path says nothing of what is measured."""
+        return self.path.name.lower() in _VALUE_NAMES
+
     def field(self, column: Column) -> str:
         return column.steps[self.path.steps.index(STAR)] if self.starred else ""
 
@@ -53,6 +58,10 @@ def epoch_unit(times: list[Any]) -> str | None:
     """None for dates."""
     numbers = [number for number in map(as_number, _some(times)) if number is not None]
     return likely_unit(sorted(numbers)[len(numbers) // 2]) if numbers else None
+
+
+def has_mixed_units(times: list[Any]) -> bool:
+    return len({likely_unit(number) for number in map(as_number, set(times)) if number} - {None}) > 1
 
 
 def lacks_zone(times: list[Any]) -> bool:
@@ -92,15 +101,24 @@ def is_numbered_id(column: Column) -> bool:
 def find_numbers(rows: Rows, taken: list[Column]) -> Numbers:
     """The path that leads to the most readings. Raises InputError if there are none."""
     plain: list[Column] = []
-    as_text, others = [], []
+    as_text: list[Column] = []
+    others = []
     for column, values in rows.columns.items():
         some = _some(values)
-        if column.root != MESSAGE or column in taken or is_tag(column):
+        if (
+            column.root != MESSAGE
+            or column in taken
+            or is_tag(column)
+            or words.is_metadata(column.steps[:-1])
+        ):
             others.append(column)
         elif 2 * sum(type(value) in (int, float) for value in some) > len(some):
             (plain if _is_reading(column, some) else others).append(column)
         elif sum(map(_is_number_text, some)) > _MOST * len(some) and _is_reading(column, some):
-            as_text.append(column)
+            is_name = words.place_in(words.THINGS, column.name) is not None and "." not in "".join(
+                map(str, some)
+            )
+            (others if is_name else as_text).append(column)
     inner = [column for column in (*plain, *as_text) if column not in rows.outer]
     paths: dict[Column, list[Column]] = defaultdict(list)
     for column in inner:

@@ -1,5 +1,6 @@
 """The text of source.toml and model.toml."""
 
+import math
 from typing import Any
 
 from streamfilter.sources.guess.fields import epoch_unit, lacks_zone
@@ -8,6 +9,7 @@ from streamfilter.sources.guess.plan import Plan, Treatment
 from streamfilter.sources.guess.words import words_of
 
 ALERT_THRESHOLD = 1e-5
+_AHEAD = ((0.5, "1min"), (5, "30min"), (900, "4h"), (86_400, "7d"), (math.inf, "1y"))  # by period
 _WIDTH = 100
 _COMMENT_COLUMN = 32
 _SOURCE_COMMENTS = {
@@ -25,7 +27,7 @@ _MODEL_COMMENTS = {
     "combine": "several readings share a time",
     "counter": "a running total: its increase is filtered",
     "timezone": "a guess: the times name no zone",
-    "alert_threshold": "an anomaly is a reading this rare; 0.0001 tells of more",
+    "alert_threshold": "an anomaly is a reading this rare; 1e-04 alerts more, 1e-06 less",
     "silent_after": "a series with no reading for so long is silent",
 }
 
@@ -131,9 +133,7 @@ def model_text(guess: Guess, plan: Plan) -> str:
     limit += _lines(
         {"alert_above": 90}, {"alert_above": "in the series' own units; there is alert_below too"}
     )
-    ahead = "4h" if example[1].pace.seconds <= 900 else example[1].pace.silent_after
-    if example[1].pace.seconds < 1:
-        ahead = "1min"
+    ahead = next(span for longest, span in _AHEAD if example[1].pace.seconds <= longest)
     limit += _lines(
         {"alert_ahead": ahead}, {"alert_ahead": "as soon as the forecast passes it within this time"}
     )

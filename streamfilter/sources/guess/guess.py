@@ -23,7 +23,7 @@ from streamfilter.text import quoted, suggestion
 from streamfilter.text.numbers import read_value
 
 RECORD_TIME = "record"  # in place of a path
-_MOST_READINGS = 500_000
+_MOST_READINGS = 300_000
 
 
 @dataclass

@@ -111,6 +111,9 @@ class _Search:
         for column in self.having(Claim.LIKELY):
             if self.repeats([*chosen, column]):
                 chosen.append(column)
+        for column in filter(is_tag, self.having(Claim.STATUS)):
+            if self.spacing([*chosen, column]).clashes < self.spacing(chosen).clashes:
+                chosen.append(column)
         chosen += self.against_clashes(chosen)
         while more := self.telling(chosen):
             chosen += more
@@ -123,7 +126,7 @@ class _Search:
     def repeats(self, columns: list[Column]) -> bool:
         """False if the last is much like an id of the message."""
         before, after = self.spacing(columns[:-1]), self.spacing(columns)
-        return after.repeated >= 0.5 * before.repeated or (
+        return after.repeated >= 0.25 * before.repeated or (
             is_tag(columns[-1]) and after.clashes < before.clashes
         )
 
@@ -162,7 +165,8 @@ class _Search:
             if not _take_turns(before, after):
                 continue
             text = all(self.claims[column] == Claim.TEXT for column in more)
-            if _keep_pace(before, after) and (not before.is_regular or (text and not named)):
+            steadier = not before.is_regular or (len(after.gaps) >= 20 and after.jitter < 0.7 * before.jitter)
+            if _keep_pace(before, after) and (steadier or (text and not named)):
                 return list(more)
             enough = len(after.later) >= max(20, 3 * after.count)
             smoother = (3 * after.roughness(each) < before.roughness(each) for each in self.values.values())
@@ -176,8 +180,17 @@ class _Search:
             return False
         if _take_turns(before, after):
             return before.is_regular and not _keep_pace(before, after)
-        # Series that came one after the other, as in a backfill, start again in time and so clash.
         return before.is_regular
+
+    def doubtful(self, chosen: list[Column]) -> list[Column]:
+        """What would split the series further. Among few messages, a device's id may look unique."""
+        unnamed = all(map(_is_kind, chosen))
+        return [
+            column
+            for column in self.having(Claim.LIKELY, Claim.TEXT)
+            if self.spacing([*chosen, column]).count > self.spacing(chosen).count
+            and (unnamed or self.lasts([*chosen, column]))
+        ]
 
     def without_repetition(self, chosen: list[Column]) -> list[Column]:
         """Drops what the other parts imply, but for those that a new host or disk would need."""
@@ -238,19 +251,16 @@ def find_parts(
     }
     rows = list(usable.values())
     claims = _claims(sample, numbers, taken)
-    chosen = list(given)
+    chosen, doubts = list(given), []
     if rows and not given:
         search = _Search(rows, np.array([key[0] for key in usable]), numbers, claims)
         chosen = search.without_repetition(search.choose())
+        doubts = search.doubtful(chosen)
     parts = [Part(column, _is_optional(column, chosen, rows), _is_kind(column)) for column in chosen]
     if all(part.optional for part in parts):
         parts.append(Part(TOPIC_COLUMN, optional=False, is_kind=True))
     parts.sort(key=lambda part: (part.column != TOPIC_COLUMN, part.optional, part.is_kind and not given))
-    distinct = {column: len(set(sample.columns[column])) for column in claims if column not in chosen}
-    doubts = [c for c, count in distinct.items() if claims[c] == Claim.TEXT and 1 < count <= len(rows) / 2]
-    if doubts and rows and not given:
-        doubts = [c for c in doubts if search.spacing([*chosen, c]).count > search.spacing(chosen).count]
-    return parts, [] if given else doubts
+    return parts, doubts
 
 
 def _claims(sample: Rows, numbers: Numbers, taken: Sequence[Column]) -> dict[Column, Claim]:

@@ -9,10 +9,12 @@ from functools import cache
 from typing import NamedTuple
 
 from streamfilter.sources.guess.counters import Nature, nature_of
+from streamfilter.sources.guess.fields import Numbers
 from streamfilter.sources.guess.guess import Guess
 from streamfilter.sources.guess.pace import Pace, find_paces
 
-_MOST_APART = 200  # series that are judged one by one, where nothing in their ids says what they measure
+# Where no part of the ids says what is measured, so many series with so many readings are judged one by one.
+_MOST_APART, _LEAST_APART = 200, 5
 
 
 class Treatment(NamedTuple):
@@ -58,7 +60,8 @@ def plan_models(guess: Guess) -> Plan:
     }
     # A series that is new later on is taken for a gauge.
     usual = Treatment(Counter(each.pace for each in treatments.values()).most_common(1)[0][0], counter=False)
-    if set(treatments.values()) == {usual._replace(counter=True)}:
+    one_kind = not guess.numbers.starred and not any(part.is_kind for part in guess.parts)
+    if one_kind and set(treatments.values()) == {usual._replace(counter=True)}:
         usual = usual._replace(counter=True)
     return Plan(usual, _patterns(treatments, metrics, usual), treatments, metrics, natures)
 
@@ -72,6 +75,7 @@ def _pattern(parts: list[str | None]) -> str:
 def _metrics(guess: Guess) -> dict[str, Metric]:
     numbers, series = guess.numbers, guess.trial.series
     read, found = set(numbers.columns), {}
+    prometheus = any(column.name == "__name__" for column in guess.sample.columns)
     for row in guess.sample.rows:
         present = [part for part in guess.parts if part.column in row]
         texts = [str(row[part.column]) for part in present]
@@ -83,18 +87,29 @@ def _metrics(guess: Guess) -> dict[str, Metric]:
                 patterns = map(_pattern, ([*kinds, None], [None, field], [*kinds, field]))
                 found[name] = Metric(field, kind or column.name, *patterns)
         if kind and not numbers.starred and (name := "/".join(texts)) not in found:
-            found[name] = Metric(f"{kind}" if len(present) > 1 else name, "", *[_pattern(kinds)] * 3)
-    return {name: found.get(name) or _metric_of_id(name, numbers.path.name, len(series)) for name in series}
+            named = (kind, "") if numbers.is_nameless else (numbers.path.name, kind)
+            exact = wide = _pattern(kinds)
+            if prometheus and kind.endswith("_total"):
+                wide = exact.replace(glob.escape(kind), "*_total")
+            found[name] = Metric(*named, exact, wide, exact)
+    # The trial may reach further back than the rows, to series that have ended.
+    if any(name in found and times[0] < times[-1] for name, (times, _) in series.items()):
+        return {name: found[name] for name in series if name in found}
+    few = len(series) <= _MOST_APART
+    return {
+        name: found.get(name) or _metric_of_id(name, numbers, apart=few and len(times) >= _LEAST_APART)
+        for name, (times, _) in series.items()
+    }
 
 
-def _metric_of_id(series: str, number: str, count: int) -> Metric:
+def _metric_of_id(series: str, numbers: Numbers, apart: bool) -> Metric:
     """As an MQTT topic, an id may end in what it measures."""
-    if number.lower() not in ("value", "val", "v", "y", "*"):
-        return Metric(number, "", "*", "*", "*")
     before, _, last = series.rpartition("/")
-    if count <= _MOST_APART:
+    if numbers.is_nameless and apart:
         return Metric(last, before, *[glob.escape(series)] * 3)
-    return Metric(last, "", *[_pattern([None, last])] * 3) if before else Metric(number, "", "*", "*", "*")
+    if numbers.is_nameless and before:
+        return Metric(last, "", *[_pattern([None, last])] * 3)
+    return Metric(numbers.path.name, "", "*", "*", "*")
 
 
 def _patterns(

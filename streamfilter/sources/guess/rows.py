@@ -16,12 +16,13 @@ from streamfilter.sources.formats import (
     key_decoder,
     value_decoder,
 )
+from streamfilter.sources.guess.words import is_metadata
 from streamfilter.sources.paths import FIELD, KEY, MESSAGE, STAR, TOPIC, Path, Template
 from streamfilter.text.paths import follow
 
 MOST_ROWS = 60_000
 MOST_COLUMNS = 2000  # the commonest are kept
-_MOST_VALUES = 2_000_000
+_MOST_VALUES = 1_000_000
 _SHORT_LIST = 16  # the items of a longer one are not told apart by their places
 
 
@@ -100,9 +101,9 @@ def read_rows(records: Sequence[Sampled], registry: Registry | None) -> Rows:
     messages, format = _messages(records, registry)
     key_format = _key_format([record.key for record in records if record.key], registry)
     read_key = key_decoder(key_format, registry)
-    each = _list_of_readings([message for _, message in messages[-1000:]])
+    each = _list_of_readings([message for _, message in messages[:1000]])
     found, size = Rows([], [], format, key_format, each, set()), 0
-    for record, message in reversed(messages):
+    for record, message in messages:
         outer: Row = {TOPIC_COLUMN: record.topic}
         with suppress(Unreadable):
             outer.update(_leaves(read_key(record.key), KEY))
@@ -124,19 +125,23 @@ def read_rows(records: Sequence[Sampled], registry: Registry | None) -> Rows:
 
 
 def _messages(records: Sequence[Sampled], registry: Registry | None) -> tuple[list[tuple[Sampled, Any]], str]:
+    """The newest first, and their format."""
     decode = value_decoder("auto", registry)
     messages: list[tuple[Sampled, Any]] = []
     formats, errors = set(), Counter[str]()
-    filled = [record for record in records if record.value]
-    for record in filled:
+    tried = 0
+    for record in reversed(records):
+        if not record.value or len(messages) >= MOST_ROWS:
+            continue
+        tried += 1
         try:
-            messages += [(record, message) for message in decode(record.value)]
-            formats.add(detect_format(record.value or b"", registry))
+            messages += [(record, message) for message in reversed(decode(record.value))]
+            formats.add(detect_format(record.value, registry))
         except Unreadable as error:
             errors[str(error).partition(": set the source's format")[0]] += 1
-    if 2 * errors.total() > len(filled):
+    if 2 * errors.total() > tried:
         cause = errors.most_common(1)[0][0]
-        raise InputError(f"{errors.total():,} of {len(filled):,} records cannot be read. In one, {cause}")
+        raise InputError(f"{errors.total():,} of {tried:,} records cannot be read. In one, {cause}")
     if not messages:
         raise TooFewError("no record holds a message")
     return messages, formats.pop() if len(formats) == 1 else "auto"
@@ -173,6 +178,8 @@ def _list_of_readings(messages: list[Any]) -> Column | None:
     having, inside, beside = Counter[Column](), Counter[Column](), Counter[Column]()
     for message in messages:
         for steps, items in _lists(message, ()):
+            if is_metadata(steps):
+                continue
             having[column := Column(MESSAGE, steps)] += 1
             inside[column] += sum(_count_numbers(item) for item in items[:_SHORT_LIST])
             beside[column] += _count_numbers(message, but=items) - 2  # which may be an id and a time

@@ -57,6 +57,11 @@ class Spacing:
     def is_regular(self) -> bool:
         return self.faults <= 0.25 * (len(self.gaps) + self.clashes)
 
+    @property
+    def jitter(self) -> float:
+        """How many seconds a gap is off its series' usual one, on average."""
+        return float(np.abs(self.gaps - self.usual[self.owners]).sum() / max(len(self.gaps), 1))
+
     def roughness(self, values: Array) -> float:
         """The mean step from a value to the next of its series."""
         steps = np.abs(values[self.later] - values[self.earlier])

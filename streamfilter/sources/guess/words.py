@@ -18,7 +18,10 @@ THINGS = _listed(
     "site plant store building room location zone region"
 )
 #: As a whole number, `cpu` or `service` is more likely a reading.
-NUMBERED_THINGS = _listed("device dev sensor machine station node probe channel site store room zone")
+NUMBERED_THINGS = _listed(
+    "host device dev sensor machine station node server vehicle asset serial imei probe channel "
+    "site plant store building room zone"
+)
 ID_ENDINGS = _listed("id uuid guid no nr key")
 #: An id of one of these is not that of a series.
 PASSING = _listed("event message msg request trace span session transaction tx batch correlation order row")
@@ -46,6 +49,13 @@ def place_in(listed: tuple[str, ...], name: str) -> int | None:
         words = words[:-1]
     word = words[-1].removesuffix("id") if words and words[-1] not in listed else "".join(words[-1:])
     return listed.index(word) if word in listed else None
+
+
+def is_metadata(steps: tuple[str, ...]) -> bool:
+    """Whether the path leads to facts of the transport, such as a LoRaWAN gateway's signal."""
+    return any(
+        words_of(step)[-1:] in (("metadata",), ("meta",)) or step in ("rxInfo", "txInfo") for step in steps
+    )
 
 
 def is_id(name: str) -> bool:

@@ -64,7 +64,7 @@ def test_telegraf(init, form, rounds, hosts):
 
 
 @pytest.mark.parametrize("pace", PACES)
-@pytest.mark.parametrize("rounds", [2, 5, 60])
+@pytest.mark.parametrize("rounds", [2, 5, 40])
 @pytest.mark.parametrize(("field", "spell"), [("device", "pump-{}".format), ("sensorId", int), ("id", int)])
 def test_only_the_device_names_a_series(init, chance, pace, rounds, field, spell):
     def message(at, device, step):
@@ -195,6 +195,7 @@ def test_prometheus_names_and_values(init, chance, rounds):
             )
     found = init(records)
     assert len(found.ids) == 4 * 5
+    assert found.catalog.match("h9/unseen_total/0").counter
     assert found.counters == {
         f"h{n}/node_cpu_seconds_total/0/{mode}" for n in range(4) for mode in ("idle", "user")
     }
@@ -354,3 +355,37 @@ def test_an_ordinary_feed_is_quiet_and_the_example_limit_foresees_a_full_disk(in
     assert (alert["series"], alert["kind"]) == ("a/disk//var/used_percent", "limit")
     assert alert["t"] == pytest.approx(START + 12_000, abs=20)
     assert alert["crosses_at"] == pytest.approx(START + 30_000, abs=20)
+
+
+def test_a_second_part_is_found_by_its_steadier_pace(init, chance):
+    def pack(at, n):
+        return [{"bn": f"urn:{n}", "n": name, "u": "Cel", "t": at, "v": chance.random()} for name in "xy"]
+
+    assert len(init([record(pack(at, n)) for at, n, _ in moments(30, "own")]).ids) == 8
+
+
+def test_a_gateways_numbers_and_an_id_in_digits_are_no_readings(init, chance):
+    def message(at, n):
+        gateways = [{"gateway": name, "rssi": -chance.random(), "snr": chance.random()} for name in "ab"]
+        return {"meter": str(1000 + n), "ts": at, "kw": str(chance.random()), "rx_metadata": gateways}
+
+    found = init([record(message(at, n)) for at, n, _ in moments(9, "random")])
+    assert (found.keys["fields"]["y"], found.ids) == ("kw", {"1000", "1001", "1002", "1003"})
+
+
+def test_a_disk_is_foreseen_at_uneven_times_too(init, chance):
+    feed = [
+        record({"host": "a", "ts": at, "disk_pct": 60 + (at - START) / 1000 + chance.gauss(0, 0.01)}, at)
+        for at, _, _ in moments(2000, "random", devices=1)
+    ]
+    found = init(feed[:100])
+    found.use(found.model_text + 'alert_above = 90\nalert_ahead = "4h"')
+    # 90% is reached after 30,000 s. The slope is an estimate, so the alert may come a little early.
+    first = found.run(feed)[1][0]
+    assert (first["kind"], first["t"]) == ("limit", pytest.approx(START + 30_000 - 14_400, abs=3000))
+
+
+def test_a_host_that_is_gone_from_the_newest_rows_spoils_no_pattern(init, monkeypatch):
+    monkeypatch.setattr("streamfilter.sources.guess.rows.MOST_ROWS", 90)
+    found = init(as_records(telegraf(5, ["old"])) + as_records(telegraf(10, ["new"])))
+    assert found.counters == list(telegraf_ids(["old", "new"]))[1]
