@@ -15,6 +15,7 @@ from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_KEY_BYTES, MAX_MESSAGE_BYTES, MAX_READINGS, MAX_READINGS_BYTES
 from streamfilter.model.clock.times import epoch_seconds
 from streamfilter.sources.formats import NumberOrBase64, Registry, Unreadable, key_decoder, value_decoder
+from streamfilter.sources.formats.influx import is_untimed_line
 from streamfilter.sources.paths import FIELD, KEY, MESSAGE, Path, Scope, lacking
 from streamfilter.sources.source import TIME, VALUE, Source
 from streamfilter.text import UnreadableError, quoted
@@ -76,6 +77,7 @@ class Rules:
         ]
         # A line of InfluxDB's protocol may leave its time to the receiver.
         self._required = (VALUE,) if source.format == "influx" else (TIME, VALUE)
+        self._auto = source.format == "auto"
         self._render = source.series.renderer()
 
     def readings(
@@ -137,6 +139,14 @@ class Rules:
             return False
         return True
 
+    def _lacking(self, path: Path, name: str, item: Any) -> InputError:
+        if self._auto and (name, path.text) == (TIME, "timestamp") and is_untimed_line(item):
+            return InputError(
+                "the message has no time: if it is a line of Influx, "
+                'set format = "influx" in the source, and it takes the time of its record'
+            )
+        return lacking(path, name, item)
+
     def _of_item(self, item: Any, scope: Scope, timestamp_ms: int) -> Readings:
         if self._where and not self._is_wanted(item, scope):
             return _nothing()
@@ -148,7 +158,7 @@ class Rules:
                     if name == VALUE and type(found) not in _NUMBERS:
                         _check_value(found, path)
                 elif name in self._required:  # whether another may be absent is for the model to say
-                    raise lacking(path, name, item)
+                    raise self._lacking(path, name, item)
             time = row.get(TIME)
             seconds = timestamp_ms / 1000 if time is None else _time_in_seconds(time)
             if self._star:

@@ -71,6 +71,14 @@ def test_paths(text, message, expected):
     assert read(text, message, key=b'{"id": 7}') == (expected, None)
 
 
+def test_an_influx_line_without_a_time_is_told_the_format_that_it_needs():
+    readings, problem = read(TELEGRAF, b"mem,host=a used=2")
+    assert readings == []
+    assert 'set format = "influx"' in str(problem)
+    other = {"name": "mem", "tags": {"host": "a"}, "fields": {"used": 2}, "time": 5}
+    assert "has no 'timestamp'" in str(read(TELEGRAF, other)[1])
+
+
 @pytest.mark.parametrize(
     ("where", "taken"),
     [

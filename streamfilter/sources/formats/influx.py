@@ -50,6 +50,11 @@ def read_lines(data: bytes) -> list[dict[str, Any]]:
     return messages
 
 
+def is_untimed_line(message: Any) -> bool:
+    """Whether it is what `read_lines` makes of a line without a time."""
+    return type(message) is dict and message.keys() == {"name", "tags", "fields"}
+
+
 def _split_line(name: str, tag_text: str, field_text: str, time: str | None) -> dict[str, Any]:
     tags: dict[str, str] = {}
     fields: dict[str, float] = {}
