@@ -14,6 +14,7 @@ from offline.data.series import History, as_series, periods
 from offline.data.tables import load_table, split_by_series
 from offline.estimation.series import Sample
 from streamfilter.cli.options import fields_given
+from streamfilter.cli.status import showing_progress
 from streamfilter.errors import InputError, NumericalError
 from streamfilter.kernels.layout import Array
 from streamfilter.model.columns import id_parts
@@ -23,6 +24,7 @@ from streamfilter.model.document.ratios import with_usual_ratios
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.model.transforms import in_data_units
+from streamfilter.progress import stage
 from streamfilter.tables import ReadOptions, TableWriter, Wanted
 from streamfilter.tables.formats import display_name, local_copy
 from streamfilter.tables.header import listing
@@ -100,13 +102,16 @@ def write_tables(table_of: Callable[..., Table], given: dict[str, Any]) -> None:
         raise InputError(f"{job.model} holds no model; write one with `streamfilter fit`")
     failures: dict[str, str] = {}
     done = set()
-    with TableWriter(job.output, job.output_format) as writer:
+    shown = showing_progress(prints=job.output in (None, "-"))
+    with shown, TableWriter(job.output, job.output_format) as writer:
         cases = list(
             _ends(documents, job) if job.data is None else _cases(documents, job, job.data, failures)
         )
-        for table, case in _aligned(cases, partial(table_of, **given), failures):
-            _write(writer, table)
-            done.add(case.series)
+        with stage("working", len(cases) if cases[1:] else None, "series") as counting:
+            for table, case in _aligned(cases, partial(table_of, **given), failures):
+                _write(writer, table)
+                done.add(case.series)
+                counting.done += 1
         for series in job.series:
             if series not in done:
                 failures.setdefault(

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
     from streamfilter.kafka.connection import Connection
     from streamfilter.kafka.topics import App
 
-_WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
+_WARM_UP = """
+from streamfilter.compile.notice import on_compiling
+from streamfilter.engine import warm_up
+
+with on_compiling(lambda: print(flush=True)):
+    warm_up()
+"""
 
 
 @command("streamfilter demo --folder co2")
@@ -29,12 +35,19 @@ _WARM_UP = "from streamfilter.engine import warm_up; warm_up()"
 )
 def demo(folder: Path) -> None:
     """Fit and stream the Mauna Loa CO2 record, without Kafka."""
-    note("A first run compiles the kernels, which takes a while; later runs do not.")
+    from streamfilter.compile.notice import compiling_elsewhere
+
     # On a first run, another core compiles the engine while this one compiles the fit.
-    with subprocess.Popen([sys.executable, "-P", "-c", _WARM_UP], stderr=subprocess.DEVNULL) as compiling:
+    line = [sys.executable, "-P", "-c", _WARM_UP]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as other:
         from offline.demo.co2 import run_demo
 
-        run_demo(folder, click.echo, compiling.wait)
+        def wait() -> None:
+            if other.stdout and other.stdout.readline():
+                compiling_elsewhere()
+            other.wait()
+
+        run_demo(folder, click.echo, wait)
 
 
 @command("streamfilter samples data")

@@ -1,6 +1,7 @@
 """`streamfilter fit` and `streamfilter refit`: estimating models from a file, or from a topic."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from streamfilter.cli.connecting import duration, kafka_options
 from streamfilter.cli.help import command
 from streamfilter.cli.options import DATA_FILE, fields_given, option, table_options
 from streamfilter.cli.periods import Periods
+from streamfilter.cli.status import showing_progress
 from streamfilter.limits import MAX_LATENESS
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -131,10 +133,12 @@ def fit(data: str, **settings: Any) -> None:
     DATA is CSV, TSV, JSON Lines, Parquet or xlsx; - reads standard input. The document that is
     written holds the estimates and the state at the end of the history, for `run` and `publish`.
     """
-    from offline.commands.fitting import fit_file
-    from offline.commands.template import Request
+    # The imports alone take a second. A search that is verbose writes to stderr itself.
+    with showing_progress(0.3) if settings["verbose"] == "quiet" else nullcontext():
+        from offline.commands.fitting import fit_file
+        from offline.commands.template import Request
 
-    fit_file(data, settings.pop("reading"), Request(**settings))
+        fit_file(data, settings.pop("reading"), Request(**settings))
 
 
 def _partitions(context: click.Context, parameter: click.Parameter, value: str | None) -> list[int] | None:

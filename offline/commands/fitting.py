@@ -30,9 +30,10 @@ from streamfilter.errors import InputError
 from streamfilter.model.document import Document, End, write_documents
 from streamfilter.model.model import Model
 from streamfilter.model.transforms import transformed
+from streamfilter.progress import stage
 from streamfilter.tables import ReadOptions
 from streamfilter.tables.header import listing
-from streamfilter.terminal import note, text_table
+from streamfilter.terminal import note, status_erased, text_table
 
 
 def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
@@ -46,7 +47,8 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
         note(f"Column {column} names {count} series, so each gets a model (see --pooled).")
     fitter = _Fitter(fleet, document, request)
     each = count > 1 or request.by or reading.wide
-    outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()
+    with stage("fitting"):
+        outcome = fitter.pooled() if request.pooled else fitter.each() if each else fitter.one()
     failures = fleet.failures | outcome.failures
     report_failures(failures, len(outcome.fits))
     if document.outlier_threshold is None:
@@ -55,10 +57,12 @@ def fit_file(data: str, reading: ReadOptions, request: Request) -> None:
         _note_exact(outcome.fits, request.pooled)
     if not document.transform:
         _note_logarithms(outcome.documents)
-    _write(outcome, request.out)
+    with status_erased():
+        _write(outcome, request.out)
     if request.report is not None:
         subjects = (fitter.subject(series, found) for series, found in outcome.fits.items())
-        offline.write_report(request.report, subjects, title=document.name, failures=failures)
+        with stage(f"writing {request.report}"):
+            offline.write_report(request.report, subjects, title=document.name, failures=failures)
         note(f"Wrote {request.report}.")
 
 
@@ -165,7 +169,8 @@ class _Fitter:
         groups: dict[_Structure, dict[str, Series]] = {}
         for series, each in data.items():
             groups.setdefault(self._structures[series], {})[series] = each
-        fits, options = offline.Fits(), self._search(workers=self._request.workers)
+        bar = False if self._request.verbose == "quiet" else None  # the command shows its own
+        fits, options = offline.Fits(), self._search(workers=self._request.workers, progress=bar)
         for (model, seasons), group in groups.items():
             log = self._may_log and not pilot
             found = offline.fit_many(model or "auto", group, season=list(seasons) or None, log=log, **options)
@@ -283,6 +288,7 @@ def _fleet_summary(fits: Mapping[str, offline.Fit]) -> str:
 def _write(outcome: _Outcome, out: str) -> None:
     if out == "-":
         sys.stdout.buffer.writelines(document.to_json() + b"\n" for document in outcome.documents)
+        sys.stdout.buffer.flush()
         note(outcome.summary)
         return
     write_documents(out, outcome.documents)

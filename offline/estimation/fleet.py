@@ -17,6 +17,7 @@ from offline.estimation.sweep import compile_sweep
 from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import require_model
 from streamfilter.model.model import Model
+from streamfilter.progress import stage
 
 #: Series searched in lockstep: enough to share the interpreter's work, few enough to keep the bar moving.
 LARGEST_BATCH = 100
@@ -140,10 +141,11 @@ def fit_many(
     jobs = [_Job(position, each, starts.get(name)) for position, (name, each) in enumerate(series.items())]
     compile_sweep()
     finished: _Outcomes = {}
-    with progress_bar(len(jobs), "series", shown) as bar:
+    with progress_bar(len(jobs), "series", shown) as bar, stage("fitting", len(jobs), "series") as fitted:
         for batch in run_all([partial(work, batch) for batch in _batches(jobs, count, quick)], count, quick):
             finished |= batch
             bar.update(len(batch))
+            fitted.done = len(finished)
     fits = Fits()
     for position, name in enumerate(series):
         if isinstance(outcome := finished[position], str):

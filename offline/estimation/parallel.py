@@ -3,11 +3,14 @@
 import os
 import pickle
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+from streamfilter.compile.notice import compiling_elsewhere, on_compiling
 from streamfilter.model.arrays import whole_number
 
 Result = TypeVar("Result")
@@ -17,6 +20,7 @@ Task = Callable[[], Result]
 WORTH_PROCESSES = 6.0
 #: The cores are all busy already, so linear algebra gains nothing from threads of its own.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_WORKER_LIFE = ExitStack()
 
 
 def worker_count(workers: int | None) -> int:
@@ -40,7 +44,6 @@ def progress_bar(total: int, unit: str, shown: bool | None) -> Any:
 def _leave_with_parent(parent: int) -> None:
     """A worker would otherwise wait for ever after its parent was killed."""
     import signal
-    import threading
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -49,6 +52,31 @@ def _leave_with_parent(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _start_worker(parent: int, compiles: Any) -> None:
+    _leave_with_parent(parent)
+    _WORKER_LIFE.enter_context(on_compiling(compiles.release))
+
+
+@contextmanager
+def _hearing(compiles: Any) -> Iterator[None]:
+    """Pass on that a worker compiles. It releases a semaphore, which a killed worker cannot leave locked."""
+    ended = threading.Event()
+
+    def listen() -> None:
+        while not (heard := compiles.acquire(True, 0.05)) and not ended.is_set():
+            pass
+        if heard:
+            compiling_elsewhere()
+
+    thread = threading.Thread(target=listen, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def _drain(executor: Executor, waiting: dict[int, Task[Result]]) -> Iterator[Result]:
@@ -63,11 +91,16 @@ def _in_processes(waiting: dict[int, Task[Result]], workers: int) -> Iterator[Re
     """loky starts fresh interpreters that do not import the user's script, so it needs no main guard."""
     import loky
 
+    compiles = loky.backend.get_context().Semaphore(0)
     executor = loky.ProcessPoolExecutor(
-        min(workers, len(waiting)), initializer=_leave_with_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+        min(workers, len(waiting)),
+        initializer=_start_worker,
+        initargs=(os.getpid(), compiles),
+        env=_ONE_THREAD,
     )
     try:
-        yield from _drain(executor, waiting)
+        with _hearing(compiles):
+            yield from _drain(executor, waiting)
     except (pickle.PicklingError, BrokenExecutor):
         # What cannot be sent, or lost its worker, stays in `waiting` and is done in this process.
         pass

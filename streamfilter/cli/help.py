@@ -1,9 +1,11 @@
-"""The layout of every `--help`: examples first, then a command's own options, then the shared ones."""
+"""What all commands share: the layout of `--help`, and saying when they compile."""
 
 from collections.abc import Callable
 from typing import Any
 
 import click
+
+from streamfilter.cli.status import announce_compiling
 
 OWN = "Options"
 FILES = "Options for reading the file"
@@ -21,9 +23,14 @@ class Option(click.Option):
 
 
 class Command(click.Command):
-    def __init__(self, *arguments: Any, examples: tuple[str, ...], **settings: Any) -> None:
+    def __init__(self, *arguments: Any, examples: tuple[str, ...], announces: bool, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
-        self.examples = examples
+        self.examples, self._announces = examples, announces
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if not self._announces:
+            announce_compiling()
+        return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples" if self.examples[1:] else "Example"):
@@ -39,6 +46,9 @@ class Command(click.Command):
                     formatter.write_dl(records)
 
 
-def command(example: str, *more: str) -> Callable[[Callable[..., Any]], Command]:
-    """`click.command`, with whole command lines for `--help` to show. A test parses each."""
-    return click.command(cls=Command, examples=(example, *more))
+def command(example: str, *more: str, announces: bool = False) -> Callable[[Callable[..., Any]], Command]:
+    """`click.command`, with whole command lines for `--help` to show. A test parses each.
+
+    A command that has something to do before Numba is imported `announces` compiling itself, after that.
+    """
+    return click.command(cls=Command, examples=(example, *more), announces=announces)

@@ -12,7 +12,9 @@ from typing import NoReturn
 
 import click
 
+from streamfilter.cli.status import OWN_PROCESS
 from streamfilter.errors import InputError, NumericalError
+from streamfilter.terminal import note
 
 COMMANDS = {
     "init": "streamfilter.cli.init:init",
@@ -58,14 +60,14 @@ def program() -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    click.echo("streamfilter: " + " ".join(message.splitlines()), err=True)
+    note("streamfilter: " + " ".join(message.splitlines()))
     sys.exit(code)
 
 
 def main() -> None:
     """Exit with 0 on success, 2 for a wrong call or input, and 1 otherwise."""
     try:
-        sys.exit(program.main(prog_name="streamfilter", standalone_mode=False))
+        sys.exit(program.main(prog_name="streamfilter", standalone_mode=False, obj=OWN_PROCESS))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)

@@ -10,6 +10,7 @@ import click
 
 from streamfilter.cli.help import command
 from streamfilter.cli.options import engine_options, option, table_options
+from streamfilter.cli.status import showing_progress
 from streamfilter.terminal import note
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def run(
 
     from streamfilter import local
     from streamfilter.engine import Options
+    from streamfilter.local.files import is_stream
     from streamfilter.model.document import read_documents
     from streamfilter.model.document.advice import note_unmoved_seasons
 
@@ -69,7 +71,8 @@ def run(
     note_unmoved_seasons(documents)
     gc.freeze()
     stop = _Stop()
-    summary = local.run(documents, files, options, reading, note, stop.fetch)
+    with showing_progress(prints=is_stream(output), endless=is_stream(data)):
+        summary = local.run(documents, files, options, reading, note, stop.fetch)
     if summary.rejections or summary.alerts or summary.open_periods or output is not None:
         note(_account(summary, output, dead_letters, alerts))
     if stop.requested and not summary.live:

@@ -12,6 +12,7 @@ from streamfilter.cli.connecting import duration, kafka_options, sizing_options
 from streamfilter.cli.help import command
 from streamfilter.cli.options import SOURCE_FILE, engine_options, fields_given, option
 from streamfilter.cli.registry import registry_options
+from streamfilter.cli.status import announce_compiling
 from streamfilter.errors import InputError
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -21,6 +22,7 @@ _SECONDS = click.FloatRange(1, 900)
 @command(
     "streamfilter worker -b localhost:9092 --app shop",
     "streamfilter worker -b localhost:9092 --app shop --source source.toml",
+    announces=True,
 )
 @kafka_options
 @option("--source", type=SOURCE_FILE, help="Also make the observations from other topics, by this file.")
@@ -86,6 +88,7 @@ def worker(source: Path | None, http: str | None, log_format: str, log_level: st
     given["source"] = source and read_source(source)
     settings = WorkerSettings(options=Options(**fields_given(Options, given)), **given)
     configure_logs(log_format, log_level)
+    announce_compiling()
     metrics = Metrics()
     try:
         with nullcontext() if http == "off" else serve(http, metrics):

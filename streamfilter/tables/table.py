@@ -1,6 +1,6 @@
 """A file or pipe as batches of clean rows, in time order, with a position to resume from."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
+from streamfilter.progress import stage
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats import display_name, open_file
 from streamfilter.tables.formats.base import Cursor, RawBlock
@@ -143,7 +144,7 @@ class Table:
         """
         if self.live:
             checked = False
-            for block in chain(self._peeked, self._blocks):
+            for block in self._counted("reading", chain(self._peeked, self._blocks)):
                 if block.records and not checked:
                     self._refuse_mixed_series(iter([block]))
                     checked = True
@@ -154,7 +155,7 @@ class Table:
         start, skip, order = Cursor(*resume["start"]), resume["skip"], resume["order"]
         if start.offset <= self._file.start.offset:  # the header may have been unfinished
             start = self._file.start
-        with closing(self._file.blocks(start)) as blocks:
+        with closing(self._pass("checking", start)) as blocks:
             self._refuse_mixed_series(blocks)
         if order == "time":
             end = Cursor(*resume["checked"])
@@ -166,6 +167,19 @@ class Table:
             yield from self._sorted(start, unsorted, 0, size)
             start = unsorted
         yield from self._as_written(start, skip, size)
+
+    def _pass(self, doing: str, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
+        with closing(self._file.blocks(start, stop)) as blocks:
+            yield from self._counted(doing, blocks, start.offset, stop or self._file.end_offset())
+
+    def _counted(
+        self, doing: str, blocks: Iterator[RawBlock], start: int = 0, end: int | None = None
+    ) -> Iterator[RawBlock]:
+        """The blocks, as a stage of progress: by their offsets if the `end` is known, else by rows."""
+        with stage(f"{doing} {self.name}", end and end - start, "" if end else "rows") as progress:
+            for block in blocks:
+                yield block
+                progress.done = block.end.offset - start if end else progress.done + len(block.records)
 
     def _refuse_mixed_series(self, blocks: Iterator[RawBlock]) -> None:
         if not self._options.one_series:
@@ -186,7 +200,7 @@ class Table:
         }
 
     def _as_written(self, start: Cursor, skip: int, size: int) -> Iterator[Batch]:
-        for block in self._file.blocks(start):
+        for block in self._pass("reading", start):
             batch = self._reader.read(block)
             for first in range(skip, len(batch) or 1, size):
                 part = batch.part(first, first + size)
@@ -207,7 +221,7 @@ class Table:
         if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):
             return None
         tracker, end = OrderTracker(self._wanted.timezone), start
-        for block in self._file.blocks(start):
+        for block in self._pass("checking the order of", start):
             # A half-written time would look like a step back, and a sorted row cannot be read again.
             if block.unfinished and (not tracker.steps_back or self._reader.read(block).problems):
                 break
@@ -226,11 +240,13 @@ class Table:
 
     def _sorted(self, start: Cursor, end: Cursor, skip: int, size: int) -> Iterator[Batch]:
         tracker, time = OrderTracker(self._wanted.timezone), next(iter(self._layout.times))
-        series = self._wanted.series or "series"
+        series, rows = self._wanted.series or "series", 0
 
         def keyed() -> Iterator[KeyedBatch]:
-            for block in self._file.blocks(start, end.offset):
+            nonlocal rows
+            for block in self._pass("sorting", start, end.offset):
                 batch = self._reader.read(block)
+                rows += len(batch)
                 times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]
                 names = tracks = [row.get(series) for row in batch.rows]
                 if self._layout.stacked:  # each variable passes through a repeated hour on its own
@@ -243,11 +259,13 @@ class Table:
         batches, done = sort_on_disk(keyed(), size, reach), 0
         if self._layout.stacked:
             batches = join_periods(batches, series, time, size)
-        for batch in batches:
-            rest, done = batch.part(max(skip - done, 0), len(batch)), done + len(batch)
-            if done > skip:
-                rest.position = self._position(start, done, end, "time")
-                yield rest
+        with stage(f"reading {self.name}", unit="rows") as progress:
+            for batch in batches:
+                rest, done = batch.part(max(skip - done, 0), len(batch)), done + len(batch)
+                if done > skip:
+                    rest.position = self._position(start, done, end, "time")
+                    yield rest
+                progress.done, progress.total = done, None if self._layout.stacked else rows
         yield Batch(position=self._position(end, 0, end, None))
 
 

@@ -32,6 +32,7 @@ from streamfilter.model.containers import as_table
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 from streamfilter.model.transforms import transformed
+from streamfilter.progress import stage
 
 #: The log-likelihood by which a rival must win; and one that costs dearly where it is wrong.
 HANDICAP, RISKY_HANDICAP = 4.0, 10.0
@@ -162,7 +163,10 @@ class Automatic:
         if np.isnan(candidate.ar) and options.start is None:
             options = replace(options, start={"ar1": 0.8})
         try:
-            return fit_to(candidate.quick.model(self._shape), self._data(candidate), self._pooled, options)
+            with stage(f"trying {candidate.name}"):
+                return fit_to(
+                    candidate.quick.model(self._shape), self._data(candidate), self._pooled, options
+                )
         except (InputError, ArithmeticError) as error:
             self.skipped[candidate.name] = reason(error)
             return None

@@ -56,6 +56,13 @@ class TableFile(ABC):
     def is_unchanged_to(self, cursor: Cursor) -> bool:
         """Whether the file is still the same up to the cursor."""
 
+    def end_offset(self) -> int | None:
+        """About where the last row ends, if that is known without reading them all."""
+        try:
+            return self.path.stat().st_size if self.path else None
+        except OSError:  # it was moved away meanwhile
+            return None
+
     def cells(self, block: RawBlock, column: str) -> list[Any]:
         index = self._indices[column]
         return [record[index] for record in block.records]

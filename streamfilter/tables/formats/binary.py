@@ -63,6 +63,9 @@ class ParquetFile(_BinaryFile):
             check_width(name, len(file.schema))
             self.columns = list(_flat([], file.schema_arrow).column_names)
 
+    def end_offset(self) -> int:
+        return int(self._file.metadata.num_rows)
+
     def rows(self) -> Iterator[tuple[int, Any]]:
         tables = (_flat([batch], batch.schema) for batch in self._file.iter_batches(BLOCK_ROWS))
         parts = (zip(*map(_python_values, table.columns), strict=True) for table in tables)

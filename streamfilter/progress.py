@@ -1,0 +1,33 @@
+"""How far long work has come. The work only keeps count here; a command may show it (`cli/status.py`)."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(eq=False)
+class Stage:
+    """Of `total`, if that is known, `done` are done. Without a `unit` only their ratio has a meaning."""
+
+    doing: str
+    total: int | None = None
+    unit: str = ""
+    done: int = 0
+
+
+_open: list[Stage] = []
+
+
+@contextmanager
+def stage(doing: str, total: int | None = None, unit: str = "") -> Iterator[Stage]:
+    _open.append(opened := Stage(doing, total, unit))
+    try:
+        yield opened
+    finally:
+        _open.remove(opened)
+
+
+def current_stage() -> Stage | None:
+    """The outermost that knows its total, since it tells when the work ends; else the innermost."""
+    stages = _open.copy()
+    return next((each for each in stages if each.total), stages[-1] if stages else None)
