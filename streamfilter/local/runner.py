@@ -14,6 +14,7 @@ from streamfilter.local.files import Files
 from streamfilter.local.inputs import Input
 from streamfilter.local.layouts import DeadLetterLayout, ResultLayout, dead_letter
 from streamfilter.local.outputs import Output, check_output, open_output
+from streamfilter.local.rejections import Rejections
 from streamfilter.local.store import Store, open_store
 from streamfilter.model.document import Document, default_series
 from streamfilter.tables import Batch, ReadOptions, Wanted
@@ -23,7 +24,6 @@ COMMIT_SECONDS = 0.5
 COMMIT_BYTES = 16 * 1024 * 1024
 BATCH_ROWS = 4096
 _BATCH_NUMBERS = 400_000
-_SHOWN_REJECTIONS = 5
 
 Fetch = Callable[[Iterator[Batch]], Batch | None]
 
@@ -103,7 +103,8 @@ def run(
             alerts = open_output(files.alerts, AlertLayout(), store, source.live, note, stack)
         if alerts and not engine.catalog.has_alerts:
             note("the model has no alerts: set alert_threshold, alert_above, alert_below or silent_after")
-        runner = _Runner(engine, store, source, results, letters, alerts, note)
+        rejections = Rejections(source.table, documents, note, one_by_one=letters is None)
+        runner = _Runner(engine, store, source, results, letters, alerts, rejections, note)
         return runner.run(source.batches(_batch_rows(documents, options)), fetch)
 
 
@@ -132,6 +133,7 @@ class _Runner:
         results: Output,
         letters: Output | None,
         alerts: Output | None,
+        rejections: Rejections,
         note: Note,
     ) -> None:
         self._engine, self._store, self._source, self._note = engine, store, source, note
@@ -139,7 +141,9 @@ class _Runner:
         self._outputs = [output for output in (results, letters, alerts) if output]
         self._alerter = Alerter(engine, alerts)
         self._unfinished = False
-        self._summary = Summary(live=source.live)
+        self._rejections, self._continued = rejections, store.path if len(engine) else None
+        self._summary = Summary(rejections=rejections.counts, live=source.live)
+        self._rows = 0
         self._next_commit, self._at_the_end = 0.0, False
         self._undo_is_stale = store.path is not None
 
@@ -165,6 +169,8 @@ class _Runner:
         for output in self._outputs:
             output.finish()
         self._commit()  # Nothing is owed any more.
+        any_used = self._summary.results > 0 or self._rows > self._summary.rejections.total()
+        self._rejections.conclude(any_used, self._continued)
         return self._summary
 
     def _noting_the_end(self, batches: Iterator[Batch]) -> Iterator[Batch]:
@@ -213,6 +219,7 @@ class _Runner:
         self._commit()
 
     def _filter(self, batch: Batch) -> None:
+        self._rows += len(batch)
         messages, places = batch.messages, None
         if batch.problems:
             places = [place for place in range(len(batch)) if place not in batch.problems]
@@ -233,22 +240,15 @@ class _Runner:
             self._reject(batch, rejections)
 
     def _reject(self, batch: Batch, rejections: list[Rejection]) -> None:
-        name, counts = self._source.table.name, self._summary.rejections
+        self._rejections.add(batch, rejections)
         if self._letters is not None:
-            counts.update(rejection.code for rejection in rejections)
+            name = self._source.table.name
             self._letters.add(
                 [
                     dead_letter(code, why, name, batch.lines[at], batch.messages[at])
                     for at, code, why in rejections
                 ]
             )
-            return
-        for place, code, message in rejections:
-            counts[code] += 1
-            # A pipe may never end, so the count is told as it grows.
-            if counts[code] <= _SHOWN_REJECTIONS or str(counts[code]).rstrip("0") == "1":
-                so_far = f" ({counts[code]} so far)" if counts[code] > _SHOWN_REJECTIONS else ""
-                self._note(f"{name}, line {batch.lines[place]}: {code}{so_far}: {message}")
 
     def _commit(self, undoable: bool = False) -> None:
         started = time.monotonic()

@@ -80,9 +80,12 @@ class _Sample:
             return
         readings = sorted(self._readings(blocks, labels))
         if _clash(readings) or _interleave(readings, column, "continuous" in self._wanted.periods):
+            cure, by = f"fit with --by '{column}'", self._wanted.series
+            if self._wanted.has_models and by not in (None, "series") and not self._layout.ids:
+                cure = f"the model wants them in a column '{by}', so rename it"
             raise InputError(
                 f"{self._file.name} seems to hold several series, {listing(names, 3)} in column '{column}', "
-                f"that would be read as one; fit with --by '{column}', or add --one-series if they are one"
+                f"that would be read as one; {cure}, or add --one-series if they are one"
             )
 
     def _readings(self, blocks: list[RawBlock], labels: dict[int, str]) -> Iterator[_Reading]:

@@ -189,7 +189,7 @@ def test_send_to_a_mistyped_app_says_what_it_created_and_that_no_model_is_there(
     name = pipeline.publish().app.name
     row = '{"series": "a", "y": 1}\n'
     assert pipeline.command("send", input=row).stderr.splitlines() == [
-        f"sent 1 messages to {name}.observations"
+        f"sent 1 message to {name}.observations"
     ]
     typo = App(name[:-1])
     with pytest.raises(InputError, match=f"there is no topic {typo.input}: did you mean --app {name}"):
@@ -219,3 +219,18 @@ def test_wrong_calls_name_the_cure(pipeline):
         pipeline.command("worker", "--series-ttl", "soon")
     with pytest.raises(ConnectionError, match="cannot reach Kafka at 127"):
         command("models", "-b", f"127.0.0.1:{free_port()}", "--app", "any")
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("y\n1\n2\n", "has no column 'meter', only 'y'"),
+        ("meter,y\nA,1\n", "names series such as 'A', but the models are for 'a', 'b'"),
+        ('{"meter": "a", "kwh": 1}\n', "has no column 'y', only 'meter', 'kwh'"),
+        ("meter,y\n,1\n,2\n", "none of its 2 rows could be read"),
+    ],
+)
+def test_send_warns_of_rows_that_the_workers_will_reject(pipeline, content, said):
+    pipeline.publish(*(trend(series=name, columns={"series": "meter"}) for name in "ab"), partitions=1)
+    (rows := pipeline.folder / "rows").write_text(content)
+    assert said in pipeline.command("send", rows).stderr

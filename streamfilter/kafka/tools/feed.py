@@ -16,7 +16,8 @@ from streamfilter.kafka.models import current_models
 from streamfilter.kafka.topics import App, Sizing, create_missing
 from streamfilter.model.document import default_series
 from streamfilter.tables import ReadOptions, Table, Wanted, open_table
-from streamfilter.terminal import note
+from streamfilter.tables.mismatch import Mismatch, Row
+from streamfilter.terminal import counted, note
 
 _PACED_SENDS_PER_SECOND = 50
 _PROBLEMS_SHOWN = 10
@@ -47,7 +48,10 @@ async def send_table(
     default = series or (default_series(documents) if documents else None)
     sent = 0
     with open_table(data, reading, wanted, note=note) as table:
-        batches = messages_of(table, wanted.series or "", default, topic.max_record_bytes)
+        mismatch = Mismatch(table, documents) if documents else None
+        batches = messages_of(
+            table, wanted.series or "", default, topic.max_record_bytes, mismatch, bool(series)
+        )
         async with open_writer(
             connection.settings(), [app.input], None, None, connection.max_request_bytes
         ) as writer:
@@ -57,9 +61,9 @@ async def send_table(
                     sent += len(messages)
             except BaseException:
                 if sent:
-                    note(f"stopped after {sent:,} acknowledged messages")
+                    note(f"stopped after {counted(sent, 'acknowledged message')}")
                 raise
-    note(f"sent {sent:,} messages to {app.input}")
+    note(f"sent {counted(sent, 'message')} to {app.input}")
 
 
 async def _paced(batches: Iterator[Messages], rate: float | None) -> AsyncIterator[Messages]:
@@ -87,12 +91,32 @@ def _by_partition(topic: Topic, messages: Messages) -> list[Write]:
     return [pack(topic, number, *share, transactional=False) for number, share in shares.items()]
 
 
-def messages_of(table: Table, column: str, default: str | None, max_bytes: int) -> Iterator[Messages]:
+def _foresee(mismatch: Mismatch, row: Row, named: bool) -> None:
+    """The workers judge the rows, where the sender would not see it. With `named`, it gave their series."""
+    causes = (
+        (None if named else mismatch.series_column(row)),
+        mismatch.model(row),
+        mismatch.field(row),
+        mismatch.time(row),
+    )
+    for cause in filter(None, causes):
+        note(f"warning: {cause}")
+
+
+def messages_of(
+    table: Table,
+    column: str,
+    default: str | None,
+    max_bytes: int,
+    mismatch: Mismatch | None = None,
+    named: bool = False,
+) -> Iterator[Messages]:
     """A row that cannot be read is sent as it stands, so that it ends among the dead letters."""
     encode = msgspec.msgpack.Encoder(enc_hook=str).encode
-    problems = 0
+    rows = problems = 0
     for batch in table.batches():
         messages: Messages = []
+        rows += len(batch)
         for index, message in enumerate(batch.messages):
             where = f"{table.name}, line {batch.lines[index]}"
             own = batch.rows[index].get(column)
@@ -104,6 +128,9 @@ def messages_of(table: Table, column: str, default: str | None, max_bytes: int) 
                 problems += 1
                 if problems <= _PROBLEMS_SHOWN:
                     note(f"{where}: {problem.message}; it will be a dead letter")
+            elif mismatch:
+                _foresee(mismatch, batch.rows[index], named)
+                mismatch = None
             if key is None or len(key) + len(value) > max_bytes:
                 yield messages
                 raise InputError(
@@ -113,5 +140,7 @@ def messages_of(table: Table, column: str, default: str | None, max_bytes: int) 
                 )
             messages.append((key, value))
         yield messages
-    if problems > _PROBLEMS_SHOWN:
+    if 1 < rows == problems:
+        note(f"{table.name}: none of its {rows:,} rows could be read, so all become dead letters")
+    elif problems > _PROBLEMS_SHOWN:
         note(f"{table.name}: {problems:,} rows in all could not be read")
