@@ -1,6 +1,7 @@
 """The commands that feed an application's topics, or look into them."""
 
 import signal
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from streamfilter.cli.connecting import duration, kafka_options, sizing_options
 from streamfilter.cli.help import command
 from streamfilter.cli.options import DATA_FILE, option, table_options
 from streamfilter.cli.registry import registry_options
+from streamfilter.cli.status import showing_progress
 
 
 @command("streamfilter send new.csv -b localhost:9092 --app shop")
@@ -31,7 +33,8 @@ def send(**given: Any) -> None:
     # asyncio would only take note of Ctrl-C, and go on waiting for the next line of stdin.
     before = signal.signal(signal.SIGINT, lambda number, frame: signal.default_int_handler(number, frame))
     try:
-        run(send_table(**given))
+        with showing_progress(endless=not Path(given["data"]).is_file()):
+            run(send_table(**given))
     finally:
         signal.signal(signal.SIGINT, before)
 
@@ -43,6 +46,9 @@ def send(**given: Any) -> None:
 @kafka_options
 @registry_options
 @option("--dead-letters", is_flag=True, help="Show the dead letters instead of the results.")
+@option("--alerts", is_flag=True, help="Show the alerts instead of the results.")
+@option("--json", "as_json", is_flag=True, help="Print JSON Lines, also on a terminal.")
+@option("--table", is_flag=True, help="Print a table, also into a pipe or a file.")
 @option("--series", multiple=True, metavar="ID", help="Only this series, or this pattern. May be repeated.")
 @option(
     "--last",
@@ -53,11 +59,18 @@ def send(**given: Any) -> None:
 @option("--from-beginning", is_flag=True, help="Begin with all that the topic holds.")
 @option("--follow/--no-follow", default=True, help="Wait for more, or stop at the present end.")
 @option("--max-messages", type=click.IntRange(1), help="Stop after this many.")
-def tail(last: int, from_beginning: bool, **given: Any) -> None:
-    """Print committed results or dead letters as JSON Lines.
+def tail(last: int, from_beginning: bool, as_json: bool, table: bool, **given: Any) -> None:
+    """Print committed results, dead letters or alerts.
 
-    Avro results need --schema-registry.
+    A terminal gets a table of the main fields that fit its width. A pipe or a file gets JSON Lines with
+    every field. Avro results need --schema-registry.
     """
+    if as_json and table:
+        raise click.UsageError("Give --json or --table, not both.")
+    if given["alerts"] and given["dead_letters"]:
+        raise click.UsageError("Give --alerts or --dead-letters, not both.")
+    given["table"] = table or (sys.stdout.isatty() and not as_json)
+
     from streamfilter.kafka.failures import run
     from streamfilter.kafka.tools.tail import print_topic
 

@@ -1,4 +1,4 @@
-"""Following every partition of a topic, and showing results and dead letters as JSON."""
+"""Following every partition of a topic, and showing its records as JSON or as a table."""
 
 import asyncio
 import os
@@ -8,7 +8,8 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import aclosing
 from functools import lru_cache
 
-from streamfilter.kafka.client.cluster import Client
+from streamfilter.errors import InputError
+from streamfilter.kafka.client.cluster import Client, partition_counts
 from streamfilter.kafka.client.lookout import keep_watch
 from streamfilter.kafka.client.reader import (
     OffsetOutOfRangeError,
@@ -19,12 +20,15 @@ from streamfilter.kafka.client.reader import (
 )
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import BROKER_ERRORS, Backoff, Outage
+from streamfilter.kafka.tools.printers import JsonPrinter, TablePrinter
 from streamfilter.kafka.tools.records import ResultReader, dead_letter_as_json
 from streamfilter.kafka.topics import App, count_partitions
 from streamfilter.model.document.patterns import covers
 from streamfilter.sources.formats import Registry, RegistryDown
+from streamfilter.terminal import note
 
 _SLICE = 4096
+_QUIET_SECONDS = 3
 
 
 async def print_topic(
@@ -36,34 +40,52 @@ async def print_topic(
     follow: bool,
     max_messages: int | None,
     registry: Registry | None = None,
+    alerts: bool = False,
+    table: bool = False,
 ) -> None:
     """Print each partition's `last` records (None: all) for each id or pattern, then new ones."""
-    topic = app.dead_letters if dead_letters else app.results
+    topic = app.dead_letters if dead_letters else app.alerts if alerts else app.results
     as_json = dead_letter_as_json if dead_letters else ResultReader(registry).as_json
+    printer = TablePrinter(dead_letters, alerts) if table else JsonPrinter()
     choice, outage = _Choice(series), Outage()
-    left = max_messages or sys.maxsize
+    left = most = max_messages or sys.maxsize
 
     async def show(partition: int) -> None:
         nonlocal left
         source = _Partition(connection, topic, partition, choice)
         async with aclosing(source.records(last, outage if follow else None)) as lists:
             while left and (records := await anext(lists, None)) is not None:
-                wanted = (await _lines(as_json, records[:left], follow))[:left]
-                sys.stdout.buffer.writelines(wanted)
+                lines = await _lines(as_json, records[:left], follow)
+                await printer.expect(records, lines)
+                wanted = lines[:left]
+                sys.stdout.buffer.write(printer.text(records, wanted))
                 sys.stdout.buffer.flush()
                 left -= len(wanted)
 
+    def note_if_empty() -> None:
+        if table and left == most:
+            matching = " of these series" if series else ""
+            note(
+                f"waiting for records{matching} in {topic} (Ctrl-C ends it)"
+                if follow
+                else f"no records{matching} to show in {topic}"
+            )
+
     async with connection.client() as client:
+        if alerts and (await partition_counts(client, [app.results, topic])).keys() == {app.results}:
+            raise InputError(f"there is no topic {topic}: a worker creates it once a model has alerts")
         partitions = range(await count_partitions(client, topic))
     outage.end()
     jobs = [asyncio.create_task(show(partition)) for partition in partitions]
     if follow:
         jobs.append(asyncio.create_task(keep_watch(connection.settings(), [topic], outage)))
+        asyncio.get_running_loop().call_later(_QUIET_SECONDS, note_if_empty)
     try:
         for finished in asyncio.as_completed(jobs):
             await finished
             if not left:
                 break
+        note_if_empty()
     finally:
         for job in jobs:
             job.cancel()
