@@ -20,12 +20,14 @@ for arguments in [[], *([name] for name in program.list_commands(None))]:
     program.main([*arguments, "--help"], "streamfilter", standalone_mode=False)
 print(*{name.partition(".")[0] for name in sys.modules}, file=sys.stderr)
 """
+# A command keeps the help option of its first context, which has -h from here.
+ROOT = click.Context(program, **program.context_settings)
 every_command = pytest.mark.parametrize("name", program.list_commands(None))
 
 
 def help_of(name):
     command = program.get_command(None, name)
-    return command.get_help(click.Context(command, info_name=name, terminal_width=80))
+    return command.get_help(click.Context(command, ROOT, info_name=name, terminal_width=80))
 
 
 @every_command
@@ -36,7 +38,7 @@ def test_help_has_examples_that_parse(name, monkeypatch):
     for example in section[1].splitlines():
         first, second, *arguments = shlex.split(example)
         assert (first, second) == ("streamfilter", name)
-        program.get_command(None, name).make_context(name, arguments)
+        program.get_command(None, name).make_context(name, arguments, ROOT)
 
 
 @every_command
