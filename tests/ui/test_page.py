@@ -148,6 +148,7 @@ def test_ids_and_names_stay_text_and_fit_a_phone(tab, tmp_path):
             assert trace(tab, "readings")["y"] == [place]
             assert tab.locator("main img, main script, #chart a").count() == 0
             assert tab.evaluate("[window.ran, document.documentElement.scrollWidth]") == [None, 360]
+        assert tab.locator("#series .heading").bounding_box()["height"] < 200
         tab.go_back()
         expect(tab.locator("#name")).to_have_js_property("textContent", names[-2])
         tab.locator("#search").fill("<SCRIPT")
@@ -155,6 +156,16 @@ def test_ids_and_names_stay_text_and_fit_a_phone(tab, tmp_path):
         tab.goto(page.url + "?series=two")
         tab.locator("#values button", has_text=markup).click()
         expect(tab.locator("#tiles dd")).to_have_text("2")
+
+
+@pytest.mark.slow
+def test_the_list_shows_the_end_of_a_long_id(tab, tmp_path):
+    name = "web-1.eu-west.example/disk/nvme0n1p2/used_percent"
+    with file_page(append(tmp_path / "out.jsonl", [result(name, 0)])) as page:
+        tab.goto(page.url)
+        expect(shown := tab.locator("#list bdi")).to_have_text(name)
+        cut = "each => each.scrollWidth > each.clientWidth || each.scrollHeight > each.clientHeight"
+        assert not shown.evaluate(cut)
 
 
 @pytest.mark.slow

@@ -225,3 +225,4 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", showSeries
 
 updateOverview();
 updateSeries();
+loadPlotly().catch(() => {}); // while the results are read; a chart tries again

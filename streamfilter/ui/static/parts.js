@@ -10,7 +10,8 @@ export function seriesLink(series, className, ...children) {
   return link;
 }
 
-const id = (series) => element("bdi", { title: series }, series);
+// Ids often differ only at their ends, so a long one wraps, after a slash if it can.
+const id = (series) => element("bdi", { title: series }, ...series.split(/(?<=\/)/).flatMap((part) => [part, element("wbr")]));
 const badge = (kind) => element("span", { className: "badge poor" }, kind);
 
 function spark(readings) {
@@ -34,7 +35,8 @@ export function seriesRow(row) {
   const last = row.readings.at(-1);
   const detail = element("span", { className: "about", title: row.t }, last == null ? "no reading" : figure(last), ...row.alerts.map(badge));
   return [
-    element("span", { className: "named" }, id(row.series), detail),
+    id(row.series),
+    detail,
     spark(row.readings),
     element("span", { className: `chance ${tone(row.surprise)}`, title: "The least probable of its last 20 results" }, chance(row.surprise)),
   ];
