@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 BROKER_ERRORS = (errors.KafkaError, OSError)
 REMINDER_SECONDS = 60  # between two lines about a trouble that lasts
 
+_NO_ANSWER = "the broker did not answer in time"
 _GRANT = "grant the ACLs listed in docs/guides/security.md"
 FOREIGN_GROUP = "another program uses the consumer group of this name: choose another --app"
 _CURES: dict[type[BaseException], str] = {
@@ -114,10 +115,12 @@ def too_few_replicas(topic: str, partition: int) -> str:
 def describe(error: BaseException) -> str:
     """One line on what went wrong."""
     if isinstance(error, TimeoutError):
-        return str(error) or "the broker did not answer in time"
+        return str(error) or _NO_ANSWER
     *_, root = _causes(error)
     if type(error) in (ConnectionError, UnreachableError):
         return str(error)
+    if isinstance(root, asyncio.CancelledError):  # how a request's timeout begins
+        return _NO_ANSWER
     return str(root) or type(root).__name__
 
 

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from tests.kafka.check.support import Check
 from tests.kafka.pipeline import Pipeline
 from tests.kafka.processes import json_lines, wait_for
 from tests.support.broker import LocalCluster
@@ -35,6 +36,9 @@ def test_the_whole_path_with_a_restore(pipeline):
     shown = json_lines(pipeline.command("tail", "--from-beginning", "--no-follow").stdout)
     assert len(shown) == len(pipeline.results())
     assert pipeline.judge.config(pipeline.app.results)["max.message.bytes"] == str(2 << 20)
+    check = Check(pipeline)
+    assert all(check.says("ok", step) for step in ("rights", "topics", "models", "transactions"))
+    assert "none is running" in check.faults["workers"]
 
 
 def test_a_timestamp_outside_the_one_limit_for_both_sides_is_replaced(pipeline):

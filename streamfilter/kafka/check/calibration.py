@@ -35,6 +35,7 @@ Result = dict[str, Any]
 Scores = dict[str, list[float]]  # by series, oldest first: the chance of each reading's error
 
 RESULTS = 10_000
+MOST_SERIES = 1000  # each may have a model of its own to parse
 FEWEST = 30
 FALSE_ALARM = 1e-4  # the chance that a check faults a model at the very edge of the tolerance
 _MOST_LINES = 3
@@ -89,11 +90,12 @@ async def check_calibration(subject: Subject) -> Findings:
 
 
 def _by_series(reader: ResultReader, records: list[Record]) -> dict[str, list[Result]]:
+    """Those with the most results."""
     results = defaultdict(list)
     for record in records:
         if record.key and (result := reader.read(record)):
             results[record.key.decode(errors="replace")].append(result)
-    return results
+    return dict(sorted(results.items(), key=lambda item: -len(item[1]))[:MOST_SERIES])
 
 
 def _scores(results: list[Result], document: Document) -> list[float]:
@@ -121,7 +123,7 @@ def _number(cell: object) -> float | None:
 
 def _outside(scores: list[float]) -> str:
     share = fmean(score < 0.05 for score in scores)
-    return f"{percent(share)} of the newest {counted(len(scores), 'reading')} lie outside the 95% interval"
+    return f"{percent(share)} of {counted(len(scores), 'recent reading')} are surprises at the 5% level"
 
 
 def _surely_over(limit: float, events: Iterable[list[bool]], risk: float) -> bool:
@@ -149,15 +151,15 @@ def judge_model(name: str, adaptive: bool, scores: Scores, risk: float = FALSE_A
         else "run `streamfilter refit`, or set adaptive = true"
     )
     if share > _MOST_OUTSIDE_95 and _surely_over(_MOST_OUTSIDE_95, outside.values(), risk / 2):
-        return Finding(FAULT, f"{about}, so it takes ordinary readings for surprises: {cure}")
+        return Finding(FAULT, f"{about}, so it expects too little noise: {cure}")
     # Spikes widen a sound model's intervals too, but then some readings lie outside them.
     inside = ([score > 0.5 for score in own] for own in scores.values())
     if not adaptive and share < 0.005 and _surely_over(_MOST_INSIDE_50, inside, risk / 2):
-        return Finding(FAULT, f"{about}, which is over twice too wide and hides real surprises: {cure}")
+        return Finding(FAULT, f"{about}, and its intervals are over twice too wide: {cure}")
     if share > _MOST_OUTSIDE_95 and len(scored) >= FEWEST:
         return Finding(NOTE, f"{about}, but over too few periods to tell a poor model from an incident")
     if odd := [
         each for each, own in outside.items() if _surely_over(_MOST_OUTSIDE_95, [own], risk / len(scores))
     ]:
-        return Finding(NOTE, f"{about}, but far more of {listed(list(map(quoted, odd)))}: {cure}")
+        return Finding(NOTE, f"{about}, but far more in {listed(list(map(quoted, odd)))}: {cure}")
     return None

@@ -52,7 +52,8 @@ async def check_workers(subject: Subject) -> Findings:
     if len((await subject.group(app.name)).clients) > workers:
         yield Finding(FAULT, FOREIGN_GROUP)
     elif not workers:
-        start = f"streamfilter worker{' --source FILE' if subject.source else ''}"
+        sourced = subject.source or await subject.can_read(app.source_state)
+        start = f"streamfilter worker{' --source FILE' if sourced else ''}"
         yield Finding(
             FAULT, f"none is running: start `{start}`, or read the log of one that is starting or has stopped"
         )

@@ -53,7 +53,9 @@ async def _about_missing(subject: Subject, missing: list[str]) -> str:
         cure = "check --app, or begin with `streamfilter init` or `streamfilter publish`"
         return f"there is no application {app.name}: {doubt or cure}"
     cure = (
-        "check --input" if app.input_topic in missing else "a worker creates what is missing when it starts"
+        "check --input"
+        if app.input_topic in missing
+        else "a worker that may create topics makes it when it starts"
     )
     return f"there is no topic {', '.join(missing)}: {doubt or cure}"
 

@@ -1,6 +1,7 @@
 """`streamfilter check` on a real broker. tests/kafka/test_security.py has its logins and ACLs."""
 
 import json
+import os
 import signal
 import socket
 
@@ -8,7 +9,8 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from streamfilter.engine import Options
-from streamfilter.kafka.check import subject
+from streamfilter.kafka.check import steps, subject
+from streamfilter.kafka.check.models import check_models
 from streamfilter.sources.formats import Registry
 from tests.kafka.check.support import Check, trending
 from tests.kafka.judge import SECONDS
@@ -37,7 +39,7 @@ def test_a_healthy_application_passes_and_its_worker_is_undisturbed(pipeline):
         assert check.says("ok", "models") == "1 in force, for 4 series in the newest 800 readings"
         scores = [result["p_value"] for result in pipeline.results() if result["p_value"] is not None]
         share = sum(score < 0.05 for score in scores) / len(scores)
-        assert check.says("ok", "calibration").startswith(f"{100 * share:.2g}% of the newest 792 readings")
+        assert check.says("ok", "calibration").startswith(f"{100 * share:.2g}% of 792 recent readings")
         assert ends == [pipeline.judge.ends(topic) for topic in pipeline.app.topics[:2]]
         with pipeline.load():
             assert Check(pipeline, *PATIENT).faults.keys() <= {"dead letters", "calibration"}
@@ -137,7 +139,7 @@ def test_dead_letters_that_come_in_bursts_have_not_ceased(pipeline):
 def test_a_badly_calibrated_model_is_a_fault_until_it_is_replaced(pipeline, options):
     pipeline.publish().produce(trending(100, noise=3))  # 51% are expected beyond 1.96 / 3
     pipeline.work_here(options=options)
-    Check(pipeline).finds(calibration="'trend': 49% of the newest 392 .* refit", workers=NO_WORKER)
+    Check(pipeline).finds(calibration="'trend': 49% of 392 .* refit", workers=NO_WORKER)
     if options.fields is None:
         pipeline.publish(trend(obs_var=9))
         assert "there are 0" in Check(pipeline).finds(workers=NO_WORKER).says("skip", "calibration")
@@ -215,6 +217,19 @@ def test_a_broker_that_advertises_a_wrong_address(app_name, tmp_path):
         check.finds(connection=f"lists {cluster.address('OUTER')}, .* advertised.listeners")
 
 
+@slow
+def test_a_broker_that_hangs_halfway_ends_the_check(app_name, tmp_path, monkeypatch):
+    with required(LocalCluster()) as cluster, Pipeline(cluster.bootstrap, app_name, tmp_path) as pipeline:
+
+        def hang_first(*arguments):
+            os.kill(cluster.pid(1), signal.SIGSTOP)
+            return check_models(*arguments)
+
+        pipeline.publish()
+        monkeypatch.setattr(steps, "check_models", hang_first)
+        Check(pipeline).finds(models="did not answer in time", connection="no broker answers")
+
+
 def test_a_source(broker, app_name, tmp_path):
     with SourcePipeline(broker, app_name, tmp_path) as pipeline:
         pipeline.source(partitions=1).publish(partitions=1).scatter(3, partitions=1)
@@ -239,4 +254,5 @@ def test_a_source(broker, app_name, tmp_path):
         )
         pipeline.work_here(meanwhile)
         assert "none of the newest 50" in check('"mem", "disk"', '"net"').says("note", "source")
+        Check(pipeline).finds(workers="`streamfilter worker --source FILE`")
         check("-metrics", "-metric").finds(source=f"did you mean '{pipeline.topic}'", workers=NO_WORKER)
