@@ -1,6 +1,7 @@
 """How far long work has come. The work only keeps count here; a command may show it (`cli/status.py`)."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -25,6 +26,19 @@ def stage(doing: str, total: int | None = None, unit: str = "") -> Iterator[Stag
         yield opened
     finally:
         _open.remove(opened)
+
+
+@contextmanager
+def watched_by(watch: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run `watch` on a thread beside the block. It must return soon after its event is set."""
+    ended = threading.Event()
+    thread = threading.Thread(target=watch, args=(ended,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 def current_stage() -> Stage | None:

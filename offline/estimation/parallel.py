@@ -7,11 +7,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from functools import partial
 from typing import Any, TypeVar
 
 from streamfilter.compile.notice import compiling_elsewhere, on_compiling
 from streamfilter.model.arrays import whole_number
+from streamfilter.progress import watched_by
 
 Result = TypeVar("Result")
 Task = Callable[[], Result]
@@ -59,24 +61,12 @@ def _start_worker(parent: int, compiles: Any) -> None:
     _WORKER_LIFE.enter_context(on_compiling(compiles.release))
 
 
-@contextmanager
-def _hearing(compiles: Any) -> Iterator[None]:
+def _listen(compiles: Any, ended: threading.Event) -> None:
     """Pass on that a worker compiles. It releases a semaphore, which a killed worker cannot leave locked."""
-    ended = threading.Event()
-
-    def listen() -> None:
-        while not (heard := compiles.acquire(True, 0.05)) and not ended.is_set():
-            pass
-        if heard:
-            compiling_elsewhere()
-
-    thread = threading.Thread(target=listen, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join()
+    while not compiles.acquire(True, 0.05):
+        if ended.is_set():
+            return
+    compiling_elsewhere()
 
 
 def _drain(executor: Executor, waiting: dict[int, Task[Result]]) -> Iterator[Result]:
@@ -99,7 +89,7 @@ def _in_processes(waiting: dict[int, Task[Result]], workers: int) -> Iterator[Re
         env=_ONE_THREAD,
     )
     try:
-        with _hearing(compiles):
+        with watched_by(partial(_listen, compiles)):
             yield from _drain(executor, waiting)
     except (pickle.PicklingError, BrokenExecutor):
         # What cannot be sent, or lost its worker, stays in `waiting` and is done in this process.

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 import click
 
 from streamfilter import terminal
-from streamfilter.progress import Stage, current_stage
+from streamfilter.progress import Stage, current_stage, watched_by
 
 #: The context's object when the commands run as a program of their own, and not within somebody else's.
 OWN_PROCESS = object()
@@ -50,9 +50,9 @@ def showing_progress(
     if (prints and sys.stdout.isatty()) or (endless and (not redraws or os.isatty(0))):
         yield
         return
-    meter, ended = _Meter(click.get_current_context().info_name or ""), threading.Event()
+    meter = _Meter(click.get_current_context().info_name or "")
 
-    def show() -> None:
+    def show(ended: threading.Event) -> None:
         pause = quiet_seconds if redraws else LOG_SECONDS
         with suppress(OSError):  # nobody reads stderr any more
             while not ended.wait(pause):
@@ -63,13 +63,8 @@ def showing_progress(
                     terminal.note(meter.line(None))
             terminal.set_status("")
 
-    thread = threading.Thread(target=show, daemon=True)
-    thread.start()
-    try:
+    with watched_by(show):
         yield
-    finally:
-        ended.set()
-        thread.join()
 
 
 def _may_reach_screen() -> bool:
