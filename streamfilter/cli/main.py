@@ -49,7 +49,15 @@ class _LazyGroup(click.Group):
         return None if target is None else resolve_name(target)
 
 
-@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+_EXAMPLES = """\b
+Examples:
+  streamfilter demo
+  streamfilter fit history.csv --model auto --out model.json
+  streamfilter init --topic metrics -b localhost:9092 --app shop
+"""
+
+
+@click.group(cls=_LazyGroup, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="streamfilter")
 def program() -> None:
     """Kalman filtering of many series, on Apache Kafka or on files.

@@ -41,6 +41,14 @@ def test_help_has_examples_that_parse(name, monkeypatch):
         program.get_command(None, name).make_context(name, arguments, ROOT)
 
 
+def test_the_programs_own_help_has_examples_that_parse(monkeypatch):
+    monkeypatch.setattr(click.Path, "convert", lambda self, value, *_: value)
+    examples = program.get_help(ROOT).partition("Examples:\n")[2].splitlines()
+    assert examples
+    for _, name, *arguments in map(shlex.split, examples):
+        program.get_command(None, name).make_context(name, arguments, ROOT)
+
+
 @every_command
 def test_help_lists_every_option_and_the_connection_last(name):
     listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", help_of(name).partition("\nOptions:")[2], re.MULTILINE)
