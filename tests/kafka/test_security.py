@@ -19,6 +19,8 @@ from tests.kafka.check.support import Check
 from tests.kafka.judge import SECONDS
 from tests.kafka.pipeline import Pipeline, trend
 from tests.kafka.processes import START_SECONDS, command, wait_for
+from tests.kafka.tools.test_notify import notify
+from tests.support.alertmanager import Webhook
 from tests.support.broker import LocalCluster
 from tests.support.broker_fixtures import required
 from tests.support.certificates import KEY_PASSWORD, issue_certificates
@@ -167,6 +169,22 @@ def test_check_names_each_missing_acl_and_a_failed_login(cluster, keys, pipeline
 def test_check_makes_the_broker_create_no_topic(pipeline):
     Check(pipeline).finds(topics="there is no application", workers="none is running")
     assert not [name for name in pipeline.judge.admin.list_topics().topics if pipeline.app.name in name]
+
+
+@slow
+def test_alerts_and_notify_need_only_the_documented_acls(cluster, keys, pipeline):
+    app = pipeline.publish(trend(alert_above=10), partitions=1).app
+    login = ["-b", cluster.address("SASL"), "--tls-ca", keys / "ca.crt", "--sasl-username", "worker"]
+    login += ["--sasl-password-file", keys / "password"]
+    allow(pipeline, [(TOPIC, app.alerts, READ), (ResourceType.GROUP, f"{app.name}:webhook", READ)])
+    with Webhook() as hook, notify(pipeline, *login, "--webhook", hook.url) as log:
+        wait_for(lambda: "delivering" in log.read_text(), "notify to find the topic")
+        grants = [(TOPIC, app.alerts, right) for right in (WRITE, AclOperation.DESCRIBE_CONFIGS)]
+        allow(pipeline, worker_grants(app) + grants)
+        pipeline.start(*login)
+        pipeline.produce([("a", b'{"y": 50}')])
+        wait_for(hook.bodies, "the alert", START_SECONDS)
+    assert [body["limit"] for body in hook.bodies()] == [10]
 
 
 @slow

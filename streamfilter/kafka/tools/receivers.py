@@ -121,7 +121,8 @@ class Webhook(Receiver):
     async def deliver(self, notices: Sequence[Notice]) -> list[Notice]:
         refused = []
         for notice in notices:
-            if answer := await self.endpoint.post(notice.text, {"Idempotency-Key": notice.origin}):
+            key = f"{notice.origin}-{notice.timestamp_ms}"  # a topic that is made again repeats its offsets
+            if answer := await self.endpoint.post(notice.text, {"Idempotency-Key": key}):
                 self._report(notice, answer)
                 refused.append(notice)
         return refused

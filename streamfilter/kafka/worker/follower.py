@@ -35,7 +35,7 @@ class ModelFollower:
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
-        self._can_alert = False
+        self.compiling = self._can_alert = False
 
     async def run(self) -> None:
         backoff = Backoff(self._outage)
@@ -73,8 +73,9 @@ class ModelFollower:
         """In a thread, so that heartbeats go on. Partitions wait for `usable`, and stay this worker's."""
         if self.catalog.has_alerts and not self._can_alert:
             log.info("a model has alerts: loading their code, or compiling it if this is the first time")
+            self.compiling = True
             await asyncio.to_thread(warm_up, self._options)
-            self._can_alert = True
+            self.compiling, self._can_alert = False, True
 
     async def _fetch(self, client: Client, reader: PartitionReader, before: Identity) -> Identity:
         """A log that was replaced or cut can grow back to the reader's position, which hides versions."""

@@ -164,7 +164,7 @@ class Worker:
         if not self._membership.in_touch:
             return "not in touch with the consumer group"
         if not self._models.usable.is_set():
-            return "waiting for a model"
+            return "compiling" if self._models.compiling else "waiting for a model"
         if self._context.schemas.stalled:
             return "waiting for the schema registry"
         if self._metrics.phases()[Phase.RUNNING] < len(self._tasks):

@@ -173,6 +173,14 @@ def test_alertmanager_with_tls_and_a_login_gets_the_alert_once_all_is_set_right(
     assert hook.bodies()[0]["alerts"][0]["labels"]["series"] == "a"
 
 
+def test_an_offset_that_is_used_again_is_no_repeat_to_a_webhook():
+    with Webhook() as hook:
+        receiver = receivers.Webhook(receivers.Endpoint(hook.url, "", None, None, None))
+        asyncio.run(receiver.deliver([Notice({}, b"{}", ms, "app.alerts-0-7") for ms in (1, 1, 2)]))
+    first, repeat, other = (headers["Idempotency-Key"] for headers, _ in hook.accepted)
+    assert first == repeat != other
+
+
 def test_an_alert_ends_although_alertmanager_s_clock_is_a_little_behind(tmp_path):
     def post(*notices, ahead):
         body = [receiver._alert(one, time.time() + ahead) for one in notices]

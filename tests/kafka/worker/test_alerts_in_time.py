@@ -9,6 +9,7 @@ import pytest
 from streamfilter.engine import warm_up
 from streamfilter.kafka.worker import alerts, follower
 from streamfilter.kafka.worker.context import WorkerSettings
+from streamfilter.monitor.metrics import ProcessHealth
 from tests.engine.alerts.support import story, taken
 from tests.engine.alerts.test_watch import START, arrive, live
 from tests.kafka.pipeline import trend
@@ -29,7 +30,7 @@ prepare_process(Options())
 
 @pytest.mark.kafka
 def test_a_worker_keeps_its_partition_while_it_compiles_for_the_first_alerts(pipeline, monkeypatch):
-    calls = []
+    calls, obstacles = [], set()
 
     def slowly(options):
         calls.append(options)
@@ -46,8 +47,10 @@ def test_a_worker_keeps_its_partition_while_it_compiles_for_the_first_alerts(pip
         wait_for(lambda: told(pipeline), "the limit")
 
     monkeypatch.setattr(follower, "warm_up", slowly)
+    monkeypatch.setattr(ProcessHealth, "report", lambda _, obstacle: obstacles.add(obstacle))
     metrics = pipeline.publish(partitions=1).work_here(meanwhile, session_seconds=SESSION_SECONDS)
     assert len(calls) == 1
+    assert "compiling" in obstacles
     assert metrics.get_sample_value("streamfilter_rebalances_total") == 1
 
 
