@@ -14,7 +14,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/streamfilter demo
 
 demo-kafka: $(VENV)/.runtime
-	$(BIN)/python -m deploy.demo_kafka --duration $(or $(DURATION),30)
+	$(BIN)/python -m deploy.demo_kafka $(if $(DURATION),--duration $(DURATION))
 
 test: $(VENV)/.development
 	$(BIN)/pytest --numprocesses 3 --dist loadfile

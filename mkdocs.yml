@@ -18,6 +18,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorial:
+      - tutorial/topic.md
       - tutorial/files.md
       - tutorial/kafka.md
   - "Guides: models and files":

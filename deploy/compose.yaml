@@ -14,7 +14,8 @@ x-streamfilter: &streamfilter
 
 x-worker: &worker
   <<: *streamfilter
-  command: [worker, --log-format, json]
+  command: [worker, --source, /demo/source.toml, --horizon, 1min, --log-format, json]
+  volumes: ["./demo:/demo:ro"]
   restart: unless-stopped
   stop_grace_period: 35s
   depends_on:
@@ -63,12 +64,17 @@ services:
 
   feed:
     <<: *streamfilter
-    entrypoint: [sh, -c, "python /demo/feed.py | streamfilter send"]
+    command: [demo-feed, --topic, metrics]
     init: true
     restart: unless-stopped
-    volumes: ["./demo:/demo:ro"]
     depends_on:
-      publish: {condition: service_completed_successfully}
+      kafka: {condition: service_healthy}
+
+  ui:
+    <<: *streamfilter
+    command: [ui, --http, "0.0.0.0:9465"]
+    ports: ["127.0.0.1:9465:9465"]
+    restart: unless-stopped
 
   notify:
     <<: *streamfilter

@@ -1,9 +1,11 @@
-"""A local Apache Kafka broker, two workers and a live feed, without Docker.
+"""From a made-up Telegraf topic to a live page and alerts, on a local Apache Kafka broker, without Docker.
 
 From the repository's root: python -m deploy.demo_kafka
 """
 
 import json
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,54 +13,81 @@ import tempfile
 import time
 import urllib.request
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import click
 from prometheus_client.parser import text_string_to_metric_families
 
-from deploy.demo.feed import SENSORS, rounds
+from streamfilter.kafka.client.reader import end_offset
+from streamfilter.kafka.connection import Connection
+from streamfilter.kafka.failures import run
+from streamfilter.kafka.topics import Sizing, count_partitions
 from tests.support.broker import LocalCluster, NoBrokerError, free_port, maven_jars
 
+PARTITIONS = Sizing().partitions
 MODEL = Path(__file__).parent / "demo" / "model.toml"
-PARTITIONS = 4
 PATIENCE_SECONDS = 240
 _LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Demo:
+    """Runs commands in a folder of its own, and ends those that it has started."""
+
     def __init__(self, bootstrap: str, app: str, stack: ExitStack) -> None:
-        self.place = ["-b", bootstrap, "--app", app]
+        self.bootstrap = bootstrap
+        self.place = {"STREAMFILTER_BOOTSTRAP_SERVER": bootstrap, "STREAMFILTER_APP": app}
         self.ports = [free_port(), free_port()]
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self._stack = stack
-        self._logs = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self._running: dict[Path, subprocess.Popen[str]] = {}
 
-    def command(self, name: str, *arguments: str) -> list[str]:
-        return [sys.executable, "-m", "streamfilter", name, *self.place, *arguments]
-
-    def output_of(self, name: str, *arguments: str) -> str:
-        done = subprocess.run(self.command(name, *arguments), capture_output=True, text=True)
-        if done.returncode:
-            raise click.ClickException(f"`streamfilter {name}` failed: {done.stderr}")
-        return done.stdout
-
-    def start(self, name: str, *arguments: str) -> subprocess.Popen[str]:
-        log = self._logs / f"{name}-{len(self._running)}.log"
-        with log.open("w") as file:
-            # In a session of its own, Ctrl-C does not reach it: the demo stops its parts in order.
-            self._running[log] = process = subprocess.Popen(
-                self.command(name, *arguments),
-                stdin=subprocess.PIPE,
-                stderr=file,
-                text=True,
-                start_new_session=True,
-            )
+    def _open(
+        self, line: str, stdout: IO[str] | int | None, stderr: IO[str] | int | None
+    ) -> subprocess.Popen[str]:
+        # The reader's own settings are for another broker.
+        inherited = {
+            name: value for name, value in os.environ.items() if not name.startswith("STREAMFILTER_")
+        }
+        # In a session of its own, Ctrl-C does not reach it: the demo stops its parts in order.
+        process = subprocess.Popen(
+            [sys.executable, "-m", "streamfilter", *line.split()],
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            cwd=self.folder,
+            env=inherited | self.place,
+            text=True,
+            start_new_session=True,
+        )
         self._stack.callback(_stop, process)
         return process
+
+    def show(self, line: str) -> None:
+        """Run a command before the reader's eyes."""
+        _prompt(line)
+        if self._open(line, None, None).wait():
+            raise click.ClickException(f"`streamfilter {line}` failed")
+
+    def records_of(self, line: str) -> list[dict[str, Any]]:
+        process = self._open(line, subprocess.PIPE, subprocess.PIPE)
+        printed, complaint = process.communicate()
+        if process.returncode:
+            raise click.ClickException(f"`streamfilter {line}` failed: {complaint}")
+        return list(map(json.loads, printed.splitlines()))
+
+    def start(self, line: str, *, visible: bool = False) -> Path:
+        """Leave a command running. Returns its log, which has its stdout unless that is `visible`."""
+        _prompt(f"{line} &")
+        log = self.folder / f"{line.split()[0]}-{len(self._running)}.log"
+        with log.open("w") as file:
+            self._running[log] = self._open(line, None if visible else file, file)
+        return log
+
+    def end(self, log: Path) -> None:
+        _stop(self._running.pop(log))
 
     def check(self) -> None:
         for log, process in self._running.items():
@@ -80,6 +109,10 @@ class Demo:
     def shared(self) -> bool:
         running = self.metric("partitions", phase="running")
         return all(running) and sum(running) == PARTITIONS
+
+
+def _prompt(line: str) -> None:
+    click.secho(f"\n$ streamfilter {line}", bold=True)
 
 
 def _scrape(port: int, name: str, labels: dict[str, str]) -> int:
@@ -112,53 +145,63 @@ def _local_broker() -> Iterator[str]:
         yield cluster.bootstrap
 
 
-def _feed(demo: Demo, seconds: int) -> int:
-    sender, sent = demo.start("send"), 0
-    assert sender.stdin is not None
-    click.echo(
-        f"\n{'second':>7}{'sent':>9}{'worker 1':>10}{'worker 2':>10}{'outliers':>10}{'dead letters':>14}"
-    )
+def _set_up(demo: Demo, topic: str) -> str:
+    """Returns the page's address."""
+    demo.show(f"init --topic {topic}")
+    limit = "".join(MODEL.read_text().rpartition("\n[[override]]")[1:])
+    click.echo(f"\nThe disks get a limit, at the end of model.toml:{limit}", nl=False)
+    with (demo.folder / "model.toml").open("a") as file:
+        file.write(limit)
+    demo.show("publish model.toml")
+    for port in demo.ports:
+        demo.start(f"worker --source source.toml --horizon 1min --http 127.0.0.1:{port}")
+    log = demo.start("ui")
+    click.echo("\nWaiting for the workers (the first time, they compile their kernels) ...")
+    demo.wait_for("the workers to share the partitions", demo.shared)
+    demo.wait_for("the first results", lambda: any(demo.metric("records_total")))
+    demo.wait_for("the page", lambda: "http://" in log.read_text())
+    return str(re.findall(r"http://\S+", log.read_text())[0])
+
+
+def _watch(demo: Demo, seconds: int) -> None:
+    """Show the alerts for so long, or until Ctrl-C."""
     stopping: list[int] = []
     before = signal.signal(signal.SIGINT, lambda number, _: stopping.append(number))
-    for second, lines in enumerate(rounds(), 1):
+    alerts = demo.start("tail --alerts --from-beginning --table", visible=True)
+    began = time.monotonic()
+    while not stopping and (not seconds or time.monotonic() < began + seconds):
         demo.check()
-        first, other = demo.metric("records_total")
-        outliers, dead = (
-            sum(demo.metric("records_total", outcome=kind)) for kind in ("outlier", "dead_letter")
-        )
-        if second % 3 == 0:
-            click.echo(f"{second:>7}{sent:>9}{first:>10}{other:>10}{outliers:>10}{dead:>14}")
-        print("\n".join(lines), file=sender.stdin, flush=True)
-        sent += len(lines)
-        if second == seconds or stopping:
-            break
+        time.sleep(0.2)
+    demo.end(alerts)
     signal.signal(signal.SIGINT, before)
-    sender.stdin.close()
-    return sent
 
 
-def _account(demo: Demo, sent: int) -> None:
-    def read(*arguments: str) -> list[Any]:
-        lines = demo.output_of("tail", "--from-beginning", "--no-follow", *arguments).splitlines()
-        return list(map(json.loads, lines))
+async def _count_messages(bootstrap: str, topic: str) -> int:
+    async with Connection(bootstrap).client() as client:
+        partitions = range(await count_partitions(client, topic))
+        return sum([await end_offset(client, topic, partition) for partition in partitions])
 
-    results, letters = read(), read("--dead-letters")
-    statuses = ", ".join(f"{n} {status}" for status, n in Counter(r["status"] for r in results).most_common())
+
+def _account(demo: Demo, topic: str) -> None:
+    """Each message of the feed holds one reading."""
+    sent = run(_count_messages(demo.bootstrap, topic))
+    demo.wait_for("the last results", lambda: sum(demo.metric("records_total")) >= sent)
+    results = demo.records_of("tail --from-beginning --no-follow")
+    letters = demo.records_of("tail --from-beginning --no-follow --dead-letters")
+    click.echo(f"\nThe feed sent {sent:,} readings: {len(results):,} results, {len(letters):,} dead letters.")
     distinct = len({(result["series"], result["t"]) for result in results})
-    click.echo(f"\nSent {sent} readings. Read back {len(results)} results ({statuses})", nl=False)
-    click.echo(f" and {len(letters)} dead letters.")
     if not sent == len(results) + len(letters) == distinct + len(letters):
         raise click.ClickException("the results and dead letters do not add up to the readings")
-    last = results[-1]
-    estimate, lower, upper = last["estimate"][0], last["forecast_lower"][0][0], last["forecast_upper"][0][0]
     click.echo("Every reading has exactly one of the two.")
-    click.echo(
-        f"{last['series']} is at {estimate:.2f} °C; its next reading: {lower:.2f} to {upper:.2f} (95%)."
-    )
 
 
 @click.command(help=__doc__)
-@click.option("--duration", type=click.IntRange(0), default=30, help="Seconds of feed; 0 runs until Ctrl-C.")
+@click.option(
+    "--duration",
+    type=click.IntRange(0),
+    default=lambda: 0 if sys.stdout.isatty() else 30,
+    help="Seconds to watch; 0 runs until Ctrl-C.  [default: 0 on a terminal, else 30]",
+)
 @click.option(
     "-b", "--bootstrap-server", metavar="HOST:PORT", help="Use this broker instead of starting one."
 )
@@ -170,17 +213,21 @@ def main(duration: int, bootstrap_server: str | None) -> None:
             bootstrap = bootstrap_server or stack.enter_context(_local_broker())
         except NoBrokerError as error:
             raise click.ClickException(str(error)) from None
-        demo = Demo(bootstrap, f"demo-{uuid.uuid4().hex[:6]}" if bootstrap_server else "demo", stack)
-        demo.output_of("publish", str(MODEL), "--partitions", str(PARTITIONS))
-        click.echo("Starting two workers (the first time, they compile their kernels) ...")
+        app = f"demo-{uuid.uuid4().hex[:6]}" if bootstrap_server else "demo"
+        topic = f"{app}.metrics" if bootstrap_server else "metrics"
+        demo = Demo(bootstrap, app, stack)
+        click.secho("\n$ export " + " ".join(map("=".join, demo.place.items())), bold=True)
+        feed = demo.start(f"demo-feed --topic {topic}")
+        demo.wait_for("the feed", lambda: "feeding" in feed.read_text())
+        click.echo(feed.read_text(), nl=False)
+        page = _set_up(demo, topic)
         for port in demo.ports:
-            demo.start("worker", "--http", f"127.0.0.1:{port}")
-        demo.wait_for("the workers to share the partitions", demo.shared)
-        click.echo(f"Feeding {SENSORS} simulated thermometers; Ctrl-C stops. To watch from another terminal:")
-        click.echo(f"  {' '.join(demo.command('tail'))}\n  curl http://127.0.0.1:{demo.ports[0]}/metrics")
-        sent = _feed(demo, duration)
-        demo.wait_for("the last results", lambda: sum(demo.metric("records_total")) >= sent)
-        _account(demo, sent)
+            click.echo(f"A worker's metrics are at http://127.0.0.1:{port}/metrics")
+        click.secho(f"\nThe page is at {page}", bold=True, fg="green")
+        click.echo(f"The demo ends {f'in {duration} s, or ' if duration else ''}at Ctrl-C.")
+        _watch(demo, duration)
+        demo.end(feed)
+        _account(demo, topic)
     click.echo("Stopped.")
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.kafka.pipeline import Pipeline
 from tests.support.broker_fixtures import app_name, broker, schema_registry  # noqa: F401
 
 # The first call of a kernel compiles it, and a failure must repeat on the next run.
@@ -18,3 +19,9 @@ def reference():
     if not folder:
         pytest.skip("STREAMFILTER_REFERENCE names no folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture
+def pipeline(broker, app_name, tmp_path):  # noqa: F811
+    with Pipeline(broker, app_name, tmp_path) as pipeline:
+        yield pipeline

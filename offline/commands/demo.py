@@ -69,7 +69,7 @@ def samples(folder: Path) -> None:
 def demo_feed(connection: "Connection", app: "App", topic: str | None, seconds: float | None) -> None:
     """Write made-up Telegraf metrics to a topic, to try things on.
 
-    Six hosts report each second, and a new topic gets their last ten minutes at once. One host's load spikes,
+    Six hosts report each second, and a new topic gets their last ten minutes at once. Loads spike,
     a disk fills and a thermometer is dead. A topic that holds other messages is refused.
     """
     from offline.demo.telegraf import feed

@@ -16,11 +16,11 @@ from streamfilter.kafka.topics import check_name
 from streamfilter.terminal import note
 
 HOSTS = ("web-1", "web-2", "web-3", "api-1", "api-2", "db-1")
-SPIKING, FILLING, DYING = "web-2", "db-1", "api-1"
+FILLING, DYING = "db-1", "api-1"
 PARTITIONS = 4
 #: In seconds. The feed begins with a past, so that there is something to see at once.
 PAST = 600
-_SPIKE_EVERY, _SPIKE_FROM, _SPIKE_LASTS = 200, 20, 25
+_FIRST_SPIKE, _SPIKE_EVERY, _SPIKE_LASTS = PAST - 160, 200, 25
 _DISK_CLEANED_EVERY = 1200
 _DEATH = PAST - 120
 _MARK: tuple[str, bytes | None] = ("streamfilter.made-up", b"true")
@@ -33,15 +33,14 @@ def seconds(began: int) -> Iterator[tuple[int, list[bytes]]]:
     drift = dict.fromkeys(HOSTS, 0.0)
     received = {host: rng.randrange(10**9, 10**10) for host in HOSTS}
     for age in itertools.count():
+        # Each spike is another host's: a series that has them often learns that they are ordinary.
+        spikes, since = divmod(age - _FIRST_SPIKE, _SPIKE_EVERY)
+        spiking = HOSTS[(spikes + 1) % len(HOSTS)] if spikes >= 0 and since < _SPIKE_LASTS else None
         messages = []
         for host, (load, disk, heat) in usual.items():
             drift[host] = 0.995 * drift[host] + rng.gauss(0, 0.25)
             load += drift[host] + rng.gauss(0, 1.2)
-            if (
-                host == SPIKING
-                and age > _SPIKE_EVERY
-                and 0 <= age % _SPIKE_EVERY - _SPIKE_FROM < _SPIKE_LASTS
-            ):
+            if host == spiking:
                 load += 45
             if host == FILLING:
                 disk = 62 + 36 * (age % _DISK_CLEANED_EVERY) / _DISK_CLEANED_EVERY
@@ -76,8 +75,8 @@ async def feed(connection: Connection, topic: str, duration: float | None) -> No
         if not fed_before:
             await writer.send(_scattered(described, past))
         note(
-            f"feeding {topic} from {len(HOSTS)} made-up hosts: the load of {SPIKING} spikes, the disk of "
-            f"{FILLING} fills, and the thermometer of {DYING} is dead"
+            f"feeding {topic} from {len(HOSTS)} made-up hosts: the load of {HOSTS[1]} has spiked, the disk "
+            f"of {FILLING} fills, and the thermometer of {DYING} is dead"
         )
         for second, messages in coming:
             if duration is not None and second > now + duration:

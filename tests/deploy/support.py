@@ -7,6 +7,12 @@ import pytest
 import yaml
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+#: What is wrong in the demo's feed, as series and kind of alert.
+TROUBLES = {
+    ("web-2/cpu/usage_user", "anomaly"),
+    ("db-1/disk/used_percent", "limit"),
+    ("api-1/temp/temp", "silent"),
+}
 
 
 def program(name, package):

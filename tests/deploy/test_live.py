@@ -9,13 +9,17 @@ import sys
 import urllib.parse
 import urllib.request
 from contextlib import ExitStack
+from itertools import islice
 
+import numpy as np
 import pytest
 import yaml
 
-from tests.deploy.support import DEPLOY, dashboard_queries, program, read_yaml, rules
+from streamfilter.model.document import Document
+from tests.deploy.support import DEPLOY, TROUBLES, dashboard_queries, program, read_yaml, rules
 from tests.local.support import wait_until
 from tests.support.broker import free_port
+from tests.ui.support import Served
 
 pytestmark = pytest.mark.kafka
 LOOPBACK = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -30,12 +34,12 @@ def start_demo(broker, stack, *arguments):
     return demo
 
 
-def start_prometheus(binary, folder, target, stack):
-    """The shipped configuration, pointed at the target and made quicker. Gives a function to ask it."""
+def start_prometheus(binary, folder, targets, stack):
+    """The shipped configuration, pointed at the targets and made quicker. Gives a function to ask it."""
     (config,) = read_yaml("prometheus/prometheus.yml")
     config["global"] = {"scrape_interval": "2s", "evaluation_interval": "1s"}
     del config["alerting"]  # it names a host of the Compose stack
-    config["scrape_configs"][0]["static_configs"][0]["targets"] = [target]
+    config["scrape_configs"][0]["static_configs"][0]["targets"] = targets
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     shutil.copy(DEPLOY / "prometheus/alerts.yml", folder)
     address = f"127.0.0.1:{free_port()}"
@@ -55,15 +59,6 @@ def start_prometheus(binary, folder, target, stack):
     return ask
 
 
-def innovations(ask, least):
-    """The sum of the normalised squared innovations and its degrees, once those reach `least`."""
-    wait_until(lambda: ask(f"streamfilter_model_nis_degrees_total >= {least}"))
-    # One query, so that both come from one scrape.
-    negated = 'label_replace(-streamfilter_model_nis_total, "part", "sum", "", "")'
-    total, degrees = sorted(ask(f"{negated} or streamfilter_model_nis_degrees_total"))
-    return -total, degrees
-
-
 def test_prometheus_finds_all_that_the_dashboard_and_the_rules_name(broker, tmp_path):
     prometheus, promtool = program("prometheus", "prometheus"), program("promtool", "prometheus")
     queries = dashboard_queries()
@@ -72,27 +67,50 @@ def test_prometheus_finds_all_that_the_dashboard_and_the_rules_name(broker, tmp_
     assert len(names) > 15
     with ExitStack() as stack:
         demo = start_demo(broker, stack, "--duration", "240")
-        url = next(line.split()[-1] for line in demo.stdout if line.rstrip().endswith("/metrics"))
-        ask = start_prometheus(prometheus, tmp_path, urllib.parse.urlparse(url).netloc, stack)
-        wait_until(lambda: ask("increase(streamfilter_model_readings_total[1m]) > 500"))
+        urls = list(
+            islice((line.split()[-1] for line in demo.stdout if line.rstrip().endswith("/metrics")), 2)
+        )
+        ask = start_prometheus(
+            prometheus, tmp_path, [urllib.parse.urlparse(url).netloc for url in urls], stack
+        )
+        wait_until(lambda: ask("sum(increase(streamfilter_model_readings_total[1m])) > 100"))
         wait_until(lambda: ask("job_model:streamfilter_nis:ratio_rate1h"))
-        # The demo has no source.
-        assert [query for query in [*names, *queries] if not ask(query) and "_source_" not in query] == []
-        # One sensor starts on a spike, which costs its fifth reading dearly. From then on the feed follows
-        # its model, and the standard error of 500 readings is 0.06.
-        before = innovations(ask, 600)
-        after = innovations(ask, before[1] + 500)
-        assert 0.7 < (after[0] - before[0]) / (after[1] - before[1]) < 1.3
-        with LOOPBACK.open(url) as page:
-            subprocess.run([promtool, "check", "metrics"], input=page.read(), check=True)
+        assert [query for query in [*names, *queries] if not ask(query)] == []
+        for url in urls:
+            with LOOPBACK.open(url) as page:
+                subprocess.run([promtool, "check", "metrics"], input=page.read(), check=True)
         demo.send_signal(signal.SIGINT)
         assert "Every reading has exactly one of the two." in demo.communicate()[0]
         assert demo.returncode == 0
 
 
+def test_readings_that_follow_their_model_have_an_innovation_ratio_of_one(pipeline):
+    rng = np.random.default_rng(0)
+    values = rng.normal(0, 0.1, 2000).cumsum() + rng.normal(0, 0.5, 2000)
+    level = {"name": "level", "kind": "local_level", "params": {"obs_var": 0.25, "level_var": 0.01}}
+    pipeline.publish(Document.from_dict(level), partitions=1)
+    pipeline.produce([("a", json.dumps({"y": y})) for y in values.tolist()])
+    metrics = pipeline.work_here()
+    total, degrees = (
+        metrics.get_sample_value(f"streamfilter_model_{name}_total", {"model": "level"})
+        for name in ("nis", "nis_degrees")
+    )
+    assert degrees == 1999
+    assert 0.9 < total / degrees < 1.1  # its standard error is 0.03
+
+
 @pytest.mark.slow
-def test_the_demo_ends_by_itself(broker):
+def test_the_demo_shows_its_page_and_its_three_troubles_and_ends_by_itself(broker):
     with ExitStack() as stack:
-        demo = start_demo(broker, stack, "--duration", "3")
-        assert "Sent 600 readings" in demo.communicate()[0]
+        demo = start_demo(broker, stack, "--duration", "240")
+        page = next(line.split()[-1] for line in demo.stdout if line.startswith("The page is at"))
+        assert Served(page).chart("web-1/cpu/usage_user")["value"]
+        unseen = set(TROUBLES)
+        while unseen:
+            words = set(next(demo.stdout).split())
+            unseen = {trouble for trouble in unseen if not {*trouble, "firing"} <= words}
+        demo.send_signal(signal.SIGINT)
+        assert ", 0 dead letters." in demo.communicate()[0]
+        demo = start_demo(broker, stack, "--duration", "1")
+        assert demo.communicate()[0].endswith("Stopped.\n")
         assert demo.returncode == 0

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from itertools import islice
 from pathlib import Path
 
 import click
@@ -12,11 +13,13 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from offline.demo import telegraf
 from streamfilter.cli import main
 from streamfilter.kafka.worker.worker import STOP_SECONDS
 from streamfilter.monitor.metrics import Metrics
 from streamfilter.monitor.sources import SourceMetrics
-from tests.deploy.support import DEPLOY, dashboard_queries, program, read_yaml, rules
+from tests.deploy.support import DEPLOY, TROUBLES, dashboard_queries, program, read_yaml, rules
+from tests.kafka.processes import command, json_lines
 
 MANIFESTS = [item for name in ("worker", "refit") for item in read_yaml(f"kubernetes/{name}.yaml")]
 WORKER_POD = MANIFESTS[0]["spec"]["template"]["spec"]
@@ -92,6 +95,16 @@ def test_compose_accepts_the_stack():
     assert set(listed.split()) == set(SERVICES)
 
 
+def test_the_stacks_source_and_models_find_the_three_troubles_of_its_feed(tmp_path):
+    dump, alerts = tmp_path / "dump.jsonl", tmp_path / "alerts.jsonl"
+    rounds = islice(telegraf.seconds(1_800_000_000), telegraf.PAST)
+    dump.write_bytes(b"".join(message + b"\n" for _, messages in rounds for message in messages))
+    command(
+        "run", DEPLOY / "demo/model.toml", dump, "--source", DEPLOY / "demo/source.toml", "--alerts", alerts
+    )
+    assert {(each["series"], each["kind"]) for each in json_lines(alerts.read_text())} == TROUBLES
+
+
 def test_the_stack_mounts_files_that_exist_and_listens_on_loopback_only():
     mounts = [volume.split(":")[0] for service in SERVICES.values() for volume in service.get("volumes", [])]
     assert [mount for mount in mounts if not (DEPLOY / mount).exists()] == ["kafka"]
@@ -102,7 +115,7 @@ def test_the_stack_mounts_files_that_exist_and_listens_on_loopback_only():
     assert job["static_configs"][0]["targets"] == [f"{name}:9464" for name in SERVICES if "worker" in name]
 
 
-@pytest.mark.parametrize("name", ["publish", "worker-1", "notify"])
+@pytest.mark.parametrize("name", ["publish", "worker-1", "feed", "ui", "notify"])
 def test_the_commands_of_the_stack_parse(name, monkeypatch):
     arguments = [word.replace("/demo", str(DEPLOY / "demo")) for word in SERVICES[name]["command"]]
     assert "demo" in parse(arguments, SERVICES[name]["environment"], monkeypatch).values()
@@ -147,7 +160,7 @@ def test_the_images_kernels_are_used_without_compiling_again(tmp_path):
     )
     log = succeed(
         *("sh", DEPLOY / "image/entrypoint.sh", "run", DEPLOY / "demo/model.toml"),
-        input='{"sensor": "a", "time": 1750000000, "temperature": 20}\n',
+        input='{"series": "a", "t": 1750000000, "y": 20}\n',
         env=environment | {"NUMBA_CACHE_DIR": str(used), "NUMBA_DEBUG_CACHE": "1"},
     )
     assert '"estimate":[20' in log

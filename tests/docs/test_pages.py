@@ -13,7 +13,9 @@ import pytest
 from streamfilter.model.document import Document
 from tests.deploy.support import program
 from tests.docs.pages import PAGES, ROOT, blocks, shell, shows, texts
+from tests.kafka.processes import command
 from tests.kafka.test_security import cluster, keys  # noqa: F401
+from tests.support.broker import free_port
 
 # By a block's first line.
 NOT_RUN = {
@@ -24,7 +26,7 @@ NOT_RUN = {
     "make bench": "installs the peers and takes 20 minutes; tests/benchmarks runs its parts",
 }
 INSTALL = "python3 -m venv .venv && . .venv/bin/activate\npip install .\n"
-BROKER, SECURED_BROKER = "127.0.0.1:9092", "127.0.0.1:9093"
+BROKER, SECURED_BROKER, PAGE = "127.0.0.1:9092", "127.0.0.1:9093", "127.0.0.1:9465"
 # Each command starts a process. The other pages that have commands are slow.
 QUICK = {"README.md", "docs/tutorial/files.md", "docs/guides/run.md"}
 RUN = {"sh", "python", "pycon"}
@@ -57,9 +59,14 @@ def everywhere(language):
 def stand_ins(page, request, folder):
     """What the test has in place of the reader's broker and application."""
     script, name = "".join(commands(page)), request.getfixturevalue("app_name")
-    swaps = {"STREAMFILTER_APP=demo": f"STREAMFILTER_APP={name}", 'App("demo")': f'App("{name}")'}
+    swaps = {f"STREAMFILTER_APP={shown}": f"STREAMFILTER_APP={name}" for shown in ("demo", "shop")}
+    swaps |= {'App("demo")': f'App("{name}")', PAGE: f"127.0.0.1:{free_port()}"}
     if BROKER in script:
         swaps[BROKER] = request.getfixturevalue("broker")
+    if "init --topic metrics" in script:
+        swaps["--topic metrics"] = f"--topic {name}.telegraf"
+        # The reader has such a topic, or has waited for `demo-feed` to say that it is there.
+        command("demo-feed", "-b", swaps[BROKER], "--app", name, "--duration", "1")
     if SECURED_BROKER in script:
         swaps[SECURED_BROKER] = request.getfixturevalue("cluster").address("SASL")
         for file in ("ca.crt", "password"):

@@ -1,13 +1,6 @@
 import pytest
 
-from tests.kafka.pipeline import Pipeline
 from tests.kafka.proxy import Proxy
-
-
-@pytest.fixture
-def pipeline(broker, app_name, tmp_path):
-    with Pipeline(broker, app_name, tmp_path) as pipeline:
-        yield pipeline
 
 
 @pytest.fixture
