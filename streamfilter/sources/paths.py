@@ -18,6 +18,7 @@ Scope: TypeAlias = tuple[Any, Any, str | None]  # of a record, in that order
 Finder: TypeAlias = Callable[[Any, Scope], Any]  # looks in an item and its record; ABSENT if nothing is there
 
 STAR = "*"
+DEEP = "**"  # as the last step: a star that goes on to any depth
 FIELD = "field"  # the name that a star matched
 _ROOTS = {"key": KEY, "topic": TOPIC}
 _BARE = ("value",)  # names a message that is a bare number
@@ -32,6 +33,7 @@ class Path:
     text: str
     root: int
     steps: tuple[str, ...]
+    deep: bool = False  # whether its last step, a star, was written as DEEP
 
     @classmethod
     def parse(cls, text: Any, where: str, stars: int = 0) -> Self:
@@ -42,15 +44,18 @@ class Path:
             raise InputError(
                 f"{where} is {quoted(text)}, which is no path; write it with dots, as tags.host or values.0"
             )
-        if text.count(STAR) > min(stars, steps.count(STAR)):
-            cure = "let one * stand for one whole name" if stars else "only a value in [fields] can have one"
+        if deep := steps[-1:] == [DEEP]:
+            steps[-1] = STAR
+        if text.count(STAR) - deep > min(stars, steps.count(STAR)):
+            cure = "let one * stand for one whole name, or end in **"
+            cure = cure if stars else "only a value in [fields] can have one"
             raise InputError(f"{where} is {quoted(text)}, with a * that cannot stand there; {cure}")
         root = MESSAGE if text.startswith(".") else _ROOTS.get(steps[0], MESSAGE)
         if root == TOPIC and steps[1:]:
             raise InputError(
                 f"{where} is {quoted(text)}, but a topic has no parts; for a field write .{text}"
             )
-        return cls(text, root, tuple(steps[root != MESSAGE :]))
+        return cls(text, root, tuple(steps[root != MESSAGE :]), deep)
 
     def around_star(self) -> tuple["Path", tuple[str, ...]]:
         """The path to what the star ranges over, and the steps after the star."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NoReturn
@@ -182,6 +182,7 @@ class _Star:
     def __init__(self, source: Source, name: str) -> None:
         self._name = name
         self._path, self._steps = source.fields[name].around_star()
+        self._deep = source.fields[name].deep
         self._find = self._path.finder()
         before, after = source.series.around_field()
         self._before = before.renderer()
@@ -193,7 +194,9 @@ class _Star:
         root, steps = self._path.root, self._path.steps
         beside = [path for path in source.paths if path.text != FIELD and path is not source.fields[name]]
         self._taken = {
-            path.steps[-1] for path in beside if path.steps and (path.root, path.steps[:-1]) == (root, steps)
+            ".".join(path.steps[len(steps) :])
+            for path in beside
+            if (path.root, path.steps[: len(steps)]) == (root, steps)
         }
 
     def spread(
@@ -201,7 +204,7 @@ class _Star:
     ) -> tuple[str, list[bytes], list[bytes], int]:
         """The id without the field's name, the keys, the values and their size."""
         found = self._find(item, scope)
-        if type(found) is not dict or self._steps or self._taken or self._only:
+        if type(found) is not dict or self._deep or self._steps or self._taken or self._only:
             found = self._chosen(found, item)
         before, after = self._before(item, scope), self._after(item, scope) if self._after else ""
         row[self._name] = None
@@ -226,10 +229,26 @@ class _Star:
             raise lacking(self._path, self._name, item)
         if found is not None and not isinstance(found, dict | list):
             raise InputError(f"{self._path.text!r} is {quoted(found)}: a * needs a map or a list there")
-        pairs = found.items() if type(found) is dict else ((str(at), x) for at, x in enumerate(found or ()))
+        pairs = _numbers_below(found, "", {}).items() if self._deep else _children(found)
         only, taken, steps = self._only, self._taken, self._steps
         chosen = {name: x for name, x in pairs if name not in taken and (only is None or name in only)}
         return {name: follow(inner, steps) for name, inner in chosen.items()} if steps else chosen
+
+
+def _children(tree: Any) -> Iterable[tuple[str, Any]]:
+    return tree.items() if type(tree) is dict else ((str(at), x) for at, x in enumerate(tree or ()))
+
+
+def _numbers_below(tree: Any, prefix: str, found: dict[str, Any]) -> dict[str, Any]:
+    """Adds them to `found`, by their dotted paths."""
+    for name, inner in _children(tree):
+        if type(inner) in _NUMBERS:
+            found[f"{prefix}{name}"] = inner
+            _check_amount(len(found), len(found) * len(prefix))
+        elif type(inner) is dict or type(inner) is list:
+            _checked_size(len(below := f"{prefix}{name}."), 0, 0)
+            _numbers_below(inner, below, found)
+    return found
 
 
 def _time_in_seconds(time: Any) -> float:

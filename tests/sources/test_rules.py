@@ -48,6 +48,11 @@ def test_a_star_makes_a_reading_of_each_number(message):
             [("4.c", {"t": 9, "y": 2})],
         ),
         ('series = "{field}!"\nfields.y = "s.*.v"', {"s": {"a": {"v": 1}, "b": {}}}, [("a!", {"y": 1})]),
+        (
+            'series = "{s.a.id}/{field}"\nfields.y = "s.**"',
+            {"s": {"a": {"id": 7, "b": {"c": 1, "on": True}}, "d": [2, "x"], "e": 3}, "f": 4},
+            [("7/a.b.c", {"y": 1}), ("7/d.0", {"y": 2}), ("7/e", {"y": 3})],
+        ),
         ('series = "c{field}"\nfields.y = "s.*"', {"s": [5, 6]}, [("c0", {"y": 5}), ("c1", {"y": 6})]),
         ('series = "{field}"\nwhere.field = ["b"]\nfields.y = "*"', {"a": 1, "b": 2}, [("b", {"y": 2})]),
         ('series = "{topic}/{key.id}/{.topic}"', {"topic": "own", "value": 3}, [("metrics/7/own", {"y": 3})]),
@@ -121,6 +126,7 @@ def test_items_come_in_time_order_and_a_bad_one_costs_the_others_nothing():
         ('series = "{key}"', b"1", "invalid_value", "the record has no 'key'"),
         (TELEGRAF, MEMORY | {"name": "é" * 600}, "too_large", "series id"),
         (TELEGRAF, MEMORY | {"fields": dict.fromkeys(range(MAX_READINGS + 1), 1)}, "too_large", "readings"),
+        ('series = "{field}"\nfields.y = "**"', {"x" * 99_999: [0] * 9999}, "too_large", "series id"),
         (EACH, {"readings": [0] * (MAX_READINGS + 1)}, "too_large", "readings"),
         (
             'series = "a"\neach = "r"\nfields.x = "x"',
@@ -152,6 +158,7 @@ def test_what_cannot_be_read_is_a_dead_letter_with_its_cause(text, message, code
         ('series = "{a.*}"', r"only a value in \[fields\]"),
         ('series = "a"\nfields.y = "$.v[0]"', "no path"),
         ('series = "a"\nfields.y = "v*"', "one whole name"),
+        ('series = "{field}"\nfields.y = "**.v"', "or end in"),
         ('series = "a"\nfields.y = "*"', "put {field} in series"),
         ('series = "{field}"\nfields = { x = "a.*", y = "b.*" }', "keep it in one"),
         ('series = "a"\n[fields]\ny = "v"\nstart = "7d"', "move it above"),

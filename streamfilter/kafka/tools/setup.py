@@ -30,6 +30,7 @@ from streamfilter.terminal import note, printable
 
 SAMPLING_SECONDS = 60
 _POLL_SECONDS = 1
+_DAY_MS = 86_400_000
 
 
 @dataclass(frozen=True)
@@ -126,16 +127,24 @@ async def _guess(client: Client, sampling: Sampling) -> Guess:
                 raise InputError(printable(str(error))) from None
             else:
                 rest = f"; {', '.join(empty)} has none, and is taken to be alike" if empty else ""
-                note(f"sampled {len(records):,} records of {', '.join(sorted(sampled))}{rest}\n")
+                note(
+                    f"sampled {len(records):,} records of {', '.join(sorted(sampled))}{rest}{_age(records)}\n"
+                )
                 return guess
         if over:
             more = "start the producer, and run this again once each series has two readings"
             full = len(records) >= sampling.records // 2
-            raise InputError(f"{cause}: {'raise --records, or name the parts with --by' if full else more}")
+            cure = "raise --records" if full else more
+            raise InputError(f"{cause}: {cure}" + ", or name the ids' parts with --by" * bool(records))
         if not waiting:
             note(f"{cause}; waiting up to {sampling.wait:g} s for more")
         waiting = True
         await asyncio.sleep(_POLL_SECONDS)
+
+
+def _age(records: list[Sampled]) -> str:
+    days = (now_ms() - records[-1].timestamp_ms) / _DAY_MS
+    return f"; the newest is {days:.1f} days old, so check that the producer still runs" if days >= 1 else ""
 
 
 async def publish_if_none(model: Path, connection: Connection, app: App, sizing: Sizing) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from streamfilter.model.clock.times import UNIT_NAMES
 from streamfilter.sources.guess.counters import Nature
-from streamfilter.sources.guess.fields import epoch_unit, has_mixed_units, lacks_zone
+from streamfilter.sources.guess.fields import epoch_unit, has_mixed_units, lacks_zone, named_times
 from streamfilter.sources.guess.guess import Guess
 from streamfilter.sources.guess.pace import Pace
 from streamfilter.sources.guess.plan import Plan
@@ -24,10 +24,12 @@ def _shown(text: str, width: int = 70) -> str:
 def _listed(names: Iterable[str], most: int = 6) -> str:
     distinct = list(dict.fromkeys(names))
     more = f" and {len(distinct) - most:,} more" if len(distinct) > most else ""
-    return ", ".join(_shown(name, 40) for name in distinct[:most]) + more
+    return ", ".join(_shown(name, 60) for name in distinct[:most]) + more
 
 
 def _in_words(pace: Pace) -> str:
+    if pace.silent_after is None:
+        return "unknown"
     return f"about {pace.seconds:g}s, on no grid" if pace.period == "continuous" else pace.period
 
 
@@ -106,6 +108,10 @@ def _doubts(guess: Guess, plan: Plan) -> list[str]:
         doubts.append(
             f"Only rising, but read as gauges: {_listed(rising)}. A running total needs counter = true."
         )
+    if rare := [
+        plan.metrics[name].name for name, each in plan.treatments.items() if not each.pace.silent_after
+    ]:
+        doubts.append(f"Seen just once, so with no period and no alert for silence: {_listed(rare)}.")
     return doubts + _doubts_of_time(guess, paces)
 
 
@@ -114,6 +120,9 @@ def _doubts_of_time(guess: Guess, paces: set[Pace]) -> list[str]:
     times = guess.sample.columns[guess.time] if guess.time else []
     if times and not epoch_unit(times) and lacks_zone(times):
         doubts.append("The times name no zone, and are taken as UTC.")
+    if not times and (unused := named_times(guess.sample)):
+        names = _listed(column.text for column in unused)
+        doubts.append(f"Not taken for the time, being local or often absent: {names}. --time chooses one.")
     if not times and min(pace.seconds for pace in paces) < _BURST_SECONDS:
         doubts.append("The messages have no time, and came in a burst: that may not be their usual period.")
     if has_mixed_units(times):

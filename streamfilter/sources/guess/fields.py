@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,15 @@ from streamfilter.model.clock.times import as_number, epoch_seconds, likely_unit
 from streamfilter.sources.formats import NumberOrBase64
 from streamfilter.sources.guess import words
 from streamfilter.sources.guess.rows import Column, Rows
-from streamfilter.sources.paths import MESSAGE, STAR
+from streamfilter.sources.paths import DEEP, MESSAGE, STAR
 from streamfilter.text import UnreadableError
 from streamfilter.text.numbers import read_number
 
 _YEARS_2000_TO_2100 = (946_684_800, 4_102_444_800)
 _MOST = 0.8  # of a column's values; the others may be corrupt
 _LOOKED_AT = 200
+_DEEP_WORTH = 0.85  # a few more numbers do not pay for longer ids
+_ZONE_STEP, _WIDEST_ZONE, _DELIVERY = 900, 14 * 3600, 60  # seconds
 _VALUE_NAMES = ("value", "val", "v", "y", "reading")
 
 
@@ -34,7 +36,7 @@ class Numbers:
 
     @property
     def starred(self) -> bool:
-        return STAR in self.path.steps
+        return STAR in self.path.steps or DEEP in self.path.steps
 
     @property
     def is_nameless(self) -> bool:
@@ -42,6 +44,8 @@ class Numbers:
         return self.path.name.lower() in _VALUE_NAMES
 
     def field(self, column: Column) -> str:
+        if DEEP in self.path.steps:
+            return ".".join(column.steps[len(self.path.steps) - 1 :])
         return column.steps[self.path.steps.index(STAR)] if self.starred else ""
 
 
@@ -68,6 +72,17 @@ def lacks_zone(times: list[Any]) -> bool:
     return not any(re.search(r"(Z|UTC|GMT|:\d\d.*[+-]\d\d:?(\d\d)?)$", str(time)) for time in _some(times))
 
 
+def is_local_time(rows: Rows, column: Column) -> bool:
+    """Whether its times name no zone, and lie off their records' timestamps by some zone's offset."""
+    if epoch_unit(rows.columns[column]) or not lacks_zone(rows.columns[column]):
+        return False
+    pairs = _some(list(zip(rows.rows, rows.stamps, strict=True)))
+    offsets = np.array([seconds_of(row[column]) - stamp for row, stamp in pairs if column in row])
+    zones = np.round(offsets / _ZONE_STEP) * _ZONE_STEP
+    fits = (zones != 0) & (np.abs(zones) <= _WIDEST_ZONE) & (np.abs(offsets - zones) <= _DELIVERY)
+    return bool(fits.sum() > _MOST * len(fits))
+
+
 def _some(values: list[Any]) -> list[Any]:
     return values[:: len(values) // _LOOKED_AT + 1]
 
@@ -79,6 +94,8 @@ def time_columns(rows: Rows) -> list[Column]:
         if column.root != MESSAGE or len(values) < _MOST * len(rows.rows) or not column.can_spell():
             continue
         some, rank = _some(values), words.time_rank(column.name)
+        if words.is_transport(column.steps):
+            continue
         seconds = np.array([seconds_of(value) for value in some])
         if np.isfinite(seconds).mean() < _MOST:
             continue
@@ -88,6 +105,12 @@ def time_columns(rows: Rows) -> list[Column]:
         added = column.name.startswith("__")  # by Debezium: when the row was written
         ranks[column] = (2 if rank is None else rank, added, column in rows.outer, -len(set(values)))
     return sorted(ranks, key=ranks.__getitem__)
+
+
+def named_times(rows: Rows) -> list[Column]:
+    """The columns that look like the readings' own time, in however few messages."""
+    named = [column for column in rows.columns if words.time_rank(column.name) == 0]
+    return [column for column in named if math.isfinite(seconds_of(rows.columns[column][0]))]
 
 
 def is_tag(column: Column) -> bool:
@@ -110,6 +133,7 @@ def find_numbers(rows: Rows, taken: list[Column]) -> Numbers:
             or column in taken
             or is_tag(column)
             or words.is_metadata(column.steps[:-1])
+            or words.is_transport(column.steps)
         ):
             others.append(column)
         elif 2 * sum(type(value) in (int, float) for value in some) > len(some):
@@ -125,21 +149,32 @@ def find_numbers(rows: Rows, taken: list[Column]) -> Numbers:
         paths[column].append(column)
         for at in reversed(range(len(column.steps) * (column in plain))):
             paths[Column(MESSAGE, (*column.steps[:at], STAR, *column.steps[at + 1 :]))].append(column)
+            paths[Column(MESSAGE, (*column.steps[:at], DEEP))].append(column)
 
     def worth(path: Column) -> tuple[bool, float, bool]:
-        count = sum(len(values) * (1 if len(set(values)) > 1 else 0.1) for values in map(get, paths[path]))
+        count = sum(map(weights.__getitem__, paths[path])) * (_DEEP_WORTH if DEEP in path.steps else 1)
+        count *= sum(
+            n for shape, n in shapes.items() if not shape.isdisjoint(paths[path])
+        )  # the rows it reads
         return path.steps == ("fields", STAR), count, path.name.lower() in _VALUE_NAMES
 
-    get = rows.columns.__getitem__
+    shapes = Counter(map(frozenset(inner).intersection, rows.rows))
+    weights = {c: len(rows.columns[c]) * (1 if len(set(rows.columns[c])) > 1 else 0.1) for c in inner}
     if not (usable := [path for path in paths if path.can_spell(stars=1)]):
         raise InputError(_why_no_number(rows))
     best = max(usable, key=worth)
     beside = [column for column in (*plain, *as_text) if column not in paths[best]]
-    unwanted = any(_leads_to(best, column) and column not in taken for column in others)
+    unwanted = any(_leads_to(best, c) and c not in taken and has_number(rows, c) for c in others)
     return Numbers(best, paths[best], beside, unwanted)
 
 
+def has_number(rows: Rows, column: Column) -> bool:
+    return any(type(value) in (int, float) for value in rows.columns[column])
+
+
 def _leads_to(path: Column, column: Column) -> bool:
+    if DEEP in path.steps:
+        return column.root == path.root and column.steps[: len(path.steps) - 1] == path.steps[:-1]
     alike = column.root == path.root and len(column.steps) == len(path.steps)
     return alike and all(step in (STAR, own) for step, own in zip(path.steps, column.steps, strict=True))
 

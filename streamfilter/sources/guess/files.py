@@ -105,7 +105,7 @@ def _keys_of(treatment: Treatment) -> dict[str, Any]:
         keys["combine"] = "sum" if treatment.counter else "mean"
     if treatment.counter:
         keys["counter"] = True
-    return keys | {"silent_after": pace.silent_after}
+    return keys | ({"silent_after": pace.silent_after} if pace.silent_after else {})
 
 
 def model_text(guess: Guess, plan: Plan) -> str:

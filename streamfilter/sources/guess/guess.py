@@ -13,7 +13,14 @@ from streamfilter.errors import InputError
 from streamfilter.kernels.layout import Array
 from streamfilter.sources.formats import Registry
 from streamfilter.sources.guess import words
-from streamfilter.sources.guess.fields import Numbers, find_numbers, seconds_of, time_columns
+from streamfilter.sources.guess.fields import (
+    Numbers,
+    find_numbers,
+    has_number,
+    is_local_time,
+    seconds_of,
+    time_columns,
+)
 from streamfilter.sources.guess.naming import Part, find_parts
 from streamfilter.sources.guess.rows import Column, Rows, Sampled, TooFewError, read_rows
 from streamfilter.sources.paths import FIELD, KEY
@@ -76,6 +83,8 @@ def guess_source(
     choices: list[Column | None] = [*times[:3]]
     if time:
         choices = [None if time == RECORD_TIME else _column(sample, time, "--time")]
+    elif times and not sample.each and is_local_time(sample, times[0]):
+        choices.insert(0, None)  # which needs no zone, and does not jump in spring
     elif not times or words.time_rank(times[0].name) != 0:
         choices.append(None)  # such a time may be that of the device's installation
     for choice in choices:
@@ -118,14 +127,10 @@ def _guess_with(
         keys["key_format"] = sample.key_format
     if sample.each:
         keys["each"] = sample.each.text if sample.each.steps else "."
-    if numbers.starred and (numbers.only_these or any(c != time and _is_number(sample, c) for c in taken)):
+    if numbers.starred and (numbers.only_these or any(c != time and has_number(sample, c) for c in taken)):
         keys["where"] = {FIELD: list(map(numbers.field, numbers.columns))}
     keys["fields"] = ({TIME: time.text} if time else {}) | {VALUE: numbers.path.text}
     return Guess(keys, sample, time, numbers, parts, unused, Trial())
-
-
-def _is_number(sample: Rows, column: Column) -> bool:
-    return any(type(value) in (int, float) for value in sample.columns[column])
 
 
 def try_source(source: Source, records: Sequence[Sampled], registry: Registry | None) -> Trial:

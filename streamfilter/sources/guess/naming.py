@@ -5,6 +5,7 @@ time, or makes their spacing even. A status or a message's own id only breaks se
 """
 
 import math
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from enum import IntEnum
 from functools import lru_cache
@@ -24,6 +25,7 @@ from streamfilter.sources.paths import KEY, MESSAGE
 _MOST_CANDIDATES = 40
 _LONGEST_PART = 256
 _MOST_LEVELS = 8  # numbers whose levels are compared
+_UNNAMED = re.compile(r"[\d.:TZ +-]+|[\da-fA-F-]{8,}|[\dA-Z]{26}")
 _CODES = 12  # so few distinct numbers may be codes
 
 
@@ -111,6 +113,8 @@ class _Search:
         for column in self.having(Claim.LIKELY):
             if self.repeats([*chosen, column]):
                 chosen.append(column)
+        if all(map(_is_kind, chosen)):
+            chosen += filter(self.is_only_name, self.having(Claim.LIKELY))
         for column in filter(is_tag, self.having(Claim.STATUS)):
             if self.spacing([*chosen, column]).clashes < self.spacing(chosen).clashes:
                 chosen.append(column)
@@ -119,9 +123,16 @@ class _Search:
             chosen += more
         for column in reversed(chosen.copy()):
             others = [other for other in chosen if other != column]
-            if self.claims[column] != Claim.SURE and self.only_breaks_up(others, column):
+            sure = self.claims[column] == Claim.SURE or self.is_only_name(column)
+            if not sure and self.only_breaks_up(others, column):
                 chosen = others
         return chosen
+
+    def is_only_name(self, column: Column) -> bool:
+        """A key that is not random, where no field names a thing. The sample may hold just one round."""
+        if column.root != KEY or not all(map(_is_kind, self.having(Claim.SURE))):
+            return False
+        return any(_is_name(row.get(column)) for row in self.rows[:100])
 
     def repeats(self, columns: list[Column]) -> bool:
         """False if the last is much like an id of the message."""
@@ -185,11 +196,12 @@ class _Search:
     def doubtful(self, chosen: list[Column]) -> list[Column]:
         """What would split the series further. Among few messages, a device's id may look unique."""
         unnamed = all(map(_is_kind, chosen))
+        weak = all(_is_kind(column) or self.claims[column] > Claim.LIKELY for column in chosen)
         return [
             column
             for column in self.having(Claim.LIKELY, Claim.TEXT)
             if self.spacing([*chosen, column]).count > self.spacing(chosen).count
-            and (unnamed or self.lasts([*chosen, column]))
+            and (unnamed or (weak and self.claims[column] == Claim.LIKELY) or self.lasts([*chosen, column]))
         ]
 
     def without_repetition(self, chosen: list[Column]) -> list[Column]:
@@ -206,6 +218,13 @@ class _Search:
             if column not in kept and self.spacing(others).count == self.spacing(chosen).count:
                 chosen = others
         return chosen
+
+
+def _is_name(key: object) -> bool:
+    """Unlike a number, a time, a UUID or `order-17`, which may be the id of one message."""
+    if not isinstance(key, str) or _UNNAMED.fullmatch(key):
+        return False
+    return set(words.words_of(key)).isdisjoint(words.PASSING)
 
 
 def _values(rows: list[Row], column: Column) -> Array:
@@ -273,7 +292,7 @@ def _claims(sample: Rows, numbers: Numbers, taken: Sequence[Column]) -> dict[Col
         if column == TOPIC_COLUMN:
             if len(set(values)) > 1:
                 claims[column] = Claim.SURE
-        elif (claim := _claim(column, values)) is not None:
+        elif not words.is_transport(column.steps) and (claim := _claim(column, values)) is not None:
             claims[column] = claim
     best = sorted(claims, key=lambda column: (claims[column], -len(sample.columns[column])))
     return {column: claim for column, claim in claims.items() if column in best[:_MOST_CANDIDATES]}

@@ -17,6 +17,7 @@ SILENT_PERIODS = 5
 _SHORTEST_SILENCE = 30  # seconds: senders hold readings back, as Telegraf does for 10
 _ALIKE = 1.4  # the ratio up to which two spacings count as one
 _OFF_GRID = 0.2  # of a period. Further out, jitter would soon put two readings into one.
+_MISSED = 2  # so many periods hold two readings of each series
 _LOOKED_AT = 300  # series, for the period
 _ROUND = [
     f"{count}{unit}"
@@ -37,7 +38,7 @@ class Pace:
 
     period: str
     seconds: float
-    silent_after: str
+    silent_after: str | None  # None if the sample is too short to tell
     origin: str | None = None
     crowded: bool = False
 
@@ -61,8 +62,11 @@ def find_paces(metrics: Sequence[Sequence[Array]]) -> list[Pace]:
     found: dict[int, Pace] = {}
     for gap, numbers in groups.items():
         found |= dict.fromkeys(numbers, _pace([times for n in numbers for times in metrics[n]], even=gap > 0))
-    # What was seen just once comes no more often than the rest.
+    # What was seen just once comes no more often than the rest, and more rarely if it missed a round.
     slowest = max(found.values(), key=lambda pace: pace.seconds)
+    span = float(np.ptp(np.concatenate([times for metric in metrics for times in metric])))
+    if span >= _MISSED * slowest.seconds:
+        slowest = Pace("continuous", float(f"{span:.2g}"), None)
     return [found.get(number, slowest) for number in range(len(metrics))]
 
 

@@ -12,6 +12,8 @@ from streamfilter.sources.guess.counters import Nature, nature_of
 from streamfilter.sources.guess.fields import Numbers
 from streamfilter.sources.guess.guess import Guess
 from streamfilter.sources.guess.pace import Pace, find_paces
+from streamfilter.sources.guess.rows import Column, Row
+from streamfilter.sources.paths import MESSAGE
 
 # Where no part of the ids says what is measured, so many series with so many readings are judged one by one.
 _MOST_APART, _LEAST_APART = 200, 5
@@ -30,6 +32,7 @@ class Metric(NamedTuple):
     by_kind: str
     by_field: str
     by_both: str
+    declared: bool | None = None  # whether the messages call it a counter, if they say
 
 
 @dataclass
@@ -50,7 +53,7 @@ def plan_models(guess: Guess) -> Plan:
         members[metric].append(name)
     paces = find_paces([[series[name][0] for name in names] for names in members.values()])
     natures = {
-        metric: nature_of(metric.name, metric.context, [series[name][1] for name in names])
+        metric: nature_of(metric.name, metric.context, [series[name][1] for name in names], metric.declared)
         for metric, names in members.items()
     }
     treatments = {
@@ -84,8 +87,7 @@ def _metrics(guess: Guess) -> dict[str, Metric]:
         for column in read.intersection(row) if numbers.starred else ():
             field = numbers.field(column)
             if (name := "/".join([*texts, field])) not in found:
-                patterns = map(_pattern, ([*kinds, None], [None, field], [*kinds, field]))
-                found[name] = Metric(field, kind or column.name, *patterns)
+                found[name] = _metric_of_field(field, kinds, column, row)
         if kind and not numbers.starred and (name := "/".join(texts)) not in found:
             named = (kind, "") if numbers.is_nameless else (numbers.path.name, kind)
             exact = wide = _pattern(kinds)
@@ -102,13 +104,27 @@ def _metrics(guess: Guess) -> dict[str, Metric]:
     }
 
 
+def _metric_of_field(field: str, kinds: list[str | None], column: Column, row: Row) -> Metric:
+    kind, by_kind, by_both = (
+        "/".join(filter(None, kinds)),
+        _pattern([*kinds, None]),
+        _pattern([*kinds, field]),
+    )
+    if not field.isdecimal():
+        return Metric(field, kind or column.name, by_kind, _pattern([None, field]), by_both)
+    # A place in a list says nothing by itself. collectd has a list of their types beside it.
+    stated = row.get(Column(MESSAGE, ("dstypes", field)))
+    declared = None if stated is None else stated in ("derive", "counter")
+    return Metric(kind or column.name, "", by_kind, by_both, by_both, declared)
+
+
 def _metric_of_id(series: str, numbers: Numbers, apart: bool) -> Metric:
     """As an MQTT topic, an id may end in what it measures."""
     before, _, last = series.rpartition("/")
     if numbers.is_nameless and apart:
-        return Metric(last, before, *[glob.escape(series)] * 3)
+        return Metric(last, before, exact := glob.escape(series), exact, exact)
     if numbers.is_nameless and before:
-        return Metric(last, "", *[_pattern([None, last])] * 3)
+        return Metric(last, "", wide := _pattern([None, last]), wide, wide)
     return Metric(numbers.path.name, "", "*", "*", "*")
 
 

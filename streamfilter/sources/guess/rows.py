@@ -64,7 +64,7 @@ class Column(NamedTuple):
         text = self.text
         try:
             path = Path.parse(text, "", stars)
-            plain = STAR in self.steps or Template.parse("{" + text + "}").parts == (path,)
+            plain = STAR in path.steps or Template.parse("{" + text + "}").parts == (path,)
         except InputError:
             return False
         return plain and path.root == self.root and all(self.steps)

@@ -13,14 +13,14 @@ TAG_MAPS = _listed("tags labels dimensions metric")
 #: What was measured, and on what. In both, an earlier word is the better name.
 KINDS = _listed("name metric measurement metricname table plugin tag signal parameter variable type kind")
 THINGS = _listed(
-    "host hostname instance path mountpoint interface cpu device dev deveui eui sensor machine meter station "
-    "node server vehicle asset symbol ticker serial mac imei pod container service probe channel "
-    "site plant store building room location zone region"
+    "host hostname instance path mountpoint point interface cpu device dev deveui eui sensor machine "
+    "meter station node server vehicle asset symbol ticker serial mac imei pod container service "
+    "probe channel site plant store building room location zone region pid"
 )
 #: As a whole number, `cpu` or `service` is more likely a reading.
 NUMBERED_THINGS = _listed(
     "host device dev sensor machine station node server vehicle asset serial imei probe channel "
-    "site plant store building room zone"
+    "site plant store building room zone pid"
 )
 ID_ENDINGS = _listed("id uuid guid no nr key")
 #: An id of one of these is not that of a series.
@@ -29,11 +29,15 @@ STATUSES = _listed(
     "status state mode level severity quality health condition result error message msg text note comment "
     "description reason version firmware fw unit units uom op deleted format alarm"
 )
-SEQUENCES = _listed("seq seqno seqnum sequence fcnt lsn nonce version")
+SEQUENCES = _listed("seq seqno seqnum sequence fcnt lsn nonce version ppid pgid")
 #: A reading's own time, and then others, which serve where it has none.
 OWN_TIMES = _listed("timestamp time ts t datetime epoch measured observed sampled recorded")
 OTHER_TIMES = _listed("at date dt when updated modified created sent received ingested")
 TIME_UNITS = _listed("s ms us ns sec secs seconds millis micros nanos nano utc iso unix")
+_TRANSPORT = re.compile(
+    r"\b(?:rx_metadata|rxInfo|txInfo|uplink_message\.(?:settings|f_cnt|f_port))\b"
+    r"|^(?:event\.duration|metricset\.period)$"
+)
 
 
 @lru_cache(maxsize=4096)
@@ -51,11 +55,14 @@ def place_in(listed: tuple[str, ...], name: str) -> int | None:
     return listed.index(word) if word in listed else None
 
 
+def is_transport(steps: tuple[str, ...]) -> bool:
+    """Whether the path leads to how a message came: by which LoRaWAN gateway, or how long Metricbeat took."""
+    return _TRANSPORT.search(".".join(steps)) is not None
+
+
 def is_metadata(steps: tuple[str, ...]) -> bool:
-    """Whether the path leads to facts of the transport, such as a LoRaWAN gateway's signal."""
-    return any(
-        words_of(step)[-1:] in (("metadata",), ("meta",)) or step in ("rxInfo", "txInfo") for step in steps
-    )
+    """Whether the path leads to facts about the readings. They may hold an id or a time."""
+    return is_transport(steps) or any(words_of(step)[-1:] in (("metadata",), ("meta",)) for step in steps)
 
 
 def is_id(name: str) -> bool:
