@@ -102,7 +102,9 @@ def read_spec(request: Structure) -> Document | None:
         raise InputError(f"--season goes with --model; with --spec, set `season` in {request.spec}")
     documents = read_documents(request.spec)
     if len(documents) != 1:
-        raise InputError(f"{request.spec} holds {len(documents)} models; --spec takes a file with one")
+        raise InputError(
+            f"{request.spec} holds {len(documents)} models; --spec takes a file with one, and no [[override]]"
+        )
     return documents[0]
 
 

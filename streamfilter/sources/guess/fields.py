@@ -146,7 +146,8 @@ def find_numbers(rows: Rows, taken: list[Column]) -> Numbers:
     inner = [column for column in (*plain, *as_text) if column not in rows.outer]
     paths: dict[Column, list[Column]] = defaultdict(list)
     for column in inner:
-        paths[column].append(column)
+        if {STAR, DEEP}.isdisjoint(column.steps):
+            paths[column].append(column)
         for at in reversed(range(len(column.steps) * (column in plain))):
             paths[Column(MESSAGE, (*column.steps[:at], STAR, *column.steps[at + 1 :]))].append(column)
             paths[Column(MESSAGE, (*column.steps[:at], DEEP))].append(column)
@@ -165,6 +166,7 @@ def find_numbers(rows: Rows, taken: list[Column]) -> Numbers:
     best = max(usable, key=worth)
     beside = [column for column in (*plain, *as_text) if column not in paths[best]]
     unwanted = any(_leads_to(best, c) and c not in taken and has_number(rows, c) for c in others)
+    unwanted |= DEEP in best.steps and any(_leads_to(best, column) for column in rows.long_lists)
     return Numbers(best, paths[best], beside, unwanted)
 
 

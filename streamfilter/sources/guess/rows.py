@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -84,6 +84,7 @@ class Rows:
     key_format: str
     each: Column | None
     outer: set[Column]  # with `each`, the columns that lie outside the items
+    long_lists: set[Column] = field(default_factory=set)  # whose items are in no row
 
     @cached_property
     def columns(self) -> dict[Column, list[Any]]:
@@ -112,7 +113,7 @@ def read_rows(records: Sequence[Sampled], registry: Registry | None) -> Rows:
             outer.update(_leaves(message, MESSAGE, but=items))
             found.outer.update(outer)
         for item in reversed(items[:MOST_ROWS]) if type(items) is list else ():
-            inner = dict(_leaves(item, MESSAGE))
+            inner = dict(_leaves(item, MESSAGE, left_out=found.long_lists))
             found.outer.difference_update(inner)
             found.rows.append(outer | inner)
             found.stamps.append(record.timestamp_ms / 1000)
@@ -162,7 +163,11 @@ def _key_format(keys: list[bytes], registry: Registry | None) -> str:
 
 
 def _leaves(
-    value: Any, root: int, steps: tuple[str, ...] = (), but: object = None
+    value: Any,
+    root: int,
+    steps: tuple[str, ...] = (),
+    but: object = None,
+    left_out: set[Column] | None = None,
 ) -> Iterator[tuple[Column, Any]]:
     if value is None or value is but or value == "":
         return
@@ -170,7 +175,9 @@ def _leaves(
         yield Column(root, steps), value
     elif type(value) is dict or len(value) <= _SHORT_LIST:
         for name, inner in value.items() if type(value) is dict else enumerate(value):
-            yield from _leaves(inner, root, (*steps, str(name)), but)
+            yield from _leaves(inner, root, (*steps, str(name)), but, left_out)
+    elif left_out is not None:
+        left_out.add(Column(root, steps))
 
 
 def _list_of_readings(messages: list[Any]) -> Column | None:

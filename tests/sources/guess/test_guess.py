@@ -311,6 +311,7 @@ NAMES = [
     "\x1b[2J\x7f\x9b",
     "{y}",
     "*",
+    "**",
     "a.b",
     "key",
     "field",
@@ -322,11 +323,13 @@ NAMES = [
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("place", ["field", "tag", "value"])
+@pytest.mark.parametrize("place", ["field", "nested", "tag", "value"])
 def test_names_stay_text(init, name, place):
     def message(at, n, step):
         if place == "value":
             return {"name": name + "_total" * (n % 2), "host": f"h{n // 2}", "ts": at, "value": step}
+        if place == "nested":
+            return {"device": f"d{n}", "ts": at, name: {name: step % 2 + 0.5}, "x": {name: {"uptime": step}}}
         if place == "tag":
             return {name: f"d{n}", "ts": at, "v": 0.5}
         return {"device": f"d{n}", "ts": at, name: step % 2 + 0.5, f"{name} uptime": step}
@@ -338,6 +341,9 @@ def test_names_stay_text(init, name, place):
     if place == "field":
         assert found.counters == {f"d{n}/{name} uptime" for n in range(4)}
         assert len(found.ids) == 8
+    elif place == "nested":
+        assert found.counters == {f"d{n}/x.{name}.uptime" for n in range(4)}
+        assert found.ids - found.counters == {f"d{n}/{name}.{name}" for n in range(4)}
     elif place == "value":
         assert found.counters == {f"h{n}/{name}_total" for n in range(2)}
     else:

@@ -83,6 +83,14 @@ def test_a_process_id_names_a_series(init):
     assert init(feed, 9).ids == {"a/7", "a/9"}
 
 
+def test_a_long_list_gives_no_series_unannounced(init):
+    def feed(rounds):
+        messages = [{"ts": START + n, "rpm": n % 3, "oil": {"bar": n % 2}} for n in range(rounds)]
+        return [record(message | {"spectrum": [0.5] * 64}) for message in messages]
+
+    assert init(feed, 9).ids == {"metrics/rpm", "metrics/oil.bar"}
+
+
 def test_what_comes_and_goes_is_no_counter_for_having_risen(init):
     def feed(rounds):
         fields = ("total", "total_threads", "sleeping")
