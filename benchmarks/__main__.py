@@ -13,7 +13,8 @@ BENCHMARKS = {
     **dict.fromkeys(("loglik", "step", "update", "fit_many", "fit"), "library"),
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
     "source": "sources",
-    **dict.fromkeys(("million", "file", "growth"), "scale"),
+    **dict.fromkeys(("million", "growth"), "scale"),
+    "file": "files",
     **dict.fromkeys(("forecasts", "detection"), "accuracy"),
 }
 GROUPS = tuple(dict.fromkeys(BENCHMARKS.values()))
@@ -26,7 +27,7 @@ GROUPS = tuple(dict.fromkeys(BENCHMARKS.values()))
 @click.option(
     "--release",
     type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
-    help="A checkout of an earlier release, whose worker `source` then compares with.",
+    help="A checkout of an earlier release, to measure beside this one.",
 )
 def main(names: tuple[str, ...], runs: int, size: float, release: Path | None) -> None:
     """Measure streamfilter beside its peers, and print Markdown tables. With no names, run everything."""

@@ -1,12 +1,10 @@
 """Ten times the series, the messages or the history: what it does to time and memory."""
 
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
@@ -15,14 +13,13 @@ import numpy as np
 import offline
 import streamfilter as sf
 from benchmarks import contenders, data
-from benchmarks.contenders import STREAMFILTER, Worker
+from benchmarks.contenders import Worker
 from benchmarks.measuring import DisagreementError, Plan, seconds_per_call
 from benchmarks.pipeline import local_broker
-from benchmarks.processes import Process
 from benchmarks.report import Row, Rows, Table, duration, figure, megabytes, times
 from benchmarks.service import speeds
 from benchmarks.workload import Workload
-from streamfilter.model.document import Document, write_documents
+from streamfilter.model.document import Document
 from tests.support.broker import LocalCluster
 
 MILLION = 1_000_000
@@ -83,47 +80,6 @@ def million(plan: Plan) -> Rows:
         yield (name, *map(megabytes, sizes))
     yield ("from launch until all are restored", *map(duration, seconds))
     yield ("state records read for that", *map(figure, records))
-
-
-def _write_csv(path: Path, workload: Workload) -> None:
-    names = [key.decode() for key in workload.keys]
-    with path.open("w") as file:
-        file.write("series,t,y\n")
-        for t, row in enumerate(workload.y.tolist()):
-            file.writelines(f"{name},{t},{y!r}\n" for name, y in zip(names, row, strict=True))
-
-
-def _run_file(workload: Workload, plan: Plan) -> Cost:
-    """CSV to JSON Lines with a state file, start-up included."""
-    with tempfile.TemporaryDirectory(prefix="streamfilter-bench-") as name:
-        model, source, state, output = (Path(name, n) for n in ("m.json", "in.csv", "s.db", "out.jsonl"))
-        write_documents(model, workload.documents)
-        _write_csv(source, workload)
-        costs = []
-        for _ in range(plan.runs):
-            state.unlink(missing_ok=True)
-            output.unlink(missing_ok=True)
-            began = time.perf_counter()
-            with Process((*STREAMFILTER, "run", model, source, "--state", state, "--output", output)) as run:
-                costs.append((*run.finish(), time.perf_counter() - began))
-        with output.open("rb") as lines:
-            count, last = max(enumerate(lines, 1))
-        if count != workload.y.size:
-            raise DisagreementError(f"`run` gave {count} results for {workload.y.size} rows")
-        workload.check("`run`", [workload.decode(last)])
-    return list(np.median(costs, axis=0))
-
-
-def file(plan: Plan) -> Rows:
-    header = ("Rows", "Time", "Rows per second", "CPU time", "Peak memory")
-    series = plan.scaled(10_000, 10)
-    yield Table(
-        f"`streamfilter run`: CSV of {series:,} trend series to JSON Lines, with a state file", header
-    )
-    for periods in (10, 100):
-        rows = series * periods
-        cpu, peak, seconds = _run_file(Workload(series, periods, encoding="json"), plan)
-        yield (f"{rows:,}", duration(seconds), figure(rows / seconds), duration(cpu), megabytes(peak))
 
 
 def _backlog_costs(plan: Plan, series: int) -> Iterator[Cost]:

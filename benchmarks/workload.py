@@ -44,7 +44,7 @@ class Workload:
         if not results:
             raise DisagreementError(f"{who} gave no results")
         for result in results:
-            expected = self._result(result["series"], result["t"])
+            expected = self.result(result["series"], result["t"])
             for name in set(self.optional) - result.keys():
                 del expected[name]
             if result.keys() != expected.keys():
@@ -59,7 +59,7 @@ class Workload:
     def _catalog(self) -> Catalog:
         return Catalog(self.documents)
 
-    def _result(self, series: str, last: int) -> Any:
+    def result(self, series: str, last: int) -> Any:
         key = series.encode()
         history = self.y[: last + 1, self.keys.index(key)].tolist()
         rows = [{"t": t, "y": y} for t, y in enumerate(history)]

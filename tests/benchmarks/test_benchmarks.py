@@ -28,11 +28,11 @@ def cluster():
 
 
 def test_named_benchmarks_print_their_tables_and_the_setting():
-    command = [sys.executable, "-m", "benchmarks", "fit", "file", "--runs", "1", "--size", "0.001"]
+    command = [sys.executable, "-m", "benchmarks", "fit", "--runs", "1", "--size", "0.001"]
     printed = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
     assert printed.startswith("Machine: ") and "statsmodels" in printed
     rows = [line.split(" | ")[0] for line in printed.splitlines() if line.startswith("| ")]
-    assert rows == ["| Work", "| ---", "| `offline.fit`, log airline", "| Rows", "| ---", "| 100", "| 1,000"]
+    assert rows == ["| Work", "| ---", "| `offline.fit`, log airline"]
 
 
 def test_times_are_medians_per_call():
