@@ -61,8 +61,13 @@ def shell(commands, folder, **settings):
         process.wait()
 
 
+def _squeezed(line):
+    """Without spaces, but for one between two numbers."""
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(line.split()))
+
+
 def _same_line(shown, line):
-    shown, line = "".join(shown.split()), "".join(line.split())
+    shown, line = _squeezed(shown), _squeezed(line)
     pieces = re.split(rf"(\.\.\.|{_FRACTION})", shown)
     marks = pieces[1::2]
     pieces[::2] = map(re.escape, pieces[::2])
