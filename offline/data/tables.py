@@ -56,7 +56,7 @@ class LoadedTable:
 
     @property
     def times(self) -> list[Any]:
-        return self.fields[self.columns.time]
+        return list(self.fields[self.columns.time])
 
     @property
     def timed(self) -> bool:

@@ -10,15 +10,19 @@ from streamfilter.engine.alerts.records import Alert
 from streamfilter.engine.alerts.watch import Watch
 from streamfilter.engine.arrays import Steps, array_readings, plain_readings
 from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
+from streamfilter.engine.columns import taken
+from streamfilter.engine.decode.decoder import Values
 from streamfilter.engine.decode.messages import Value
-from streamfilter.engine.decode.series_ids import series_ids
+from streamfilter.engine.decode.series_ids import packed_ids
 from streamfilter.engine.encode.avro import avro_schema
 from streamfilter.engine.encode.results import Results, group_results
 from streamfilter.engine.encode.value import as_given
 from streamfilter.engine.form import form_of
+from streamfilter.engine.keys import packed_keys
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.step.late import step_arrivals
 from streamfilter.engine.step.raw_step import close_gathered, step_gathered
@@ -132,11 +136,13 @@ class Engine:
 
     def filter(
         self,
-        keys: Sequence[bytes | None],
-        values: Sequence[Value],
+        keys: Sequence[bytes | None] | Packed,
+        values: Values,
         timestamps: Sequence[int] | Ints | None = None,
     ) -> Results:
         """`process` without its last stage, for the same `keys`, `values` and `timestamps`.
+
+        The hosts also give it keys and values in one buffer each, or values as decoded columns.
 
         Returns:
             The results as columns of labels and numbers, and the rejections.
@@ -150,7 +156,7 @@ class Engine:
             return Results([], [])
         problems: Problems = {}
         self._follow_catalog()
-        ids = series_ids(keys, values, self._series_columns, self._default_series, problems)
+        ids = packed_ids(keys, values, self._series_columns, self._default_series, problems)
         stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         groups, combined = [], 0
         for stepper, arrivals in self._decode(ids, values, stamps, problems):
@@ -175,7 +181,7 @@ class Engine:
     def flush_results(self) -> Results:
         """`flush` without the encoding, as `filter` is `process` without it."""
         table = self._table
-        ids = sorted(table.index.keys(np.array(self._open_slots(), np.intp))) if table.gathered else []
+        ids = Packed.of(sorted(table.index.keys(np.array(self._open_slots(), np.intp))))
         if not ids:
             return Results([], [])
         self._follow_catalog()
@@ -309,7 +315,7 @@ class Engine:
             raise InputError("step needs at least one key")
         problems: Problems = {}
         self._follow_catalog()
-        slots, routes = self._locate(ids, problems)
+        slots, routes = self._locate(packed_keys(ids), problems)
         if problems:
             raise InputError(problems[min(problems)].message)
         number = int(routes.min()) >> GROUP_SHIFT
@@ -331,7 +337,7 @@ class Engine:
             self._watch.judges.clear()
             self._schemas = None
 
-    def _locate(self, ids: list[bytes], problems: Problems) -> tuple[Index, Ints]:
+    def _locate(self, ids: Packed, problems: Problems) -> tuple[Index, Ints]:
         self._table.tidy()
         slots = find_slots(self._table, ids, problems)
         return slots, find_routes(self.catalog, self._table, ids, slots, problems)
@@ -342,13 +348,13 @@ class Engine:
         return self._steppers[number]
 
     def _decode(
-        self, ids: list[bytes], values: Sequence[Value], stamps: Ints, problems: Problems
+        self, ids: Packed, values: Values, stamps: Ints, problems: Problems
     ) -> Iterator[tuple[Stepper, Arrivals]]:
         """The usable messages of each model group that has any."""
         slots, routes = self._locate(ids, problems)
         for number, positions in by_group(routes):
             stepper, whole = self._stepper(number), len(positions) == len(values)
-            own = values if whole else [values[position] for position in positions.tolist()]
+            own = values if whole else taken(values, positions)
             own_slots, own_routes, own_stamps = (
                 column if whole or not len(column) else column[positions]
                 for column in (slots, routes, stamps)

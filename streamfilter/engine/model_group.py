@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.decode.readings import Decoder, Schema
+from streamfilter.engine.decode.decoder import Decoder
+from streamfilter.engine.decode.readings import Schema
 from streamfilter.engine.form import Outline
 from streamfilter.engine.layout import ENDLESS, NO_TICK, PERIOD, TICK, Index, Models, grow
 from streamfilter.engine.state.alerts import ALERTS, NO_RULES, check_ahead, rules_of

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamfilter.engine.decode.decoder import Decoder
 from streamfilter.engine.decode.messages import Value
 from streamfilter.engine.decode.raw import values_of
-from streamfilter.engine.decode.readings import Decoder, Readings, Schema
+from streamfilter.engine.decode.readings import Readings, Schema
 from streamfilter.engine.decode.series_ids import series_ids
 from streamfilter.engine.layout import HUGE, Floats, Ints
 from streamfilter.engine.step.gathering import Start, gathered

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamfilter.engine.alerts.records import Alert, alert, endings
 from streamfilter.engine.alerts.scene import CONFIRMED
+from streamfilter.engine.keys import KeyIndex
 from streamfilter.engine.layout import Floats, Index, Ints
 from streamfilter.engine.state import alerts as layout
 from streamfilter.engine.state.alerts import FIRING, HEARD, JUDGED, PHASE, SEEN, SIDE, SILENCE
-from streamfilter.engine.state.keys import KeyIndex
 from streamfilter.model.clock.clock import Clock
 
 

@@ -14,7 +14,7 @@ from streamfilter.limits import MAX_MESSAGE_BYTES, MAX_NESTING
 from streamfilter.text.paths import follow
 
 Value: TypeAlias = bytes | Mapping[str, Any] | None
-Fields: TypeAlias = dict[str, list[Any]]  # by name, the field's value in each message
+Fields: TypeAlias = dict[str, Any]  # by name, a `Column` of the field's value in each message
 
 ABSENT = msgspec.UNSET
 OPTIONAL_FIELDS = ("design", "obs_var", "future")

@@ -4,7 +4,7 @@ Messages come through `Decoder`, and a table's columns through `read_fields`. Bo
 pass `on_model_scale`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.engine.decode.messages import ABSENT, Fields, Parser, Value
+from streamfilter.engine.columns import Coded, Column, taken
+from streamfilter.engine.decode.messages import ABSENT, Fields
 from streamfilter.engine.decode.raw import raw_values, refuse_numbers
 from streamfilter.engine.decode.values import (
     future_exog,
@@ -40,7 +41,7 @@ _SOME_MILLISECOND = 1_700_000_000_000
 class Readings(NamedTuple):
     """n readings. An optional array has no rows when no message uses it, and NaN where one does not."""
 
-    times: list[Any]  # optional; as the messages gave them; None where the engine names the period
+    times: list[Any] | Coded  # optional; as the messages gave them; None where the engine names the period
     ticks: Ints  # NO_TICK asks for the series' next step
     y: Floats  # (n, p), on the model's scale; under `combine` or `counter`, first as raw.py describes
     exog: Floats  # (n, k)
@@ -50,7 +51,7 @@ class Readings(NamedTuple):
     future: Floats  # optional (n, horizon, k)
 
     def take(self, index: Index) -> "Readings":
-        times = [self.times[i] for i in index.tolist()] if self.times else []
+        times = taken(self.times, index) if self.times else []
         arrays: list[Any] = [array[index] if len(array) else array for array in self[1:]]
         return Readings(times, *arrays)
 
@@ -96,23 +97,6 @@ def _grid(clock: Clock) -> tuple[object, ...]:
     return (*clock.identity, clock.label(tick), clock.label(tick + 1))
 
 
-class Decoder:
-    """Turns a batch of messages into Readings, a column at a time."""
-
-    def __init__(self, schema: Schema) -> None:
-        self._schema = schema
-        self._parser = Parser(schema.names, with_optional=True)
-
-    def decode(
-        self, values: Sequence[Value], timestamps: Ints | None, horizon: int
-    ) -> tuple[Readings, Problems]:
-        """A reading for every value, and by position those that must not be used."""
-        problems: Problems = {}
-        fields = self._parser.parse(values, problems)
-        readings = read_fields(fields, self._schema, problems, timestamps, horizon)
-        return on_model_scale(readings, self._schema, problems, fields, timestamps), problems
-
-
 def read_fields(
     fields: Fields, schema: Schema, problems: Problems, timestamps: Ints | None = None, horizon: int = 0
 ) -> Readings:
@@ -135,7 +119,7 @@ def read_fields(
     exog = np.empty((count, k))
     for column, name in enumerate(schema.exog):
         given = fields[name]
-        if not {bool, str}.isdisjoint(map(type, given)):
+        if not isinstance(given, np.ndarray) and not {bool, str}.isdisjoint(map(type, given)):
             given = list(map(regressor, given))
         exog[:, column] = number_column(given, name, 1, problems)[:, 0]
     times, ticks, repeats = _times(fields[schema.time], schema, timestamps, problems)
@@ -182,7 +166,7 @@ def _raw(
         for position in np.flatnonzero(readings.ticks == NO_TICK).tolist():
             problems.setdefault(position, invalid("combine needs each reading's time: add the time field"))
         if readings.times:
-            moments = clock.moments(readings.times, timestamps)
+            moments = clock.moments(list(readings.times), timestamps)
     cells = [fields[name] for name in schema.values] if counter and fields is not None else []
     y = raw_values(readings.y, cells, moments)
     return readings._replace(y=y, obs_cov=readings.obs_cov[:0], design=readings.design[:0])
@@ -211,6 +195,8 @@ def _observed(fields: Fields, schema: Schema, problems: Problems) -> Floats:
     names = schema.values
     parts = [number_column(fields[name], name, schema.obs_dim // len(names), problems) for name in names]
     y = parts[0] if len(parts) == 1 else np.hstack(parts)
+    if any(isinstance(fields[name], np.ndarray) for name in names):
+        return y
     for position in np.flatnonzero(np.isnan(y[:, 0])).tolist():
         if all(fields[name][position] is ABSENT for name in names):
             wanted = ", ".join(map(repr, names))
@@ -220,9 +206,32 @@ def _observed(fields: Fields, schema: Schema, problems: Problems) -> Floats:
 
 
 def _times(
+    times: Column, schema: Schema, timestamps: Ints | None, problems: Problems
+) -> tuple[list[Any] | Coded, Ints, Ints]:
+    """The `times`, `ticks` and `repeats` of Readings."""
+    if not isinstance(times, Coded):
+        listed = times.tolist() if isinstance(times, np.ndarray) else times
+        return _each_time(listed, schema, timestamps, problems)
+    times, unusable = times.take(slice(None)), Problems()
+    values, ticks, repeats = _each_time(times.values, schema, np.zeros(len(times.values), np.int64), unusable)
+    codes = times.codes
+    ticks, repeats = ticks[codes], repeats[codes] if len(repeats) else repeats
+    for position in np.flatnonzero(np.isin(codes, list(unusable))).tolist() if unusable else ():
+        problems.setdefault(position, unusable[codes[position]])
+    if schema.clock.period and not all(values):
+        (untimed,) = np.array([value is None for value in values])[codes].nonzero()
+        stamps = None if timestamps is None else timestamps[untimed]
+        ticks[untimed], errors = _default_ticks(schema.clock, len(untimed), stamps)
+        if len(repeats):
+            repeats[untimed] = ticks[untimed]
+        for i, error in errors.items():
+            problems.setdefault(int(untimed[i]), invalid(f"{schema.time!r}: {error}"))
+    return Coded(values, codes), ticks, repeats
+
+
+def _each_time(
     times: list[Any], schema: Schema, timestamps: Ints | None, problems: Problems
 ) -> tuple[list[Any], Ints, Ints]:
-    """The `times`, `ticks` and `repeats` of Readings."""
     clock = schema.clock
     if (whole := _whole_numbers(times)) is not None and not any((plain := clock.read(whole))[1:]):
         return times, plain.ticks, plain.ticks[:0]
@@ -263,18 +272,21 @@ def _whole_numbers(times: list[Any]) -> Ints | None:
         return None
 
 
+def _default_ticks(clock: Clock, count: int, timestamps: Ints | None) -> tuple[Ints, dict[int, str]]:
+    """Without a time, a reading is the next step, or under a period at its record's timestamp."""
+    if clock.period is None:
+        return np.full(count, NO_TICK, np.int64), {}
+    stamps = np.full(count, -1) if timestamps is None else timestamps
+    reason = "the message has no time and its record no timestamp: add the time field"
+    return clock.ticks_of_timestamps(stamps), dict.fromkeys(np.flatnonzero(stamps < 0).tolist(), reason)
+
+
 def _read_or_default(
     clock: Clock, times: list[Any], timestamps: Ints | None
 ) -> tuple[Ints, dict[int, str], dict[int, int]]:
-    """Without a time, a reading is the next step, or under a period at its record's timestamp."""
     timed = [position for position, time in enumerate(times) if time is not None]
-    ticks = np.full(len(times), NO_TICK, np.int64)
-    errors: dict[int, str] = {}
-    if clock.period is not None:
-        stamps = np.full(len(times), -1) if timestamps is None else timestamps
-        ticks = clock.ticks_of_timestamps(stamps)
-        reason = "the message has no time and its record no timestamp: add the time field"
-        errors = {i: reason for i in np.flatnonzero(stamps < 0).tolist() if times[i] is None}
+    ticks, errors = _default_ticks(clock, len(times), timestamps)
+    errors = {position: error for position, error in errors.items() if times[position] is None}
     if not timed:
         return ticks, errors, {}
     ticks[timed], wrong, later = clock.read([times[position] for position in timed])

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.engine.decode.messages import ABSENT, Parser, Value
+from streamfilter.engine.columns import Columns, taken
+from streamfilter.engine.decode.decoder import Values
+from streamfilter.engine.decode.messages import ABSENT, Parser
 from streamfilter.engine.decode.values import invalid
+from streamfilter.engine.keys import packed_keys
+from streamfilter.engine.packed import Packed
 from streamfilter.errors import Problem, Problems
 from streamfilter.model.columns import SeriesColumns, joined_id
 from streamfilter.text import quoted
@@ -24,9 +28,28 @@ def _fields(column: SeriesColumns) -> tuple[str, ...]:
     return (column,) if isinstance(column, str) else column
 
 
+def packed_ids(
+    keys: Sequence[bytes | None] | Packed,
+    values: Values,
+    columns: tuple[SeriesColumns, ...],
+    default: str | None,
+    problems: Problems,
+) -> Packed:
+    """`series_ids` in one buffer. Only a message without a key is looked at."""
+    if not isinstance(keys, Packed):
+        return packed_keys(series_ids(keys, values, columns, default, problems))
+    (keyless,) = (keys.lengths <= 0).nonzero()
+    if not len(keyless):
+        return keys
+    unnamed: Problems = {}
+    ids = series_ids([None] * len(keyless), taken(values, keyless), columns, default, unnamed)
+    problems.update((int(keyless[i]), problem) for i, problem in unnamed.items())
+    return keys.replaced(keyless, ids)
+
+
 def series_ids(
     keys: Sequence[bytes | None],
-    values: Sequence[Value],
+    values: Values,
     columns: tuple[SeriesColumns, ...],
     default: str | None,
     problems: Problems,
@@ -38,7 +61,11 @@ def series_ids(
     keyless = [position for position, key in enumerate(ids) if not key]
     unreadable: Problems = {}
     wanted = tuple(name for column in columns for name in _fields(column))
-    fields = _parser(wanted).parse([values[position] for position in keyless], unreadable)
+    own = taken(values, np.array(keyless))
+    if isinstance(own, Columns):
+        fields = {name: list(own.fields.get(name, [ABSENT] * len(own))) for name in wanted}
+    else:
+        fields = _parser(wanted).parse(list(own), unreadable)
     names: list[Any] = [default] * len(keyless)
     for column in reversed(columns):
         if isinstance(column, tuple):

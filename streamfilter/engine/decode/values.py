@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamfilter.engine.columns import Column
 from streamfilter.engine.decode.messages import ABSENT
 from streamfilter.engine.layout import Floats
 from streamfilter.engine.outcome import INVALID_VALUE
@@ -41,8 +42,12 @@ def invalid(message: str) -> Problem:
     return Problem(INVALID_VALUE, message)
 
 
-def number_column(cells: list[Any], name: str, width: int, problems: Problems) -> Floats:
+def number_column(cells: Column, name: str, width: int, problems: Problems) -> Floats:
     """(n, width) numbers. With a width above 1, each cell is a list."""
+    if isinstance(cells, np.ndarray) and width == 1 and not np.isinf(cells).any():
+        return cells.astype(np.float64).reshape(len(cells), 1)
+    if not isinstance(cells, list | tuple):
+        cells = cells.tolist()
     try:
         if width == 1:
             column = np.fromiter(msgspec.convert(cells, list[float]), np.float64, len(cells))

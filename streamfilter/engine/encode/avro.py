@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from streamfilter.engine.columns import Coded
 from streamfilter.engine.encode.template import HOLE
 from streamfilter.engine.fields import AXES, FORECAST_T, Labels
 from streamfilter.engine.form import Form, distinct
@@ -74,7 +75,10 @@ def avro_labels(labels: dict[str, Any]) -> dict[str, Any]:
     encoded: dict[str, Any] = {}
     for name, label in labels.items():
         encode = _time if _TYPES[name] is _TIME else _label
-        encoded[name] = list(map(encode, label)) if isinstance(label, list) else encode(label)
+        if isinstance(label, Coded):
+            encoded[name] = Coded(list(map(encode, label.values)), label.codes)
+        else:
+            encoded[name] = list(map(encode, label)) if isinstance(label, list) else encode(label)
     return encoded
 
 

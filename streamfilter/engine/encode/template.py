@@ -3,30 +3,33 @@
 A library that encodes a map for each result takes 17 times as long.
 """
 
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+import orjson
 
 from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.compile.primitives import copy_chunk
+from streamfilter.engine.columns import Coded
 from streamfilter.engine.layout import Bytes, Floats, Ints, array_header_size, encode_msgpack, plain_time
+from streamfilter.engine.packed import CHUNK, Packed, big_endian, copy_bytes, frozen, word_at
 
-FLOAT = -1  # in `sources`: the next entry of `bits`, as a binary float or null
-CHUNK = 16  # copies move whole chunks, so each buffer needs this many spare bytes at its end
-FRAME = 5  # bytes of a msgpack array32 or bin32 header
+# In `sources`, beside the columns of labels from 0 on: the row's next number, and its series id.
+FLOAT, SERIES = -1, -2
 
-# The cells of a table spell numbers as JSON does, and null as nothing. For Avro, lists hold encoded items.
+# The cells of a table spell numbers as JSON does, and null as nothing. For Avro, labels are encoded already.
 MSGPACK, AVRO, JSON, CELLS = range(4)
 HOLE = b"\xff\xfe\xfd\xfc"  # stands for a value while a template is made; it is not UTF-8, nor a length
 _EXPONENT = 0x7FF0_0000_0000_0000
 _QUOTE, _COMMA, _BACKSLASH, _BRACKET, _NULL = b'",\\]n'
+_ONES = 0x0101_0101_0101_0101
+_LONGEST_ESCAPE = len(r"\u0000")
+_ID_FRAMING = 3
 
 
 class Template(NamedTuple):
-    """Before value j comes `fixed[edges[j]:edges[j + 1]]`. It is the next item of list `sources[j]`."""
+    """Before value j comes `fixed[edges[j]:edges[j + 1]]`. The value is from `sources[j]`."""
 
     fixed: Bytes
     edges: Ints
@@ -35,50 +38,73 @@ class Template(NamedTuple):
 
 
 _encode_json = msgspec.json.Encoder(enc_hook=plain_time).encode
-_split = msgspec.msgpack.Decoder(list[bytes]).decode
+_ESCAPES = Packed.of([_encode_json(chr(code))[1:-1] for code in range(_BACKSLASH + 1)]).arrays
+_NOTHING = Packed.of([])
 
 
 def encode_cells(numbers: Floats, delimiter: str) -> list[bytes]:
     """Each row of `numbers` (n, width) as delimited cells. One that is not finite is empty."""
     width = numbers.shape[1]
-    return fill(template_of(delimiter.encode().join([HOLE] * width), [0] * width, CELLS), [], numbers)
+    template = template_of(delimiter.encode().join([HOLE] * width), [FLOAT] * width, CELLS)
+    return fill(template, [], numbers).tolist()
 
 
 def template_of(text: bytes, sources: list[int], syntax: int) -> Template:
     pieces = text.split(HOLE)
-    fixed = np.frombuffer(b"".join([*pieces, bytes(CHUNK)]), np.uint8)
+    fixed = frozen(b"".join([*pieces, bytes(CHUNK)]))
     return Template(fixed, np.cumsum([0, *map(len, pieces)]), np.array(sources, np.int64), syntax)
 
 
-def fill(template: Template, lists: list[list[Any]], numbers: Floats) -> list[bytes]:
-    """A message for each row of `numbers`. In JSON and cells, they count as one more of `lists`."""
-    count, room = len(numbers), FRAME + len(template.fixed)
+def fill(
+    template: Template, labels: list[list[Any] | Coded], numbers: Floats, series: Packed = _NOTHING
+) -> Packed:
+    """A message for each row of `numbers`, end to end.
+
+    Each of `labels` has equally many items for each row, and counts as so many columns.
+    """
+    return fill_encoded(template, *_encoded(labels, len(numbers), template.syntax), numbers, series)
+
+
+def fill_encoded(
+    template: Template, items: Packed, picks: Ints, numbers: Floats, series: Packed = _NOTHING
+) -> Packed:
+    """`fill`, where the label in row i and column j is `items[picks[i, j]]`, byte for byte."""
+    count, numbers = len(numbers), np.ascontiguousarray(numbers)
+    room = count * (len(template.fixed) + _ID_FRAMING) + int(items.lengths.take(picks).sum()) + CHUNK
     if template.syntax < JSON:
-        texts = list(map(encode_msgpack, lists))
-        room += 9 * numbers.shape[1]
+        digits, room = _NOTHING.data, room + 9 * numbers.size + series.size
     else:
-        texts = list(map(_encode_json, [*lists, numbers.ravel().tolist()]))
-    # A list may have several items for each row, and then a longer header.
-    openings = [array_header_size(len(each)) for each in lists] if template.syntax < JSON else len("[")
-    cursors = np.array([0, *accumulate(map(len, texts))][:-1], np.int64) + np.array(openings, np.int64)
-    text = np.frombuffer(b"".join([*texts, bytes(CHUNK)]), np.uint8)
-    out = np.empty(FRAME + count * room + len(text), np.uint8)
-    return _split(out.data[: _fill_rows(template, text, cursors, numbers.view(np.int64), out)])
+        digits = _printed(numbers)
+        room += len(digits) + _LONGEST_ESCAPE * series.size
+    out, ends = np.empty(room, np.uint8), np.empty(count + 1, np.int64)
+    bits = numbers.view(np.int64)
+    _fill_rows(tuple(template), items.arrays, picks, series.arrays, _ESCAPES, bits, digits, out, ends)
+    return Packed.between(out[: ends[-1]], ends)
 
 
-@inline
-def copy_bytes(out: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
-    done = 0
-    while done < length:
-        copy_chunk(out, at + done, source, start + done, CHUNK)
-        done += CHUNK
-    return at + length
+def _printed(numbers: Floats) -> Bytes:
+    """A JSON list. orjson reads the array itself, in a third of the time that Python floats would take."""
+    text = orjson.dumps(numbers.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
+    return frozen(text.replace(b"+", b"") if b"+" in text else text)  # results have always had 1e16
 
 
-@inline
-def _put_big_endian(out: Bytes, at: int, value: int, size: int) -> None:
-    for byte in range(size):
-        out[unsigned(at + byte)] = value >> (8 * (size - 1 - byte))
+def _encoded(labels: list[list[Any] | Coded], count: int, syntax: int) -> tuple[Packed, Ints]:
+    """The `items` and `picks` of `fill_encoded`."""
+    values: list[Any] = []
+    picks = [np.empty((count, 0), np.int64)]
+    for label in labels:
+        own, codes = (
+            (label.values, label.codes) if isinstance(label, Coded) else (label, np.arange(len(label)))
+        )
+        picks.append(codes.astype(np.int64, copy=False).reshape(count, -1) + len(values))
+        values += own
+    if syntax == AVRO or not values:
+        return Packed.of(values), np.hstack(picks)
+    is_json = syntax >= JSON
+    text = frozen(_encode_json(values) if is_json else encode_msgpack(values))
+    starts, lengths = np.empty((2, len(values)), np.int64)
+    _split(text, len("[") if is_json else array_header_size(len(values)), is_json, starts, lengths)
+    return Packed(text, starts, lengths), np.hstack(picks)
 
 
 @inline
@@ -96,10 +122,7 @@ def _msgpack_length(text: Bytes, at: int) -> int:
     if tag == 0xC7:
         return 3 + int(text[at + 1])
     size = 1 << (tag - (0xC4 if tag <= 0xC6 else 0xD9))
-    length = 0
-    for byte in range(size):
-        length = length << 8 | int(text[at + 1 + byte])
-    return 1 + size + length
+    return 1 + size + big_endian(text, at + 1, size)
 
 
 @inline
@@ -116,51 +139,108 @@ def _json_length(text: Bytes, at: int) -> int:
 
 
 @kernel
-def _fill_rows(template: Template, text: Bytes, cursors: Ints, bits: Ints, out: Bytes) -> int:
-    """Write one message per row of `bits`, framed as a msgpack array of binaries. Returns the bytes used.
+def _split(text: Bytes, at: int, is_json: bool, starts: Ints, lengths: Ints) -> None:
+    """Find the items of an encoded list of scalars, of which the first is at `at`."""
+    for i in range(len(starts)):
+        starts[i] = at
+        lengths[i] = _json_length(text, at) if is_json else _msgpack_length(text, at)
+        at += lengths[i] + is_json
 
-    `text` holds encoded lists of scalars, and `cursors` the position of the next item in each.
-    """
+
+@inline
+def _number_end(digits: Bytes, at: int) -> int:
+    """The next comma, found eight bytes at a time; or the closing bracket."""
+    while at + 8 <= len(digits):
+        word = word_at(digits, at) ^ np.uint64(_COMMA * _ONES)
+        zeros = (word - np.uint64(_ONES)) >> np.uint64(7) & np.uint64(_ONES)  # as the text is ASCII
+        if zeros:
+            before = (zeros - np.uint64(1)) & ~zeros & np.uint64(_ONES)
+            return at + np.int64(before * np.uint64(_ONES) >> np.uint64(56))  # type: ignore[return-value]
+        at += 8
+    while at < len(digits) - 1 and digits[unsigned(at)] != _COMMA:
+        at += 1
+    return min(at, len(digits) - 1)
+
+
+@inline
+def _put_float(out: Bytes, at: int, bits: int, syntax: int) -> int:
+    finite = bits & _EXPONENT != _EXPONENT
+    if syntax == AVRO:
+        out[unsigned(at)] = 2 if finite else 0  # the branch of ["null", "double"]
+        for byte in range(8):
+            out[unsigned(at + 1 + byte)] = bits >> (8 * byte)
+    else:
+        out[unsigned(at)] = 0xCB if finite else 0xC0
+        for byte in range(8):
+            out[unsigned(at + 1 + byte)] = bits >> (56 - 8 * byte)
+    return at + (9 if finite else 1)
+
+
+@inline
+def _put_string_header(out: Bytes, at: int, length: int, syntax: int) -> int:
+    """For up to 8,191 bytes. In msgpack an id has never had the shortest form, but that of a binary."""
+    if syntax == AVRO:
+        short = length < 64
+        out[at], out[at + 1], out[at + 2] = 2, length << 1 | (0 if short else 128), length >> 6
+    else:
+        short = length < 256
+        out[at], out[at + 1], out[at + 2] = 0xD9 if short else 0xDA, length if short else length >> 8, length
+    return at + (2 if short else 3)
+
+
+@inline
+def _put_quoted(
+    out: Bytes, at: int, text: Bytes, start: int, length: int, escapes: tuple[Bytes, Ints, Ints]
+) -> int:
+    out[unsigned(at)] = _QUOTE
+    at += 1
+    for place in range(start, start + length):
+        byte = text[unsigned(place)]
+        if byte < 0x20 or byte in (_QUOTE, _BACKSLASH):
+            at = copy_bytes(out, at, escapes[0], escapes[1][byte], escapes[2][byte])
+        else:
+            out[unsigned(at)] = byte
+            at += 1
+    out[unsigned(at)] = _QUOTE
+    return at + 1
+
+
+@kernel
+def _fill_rows(
+    template: tuple[Any, ...],
+    items: tuple[Bytes, Ints, Ints],
+    picks: Ints,
+    series: tuple[Bytes, Ints, Ints],
+    escapes: tuple[Bytes, Ints, Ints],
+    bits: Ints,
+    digits: Bytes,
+    out: Bytes,
+    ends: Ints,
+) -> None:
+    """Write message i to `out[ends[i]:ends[i + 1]]`. For JSON and cells, `digits` lists the numbers."""
     fixed, edges, sources, syntax = template
-    is_json = syntax >= JSON
-    out[0] = 0xDD
-    _put_big_endian(out, any_int(1), len(bits), any_int(4))
-    at = FRAME
+    at, cursor = any_int(0), any_int(1)
+    ends[0] = 0
     for row in range(len(bits)):
-        frame = at
-        at += FRAME
         column = 0
-        for j in range(len(sources)):
+        for j in range(len(sources) + 1):
             at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
-            source = sources[j]
-            if source == FLOAT:
-                value = bits[row, unsigned(column)]
+            if j == len(sources):
+                break
+            if sources[j] == FLOAT and syntax < JSON:
+                at = _put_float(out, at, bits[row, unsigned(column)], syntax)
                 column += 1
-                finite = value & _EXPONENT != _EXPONENT
-                if syntax == AVRO:
-                    out[unsigned(at)] = 2 if finite else 0  # the branch of ["null", "double"]
-                    for byte in range(8):
-                        out[unsigned(at + 1 + byte)] = value >> (8 * byte)
-                else:
-                    out[unsigned(at)] = 0xCB if finite else 0xC0
-                    _put_big_endian(out, at + 1, value, any_int(8))
-                at += 9 if finite else 1
-                continue
-            start = cursors[source]
-            length = _json_length(text, start) if is_json else _msgpack_length(text, start)
-            cursors[source] = start + length + is_json
-            if syntax == CELLS and text[start] == _NULL:
-                continue
-            if syntax == AVRO:
-                header = 1 + (1 << (int(text[start]) - 0xC4))
-                at = copy_bytes(out, at, text, start + header, length - header)
-                continue
-            copy_bytes(out, at, text, start, length)
-            if 0xC4 <= text[start] <= 0xC6:
-                out[at] = text[start] + (0xD9 - 0xC4)  # a series id arrives as binary, and leaves as a string
-            at += length
-        last = len(sources)
-        at = copy_bytes(out, at, fixed, edges[last], edges[last + 1] - edges[last])
-        out[frame] = 0xC6
-        _put_big_endian(out, frame + 1, at - frame - FRAME, any_int(4))
-    return at
+            elif sources[j] == FLOAT:
+                end = _number_end(digits, cursor)
+                if syntax == JSON or digits[unsigned(cursor)] != _NULL:
+                    at = copy_bytes(out, at, digits, cursor, end - cursor)
+                cursor = end + 1
+            elif sources[j] != SERIES:
+                item = picks[row, unsigned(sources[j])]
+                at = copy_bytes(out, at, items[0], items[1][unsigned(item)], items[2][unsigned(item)])
+            elif syntax < JSON:
+                at = _put_string_header(out, at, series[2][row], syntax)
+                at = copy_bytes(out, at, series[0], series[1][row], series[2][row])
+            else:
+                at = _put_quoted(out, at, series[0], series[1][row], series[2][row], escapes)
+        ends[row + 1] = at

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from streamfilter.engine.keys import KeyIndex
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Index, Ints, grow
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.state.gathered import Gathered
-from streamfilter.engine.state.keys import KeyIndex
 from streamfilter.engine.state.records import decode_records, record_header, with_extras
 from streamfilter.engine.state.rows import Shape, StateRows
 from streamfilter.errors import InputError
@@ -60,7 +61,7 @@ class SeriesTable:
     def __len__(self) -> int:
         return sum(map(len, self._states.values()))
 
-    def slots(self, keys: Sequence[bytes]) -> Index:
+    def slots(self, keys: Sequence[bytes] | Packed) -> Index:
         slots = self.index.slots(keys)
         if len(self.index) > len(self.routes):
             for array in (self.routes, self._shape_of, self._row_of, self._changed):

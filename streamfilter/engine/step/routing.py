@@ -5,27 +5,29 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamfilter.engine.catalog import GROUP_SHIFT, NO_ROUTE, Catalog
+from streamfilter.engine.columns import taken
 from streamfilter.engine.decode.values import invalid
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.outcome import NO_MODEL, TOO_LARGE
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.errors import Problem, Problems
 from streamfilter.limits import MAX_KEY_BYTES
 from streamfilter.text import quoted
 
 
-def find_slots(table: SeriesTable, ids: list[bytes], problems: Problems) -> Index:
+def find_slots(table: SeriesTable, ids: Packed, problems: Problems) -> Index:
     """An overlong id is not even stored. It shares the slot of the empty id, which never has a route."""
     slots = table.slots(ids)
     for position in np.flatnonzero(slots < 0).tolist():
-        reason = f"the series id has {len(ids[position])} bytes; the limit is {MAX_KEY_BYTES}"
+        reason = f"the series id has {ids.lengths[position]} bytes; the limit is {MAX_KEY_BYTES}"
         problems.setdefault(position, Problem(TOO_LARGE, reason))
-        ids[position], slots[position] = b"", table.slots([b""])[0]
+        slots[position] = table.slots([b""])[0]
     return slots
 
 
 def find_routes(
-    catalog: Catalog, table: SeriesTable, keys: list[bytes], slots: Index, problems: Problems
+    catalog: Catalog, table: SeriesTable, keys: list[bytes] | Packed, slots: Index, problems: Problems
 ) -> Ints:
     """The route of each message, or NO_ROUTE. Only a series that is new to this catalog is looked up."""
     routes = table.routes[slots] - 1
@@ -33,7 +35,7 @@ def find_routes(
         return routes
     unknown = np.flatnonzero(routes == NO_ROUTE)
     _, firsts, inverse = np.unique(slots[unknown], return_index=True, return_inverse=True)
-    found = [_route(catalog, keys[position]) for position in unknown[firsts].tolist()]
+    found = [_route(catalog, key) for key in taken(keys, unknown[firsts])]
     numbers = [NO_ROUTE if isinstance(route, Problem) else route for route in found]
     routes[unknown] = np.array(numbers)[inverse]
     table.routes[slots[unknown]] = routes[unknown] + 1
@@ -44,7 +46,7 @@ def find_routes(
 
 
 def _route(catalog: Catalog, key: bytes) -> int | Problem:
-    if not key:
+    if not key or len(key) > MAX_KEY_BYTES:  # an overlong id has its problem already
         return invalid("the series id is empty")
     try:
         series = key.decode()

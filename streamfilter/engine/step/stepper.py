@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine import layout, outcome
+from streamfilter.engine.columns import Coded
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.form import form_of
 from streamfilter.engine.layout import (
@@ -59,7 +60,7 @@ class Stepped(NamedTuple):
     """One row per result. `sources` and the keys of `problems` are positions among the arrivals."""
 
     sources: Index
-    times: list[object]
+    times: list[object] | Coded
     revisions: list[int] | int
     report: Report
     problems: Problems
