@@ -189,13 +189,17 @@ async def create_missing(client: Client, app: App, sizing: Sizing, *, need_input
     return lines
 
 
+async def application_names(client: Client) -> list[str]:
+    topics = await topic_names(client)
+    return sorted(topic.removesuffix(".models") for topic in topics if topic.endswith(".models"))
+
+
 async def possible_typo(client: Client, app: App, missing: list[str]) -> str | None:
     """A question, if a name that is missing is close to one that exists."""
     if app.input_topic in missing:
         flag, name, others = "--input", app.input, set(await topic_names(client)) - set(app.topics)
     elif app.models in missing:
-        models = [topic for topic in await topic_names(client) if topic.endswith(".models")]
-        flag, name, others = "--app", app.name, {topic.removesuffix(".models") for topic in models}
+        flag, name, others = "--app", app.name, set(await application_names(client))
     else:
         return None
     close = difflib.get_close_matches(name, others, n=1, cutoff=0.8)

@@ -20,7 +20,6 @@ from streamfilter.kafka.check.findings import (
     SKIPPED,
     Finding,
     Findings,
-    counted,
     listed,
     percent,
 )
@@ -29,6 +28,7 @@ from streamfilter.kafka.client.reader import Record
 from streamfilter.kafka.tools.records import ResultReader
 from streamfilter.kafka.tools.sample import newest_records
 from streamfilter.model.document import Document
+from streamfilter.terminal import counted
 from streamfilter.text import quoted
 
 Result = dict[str, Any]

@@ -15,13 +15,14 @@ from streamfilter.kafka.check.findings import (
     TOLERATED_SHARE,
     Finding,
     Findings,
-    counted,
     percent,
 )
 from streamfilter.kafka.check.subject import SAMPLE, Subject
 from streamfilter.kafka.client.reader import first_offset
+from streamfilter.kafka.client.standing import describe_group
 from streamfilter.kafka.tools.records import dead_letter_as_json
 from streamfilter.kafka.tools.sample import newest_records
+from streamfilter.terminal import counted
 from streamfilter.text import quoted
 
 Letter = dict[str, Any]
@@ -56,14 +57,25 @@ async def check_dead_letters(subject: Subject) -> Findings:
             cut |= {(letter["topic"], letter["partition"]) for letter in letters}
     found = []
     for topic, letters in list(by_topic.items())[:_MOST_TOPICS]:
-        if topic == app.input or (subject.source and topic in subject.source.topics):
+        if topic == app.input or await _is_source(subject, topic):
             partly = {number for name, number in cut if name == topic}
-            found += _by_reason(topic, letters, await _answered(subject, topic, letters, partly))
+            answered = await _answered(subject, topic, letters, partly)
+            # A source's partitions share one of dead letters, where the newest may hide those of the others.
+            hidden = topic != app.input and bool(partly) and not partly >= answered.keys()
+            found += _by_reason(topic, letters, answered, "at least " * hidden)
         else:
             text = f"some come from topic {quoted(topic)}: give the workers' --source to have them judged"
             found.append(Finding(NOTE, text))
     for finding in found or [Finding(OK, "none from the newest input" if by_topic else "none")]:
         yield finding
+
+
+async def _is_source(subject: Subject, topic: str) -> bool:
+    """Without the source file, the offsets of its group tell what the workers read."""
+    if subject.source:
+        return topic in subject.source.topics
+    described = (await describe_group(subject.client, subject.app.source_group)).described
+    return described and bool(await subject.progress(topic)) and await subject.can_read(topic)
 
 
 async def _answered(
@@ -87,7 +99,9 @@ async def _answered(
     }
 
 
-def _by_reason(topic: str, letters: list[Letter], answered: dict[int, list[int]]) -> list[Finding]:
+def _by_reason(
+    topic: str, letters: list[Letter], answered: dict[int, list[int]], bound: str
+) -> list[Finding]:
     recent = {(number, offset) for number, offsets in answered.items() for offset in offsets}
     reasons: defaultdict[str, dict[tuple[int, int], Letter]] = defaultdict(dict)
     for letter in letters:
@@ -98,13 +112,13 @@ def _by_reason(topic: str, letters: list[Letter], answered: dict[int, list[int]]
         since, longest_lull = _lulls(answered, rejected)
         share, example = len(rejected) / len(recent), rejected[max(rejected)]
         text = (
-            f"{len(rejected):,} of the newest {counted(len(recent), 'record')} of {topic} "
+            f"{bound}{len(rejected):,} of the newest {counted(len(recent), 'record')} of {topic} "
             f"({percent(share)}) are {quoted(code)}"
         )
         if share * since > _CEASED and since > 2 * longest_lull:
             found.append(Finding(NOTE, f"{text}, but none of the last {since:,}"))
         else:
-            key = f", key {quoted(example['key'])}" if example["key"] else ""
+            key = f", key {quoted(example['key'])}" if isinstance(example["key"], str) else ""
             text += f", as at partition {example['partition']}, offset {example['offset']}{key}: "
             text += str(example["message"])[:500]
             if share > TOLERATED_SHARE:

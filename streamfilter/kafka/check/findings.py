@@ -1,6 +1,5 @@
 """What a step of the check finds, and how that is printed."""
 
-import shutil
 import sys
 import textwrap
 from collections.abc import AsyncIterator
@@ -8,7 +7,7 @@ from typing import NamedTuple
 
 import click
 
-from streamfilter.terminal import printable
+from streamfilter.terminal import printable, width_of
 
 OK, NOTE, FAULT, SKIPPED = "ok", "note", "FAULT", "skip"
 #: Losing more of the input than this to one cause is a fault, as for the rule StreamfilterDeadLetters.
@@ -29,10 +28,6 @@ class CannotTellError(Exception):
     """A step lacks something that an earlier one has reported."""
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def listed(names: list[str], most: int = 3) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
@@ -45,7 +40,7 @@ def show(step: str, finding: Finding) -> None:
     """One line in a pipe. A terminal gets it folded, so that the first two columns stay clear."""
     text = printable(finding.text)
     if sys.stdout.isatty():
-        width = max(shutil.get_terminal_size().columns - _MARGIN, 30)
+        width = max(width_of(sys.stdout) - _MARGIN, 30)
         lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
         text = ("\n" + " " * _MARGIN).join(lines)
     click.echo(click.style(f"{finding.verdict:<7}", _COLOURS[finding.verdict]) + f"{step:<14}{text}")

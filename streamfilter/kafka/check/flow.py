@@ -12,7 +12,6 @@ from streamfilter.kafka.check.findings import (
     CannotTellError,
     Finding,
     Findings,
-    counted,
     listed,
 )
 from streamfilter.kafka.check.subject import Subject
@@ -23,6 +22,7 @@ from streamfilter.kafka.client.standing import describe_group
 from streamfilter.kafka.failures import FOREIGN_GROUP
 from streamfilter.kafka.shares import Place
 from streamfilter.kafka.worker.source.positions import starting_offset
+from streamfilter.terminal import counted
 from streamfilter.text import quoted
 
 _LOOK_SECONDS = 0.25
@@ -48,6 +48,8 @@ async def _workers(subject: Subject, group: str) -> int:
 
 async def check_workers(subject: Subject) -> Findings:
     app = subject.app
+    if subject.absent:  # a worker would create topics under a name that may be mistyped
+        raise CannotTellError("needs the application")
     workers = await _workers(subject, app.name)
     if len((await subject.group(app.name)).clients) > workers:
         yield Finding(FAULT, FOREIGN_GROUP)

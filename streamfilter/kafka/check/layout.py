@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from streamfilter.errors import InputError
-from streamfilter.kafka.check.findings import FAULT, NOTE, OK, Finding, Findings, counted, listed
+from streamfilter.kafka.check.findings import FAULT, NOTE, OK, Finding, Findings, listed
 from streamfilter.kafka.check.subject import Subject
 from streamfilter.kafka.client.cluster import Topic, describe_topics, partition_counts
 from streamfilter.kafka.client.standing import DESCRIBE_CONFIGS
@@ -12,6 +12,7 @@ from streamfilter.kafka.state import POSITION_KEY, Position, is_void
 from streamfilter.kafka.tools.sample import newest_records
 from streamfilter.kafka.topics import (
     alerts_faults,
+    application_names,
     narrow_and_unused,
     possible_typo,
     source_faults,
@@ -20,6 +21,8 @@ from streamfilter.kafka.topics import (
 from streamfilter.kafka.worker.input_log import resume_input
 from streamfilter.kafka.worker.losses import Losses
 from streamfilter.monitor.metrics import Metrics
+from streamfilter.terminal import counted
+from streamfilter.text import quoted
 
 
 async def check_topics(subject: Subject) -> Findings:
@@ -50,7 +53,9 @@ async def _about_missing(subject: Subject, missing: list[str]) -> str:
     app = subject.app
     doubt = await possible_typo(subject.client, app, missing)
     if set(missing) >= {*app.outputs, app.models}:
-        cure = "check --app, or begin with `streamfilter init` or `streamfilter publish`"
+        subject.absent, others = True, await application_names(subject.client)
+        known = f" (the cluster has {listed(list(map(quoted, others)), 5)})" if others else ""
+        cure = f"check --app{known}, or begin with `streamfilter init` or `streamfilter publish`"
         return f"there is no application {app.name}: {doubt or cure}"
     cure = (
         "check --input"

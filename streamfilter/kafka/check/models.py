@@ -11,13 +11,13 @@ from streamfilter.kafka.check.findings import (
     TOLERATED_SHARE,
     Finding,
     Findings,
-    counted,
     listed,
 )
 from streamfilter.kafka.check.subject import SAMPLE, Subject
 from streamfilter.kafka.models import ModelStore
 from streamfilter.kafka.tools.sample import newest_records
 from streamfilter.kafka.worker.losses import keyless_warning
+from streamfilter.terminal import counted
 from streamfilter.text import quoted
 
 _MOST_BROKEN = 3

@@ -13,7 +13,6 @@ from streamfilter.kafka.check.findings import (
     CannotTellError,
     Finding,
     Findings,
-    counted,
 )
 from streamfilter.kafka.check.models import unserved
 from streamfilter.kafka.check.subject import SAMPLE, Subject
@@ -23,6 +22,7 @@ from streamfilter.kafka.client.standing import READ
 from streamfilter.kafka.client.writer import now_ms
 from streamfilter.kafka.tools.sample import newest_records
 from streamfilter.sources.rules import Rules
+from streamfilter.terminal import counted
 from streamfilter.text import quoted, suggestion
 
 _MOST_READINGS = 100_000

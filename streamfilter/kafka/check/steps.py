@@ -18,7 +18,6 @@ from streamfilter.kafka.check.findings import (
     CannotTellError,
     Finding,
     Findings,
-    counted,
     listed,
     show,
 )
@@ -35,6 +34,7 @@ from streamfilter.kafka.topics import App
 from streamfilter.kafka.worker.source import service
 from streamfilter.sources.formats import Registry
 from streamfilter.sources.source import Source
+from streamfilter.terminal import counted
 
 Step = Callable[[Subject], Findings]
 # Longer than a request's own patience, whose error says more.

@@ -32,6 +32,7 @@ class Subject:
     catalog: Catalog = field(default_factory=Catalog)
     positions: dict[int, int] = field(default_factory=dict)  # the next input offsets, as first seen
     other_input: bool = False  # whether the state comes from another topic
+    absent: bool = False  # whether it has none of its own topics
     _store: ModelStore | None = None
 
     async def need_right(self, right: str, topics: list[str]) -> None:

@@ -9,7 +9,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from streamfilter.engine import Options
-from streamfilter.kafka.check import steps, subject
+from streamfilter.kafka.check import dead_letters, steps, subject
 from streamfilter.kafka.check.models import check_models
 from streamfilter.sources.formats import Registry
 from tests.kafka.check.support import Check, trending
@@ -55,7 +55,9 @@ def test_a_healthy_application_passes_and_its_worker_is_undisturbed(pipeline):
 def test_a_wrong_address_or_name(pipeline):
     Check(pipeline, "-b", f"127.0.0.1:{free_port()}").finds(connection="nothing listens there")
     name = pipeline.publish().app.name
-    Check(pipeline, "--app", name + "x").finds(topics=f"did you mean --app {name}", workers=NO_WORKER)
+    Check(pipeline, "--app", name + "x").finds(topics=f"did you mean --app {name}")
+    unlike = Check(pipeline, "--app", "nothing-like-it").finds(topics=r"check --app \(the cluster has '")
+    assert unlike.says("skip", "workers") == "needs the application"
     Check(pipeline, "--input", "absent").finds(topics="no topic absent: check --input", workers=NO_WORKER)
 
 
@@ -230,6 +232,25 @@ def test_a_broker_that_hangs_halfway_ends_the_check(app_name, tmp_path, monkeypa
         Check(pipeline).finds(models="did not answer in time", connection="no broker answers")
 
 
+def test_a_source_that_rejects_everything_is_a_fault_without_its_file(
+    broker, app_name, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(dead_letters, "SAMPLE", 4)
+    with SourcePipeline(broker, app_name, tmp_path) as pipeline:
+        pipeline.source(partitions=2).publish(partitions=1)
+
+        def meanwhile():
+            for partition in range(2):
+                pipeline.produce([(None, "junk")] * 20, pipeline.topic, partition=partition)
+                wait_for(
+                    lambda done=partition + 1: pipeline.judge.count(pipeline.app.dead_letters) == 20 * done,
+                    "the dead letters",
+                )
+            Check(pipeline, *PATIENT).finds(dead_letters="^at least 2 of the newest 4 .*'malformed'")
+
+        pipeline.work_here(meanwhile)
+
+
 def test_a_source(broker, app_name, tmp_path):
     with SourcePipeline(broker, app_name, tmp_path) as pipeline:
         pipeline.source(partitions=1).publish(partitions=1).scatter(3, partitions=1)
@@ -247,6 +268,7 @@ def test_a_source(broker, app_name, tmp_path):
             check().finds(
                 source="5 of the newest 50 .*no 'timestamp'", dead_letters="5 of the newest 50 .*-metrics"
             )
+            Check(pipeline, *PATIENT).finds(dead_letters="^5 of the newest 50 .*-metrics")
 
         assert not pipeline.bad
         check('"mem", "disk"', '"net"').finds(
@@ -254,5 +276,5 @@ def test_a_source(broker, app_name, tmp_path):
         )
         pipeline.work_here(meanwhile)
         assert "none of the newest 50" in check('"mem", "disk"', '"net"').says("note", "source")
-        Check(pipeline).finds(workers="`streamfilter worker --source FILE`")
+        Check(pipeline).finds(workers="`streamfilter worker --source FILE`", dead_letters="^5 of the newest")
         check("-metrics", "-metric").finds(source=f"did you mean '{pipeline.topic}'", workers=NO_WORKER)
