@@ -31,8 +31,16 @@ def announce_compiling() -> None:
 
     from streamfilter.compile.notice import on_compiling
 
-    tell = logging.getLogger(__name__).info if "log_format" in context.params else terminal.note
+    tell = logging.getLogger(__name__).info if "log_format" in context.params else _note_above_bars
     context.with_resource(on_compiling(lambda: tell(COMPILING)))
+
+
+def _note_above_bars(message: str) -> None:
+    """`refit` and a verbose `fit` draw tqdm's own bars, which leave the cursor at the end of their line."""
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode(sys.stderr, nolock=True):
+        terminal.note(message)
 
 
 @contextmanager

@@ -132,6 +132,19 @@ def test_compiling_is_told_once_and_loading_never(tmp_path, monkeypatch, plain, 
         assert said(script, "toy") == ("10\n", "")
 
 
+def test_compiling_is_told_on_a_line_of_its_own_above_a_bar(tmp_path, monkeypatch):
+    (tmp_path / "toy").mkdir()
+    (tmp_path / "toy/__init__.py").touch()
+    (tmp_path / "toy/kernels.py").write_text(KERNELS)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    script = "from offline.estimation.parallel import progress_bar\nIN_WORKERS = False" + COMMAND.replace(
+        "    print(", "    with progress_bar(1, 'series', None): print("
+    )
+    code, written = on_terminal("toy", width=100, program=[sys.executable, "-c", script], cwd=tmp_path)
+    assert (code, left_on_screen(written)[0]) == (0, COMPILING)
+    assert written.index("0/1") < written.index(COMPILING)
+
+
 def test_a_worker_tells_of_compiling_in_the_format_of_its_log(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     nowhere = f"127.0.0.1:{free_port()}"
