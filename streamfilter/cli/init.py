@@ -13,6 +13,9 @@ from streamfilter.cli.help import command
 from streamfilter.cli.options import fields_given, option
 from streamfilter.cli.registry import registry_options
 
+# In periods, so that it suits every model. The page's forecast is as long as the worker's.
+_HORIZON = "30"
+
 
 @command("streamfilter init --topic metrics -b localhost:9092 --app shop")
 @click.argument("more", metavar="", nargs=-1)
@@ -52,8 +55,12 @@ async def init(more: tuple[str, ...], folder: Path, force: bool, publish: bool, 
     source, model = folder / "source.toml", folder / "model.toml"
     await write_files(sampling, source=source, model=model, force=force, **given)
     published = publish and await publish_if_none(model, sizing=sizing, **given)
-    steps = [["publish", str(model)]] * (not published) + [["worker", "--source", str(source)], ["ui"]]
-    click.echo("\nNext, with the worker in a terminal of its own:")
+    steps = [["publish", str(model)]] * (not published) + [
+        ["worker", "--source", str(source), "--horizon", _HORIZON],
+        ["ui"],
+        ["check", "--source", str(source)],
+    ]
+    click.echo("\nNext, each in a terminal of its own. The last says what is wrong, if anything:")
     for step in steps:
         click.echo("  " + shlex.join(["streamfilter", *step, *_options_for(step[0])]))
 

@@ -49,7 +49,8 @@ def test_init_and_a_worker_answer_every_reading(pipeline, topic):
     source, app, judge = pipeline.folder / "source.toml", pipeline.app, pipeline.judge
     where = f"-b {pipeline.connection.bootstrap_server} --app {app.name}"
     assert init(pipeline, topic).stdout.endswith(
-        f"  streamfilter worker --source {source} {where}\n  streamfilter ui {where}\n"
+        f"  streamfilter worker --source {source} --horizon 30 {where}\n  streamfilter ui {where}\n"
+        f"  streamfilter check --source {source} {where}\n"
     )
     pipeline.work_here(
         lambda: wait_for(lambda: judge.count(app.results) == 10 * 36, "every result", START_SECONDS),
