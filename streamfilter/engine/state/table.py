@@ -9,9 +9,11 @@ import numpy as np
 from streamfilter.engine.keys import KeyIndex
 from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Index, Ints, grow
 from streamfilter.engine.packed import Packed
+from streamfilter.engine.state.byte_store import ByteStore
 from streamfilter.engine.state.gathered import Gathered
 from streamfilter.engine.state.records import decode_records, record_header, with_extras
 from streamfilter.engine.state.rows import Shape, StateRows
+from streamfilter.engine.state.windowed import windowed_records
 from streamfilter.errors import InputError
 
 VACANT = 0  # the shape number of a key without a state
@@ -45,7 +47,7 @@ class SeriesTable:
     def __init__(self) -> None:
         self.index = KeyIndex()
         self.routes = np.zeros(0, np.int64)  # the engine's cache: a route plus 1, or 0
-        self.windows: dict[int, bytes] = {}
+        self.windows = ByteStore()
         self.doubts: dict[int, bytes] = {}
         self.gathered: dict[int, Gathered] = {}  # outlasts a change of shape
         self.parts: set[str] = set()  # the optional ones that any shape has had
@@ -151,25 +153,26 @@ class SeriesTable:
         values: list[bytes | None] = []
         for states, chosen in self._by_shape(slots):
             members = slots[chosen]
-            records = states.pack(self._row_of[members], record_header(states.shape))
             if self.windows:
-                windows = (self.windows.get(slot, b"") for slot in members.tolist())
-                records = [record + window for record, window in zip(records, windows, strict=True)]
-            if self.doubts or self.gathered or (self.windows and states.shape.parts):
-                self._add_extras(records, members, bool(states.shape.parts))
+                records = windowed_records(states, self._row_of[members], self.windows, members)
+            else:
+                records = states.pack(self._row_of[members], record_header(states.shape))
+            if self.doubts or self.gathered:
+                self._add_extras(records, members, states)
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):
             keys += self.index.keys(slots[self._shape_of[slots] == VACANT])
         return keys, values + [None] * (len(keys) - len(values))
 
-    def _add_extras(self, records: list[bytes], slots: Index, has_parts: bool) -> None:
-        """Turn those records into format 2 that need it."""
-        for place in np.flatnonzero(self.in_doubt(slots) | has_parts | bool(self.gathered)).tolist():
-            slot = int(slots[place])
-            window, doubts = self.windows.get(slot, b""), self.doubts.get(slot, b"")
-            if (gathered := self.gathered.get(slot)) or doubts or (window and has_parts):
-                records[place] = with_extras(records[place], window, doubts, gathered)
+    def _add_extras(self, records: list[bytes], slots: Index, states: StateRows) -> None:
+        """Write those records again that have doubts or gathered readings."""
+        places = np.flatnonzero(self.in_doubt(slots) | bool(self.gathered))
+        bare = states.pack(self._row_of[slots[places]].astype(np.intp), record_header(states.shape))
+        for place, slot, record in zip(places.tolist(), slots[places].tolist(), bare, strict=True):
+            window, doubts = self.windows.get(slot), self.doubts.get(slot, b"")
+            if (gathered := self.gathered.get(slot)) or doubts:
+                records[place] = with_extras(record + window, window, doubts, gathered)
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
         if len(keys) != len(values):
@@ -197,7 +200,7 @@ class SeriesTable:
             if len(stored.tails):
                 states.rows.tails[rows] = stored.tails
             self._shape_of[members], self._row_of[members] = number, rows
-            _note(self.windows, members, stored.windows)
+            self.windows.update(members, stored.windows)
             _note(self.doubts, members, stored.doubts)
             _note(self.gathered, members, stored.gathered)
 
@@ -227,8 +230,8 @@ class SeriesTable:
         old, self.index = self.index, KeyIndex()
         for start in range(0, len(kept), _RESTORE_CHUNK):
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
-        self.windows, self.doubts = _renumbered(self.windows, kept), _renumbered(self.doubts, kept)
-        self.gathered = _renumbered(self.gathered, kept)
+        self.windows.renumber(kept)
+        self.doubts, self.gathered = _renumbered(self.doubts, kept), _renumbered(self.gathered, kept)
         self.routes, self._changed = self.routes[kept], self._changed[kept]
         self._shape_of, self._row_of = self._shape_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.
@@ -260,6 +263,4 @@ class SeriesTable:
         if self.doubts:
             for slot in slots[self.in_doubt(slots)].tolist():
                 self.doubts.pop(slot, None)
-        if self.windows:
-            for slot in slots.tolist():
-                self.windows.pop(slot, None)
+        self.windows.drop(slots)

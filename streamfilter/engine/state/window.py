@@ -17,7 +17,7 @@ from streamfilter.kernels.layout import STATE, Dims
 
 LARGEST_TICK = 2**62
 NAN_BYTES = np.array(math.nan).tobytes()
-_LONGEST_TIME = 64
+LONGEST_TIME = 64
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -62,14 +62,14 @@ class Window(msgspec.Struct, array_like=True, gc=False):
 
 def kept_time(time: Any) -> Any:
     """A time too long to keep is named by the clock instead."""
-    return None if isinstance(time, str) and len(time.encode(errors="replace")) > _LONGEST_TIME else time
+    return None if isinstance(time, str) and len(time.encode(errors="replace")) > LONGEST_TIME else time
 
 
 def largest_record(shape: Shape, dims: Dims, lateness: int, horizon: int) -> int:
     """A bound on the bytes of a state record."""
     m, p, k = dims
     row = 100 + 8 * (STATE.size(dims) + sum(length for _, length in shape.parts))
-    entry = 50 + _LONGEST_TIME + 8 * (p + k + p * p + p * m + horizon * k)
+    entry = 50 + LONGEST_TIME + 8 * (p + k + p * p + p * m + horizon * k)
     return row + (row + lateness * entry if lateness else 0)
 
 

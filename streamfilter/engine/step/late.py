@@ -22,12 +22,14 @@ from streamfilter.engine.layout import (
     encode_msgpack,
 )
 from streamfilter.engine.model_group import most_bytes
+from streamfilter.engine.state.byte_store import ByteStore
 from streamfilter.engine.state.doubts import MOST_JUMPS, Doubts, decode_doubts
 from streamfilter.engine.state.records import decode_window
 from streamfilter.engine.state.rows import StateRows
 from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import Entry, Window, contents, kept_time, readings_of
 from streamfilter.engine.step.plan import PlannedRows, Saved, SeriesPlan, Step
+from streamfilter.engine.step.sliding import Slide
 from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
 from streamfilter.errors import Problem, Problems
 from streamfilter.limits import MAX_RECORD_BYTES
@@ -35,17 +37,28 @@ from streamfilter.limits import MAX_RECORD_BYTES
 
 def step_arrivals(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> Stepped:
     """Step a group's messages: in the kernel alone as far as it can take each series, the rest by replay."""
-    if stepper.group.settings.lateness:
+    readings = arrivals.readings
+    if not stepper.group.settings.lateness:
+        stepped, deferred = stepper.step_in_order(table, arrivals)
+    elif len(readings.obs_cov) + len(readings.design) + len(readings.future) or not len(readings.ticks):
         return Replay(stepper, table, arrivals).run()
-    stepped, deferred = stepper.step_in_order(table, arrivals)
+    else:
+        stepped, deferred = Slide(stepper, table, arrivals).run()
     if not len(deferred):
         return stepped
     rest = Replay(stepper, table, arrivals.take(deferred)).run()
     sources = np.concatenate([stepped.sources, deferred[rest.sources]])
-    order = np.argsort(sources)
+    order = np.argsort(sources, kind="stable")
     report = take_rows(_joined([stepped.report, rest.report]), order)
     problems = stepped.problems | {int(deferred[i]): problem for i, problem in rest.problems.items()}
-    return Stepped(sources[order], arrivals.readings.take(sources[order]).times, 0, report, problems)
+    if not stepper.group.settings.lateness:
+        return Stepped(sources[order], readings.take(sources[order]).times, 0, report, problems)
+    times, revisions = (
+        [*stepped.times, *rest.times],
+        np.append(np.zeros_like(stepped.sources), rest.revisions),
+    )
+    times = [times[i] for i in order.tolist()]
+    return Stepped(sources[order], times, revisions[order].astype(np.int64).tolist(), report, problems)
 
 
 def _joined(reports: list[Report]) -> Report:
@@ -75,9 +88,10 @@ class Replay:
 
     def run(self) -> Stepped:
         self._attempt(list(range(len(self._slots))))
-        self._table.commit(self._claim, np.array(list(self._windows), np.intp))
-        for kept, changed in ((self._table.windows, self._windows), (self._table.doubts, self._doubts)):
-            kept.update({slot: data for slot, data in changed.items() if data})
+        changed = np.array(list(self._windows), np.intp)
+        self._table.commit(self._claim, changed)
+        self._table.windows.update(changed, list(self._windows.values()))
+        self._table.doubts.update({slot: data for slot, data in self._doubts.items() if data})
         sources = np.array([step.position for step in self._emitted], np.intp)
         order = np.argsort(sources, kind="stable")
         entries = [self._emitted[i].entry for i in order.tolist()]
@@ -131,10 +145,10 @@ class Replay:
             series[slot] = SeriesPlan(*arguments)
         return series
 
-    def _stored(self, slot: int, changed: dict[int, bytes], kept: dict[int, bytes]) -> bytes:
+    def _stored(self, slot: int, changed: dict[int, bytes], kept: dict[int, bytes] | ByteStore) -> bytes:
         if slot in changed:
             return changed[slot]
-        return b"" if slot in self._strangers else kept.get(slot, b"")
+        return b"" if slot in self._strangers else kept.get(slot) or b""
 
     def _window(self, slot: int) -> Window | None:
         """None where the kept readings are not for this model: the series then goes on from its head."""
@@ -169,7 +183,7 @@ class Replay:
         # Only a step that starts a row may use the end state: a base that began cold must stay so.
         models = self._arrivals.models[positions] & ~1 | (sources < 0)
         readings = readings_of([step.entry for step in steps], self._settings.dims, self._stepper.form.steps)
-        report = self._stepper.run_planned(trial.rows, sources, targets, models, readings)
+        report = self._stepper.run_planned(trial.rows, sources, targets, models, readings, models[:0])
         failures: dict[int, Problem] = {}
         for i in np.flatnonzero(report.notes[:, STATUS] >= LATE).tolist():
             if (slot := self._slots[steps[i].position]) not in failures:

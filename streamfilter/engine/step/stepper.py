@@ -19,6 +19,7 @@ from streamfilter.engine.layout import (
     PERIOD,
     STATUS,
     Batch,
+    Floats,
     Index,
     Ints,
     Report,
@@ -106,6 +107,7 @@ class Stepper:
             level=float(options.level),
         )
         self._planned_rules = self._rules._replace(ordinary_gap=ENDLESS)
+        self._unseen_rules = self._planned_rules._replace(horizon=0)
         work = np.zeros(WORK.size(dims))
         work[UNIVARIATE], work[KEEP_FACTOR] = options.method == "univariate", self._rules.factored
         state, other = np.zeros((2, STATE.size(dims)))
@@ -122,12 +124,20 @@ class Stepper:
         return report
 
     def run_planned(
-        self, rows: Rows, sources: Index, targets: Index, models: Ints, readings: Readings
+        self, rows: Rows, sources: Index, targets: Index, models: Ints, readings: Readings, timestamps: Ints
     ) -> Report:
         """Step `rows` through readings whose times are believed. The other arguments are as in `Batch`."""
         return self._run(
-            self._planned_rules, rows, Batch(sources, targets, models, *readings[1:], models[:0])
+            self._planned_rules, rows, Batch(sources, targets, models, *readings[1:], timestamps)
         )
+
+    def run_unseen(
+        self, rows: Rows, chosen: Index, models: Ints, ticks: Ints, y: Floats, exog: Floats
+    ) -> Index:
+        """Likewise, in place and for the states alone. Returns the readings that were refused."""
+        none = np.empty((0, 0, 0))
+        batch = Batch(chosen, chosen, models, ticks, y, exog, ticks[:0], none, none, none, ticks[:0])
+        return np.flatnonzero(self._run(self._unseen_rules, rows, batch).notes[:, STATUS] >= LATE)
 
     def step_in_order(self, table: SeriesTable, arrivals: Arrivals) -> tuple[Stepped, Index]:
         """Step each series, refusing whatever is not later than its last reading.

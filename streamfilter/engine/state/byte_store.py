@@ -1,0 +1,84 @@
+"""A byte string for some of a table's slots, all in one array, so that compiled code can rewrite them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamfilter.compile.jit import kernel
+from streamfilter.compile.primitives import copy_chunk
+from streamfilter.engine.layout import Bytes, Index, Ints, grow
+from streamfilter.kernels.layout import Array
+
+START, STOP = range(2)
+
+
+@kernel
+def _move_together(data: Array, spans: Array, out: Array) -> None:
+    at = 0
+    for i in range(len(spans)):
+        size = spans[i, STOP] - spans[i, START]
+        copy_chunk(out, at, data, spans[i, START], size)
+        spans[i, START], spans[i, STOP], at = at, at + size, at + size
+
+
+class ByteStore:
+    """A string is never changed: its successor is written further on. False until one is written."""
+
+    def __init__(self) -> None:
+        self.data: Bytes = np.zeros(0, np.uint8)
+        self._spans = np.zeros((0, 2), np.int64)
+        self._used = 0
+
+    def __bool__(self) -> bool:
+        return bool(len(self._spans))
+
+    def get(self, slot: int) -> bytes:
+        """Empty if the slot has none."""
+        if slot >= len(self._spans):
+            return b""
+        start, stop = self._spans[slot].tolist()
+        return self.data[start:stop].tobytes()
+
+    def spans(self, slots: Index) -> Ints:
+        """(n, 2): where each slot's string lies in `data`. Good until the next `reserve`."""
+        if not self:
+            return np.zeros((len(slots), 2), np.int64)
+        grow(self._spans, slots.max(initial=0) + 1)
+        return self._spans.take(slots, axis=0)
+
+    def reserve(self, size: int) -> int:
+        """Make room for so many bytes, and return where it starts in `data`."""
+        if self._used + size > len(self.data):
+            self._used = int(self._spans[:, STOP].sum() - self._spans[:, START].sum())
+            old, self.data = self.data, np.empty(self._used + self._used // 2 + 3 * size, np.uint8)
+            if self._used:
+                _move_together(old, self._spans, self.data)
+            else:
+                self._spans[:] = 0
+        return self._used
+
+    def assign(self, slots: Index, spans: Ints) -> None:
+        """Give the slots strings that were written into the reserved room."""
+        if len(slots):
+            grow(self._spans, slots.max() + 1)
+            self._spans[slots] = spans
+            self._used = max(self._used, int(spans[:, STOP].max()))
+
+    def update(self, slots: Index, strings: Sequence[bytes]) -> None:
+        if joined := b"".join(strings):
+            start, sizes = self.reserve(len(joined)), np.fromiter(map(len, strings), np.int64, len(strings))
+            self.data[start : start + len(joined)] = np.frombuffer(joined, np.uint8)
+            stops = start + sizes.cumsum()
+            self.assign(slots, np.column_stack([stops - sizes, stops]))
+        elif strings:
+            self.drop(slots)
+
+    def drop(self, slots: Index) -> None:
+        if self:
+            grow(self._spans, slots.max(initial=0) + 1)
+            self._spans[slots] = 0
+
+    def renumber(self, kept: Index) -> None:
+        """Slot `kept[i]` becomes slot i."""
+        if self:
+            self._spans = self.spans(kept)
