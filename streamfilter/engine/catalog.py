@@ -41,6 +41,7 @@ class Catalog:
         self._fitted_to: dict[str, str] = {}  # by pattern, the one series that its end state is for
         self._groups: dict[int, ModelGroup] = {}
         self._numbers: dict[Settings, int] = {}
+        self._shared: set[int] = set()  # the groups that another catalog holds too
         self._next_number = itertools.count()
         for document in documents:
             self.put(document)
@@ -52,6 +53,26 @@ class Catalog:
     def has_alerts(self) -> bool:
         """Whether any model has."""
         return any(group.has_alerts for group in self._groups.values())
+
+    @property
+    def has_lateness(self) -> bool:
+        """Whether any model has."""
+        return any(settings.lateness for settings in self._numbers)
+
+    def draft(self) -> "Catalog":
+        """A copy, in which to make many changes that `adopt` then puts in force at once."""
+        self._shared = set(self._groups)
+        draft = Catalog()
+        draft._routes, draft._fitted_to = self._routes.copy(), self._fitted_to.copy()
+        draft._groups, draft._numbers = self._groups.copy(), self._numbers.copy()
+        draft._shared, draft._next_number = self._shared.copy(), self._next_number
+        return draft
+
+    def adopt(self, draft: "Catalog") -> None:
+        """Take the documents of `draft` in place of one's own. That leaves it empty."""
+        generation = self.generation + 1
+        vars(self).update(vars(draft), generation=generation)
+        vars(draft).update(vars(Catalog()), generation=draft.generation + 1)
 
     def put(self, document: Document, text: bytes | None = None) -> None:
         """Add a document, or replace the one with the same `series`.
@@ -71,7 +92,7 @@ class Catalog:
         if number is None:
             number = self._numbers[settings] = next(self._next_number)
             self._groups[number] = ModelGroup(settings)
-        route = number << GROUP_SHIFT | self._groups[number].add(document, system, text) << 1
+        route = number << GROUP_SHIFT | self._own(number).add(document, system, text) << 1
         name, end = document.series, document.end
         self.remove(name)
         self._routes.put(name, route | (end is not None and end.series == name), document.is_pattern)
@@ -86,7 +107,7 @@ class Catalog:
             return
         self._fitted_to.pop(pattern, None)
         number = route >> GROUP_SHIFT
-        self._groups[number].remove(_place(route))
+        self._own(number).remove(_place(route))
         if not self._groups[number]:
             del self._numbers[self._groups.pop(number).settings]
         self.generation += 1
@@ -124,6 +145,12 @@ class Catalog:
         return self._groups[number]
 
     bank = group  # the name that the first release made public
+
+    def _own(self, number: int) -> ModelGroup:
+        if number in self._shared:
+            self._shared.remove(number)
+            self._groups[number] = self._groups[number].copy()
+        return self._groups[number]
 
     def _document(self, route: int) -> Document:
         return self.group(route >> GROUP_SHIFT).document(_place(route))

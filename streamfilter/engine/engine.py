@@ -396,14 +396,21 @@ def _rejections(problems: Problems) -> list[Rejection]:
     return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
 
 
-def warm_up(options: Options | None = None, *, alerts: bool = True) -> None:
+def warm_up(options: Options | None = None, *, alerts: bool = True, lateness: bool = True) -> None:
     """Compile or load every kernel that an engine can need, so that no later batch stalls.
 
     Args:
         options: Those that the engines will have.
         alerts: False leaves out the kernel that only models with alerts need.
+        lateness: Likewise for models with `lateness`.
     """
     model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
-    engine = Engine(Catalog([Document(model, alert_threshold=0.001 if alerts else None)]), options)
+    plain = Document(model, alert_threshold=0.001 if alerts else None)
+    if lateness:
+        engine = Engine(Catalog([plain.replace(lateness=1)]), options)
+        for _ in range(6):  # until the windows have been moved together
+            engine.process([b"series"], [{"y": 1.0}])
+        engine.changes()
+    engine = Engine(Catalog([plain]), options)
     engine.process([b"series"], [{"y": 1.0}])
     engine.changes()

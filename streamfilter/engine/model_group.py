@@ -1,8 +1,10 @@
 """Models that can be stepped in one batch: the same structure and settings, each with its own numbers."""
 
+import copy
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from streamfilter.limits import MAX_OBS_DIM, MAX_RECORD_BYTES, MAX_STATE_DIM
 from streamfilter.model.clock.shifts import clock_shifts
 from streamfilter.model.columns import SeriesColumns
 from streamfilter.model.document import Document
+from streamfilter.model.document.document import SETTINGS
 from streamfilter.model.document.gathering import Gathering
 from streamfilter.model.families.local_seasons import shifted_design
 from streamfilter.model.families.structural import StructuralFamily, Structure
@@ -55,6 +58,20 @@ class Settings:
 
     @classmethod
     def of(cls, document: Document, system: System) -> "Settings":
+        """The documents of a fleet share theirs."""
+        model = document.model
+        if not isinstance(model.family, StructuralFamily):
+            return cls._of(document, system)
+        key: tuple[object, ...] = model.family, document.columns, document.clock, _all_settings(document)
+        key += (type(document.clock.origin),)  # 0 equals 0.0, but times are spelled as the origin is
+        if (known := _known_settings.get(key)) is None:
+            if len(_known_settings) >= _MOST_KNOWN:
+                _known_settings.clear()
+            known = _known_settings[key] = cls._of(document, system)
+        return known
+
+    @classmethod
+    def _of(cls, document: Document, system: System) -> "Settings":
         rules = TimeRules.of(document)
         return cls(
             shape_of(document),
@@ -71,6 +88,11 @@ class Settings:
             document.season_shifts is not None,
             document.adaptive,
         )
+
+
+_known_settings: dict[object, Settings] = {}
+_MOST_KNOWN = 256
+_all_settings = attrgetter(*SETTINGS)
 
 
 class _Stencil(NamedTuple):
@@ -98,7 +120,8 @@ def _stencil(structure: Structure) -> _Stencil | None:
 def _fill(stencil: _Stencil, values: np.ndarray) -> System:
     rows = stencil.system.rows.copy()
     rows[0, stencil.entries] = values[stencil.parameters]
-    return replace(stencil.system, rows=rows)
+    first = stencil.system
+    return System(first.dims, rows, first.starts, first.periods, first.initial)
 
 
 def system_of(model: Model) -> System:
@@ -139,7 +162,7 @@ def streamable_system(document: Document) -> System:
                 f"model {document.name!r} has {size} {what} and a stream takes up to {limit}; "
                 "make it smaller, for a long season with fewer harmonics"
             )
-    if (
+    if document.lateness and (
         most_bytes(shape_of(document), model.family.dims, document.lateness, 0, document.gathering)
         > MAX_RECORD_BYTES
     ):
@@ -189,12 +212,20 @@ class ModelGroup:
     def __len__(self) -> int:
         return len(self._documents) - len(self._free)
 
+    def copy(self) -> "ModelGroup":
+        other = copy.copy(self)
+        other.models = Models(*(array.copy() for array in self.models))
+        for name in ("alert_rules", "names", "versions", "name_counts", "end_totals", "_documents", "_free"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
+
     def add(self, document: Document, system: System, text: bytes) -> int:
         """Returns the model's place, which it keeps until it is removed."""
         models, end = self.models, document.end
         place = self._free.pop() if self._free else len(self._documents)
         if place == len(self._documents):
             self._documents.append(b"")
+        if place == len(self.names):
             for array in (models.rows, models.initial, models.end, models.end_at, self.names, self.versions):
                 grow(array, place + 1)
             for array in (models.units, models.learned) if document.adaptive else ():

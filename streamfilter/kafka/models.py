@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 Publication = dict[str, tuple[str, bytes]]  # series ▸ version and document
 
 KEPT_VERSIONS = 5
-_TURN_SECONDS = 0.02  # of parsing, before heartbeats get their turn
+_TURN_SECONDS = 0.004  # of parsing, before heartbeats and filtering get their turn
 
 
 @dataclass(slots=True)
@@ -130,7 +130,7 @@ class ModelStore:
         on_problem: Callable[[Version], None] = lambda _: None,
         only: Iterable[str] | None = None,
     ) -> None:
-        """Bring the catalog up to date with what was read since the last call; always pass the same one.
+        """Bring a catalog up to what was read since the last call. Pass that call's, or its draft.
 
         With `only`, just the documents that can serve those series are parsed.
         """

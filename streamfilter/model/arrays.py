@@ -88,6 +88,10 @@ def is_ragged(value: Any) -> bool:
     """Whether this is a list of arrays that differ in shape."""
     if not isinstance(value, list | tuple):
         return False
+    if all(type(item) is float for item in value):
+        return False
+    if all(type(item) is list and set(map(type, item)) == {float} for item in value):
+        return len(set(map(len, value))) > 1
     try:
         return len({np.shape(item) for item in value}) > 1
     except ValueError:
@@ -147,7 +151,8 @@ def checked_covariance(cov: Array, name: str) -> Array:
 
 def plain(array: Array) -> Any:
     """Nested lists for JSON, with None for NaN."""
-    return np.where(np.isnan(array), np.array(None), array).tolist()
+    unknown = np.isnan(array)
+    return (np.where(unknown, np.array(None), array) if np.count_nonzero(unknown) else array).tolist()
 
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -192,6 +193,8 @@ class State:
         """The state that `to_dict` gave as `data`. An `InputError` if it is damaged."""
         if not isinstance(data, Mapping) or "mean" not in data or ("cov" in data) == ("factor" in data):
             raise InputError("a stored state is a map with `mean` and one of `cov` and `factor`")
+        if (vector := _plain_vector(data)) is not None:
+            return cls.from_vector(vector, len(data["mean"]), data["period"])
         mean = _mean(data["mean"])
         m, form = len(mean), "cov" if "cov" in data else "factor"
         spread = _finite(data[form], form, (m, m))
@@ -215,6 +218,26 @@ class State:
 
     def __repr__(self) -> str:
         return f"State(mean={self.mean}, std={self.std}, period={self._period})"
+
+
+def _plain_vector(data: Mapping[str, Any]) -> Array | None:
+    """For a stored state that is plainly sound. NumPy's checks would be a quarter of loading a fleet."""
+    mean, cov, period = data["mean"], data.get("cov"), data.get("period")
+    if not (len(data) == 3 and type(period) is int and 0 <= period < 2**62):
+        return None
+    if not (type(mean) is type(cov) is list and mean and len(mean) == len(cov)):
+        return None
+    if any(type(row) is not list or len(row) != len(mean) for row in cov):
+        return None
+    flat = [*mean, *chain.from_iterable(cov)]
+    if set(map(type, flat)) != {float} or not math.isfinite(sum(flat)):
+        return None
+    if min(flat[len(mean) :: len(mean) + 1]) < 0 or list(map(list, zip(*cov, strict=True))) != cov:
+        return None
+    dims = (len(mean), 0, 0)
+    vector, start = np.zeros(STATE.size(dims)), STATE.offset("a", dims)
+    vector[start : start + len(flat)] = flat
+    return vector
 
 
 def _read_diffuse_part(part: Any, vector: Array, m: int) -> None:

@@ -222,3 +222,29 @@ def test_models_fitted_from_different_dates_on_one_grid_step_together():
         Document(LEVEL, series=key, clock=Clock("1d", origin=day)) for key, day in origins.items()
     )
     assert Engine(catalog).step([b"a", b"b"], [1.0, 2.0], ticks=20_000)["state"].tolist() == [[1.0], [2.0]]
+
+
+def test_a_draft_counts_only_once_it_is_adopted():
+    def noise(series, obs_var, **settings):
+        return Document(LEVEL.with_params({"obs_var": obs_var}), series=series, **settings)
+
+    def versions(engine):
+        outcome = engine.process([b"a", b"b", b"c"], [{"y": 1.0}] * 3)
+        return [row["version"] for row in decoded(outcome)]
+
+    old, new = (
+        [noise("a", 1.0), noise("b", 2.0), noise("c", 3.0)],
+        [noise("a", 4.0), noise("b*", 5.0, lateness=2)],
+    )
+    engine = Engine(catalog := Catalog(old))
+    draft = catalog.draft()
+    for name in "abc":
+        draft.remove(name)
+    for document in new:
+        draft.put(document)
+    assert versions(engine) == [document.version for document in old]
+    assert not catalog.has_lateness
+    catalog.adopt(draft)
+    draft.put(old[2])
+    assert versions(engine) == [document.version for document in new]
+    assert catalog.documents() == new

@@ -19,10 +19,12 @@ log = logging.getLogger(__name__)
 LARGEST_SLICE = 4096
 _NUMBERS_PER_SLICE = 4_000_000
 _RESULTS_PER_MESSAGE = 8  # past this, slices shrink
+#: Filtering waits so long for new models. If they take longer to load, it goes on with the old meanwhile.
+PAUSE_SECONDS = 0.25
 
 
 class ModelFollower:
-    """While `usable` is set, the catalog is complete, holds a model and does not change."""
+    """While `usable` is set, the catalog is complete, holds a model and changes only all at once."""
 
     def __init__(
         self, connection: Connection, app: App, options: Options, metrics: Metrics, outage: Outage
@@ -35,7 +37,8 @@ class ModelFollower:
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
-        self.compiling = self._can_alert = False
+        self.compiling = False
+        self._warm: set[str] = set()  # the optional kernels that are ready
 
     async def run(self) -> None:
         backoff = Backoff(self._outage)
@@ -54,28 +57,41 @@ class ModelFollower:
             store = ModelStore(self._connection, self._app, client, await first_offset(client, topic, 0))
             await store.read()
             # Start from nothing: removals may have been missed while the topic was out of reach.
-            for series, _, _ in list(self.catalog.versions()):
-                self.catalog.remove(series)
+            await store.load(draft := Catalog(), self._on_problem)
+            await self._adopt(store, draft)
             while True:
-                await store.load(self.catalog, self._on_problem)
-                await self._prepare_alerts()
-                self._on_loaded(store)
                 backoff.reset()
                 while not store.reader.lag:
                     identity = await self._fetch(client, store.reader, identity)
                     if not store.reader.lag:
                         store.reader.take(1)  # lets go of a fetch that was read to its last record
-                self.usable.clear()
-                while store.reader.lag:
-                    await store.read(store.reader.stable_end)
+                await self._catch_up(store)
 
-    async def _prepare_alerts(self) -> None:
-        """In a thread, so that heartbeats go on. Partitions wait for `usable`, and stay this worker's."""
-        if self.catalog.has_alerts and not self._can_alert:
-            log.info("a model has alerts: loading their code, or compiling it if this is the first time")
+    async def _catch_up(self, store: ModelStore) -> None:
+        """The short pause makes a small publish count for the messages that are sent just after it."""
+        resume = self.usable.set if self.usable.is_set() else self.usable.clear
+        timer = asyncio.get_running_loop().call_later(PAUSE_SECONDS, resume)
+        self.usable.clear()
+        try:
+            while store.reader.lag:
+                await store.read(store.reader.stable_end)
+            draft = self.catalog.draft()
+            await store.load(draft, self._on_problem)
+        finally:
+            timer.cancel()
+        await self._adopt(store, draft)
+
+    async def _adopt(self, store: ModelStore, draft: Catalog) -> None:
+        """Compiling is done in a thread, so that heartbeats go on and the partitions stay this worker's."""
+        needs = {"alerts": draft.has_alerts, "lateness": draft.has_lateness}
+        if new := [name for name, needed in needs.items() if needed and name not in self._warm]:
+            log.info("a model has %s: loading that code, or compiling it the first time", " and ".join(new))
             self.compiling = True
-            await asyncio.to_thread(warm_up, self._options)
-            self.compiling, self._can_alert = False, True
+            await asyncio.to_thread(warm_up, self._options, **needs)
+            self.compiling = False
+            self._warm.update(new)
+        self.catalog.adopt(draft)
+        self._on_loaded(store)
 
     async def _fetch(self, client: Client, reader: PartitionReader, before: Identity) -> Identity:
         """A log that was replaced or cut can grow back to the reader's position, which hides versions."""
@@ -107,6 +123,7 @@ class ModelFollower:
     def _on_loaded(self, store: ModelStore) -> None:
         self._metrics.set_models([(name, version) for _, name, version in self.catalog.versions()])
         if not store.in_force:
+            self.usable.clear()
             log.info("waiting for a model: publish one with `streamfilter publish`")
             return
         # The time and the memory that a message takes both grow with about this number.

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -36,7 +37,7 @@ from streamfilter.text import quoted, suggestion
 from streamfilter.text.durations import SECOND
 
 _BUILT_IN = ("local_level", "linear_trend", "structural")
-_SETTINGS: tuple[str, ...] = (
+SETTINGS: tuple[str, ...] = (
     "transform",
     "max_gap",
     "lateness",
@@ -46,9 +47,10 @@ _SETTINGS: tuple[str, ...] = (
     "combine",
     "counter",
 )
-_SETTINGS += ALERT_KEYS
-_OWN_KEYS = ("format", "version", "name", "series", "columns", *CLOCK_KEYS, *_SETTINGS, "fit", "end")
+SETTINGS += ALERT_KEYS
+_OWN_KEYS = {"format", "version", "name", "series", "columns", *CLOCK_KEYS, *SETTINGS, "fit", "end"}
 _ALL_KEYS = SPEC_KEYS.union(_OWN_KEYS)
+_as_text = json.JSONEncoder(default=str).encode
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,11 +217,11 @@ class Document:
             )
         _check_format(keys)
         _check_keys(keys)
-        columns = Columns.from_dict(keys.get("columns"))
+        columns = _read_columns(keys.get("columns"))
         clock = _read_clock(keys)
         keys = with_counts(keys, clock.step)
         settings = {
-            key: keys[key] for key in ("name", "series", "fit", *_SETTINGS) if keys.get(key) is not None
+            key: keys[key] for key in ("name", "series", "fit", *SETTINGS) if keys.get(key) is not None
         }
         if isinstance(fit := settings.get("fit"), dict) and "read_as" in fit:
             settings["fit"] = {key: value for key, value in fit.items() if key != "read_as"} or None
@@ -238,7 +240,8 @@ class Document:
 
     def _settings(self) -> dict[str, Any]:
         """Only those that are set, so that a setting added later leaves old versions as they are."""
-        return {key: value for key in _SETTINGS if (value := getattr(self, key)) != getattr(Document, key)}
+        own, default = vars(self), vars(Document)
+        return {key: own[key] for key in SETTINGS if own[key] != default[key]}
 
     def _set(self, key: str, value: object) -> None:
         object.__setattr__(self, key, value)
@@ -327,8 +330,20 @@ def _check_keys(keys: Mapping[str, Any]) -> None:
     # In TOML, a setting added at the end of the file lands in the last table.
     for table in ("columns", "params"):
         for key in keys[table] if isinstance(keys.get(table), dict) else ():
-            if key in (*CLOCK_KEYS, *_SETTINGS, "name", "kind", "season"):
+            if key in (*CLOCK_KEYS, *SETTINGS, "name", "kind", "season"):
                 raise InputError(f"{key!r} is inside [{table}]; move it above the first table")
+
+
+def _read_columns(table: object) -> Columns:
+    if type(table) is dict:
+        with suppress(TypeError, InputError):  # the error must quote the table as it was given
+            return _shared_columns(*[(k, tuple(v) if type(v) is list else v) for k, v in table.items()])
+    return Columns.from_dict(table)
+
+
+@lru_cache(maxsize=256)
+def _shared_columns(*items: tuple[str, object]) -> Columns:
+    return Columns.from_dict(dict(items))
 
 
 def _read_clock(keys: Mapping[str, Any]) -> Clock:
@@ -353,7 +368,7 @@ def _read_model(spec: dict[str, Any], columns: Columns, clock: Clock) -> Model:
             spec.setdefault("control", len(columns.control))
     if spec.get("kind") not in _BUILT_IN or not isinstance(params := spec.get("params"), dict):
         return model_from_spec(spec)
-    return _unfitted(json.dumps(spec | {"params": {}}, default=str)).with_params(params)
+    return _unfitted(_as_text(spec | {"params": {}})).with_params(params)
 
 
 @lru_cache(maxsize=256)

@@ -34,6 +34,15 @@ class Router(Generic[Item]):
         if pattern:
             self._patterns[name], self._ranked = re.compile(fnmatch.translate(name)).match, False
 
+    def copy(self) -> "Router[Item]":
+        other = Router[Item]()
+        other.by_name, other._patterns, other._ranked = (
+            self.by_name.copy(),
+            self._patterns.copy(),
+            self._ranked,
+        )
+        return other
+
     def pop(self, name: str) -> Item | None:
         self._patterns.pop(name, None)
         return self.by_name.pop(name, None)

@@ -32,10 +32,10 @@ prepare_process(Options())
 def test_a_worker_keeps_its_partition_while_it_compiles_for_the_first_alerts(pipeline, monkeypatch):
     calls, obstacles = [], set()
 
-    def slowly(options):
+    def slowly(options, **needs):
         calls.append(options)
         threading.Event().wait(2 * SESSION_SECONDS)
-        warm_up(options)
+        warm_up(options, **needs)
 
     def meanwhile():
         send(pipeline, "a", 50)
