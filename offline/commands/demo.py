@@ -22,7 +22,7 @@ from streamfilter.compile.notice import on_compiling
 from streamfilter.engine import warm_up
 
 with on_compiling(lambda: print(flush=True)):
-    warm_up(lateness=False)
+    warm_up(extras=["alerts"])
 """
 
 

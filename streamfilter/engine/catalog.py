@@ -55,9 +55,14 @@ class Catalog:
         return any(group.has_alerts for group in self._groups.values())
 
     @property
-    def has_lateness(self) -> bool:
-        """Whether any model has."""
-        return any(settings.lateness for settings in self._numbers)
+    def extras(self) -> set[str]:
+        """What the models need kernels of its own for: "alerts", "lateness", "counter" (or `combine`)."""
+        needs = {
+            "alerts": self.has_alerts,
+            "lateness": any(settings.lateness for settings in self._numbers),
+            "counter": any(settings.schema.gathering for settings in self._numbers),
+        }
+        return {name for name, needed in needs.items() if needed}
 
     def draft(self) -> "Catalog":
         """A copy, in which to make many changes that `adopt` then puts in force at once."""

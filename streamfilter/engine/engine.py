@@ -1,7 +1,7 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,11 @@ from streamfilter.model.document import Document
 from streamfilter.model.families.structural import local_level
 
 _NO_TIMESTAMPS = np.empty(0, np.int64)
+_NEEDING: dict[str, dict[str, Any]] = {
+    "alerts": {"alert_threshold": 0.001},
+    "counter": {"counter": True},
+    "lateness": {"lateness": 1},
+}
 
 
 class _Lookup(NamedTuple):
@@ -181,7 +186,7 @@ class Engine:
     def flush_results(self) -> Results:
         """`flush` without the encoding, as `filter` is `process` without it."""
         table = self._table
-        ids = Packed.of(sorted(table.index.keys(np.array(self._open_slots(), np.intp))))
+        ids = Packed.of(sorted(table.index.keys(np.array(self._table.open_slots(), np.intp))))
         if not ids:
             return Results([], [])
         self._follow_catalog()
@@ -202,10 +207,7 @@ class Engine:
 
     def open_periods(self) -> int:
         """How many series have a period that `combine` holds open."""
-        return len(self._open_slots())
-
-    def _open_slots(self) -> list[int]:
-        return [slot for slot, series in self._table.gathered.items() if series.periods]
+        return len(self._table.open_slots())
 
     def step(
         self,
@@ -376,13 +378,13 @@ class Engine:
         problems: Problems,
         gather: Callable[[Stepper, SeriesTable, Arrivals], Stepped] = step_gathered,
     ) -> Stepped:
-        lifted = self._watch.lift(arrivals.slots)
+        lifted = self._watch.lift(arrivals.slots, stepper.group.settings.shape)
         if stepper.group.settings.schema.gathering:
             stepped = gather(stepper, self._table, arrivals)
         else:
             stepped = step_arrivals(stepper, self._table, arrivals)
             if self._table.gathered:  # under a model that has since been replaced
-                self._table.drop_gathered(arrivals.slots[stepped.sources])
+                self._table.gathered.drop(arrivals.slots[stepped.sources])
         for i, problem in stepped.problems.items():
             problems[int(arrivals.positions[i])] = problem
         if transform := stepper.group.settings.schema.transform:
@@ -396,21 +398,18 @@ def _rejections(problems: Problems) -> list[Rejection]:
     return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
 
 
-def warm_up(options: Options | None = None, *, alerts: bool = True, lateness: bool = True) -> None:
+def warm_up(
+    options: Options | None = None, *, extras: Iterable[str] = ("alerts", "counter", "lateness")
+) -> None:
     """Compile or load every kernel that an engine can need, so that no later batch stalls.
 
     Args:
         options: Those that the engines will have.
-        alerts: False leaves out the kernel that only models with alerts need.
-        lateness: Likewise for models with `lateness`.
+        extras: The kernels to prepare that only some models need, as `Catalog.extras` names them.
     """
-    model = local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
-    plain = Document(model, alert_threshold=0.001 if alerts else None)
-    if lateness:
-        engine = Engine(Catalog([plain.replace(lateness=1)]), options)
-        for _ in range(6):  # until the windows have been moved together
+    plain = Document(local_level().with_params({"obs_var": 1.0, "level_var": 1.0}))
+    for settings in ({}, *(_NEEDING[name] for name in extras)):
+        engine = Engine(Catalog([plain.replace(**settings)]), options)
+        for _ in range(12):  # until stored windows or totals have been moved together
             engine.process([b"series"], [{"y": 1.0}])
         engine.changes()
-    engine = Engine(Catalog([plain]), options)
-    engine.process([b"series"], [{"y": 1.0}])
-    engine.changes()

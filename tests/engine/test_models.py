@@ -243,7 +243,7 @@ def test_a_draft_counts_only_once_it_is_adopted():
     for document in new:
         draft.put(document)
     assert versions(engine) == [document.version for document in old]
-    assert not catalog.has_lateness
+    assert (catalog.extras, draft.extras) == (set(), {"lateness"})
     catalog.adopt(draft)
     draft.put(old[2])
     assert versions(engine) == [document.version for document in new]

@@ -117,17 +117,23 @@ def _sureness(scene: Scene) -> float:
     return float(max(least, _SURE / seen if seen < YOUNG else 0.0))
 
 
+@inline
+def _furthest(j: int, side: float, outlook: Outlook, state: Array, m: int) -> float:
+    """A bound on how far value j moves towards the `side`."""
+    low, high = outlook.bounds[j, 0], outlook.bounds[j, 1]
+    most = max(side * low[m], side * high[m])
+    for i in range(m):
+        most += max(side * low[i] * state[i], side * high[i] * state[i])
+    return float(most)
+
+
 @vectorised
 def _first_step(
     j: int, side: float, room: float, outlook: Outlook, scene: Scene, setup: Setup, dims: Dims
 ) -> int:
     """The first step by which value j has moved further than `room` towards the `side`, or -1."""
     m, state, variances = dims[0], scene.out[setup.at.state :], scene.out[setup.at.state_var :]
-    low, high = outlook.bounds[j, 0], outlook.bounds[j, 1]
-    most = max(side * low[m], side * high[m])
-    for i in range(m):
-        most += max(side * low[i] * state[i], side * high[i] * state[i])
-    if most <= room or scene.part[SEEN] < _FEWEST:
+    if _furthest(j, side, outlook, state, m) <= room or scene.part[SEEN] < _FEWEST:
         return -1
     sure = _sureness(scene)
     for h in range(_steps(scene, setup)):
@@ -168,6 +174,22 @@ def _crossing(
             if step > 0 and not 0 < soonest <= step:
                 soonest, which = step, j
     return soonest, which
+
+
+@inline
+def _is_plainly_inside(outlook: Outlook, scene: Scene, setup: Setup, dims: Dims) -> bool:
+    """Whether `_crossing` would find none on either side. Calling it costs more than the rest of a result."""
+    above, below, state = scene.rules[ABOVE], scene.rules[BELOW], scene.out[setup.at.state :]
+    if above == math.inf and below == -math.inf:
+        return True
+    inside = scene.rules[AHEAD] == 0.0 or setup.transform == 0
+    for j in range(dims[1]):
+        estimate = scene.out[setup.at.estimate + j]
+        inside &= below <= estimate <= above
+        if scene.rules[AHEAD] > 0.0:
+            inside &= _furthest(j, 1.0, outlook, state, dims[0]) <= above - estimate
+            inside &= _furthest(j, -1.0, outlook, state, dims[0]) <= estimate - below
+    return bool(inside)
 
 
 @inner
@@ -212,7 +234,7 @@ def judge_limit(outlook: Outlook, scene: Scene, setup: Setup, dims: Dims) -> int
         if not _is_over(outlook, scene, setup, dims):
             return 0
         scene.facts[OLD_LIMIT], part[SIDE], changes = part[LIMIT], 0.0, LIMIT_ENDS
-    if scene.rules[ABOVE] == math.inf and scene.rules[BELOW] == -math.inf:
+    if _is_plainly_inside(outlook, scene, setup, dims):
         return changes
     up, up_value = _crossing(1.0, 0.0, outlook, scene, setup, dims)
     down, down_value = _crossing(-1.0, 0.0, outlook, scene, setup, dims)

@@ -59,10 +59,10 @@ class Watch:
         alerts, self._alerts = self._alerts, []
         return alerts
 
-    def lift(self, slots: Index) -> list[Lifted]:
-        """Take the alerts out of their rows for a step, which may go back in time or change the shape."""
+    def lift(self, slots: Index, shape: Shape) -> list[Lifted]:
+        """Take the alerts out of the rows that a step may change to this `shape`."""
         lifted = []
-        for states, chosen, rows in self._table.holding(ALERTS, slots):
+        for states, chosen, rows in self._table.holding(ALERTS, slots, but=shape):
             lifted.append(Lifted(states.shape, np.flatnonzero(chosen), _parts(states)[rows]))
             _parts(states)[rows] = 0.0
         return lifted

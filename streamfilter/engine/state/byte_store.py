@@ -1,6 +1,6 @@
 """A byte string for some of a table's slots, all in one array, so that compiled code can rewrite them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,6 +21,10 @@ def _move_together(data: Array, spans: Array, out: Array) -> None:
         spans[i, START], spans[i, STOP], at = at, at + size, at + size
 
 
+def total_size(spans: Ints) -> int:
+    return int(spans[:, STOP].sum() - spans[:, START].sum())
+
+
 class ByteStore:
     """A string is never changed: its successor is written further on. False until one is written."""
 
@@ -39,17 +43,30 @@ class ByteStore:
         start, stop = self._spans[slot].tolist()
         return self.data[start:stop].tobytes()
 
+    def items(self, slots: Index) -> Iterator[tuple[int, bytes]]:
+        """Those of the slots that have a string, each with it."""
+        slots, data = slots[self.has(slots)], self.data.data
+        for slot, (start, stop) in zip(slots.tolist(), self.spans(slots).tolist(), strict=True):
+            yield slot, bytes(data[start:stop])
+
     def spans(self, slots: Index) -> Ints:
         """(n, 2): where each slot's string lies in `data`. Good until the next `reserve`."""
-        if not self:
-            return np.zeros((len(slots), 2), np.int64)
+        return self.all_spans(slots).take(slots, axis=0) if self else np.zeros((len(slots), 2), np.int64)
+
+    def all_spans(self, slots: Index) -> Ints:
+        """The spans themselves, by slot, for a kernel to change. They reach at least to these `slots`."""
         grow(self._spans, slots.max(initial=0) + 1)
-        return self._spans.take(slots, axis=0)
+        return self._spans
+
+    def has(self, slots: Index) -> np.ndarray:
+        """A mask of the slots that have a string."""
+        spans = self.spans(slots)
+        return spans[:, STOP] > spans[:, START]
 
     def reserve(self, size: int) -> int:
         """Make room for so many bytes, and return where it starts in `data`."""
         if self._used + size > len(self.data):
-            self._used = int(self._spans[:, STOP].sum() - self._spans[:, START].sum())
+            self._used = total_size(self._spans)
             old, self.data = self.data, np.empty(self._used + self._used // 2 + 3 * size, np.uint8)
             if self._used:
                 _move_together(old, self._spans, self.data)
@@ -60,9 +77,12 @@ class ByteStore:
     def assign(self, slots: Index, spans: Ints) -> None:
         """Give the slots strings that were written into the reserved room."""
         if len(slots):
-            grow(self._spans, slots.max() + 1)
-            self._spans[slots] = spans
-            self._used = max(self._used, int(spans[:, STOP].max()))
+            self.all_spans(slots)[slots] = spans
+            self.written(int(spans[:, STOP].max()))
+
+    def written(self, stop: int) -> None:
+        """The reserved room is in use up to `stop`."""
+        self._used = max(self._used, stop)
 
     def update(self, slots: Index, strings: Sequence[bytes]) -> None:
         if joined := b"".join(strings):
@@ -75,8 +95,7 @@ class ByteStore:
 
     def drop(self, slots: Index) -> None:
         if self:
-            grow(self._spans, slots.max(initial=0) + 1)
-            self._spans[slots] = 0
+            self.all_spans(slots)[slots] = 0
 
     def renumber(self, kept: Index) -> None:
         """Slot `kept[i]` becomes slot i."""

@@ -71,6 +71,9 @@ class Gathered(msgspec.Struct, array_like=True, gc=False):
         )
 
 
+decode_gathered = msgspec.msgpack.Decoder(Gathered).decode
+
+
 def end_totals(end: End) -> tuple[Total | None, ...]:
     return tuple(total and Total(end.tick, *total) for total in end.totals)
 

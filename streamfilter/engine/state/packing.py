@@ -4,6 +4,8 @@ A reader takes the place `at` in `data` and the `stop` that it must not pass. Wh
 else than it is for, its end is BAD, and so is that of every reader that goes on from there.
 """
 
+import numpy as np
+
 from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, inner
 from streamfilter.engine.packed import big_endian
@@ -13,6 +15,7 @@ BAD = -1
 #: The most bytes of an integer, and of the header of a binary or an array.
 LONGEST_INT, LONGEST_HEADER = 9, 5
 SHORT_ARRAY, NIL = 0x90, 0xC0
+_FLOAT64 = 0xCB
 _BIN8, _BIN32, _UINT8, _INT8, _INT64, _STR8, _ARRAY16 = 0xC4, 0xC6, 0xCC, 0xD0, 0xD3, 0xD9, 0xDC
 
 
@@ -46,6 +49,15 @@ def read_int(data: Array, at: int, stop: int) -> tuple[int, int]:
     size = 1 << (code & 3)
     number, end = _read_number(data, at + 1, size, stop)
     return (number << 64 - 8 * size) >> 64 - 8 * size if code >= _INT8 else number, end
+
+
+@inline
+def read_float(data: Array, at: int, stop: int, floats: Array, place: int) -> int:
+    """A float64, into `floats[place]`. Returns its end."""
+    if byte_at(data, at, stop) != _FLOAT64:
+        return BAD
+    floats.view(np.int64)[place], end = _read_number(data, at + 1, any_int(8), stop)
+    return end
 
 
 @inline
@@ -101,6 +113,11 @@ def put_int(out: Array, at: int, number: int) -> int:
     while power < 3 and digits >> (8 << power) != 0:
         power += 1
     return _put_coded(out, at, (_UINT8 if number > 0 else _INT8) + power, number, 1 << power)
+
+
+@inline
+def put_float(out: Array, at: int, floats: Array, place: int) -> int:
+    return _put_coded(out, at, any_int(_FLOAT64), floats.view(np.int64)[place], any_int(8))
 
 
 @inline

@@ -2,25 +2,34 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.engine.keys import KeyIndex
-from streamfilter.engine.layout import COUNTERS, NO_TICK, PERIOD, TICK, TOUCHED, UNSTARTED, Index, Ints, grow
+from streamfilter.engine.layout import (
+    COUNTERS,
+    NO_TICK,
+    PERIOD,
+    TICK,
+    TOUCHED,
+    UNSTARTED,
+    Index,
+    Ints,
+    encode_msgpack,
+    grow,
+)
 from streamfilter.engine.packed import Packed
 from streamfilter.engine.state.byte_store import ByteStore
-from streamfilter.engine.state.gathered import Gathered
+from streamfilter.engine.state.extended import extended_records
+from streamfilter.engine.state.gathered import Gathered, decode_gathered
 from streamfilter.engine.state.records import decode_records, record_header, with_extras
 from streamfilter.engine.state.rows import Shape, StateRows
-from streamfilter.engine.state.windowed import windowed_records
 from streamfilter.errors import InputError
 
 VACANT = 0  # the shape number of a key without a state
 _RESTORE_CHUNK = 50_000
 _VACANCIES_TOLERATED = 4096
-
-Extra = TypeVar("Extra")
 
 
 class Claim(NamedTuple):
@@ -32,15 +41,6 @@ class Claim(NamedTuple):
     trial_rows: Index
 
 
-def _note(extras: dict[int, Extra], slots: Index, found: Sequence[Extra | None]) -> None:
-    if found:
-        extras.update((slot, extra) for slot, extra in zip(slots.tolist(), found, strict=True) if extra)
-
-
-def _renumbered(extras: dict[int, Extra], kept: Index) -> dict[int, Extra]:
-    return dict(zip(np.searchsorted(kept, list(extras)).tolist(), extras.values(), strict=True))
-
-
 class SeriesTable:
     """A series is known by its slot in the key index. Slots last until `tidy`."""
 
@@ -49,7 +49,7 @@ class SeriesTable:
         self.routes = np.zeros(0, np.int64)  # the engine's cache: a route plus 1, or 0
         self.windows = ByteStore()
         self.doubts: dict[int, bytes] = {}
-        self.gathered: dict[int, Gathered] = {}  # outlasts a change of shape
+        self.gathered = ByteStore()  # outlasts a change of shape
         self.parts: set[str] = set()  # the optional ones that any shape has had
         self._states: dict[int, StateRows] = {}
         self._numbers: dict[Shape, int] = {}
@@ -76,10 +76,12 @@ class SeriesTable:
         doubted[list(self.doubts)] = True
         return doubted.take(slots)
 
-    def holding(self, part: str, slots: Index) -> Iterator[tuple[StateRows, np.ndarray, Index]]:
+    def holding(
+        self, part: str, slots: Index, but: Shape | None = None
+    ) -> Iterator[tuple[StateRows, np.ndarray, Index]]:
         """For each shape with this part that some of the slots have: its rows, a mask of them, and theirs."""
         for states, chosen in self._by_shape(slots) if part in self.parts else ():
-            if states.shape.place(part).stop:
+            if states.shape != but and states.shape.place(part).stop:
                 yield states, chosen, self._row_of[slots[chosen]].astype(np.intp)
 
     def touch(self, slots: Index) -> None:
@@ -130,7 +132,7 @@ class SeriesTable:
 
     def keep_gathered(self, slots: Index, shape: Shape, timestamps: Ints) -> None:
         """Note a change to `gathered`. A series without a state is stored with an unstarted row."""
-        (kept,) = np.nonzero([slot in self.gathered for slot in slots.tolist()])
+        (kept,) = self.gathered.has(slots).nonzero()
         slots = slots[kept]
         if len(new := np.unique(slots[self._shape_of[slots] == VACANT])):
             number = self._number(shape)
@@ -140,9 +142,10 @@ class SeriesTable:
             touched = states.rows.counters[:, TOUCHED]
             np.maximum.at(touched, self._row_of[slots[chosen]], timestamps[kept[chosen]])
 
-    def drop_gathered(self, slots: Index) -> None:
-        for slot in slots.tolist() if self.gathered else ():
-            self.gathered.pop(slot, None)
+    def gathered_of(self, slots: Index) -> dict[int, Gathered]:
+        """Copies, by slot, for those that have any."""
+        distinct = np.unique(slots)
+        return {slot: decode_gathered(data) for slot, data in self.gathered.items(distinct)}
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         slots = np.flatnonzero(self._changed)
@@ -153,26 +156,33 @@ class SeriesTable:
         values: list[bytes | None] = []
         for states, chosen in self._by_shape(slots):
             members = slots[chosen]
-            if self.windows:
-                records = windowed_records(states, self._row_of[members], self.windows, members)
+            if self.windows or self.gathered:
+                records = extended_records(
+                    states, self._row_of[members], members, self.windows, self.gathered
+                )
             else:
                 records = states.pack(self._row_of[members], record_header(states.shape))
-            if self.doubts or self.gathered:
-                self._add_extras(records, members, states)
+            if self.doubts:
+                self._add_doubts(records, members, states)
             keys += self.index.keys(members)
             values += records
         if len(keys) < len(slots):
             keys += self.index.keys(slots[self._shape_of[slots] == VACANT])
         return keys, values + [None] * (len(keys) - len(values))
 
-    def _add_extras(self, records: list[bytes], slots: Index, states: StateRows) -> None:
-        """Write those records again that have doubts or gathered readings."""
-        places = np.flatnonzero(self.in_doubt(slots) | bool(self.gathered))
-        bare = states.pack(self._row_of[slots[places]].astype(np.intp), record_header(states.shape))
-        for place, slot, record in zip(places.tolist(), slots[places].tolist(), bare, strict=True):
-            window, doubts = self.windows.get(slot), self.doubts.get(slot, b"")
-            if (gathered := self.gathered.get(slot)) or doubts:
-                records[place] = with_extras(record + window, window, doubts, gathered)
+    def open_slots(self) -> list[int]:
+        """The series with a period that `combine` holds open."""
+        stored = self.gathered.items(np.arange(len(self.index))) if self.gathered else ()
+        return [slot for slot, data in stored if decode_gathered(data).periods]
+
+    def _add_doubts(self, records: list[bytes], slots: Index, states: StateRows) -> None:
+        """Write those records again that have any."""
+        places = np.flatnonzero(self.in_doubt(slots))
+        slots, gathered = slots[places], self.gathered_of(slots[places])
+        bare = states.pack(self._row_of[slots].astype(np.intp), record_header(states.shape))
+        for place, slot, record in zip(places.tolist(), slots.tolist(), bare, strict=True):
+            window = self.windows.get(slot)
+            records[place] = with_extras(record + window, window, self.doubts[slot], gathered.get(slot))
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
         if len(keys) != len(values):
@@ -189,7 +199,7 @@ class SeriesTable:
         present = [value is not None for value in latest]
         decoded = list(decode_records(list(compress(latest, present))))
         self._vacate(slots)
-        self.drop_gathered(slots)
+        self.gathered.drop(slots)
         self._changed[slots] = False
         slots = slots[present]
         for stored in decoded:
@@ -201,8 +211,8 @@ class SeriesTable:
                 states.rows.tails[rows] = stored.tails
             self._shape_of[members], self._row_of[members] = number, rows
             self.windows.update(members, stored.windows)
-            _note(self.doubts, members, stored.doubts)
-            _note(self.gathered, members, stored.gathered)
+            self.doubts.update(compress(zip(members.tolist(), stored.doubts, strict=False), stored.doubts))
+            self.gathered.update(members, [encode_msgpack(one) if one else b"" for one in stored.gathered])
 
     def idle_since(self, before_ms: int) -> Index:
         """The slots whose newest record is older than that."""
@@ -217,7 +227,7 @@ class SeriesTable:
         """Drop these series, each with a tombstone. Returns how many of them had a state."""
         held = slots[self._shape_of[slots] != VACANT]
         self._vacate(held)
-        self.drop_gathered(held)
+        self.gathered.drop(held)
         self._changed[held] = True
         return len(held)
 
@@ -231,7 +241,10 @@ class SeriesTable:
         for start in range(0, len(kept), _RESTORE_CHUNK):
             self.index.slots(old.keys(kept[start : start + _RESTORE_CHUNK]))
         self.windows.renumber(kept)
-        self.doubts, self.gathered = _renumbered(self.doubts, kept), _renumbered(self.gathered, kept)
+        self.gathered.renumber(kept)
+        self.doubts = dict(
+            zip(kept.searchsorted(list(self.doubts)).tolist(), self.doubts.values(), strict=True)
+        )
         self.routes, self._changed = self.routes[kept], self._changed[kept]
         self._shape_of, self._row_of = self._shape_of[kept], self._row_of[kept]
         # Tombstones that are still to be handed out must not set off another pass at once.

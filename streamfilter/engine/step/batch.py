@@ -35,6 +35,7 @@ from streamfilter.engine.step.placement import gap_between, tick_for
 from streamfilter.engine.step.reading import (
     Rules,
     Scratch,
+    learn_afterwards,
     measure_reading,
     pass_time,
     report_forecast,
@@ -207,7 +208,7 @@ def _plain_steps(
     if not is_plain_batch(models, rules, batch, dims):
         return first
     for i in range(non_negative(first), len(batch.ticks)):
-        if not is_plain_step(i, rules, rows, batch):
+        if not is_plain_step(i, models, rules, rows, batch):
             return i
         if dims[0] == 1:
             status = plain_step(i, models, rules, rows, batch, report, fixed(1, 1, 0))
@@ -219,6 +220,20 @@ def _plain_steps(
     return len(batch.ticks)
 
 
+@inline
+def _learn_from(
+    first: int, stop: int, models: Models, rules: Rules, rows: Rows, batch: Batch, report: Report, dims: Dims
+) -> None:
+    """What is learned has no say in a plain step, so it can follow a whole run of them."""
+    for i in range(first, stop):
+        status = report.notes[i, STATUS]
+        if status < LATE:
+            learned = rows.heads[batch.sources[i]][rules.learned : rules.learned + models.learned.shape[1]]
+            report.notes[i, STATUS] = learn_afterwards(
+                learned, batch.y[i], status, rules, report.scores[i], report.numbers[i], dims
+            )
+
+
 @kernel
 def step_batch(
     models: Models, rules: Rules, rows: Rows, batch: Batch, scratch: Scratch, report: Report, dims: Dims
@@ -227,8 +242,10 @@ def step_batch(
     plain = is_plain_batch(models, rules, batch, dims)
     i = any_int(0)
     while i < len(batch.ticks):
-        if plain and is_plain_step(i, rules, rows, batch):
-            i = _plain_steps(i, models, rules, rows, batch, report, dims)
+        if plain and is_plain_step(i, models, rules, rows, batch):
+            first, i = i, _plain_steps(i, models, rules, rows, batch, report, dims)
+            if rules.learned:
+                _learn_from(first, i, models, rules, rows, batch, report, dims)
         if i < len(batch.ticks):
             report.notes[i, STATUS] = _step(i, models, rules, rows, batch, scratch, report, dims)
             i += 1

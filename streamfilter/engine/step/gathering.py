@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.engine.decode.readings import Readings, Schema
-from streamfilter.engine.layout import LATE, NO_TICK, UNSTARTED, Index
+from streamfilter.engine.layout import LATE, NO_TICK, UNSTARTED, Floats, Index, Ints
 from streamfilter.engine.state.gathered import Gathered, Kind, Period, Total
 from streamfilter.engine.state.window import Entry, contents, padded
 from streamfilter.engine.step.placement import gap_between, tick_for
@@ -48,6 +48,22 @@ class _Times(Timeline):
         pass
 
 
+def kind_of(schema: Schema) -> Kind:
+    return schema.gathering.name, schema.clock.period, schema.obs_dim, len(schema.exog)
+
+
+def as_values(
+    raw: Readings, schema: Schema, sources: Index, ticks: Ints, numbers: Floats, ahead: list[bytes]
+) -> Readings:
+    """The `numbers` that the readings `sources` gave. Under `combine`, with regressors, ticks and futures."""
+    p = schema.obs_dim
+    y = transformed(numbers[:, :p].copy(), schema.transform)
+    if not schema.gathering.combine:
+        return raw.take(sources)._replace(y=y)
+    future = padded(ahead, *raw.future.shape[1:]) if any(ahead) else raw.future[:0]
+    return Readings([], ticks, y, numbers[:, p:].copy(), ticks[:0], raw.obs_cov, raw.design, future)
+
+
 class Gatherer:
     """One batch of raw readings. `take` each in turn; `values` then has what is to be filtered.
 
@@ -59,7 +75,7 @@ class Gatherer:
         self._schema, self._rules, self._readings = schema, rules, readings
         self._combine, self._counter = schema.gathering
         self._adds_up, self._p, self._k = schema.gathering.adds_up, schema.obs_dim, len(schema.exog)
-        self.kind: Kind = schema.gathering.name, schema.clock.period, self._p, self._k
+        self.kind = kind_of(schema)
         self._given, self._rows = readings.ticks.tolist(), readings.y.tolist()
         self._repeats = readings.repeats.tolist() or self._given
         self._exog = readings.exog.tolist() if self._k else []
@@ -112,16 +128,9 @@ class Gatherer:
 
     def values(self) -> tuple[Index, Readings]:
         """The position of the reading that gave rise to each value, and the values on the model's scale."""
-        p, k, raw, sources = self._p, self._k, self._readings, np.array(self._sources, np.intp)
-        numbers = np.array(self._numbers).reshape(len(sources), p + k * bool(self._combine))
-        y = transformed(numbers[:, :p].copy(), self._schema.transform)
-        if not self._combine:
-            return sources, raw.take(sources)._replace(y=y)
-        ticks = np.array(self._ticks, np.int64)
-        future = padded(self._ahead, *raw.future.shape[1:]) if any(self._ahead) else raw.future[:0]
-        return sources, Readings(
-            [], ticks, y, numbers[:, p:].copy(), ticks[:0], raw.obs_cov, raw.design, future
-        )
+        sources, ticks = np.array(self._sources, np.intp), np.array(self._ticks, np.int64)
+        numbers = np.array(self._numbers).reshape(len(sources), self._p + self._k * bool(self._combine))
+        return sources, as_values(self._readings, self._schema, sources, ticks, numbers, self._ahead)
 
     def _move(self, series: Gathered, tick: int) -> Refusal | None:
         """Make `tick` the series' last, if it is to be believed."""

@@ -22,6 +22,7 @@ from streamfilter.engine.layout import (
     encode_msgpack,
 )
 from streamfilter.engine.model_group import most_bytes
+from streamfilter.engine.state.alerts import ALERTS
 from streamfilter.engine.state.byte_store import ByteStore
 from streamfilter.engine.state.doubts import MOST_JUMPS, Doubts, decode_doubts
 from streamfilter.engine.state.records import decode_window
@@ -30,7 +31,7 @@ from streamfilter.engine.state.table import SeriesTable
 from streamfilter.engine.state.window import Entry, Window, contents, kept_time, readings_of
 from streamfilter.engine.step.plan import PlannedRows, Saved, SeriesPlan, Step
 from streamfilter.engine.step.sliding import Slide
-from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, take_rows
+from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, joined, merged, take_rows
 from streamfilter.errors import Problem, Problems
 from streamfilter.limits import MAX_RECORD_BYTES
 
@@ -47,22 +48,10 @@ def step_arrivals(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> S
     if not len(deferred):
         return stepped
     rest = Replay(stepper, table, arrivals.take(deferred)).run()
-    sources = np.concatenate([stepped.sources, deferred[rest.sources]])
-    order = np.argsort(sources, kind="stable")
-    report = take_rows(_joined([stepped.report, rest.report]), order)
-    problems = stepped.problems | {int(deferred[i]): problem for i, problem in rest.problems.items()}
-    if not stepper.group.settings.lateness:
-        return Stepped(sources[order], readings.take(sources[order]).times, 0, report, problems)
-    times, revisions = (
-        [*stepped.times, *rest.times],
-        np.append(np.zeros_like(stepped.sources), rest.revisions),
-    )
-    times = [times[i] for i in order.tolist()]
-    return Stepped(sources[order], times, revisions[order].astype(np.int64).tolist(), report, problems)
-
-
-def _joined(reports: list[Report]) -> Report:
-    return Report(*map(np.concatenate, zip(*reports, strict=True)))
+    stepped = merged(stepped, rest, deferred)
+    if stepper.group.settings.lateness:
+        return stepped
+    return stepped._replace(times=readings.take(stepped.sources).times)  # also those too long to keep
 
 
 class Replay:
@@ -87,7 +76,11 @@ class Replay:
         self._problems: Problems = {}
 
     def run(self) -> Stepped:
+        # Alerts do not go back in time with a series, so no row that is saved has any.
+        alerts, rows = self._claim.states.rows.heads[:, self._settings.shape.place(ALERTS)], self._claim.rows
+        standing, alerts[rows] = alerts[rows], 0.0
         self._attempt(list(range(len(self._slots))))
+        alerts[rows] = standing
         changed = np.array(list(self._windows), np.intp)
         self._table.commit(self._claim, changed)
         self._table.windows.update(changed, list(self._windows.values()))
@@ -95,7 +88,7 @@ class Replay:
         sources = np.array([step.position for step in self._emitted], np.intp)
         order = np.argsort(sources, kind="stable")
         entries = [self._emitted[i].entry for i in order.tolist()]
-        report = take_rows(_joined(self._reports or [self._stepper.empty_report(0)]), order)
+        report = take_rows(joined(self._reports or [self._stepper.empty_report(0)]), order)
         times, revisions = [entry.time for entry in entries], [entry.revision for entry in entries]
         return Stepped(sources[order], times, revisions, report, self._problems)
 

@@ -6,7 +6,7 @@ scale enters only the outlier gate and what is reported.
 
 import math
 
-from streamfilter.compile.jit import inner, kernel
+from streamfilter.compile.jit import inline, inner, kernel, vectorised
 from streamfilter.engine.fields import Offsets
 from streamfilter.engine.layout import DEGREES, LOGLIK, MISSING, OUTLIER, SQUARES, WARMING
 from streamfilter.engine.state.learned import (
@@ -45,7 +45,7 @@ _SOME, _ENOUGH = 2.0, 8.0
 _LARGEST = 1e300
 
 
-@inner
+@inline
 def noise_scale(learned: Array) -> float:
     """The factor on the model's variances; NaN while it is unknown.
 
@@ -68,6 +68,8 @@ def learned_width(learned: Array, level: float, normal: float) -> float:
         return normal
     beyond = (1.0 - level) * learned[WEIGHTS]
     trust = min(max(beyond - _SOME, 0.0) / (_ENOUGH - _SOME), 1.0)
+    if trust == 1.0:
+        return size_at(learned, beyond)
     return float(trust * size_at(learned, beyond) + (1.0 - trust) * max(normal, size_at(learned, _ENOUGH)))
 
 
@@ -77,7 +79,7 @@ def scale_and_width(learned: Array, level: float, normal: float) -> tuple[float,
     return noise_scale(learned), learned_width(learned, level, normal)
 
 
-@inner
+@inline
 def _learn_scale(learned: Array, square: float) -> None:
     scale, weight = learned[SCALE], min(learned[WEIGHT] + 1.0, _MEMORY)
     if learned[REPEATS] == 0.0:
@@ -97,7 +99,7 @@ def _learn_scale(learned: Array, square: float) -> None:
         learned[QUIET] = learned[QUIET_SUM] = 0.0
 
 
-@inner
+@inline
 def _count_repeats(learned: Array, y: Array) -> None:
     same = True
     for j in range(len(y)):
@@ -106,7 +108,7 @@ def _count_repeats(learned: Array, y: Array) -> None:
     learned[REPEATS] = learned[REPEATS] + 1.0 if same else 0.0
 
 
-@inner
+@inline
 def _learn_error(learned: Array, square: float, scale: float, outlier: bool) -> float:
     """Returns the error's tail share. A stuck sensor teaches nothing, or its next move would be an alarm."""
     if learned[REPEATS] > _LONG_RUN:
@@ -119,13 +121,13 @@ def _learn_error(learned: Array, square: float, scale: float, outlier: bool) -> 
     return share
 
 
-@inner
+@inline
 def _rescale(out: Array, start: int, count: int, scale: float) -> None:
     for i in range(start, start + count if start >= 0 else start):
         out[i] *= scale
 
 
-@inner
+@vectorised
 def learn(
     learned: Array,
     y: Array,

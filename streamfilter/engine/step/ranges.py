@@ -6,7 +6,7 @@ of its past values, and where noise hides that, the mean of its latest values le
 
 import math
 
-from streamfilter.compile.jit import inner
+from streamfilter.compile.jit import inline
 from streamfilter.engine.state.learned import (
     COUNT,
     EPISODE,
@@ -23,7 +23,7 @@ from streamfilter.engine.step.tails import MEMORY
 from streamfilter.kernels.layout import Array
 
 #: A range covers this block of readings and the one before, so a glitch does not blind it for good.
-_BLOCK = 2 * MEMORY
+_BLOCK = 2 * int(MEMORY)
 #: About so many readings make the mean, and one episode.
 _SPAN = 20.0
 #: By this share of the range, about one in n readings passes the n before it.
@@ -36,13 +36,13 @@ _STEPS = 5.0
 _NEGLIGIBLE = 1e-9
 
 
-@inner
+@inline
 def _excess(bounds: Array, value: float, count: float) -> float:
     """By what share of the range `bounds` (4,) the `value` lies outside it. The range then takes it in."""
     if count == 0.0:
         bounds[0] = bounds[1] = bounds[2] = bounds[3] = value
     low, high = min(bounds[0], bounds[2]), max(bounds[1], bounds[3])
-    if count % _BLOCK == 0.0:
+    if int(count) % _BLOCK == 0:
         bounds[2], bounds[3], bounds[0], bounds[1] = bounds[0], bounds[1], value, value
     bounds[0], bounds[1] = min(bounds[0], value), max(bounds[1], value)
     beyond = max(value - high, low - value)
@@ -52,7 +52,7 @@ def _excess(bounds: Array, value: float, count: float) -> float:
     return float(min(beyond / (high - low), 1e100) if high > low else 0.5 * math.sqrt(count / MEMORY))
 
 
-@inner
+@inline
 def range_rarity(learned: Array, y: Array) -> float:
     """Of the reading y (p,), where NaN is missing, which is then learned. 1 within the known ranges."""
     excess, count = 0.0, MEMORY

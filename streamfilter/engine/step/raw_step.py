@@ -1,15 +1,17 @@
 """The step of a model group under `combine` or `counter`: gather the readings, then filter the values."""
 
-from collections.abc import Iterable
-from functools import lru_cache
+import numpy as np
 
 from streamfilter.engine import outcome
-from streamfilter.engine.layout import AT, GAP_TOO_LARGE, NO_TICK, PERIOD, TICK
+from streamfilter.engine.columns import Coded
+from streamfilter.engine.decode.readings import Readings
+from streamfilter.engine.layout import AT, GAP_TOO_LARGE, NO_TICK, PERIOD, TICK, Index, encode_msgpack
 from streamfilter.engine.state.gathered import Gathered
 from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.step.gathering import Gatherer, Start
+from streamfilter.engine.step.gathering import Gatherer, Start, as_values
 from streamfilter.engine.step.late import step_arrivals
-from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
+from streamfilter.engine.step.plain_gathering import PASSES_ON, WAITS, gather_plainly
+from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper, merged
 from streamfilter.engine.step.timeline import Refusal
 from streamfilter.errors import Problem, Problems
 from streamfilter.model.clock.within import WithinClock
@@ -17,43 +19,52 @@ from streamfilter.model.clock.within import WithinClock
 
 def step_gathered(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> Stepped:
     """`step_arrivals` for raw readings. One may give no result, or the results of several periods."""
-    settings, kept = stepper.group.settings, table.gathered
+    settings, readings = stepper.group.settings, arrivals.readings
+    fates, ticks, numbers, numbered = gather_plainly(settings, table.gathered, arrivals.slots, readings)
+    sources = np.flatnonzero(fates == PASSES_ON)
+    values = as_values(readings, settings.schema, sources, ticks[sources], numbers[sources, None], [])
+    stepped = _filter(stepper, table, arrivals, sources, values, numbered)
+    if len(waiting := np.flatnonzero(fates == WAITS)):
+        stepped = merged(stepped, _step_in_turn(stepper, table, arrivals.take(waiting)), waiting)
+    timestamps = arrivals.timestamps.copy()
+    if len(timestamps):
+        timestamps[list(stepped.problems)] = -1
+    table.keep_gathered(arrivals.slots, settings.shape, timestamps)
+    return stepped
+
+
+def _step_in_turn(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> Stepped:
+    settings, kept = stepper.group.settings, table.gathered_of(arrivals.slots)
     gatherer, problems = Gatherer(settings.schema, settings.time_rules, arrivals.readings), Problems()
     kind, take = gatherer.kind, gatherer.take
     for position, slot in enumerate(arrivals.slots.tolist()):
         series: Gathered | Refusal | None = kept.get(slot)
         if not isinstance(series, Gathered) or series.kind != kind:
-            series = gatherer.begin(position, _start(stepper, table, slot, int(arrivals.models[position])))
-            if isinstance(series, Refusal):
+            start = _start(stepper, table, slot, int(arrivals.models[position]), kept.get(slot))
+            if isinstance(series := gatherer.begin(position, start), Refusal):
                 problems[position] = _problem(stepper, series, first=True)
                 continue
             kept[slot] = series
         if refusal := take(series, position):
             problems[position] = _problem(stepper, refusal)
-    stepped = _filter(stepper, table, arrivals, gatherer)
-    problems |= stepped.problems
-    timestamps = arrivals.timestamps.copy()
-    if len(timestamps):
-        timestamps[list(problems)] = -1
-    table.keep_gathered(arrivals.slots, settings.shape, timestamps)
-    return stepped._replace(problems=problems)
+    stepped = _store_and_filter(stepper, table, arrivals, gatherer, kept)
+    return stepped._replace(problems=problems | stepped.problems)
 
 
 def close_gathered(stepper: Stepper, table: SeriesTable, arrivals: Arrivals) -> Stepped:
     """End the open period of each arrival's series. The arrivals have no readings."""
-    settings = stepper.group.settings
+    settings, kept = stepper.group.settings, table.gathered_of(arrivals.slots)
     gatherer = Gatherer(settings.schema, settings.time_rules, arrivals.readings)
     for position, slot in enumerate(arrivals.slots.tolist()):
-        if table.gathered[slot].kind == gatherer.kind:
-            gatherer.close(table.gathered[slot], position)
-    stepped = _filter(stepper, table, arrivals, gatherer)
+        if kept[slot].kind == gatherer.kind:
+            gatherer.close(kept[slot], position)
+    stepped = _store_and_filter(stepper, table, arrivals, gatherer, kept)
     table.keep_gathered(arrivals.slots, settings.shape, arrivals.timestamps)
     return stepped
 
 
-def _start(stepper: Stepper, table: SeriesTable, slot: int, model: int) -> Start:
-    group, earlier = stepper.group, table.gathered.get(slot)
-    period = group.settings.shape.period
+def _start(stepper: Stepper, table: SeriesTable, slot: int, model: int, earlier: Gathered | None) -> Start:
+    group, period = stepper.group, stepper.group.settings.shape.period
     closed = earlier.last if earlier and earlier.kind[1] == period else table.last_tick(slot, period)
     end_at = group.models.end_at[model >> 1].tolist()
     if not model & 1 or end_at[TICK] == NO_TICK:
@@ -61,8 +72,23 @@ def _start(stepper: Stepper, table: SeriesTable, slot: int, model: int) -> Start
     return Start(closed, end_at[TICK], end_at[PERIOD], group.end_totals.get(model >> 1, ()))
 
 
-def _filter(stepper: Stepper, table: SeriesTable, arrivals: Arrivals, gatherer: Gatherer) -> Stepped:
-    sources, values = gatherer.values()
+def _store_and_filter(
+    stepper: Stepper, table: SeriesTable, arrivals: Arrivals, gatherer: Gatherer, kept: dict[int, Gathered]
+) -> Stepped:
+    table.gathered.update(np.array(list(kept), np.intp), list(map(encode_msgpack, kept.values())))
+    numbered = np.array([slot in kept and kept[slot].numbered for slot in arrivals.slots.tolist()])
+    return _filter(stepper, table, arrivals, *gatherer.values(), numbered)
+
+
+def _filter(
+    stepper: Stepper,
+    table: SeriesTable,
+    arrivals: Arrivals,
+    sources: Index,
+    values: Readings,
+    numbered: np.ndarray,
+) -> Stepped:
+    """`sources` are the arrivals that gave rise to the `values`. `numbered` is by arrival."""
     if not len(sources):
         return Stepped(sources, [], 0, stepper.empty_report(0), {})
     # `keep_gathered` notes the timestamps.
@@ -78,16 +104,9 @@ def _filter(stepper: Stepper, table: SeriesTable, arrivals: Arrivals, gatherer: 
         problems[int(sources[i])] = Problem(
             code, f"this reading is kept, but the period {period} is not: {reason}"
         )
-    ticks = stepped.report.notes[:, AT].tolist()
-    times = _labels(
-        clock, ticks, (table.gathered[slot].numbered for slot in arrivals.slots[origins].tolist())
-    )
-    return stepped._replace(sources=origins, times=times, problems=problems)
-
-
-def _labels(clock: WithinClock, ticks: list[int], numbered: Iterable[bool]) -> list[object]:
-    label = lru_cache(maxsize=None)(clock.start_label)  # a fleet's series share their periods
-    return list(map(label, ticks, numbered))
+    distinct, codes = np.unique(2 * stepped.report.notes[:, AT] + numbered[origins], return_inverse=True)
+    labels = [clock.start_label(both >> 1, bool(both & 1)) for both in distinct.tolist()]
+    return stepped._replace(sources=origins, times=Coded(labels, codes), problems=problems)
 
 
 def _problem(stepper: Stepper, refusal: Refusal, first: bool = False) -> Problem:

@@ -311,16 +311,34 @@ def take_reading(
 
 
 @inner
-def _learned_spread(variance: float, first: float, rules: Rules, learned: Array) -> tuple[float, float]:
+def _learned_spread(
+    variance: float, first: float, level: float, normal: float, learned: Array
+) -> tuple[float, float]:
     """A forecast's variance and half-width. `first` is the first step's learned variance, or NaN at it.
 
     The learned tails are those of one step. Many steps' errors add up to something more like the normal.
     """
-    variance, normal = variance * noise_scale(learned), rules.interval_width
+    variance *= noise_scale(learned)
     share = first / variance if first < variance else 1.0
-    return variance, (normal + share * (learned_width(learned, rules.level, normal) - normal)) * math.sqrt(
-        variance
-    )
+    return variance, (normal + share * (learned_width(learned, level, normal) - normal)) * math.sqrt(variance)
+
+
+@inline
+def _put_forecast(
+    mean: float, variance: float, step: int, j: int, p: int, rules: Rules, learned: Array, out: Array
+) -> None:
+    at, half, place = rules.at, rules.interval_width * math.sqrt(variance), step * p + j
+    if rules.learned:
+        first = out[at.forecast_var + j] if step else math.nan
+        variance, half = _learned_spread(variance, first, rules.level, rules.interval_width, learned)
+    _put(out, at.forecast + place, mean)
+    _put(out, at.forecast_var + place, variance)
+    _put(out, at.forecast_lower + place, mean - half)
+    _put(out, at.forecast_upper + place, mean + half)
+    # Without this test, the compiler would take all three exponentials and then choose.
+    if rules.transform:
+        for start in (at.forecast, at.forecast_lower, at.forecast_upper):
+            out[start + place] = _in_data_units(out[start + place], rules.transform)
 
 
 @inline
@@ -337,7 +355,7 @@ def report_forecast(
     dims: Dims,
 ) -> None:
     """Write one step of the four forecast fields. This moves the state in hand on."""
-    state, work, at, p = scratch.state, scratch.work, rules.at, dims[1]
+    state, work, p = scratch.state, scratch.work, dims[1]
     row = system[row_at(starts, period + step)]
     if rules.ticks_per_unit > 0.0:
         pass_time(system, starts, period, int(rules.ticks_per_unit), rules.ticks_per_unit, state, work, dims)
@@ -351,15 +369,22 @@ def report_forecast(
         mean, variance = _observed_moments(j, work, dims)
         if period + step >= rules.periods:
             mean = variance = math.nan
-        half, place = rules.interval_width * math.sqrt(variance), step * p + j
-        if rules.learned:
-            first = out[at.forecast_var + j] if step else math.nan
-            variance, half = _learned_spread(variance, first, rules, scratch.learned)
-        _put(out, at.forecast + place, mean)
-        _put(out, at.forecast_var + place, variance)
-        _put(out, at.forecast_lower + place, mean - half)
-        _put(out, at.forecast_upper + place, mean + half)
-        # Without this test, the compiler would take all three exponentials and then choose.
-        if rules.transform:
-            for start in (at.forecast, at.forecast_lower, at.forecast_upper):
-                out[start + place] = _in_data_units(out[start + place], rules.transform)
+        _put_forecast(mean, variance, step, j, p, rules, scratch.learned, out)
+
+
+@vectorised
+def learn_afterwards(
+    learned: Array, y: Array, status: int, rules: Rules, scores: Array, out: Array, dims: Dims
+) -> int:
+    """Add `adaptive` to the step of one value that was taken without it. Returns the status.
+
+    That step must have had no outlier gate, no diffuse state, and no transform in its forecasts.
+    """
+    at = rules.at
+    variance = out[at.expected_var]
+    log_determinant = math.log(variance) if variance > 0.0 else 0.0
+    status = learn(learned, y, status, noise_scale(learned), log_determinant, scores, out, at, dims)
+    for step in range(rules.horizon):
+        mean, variance = out[at.forecast + step], out[at.forecast_var + step]
+        _put_forecast(mean, variance, step, any_int(0), any_int(1), rules, learned, out)
+    return status

@@ -27,7 +27,8 @@ from streamfilter.engine.layout import (
     array_header_size,
     encode_msgpack,
 )
-from streamfilter.engine.state.byte_store import START, STOP
+from streamfilter.engine.state.alerts import ALERTS
+from streamfilter.engine.state.byte_store import START, STOP, total_size
 from streamfilter.engine.state.packing import (
     BAD,
     LONGEST_HEADER,
@@ -334,11 +335,8 @@ class Slide:
             + readings.exog.shape[1]
         )
         slots = self._arrivals.slots[notes[:, _FIRST]]
-        old = windows.spans(slots)
         size = len(notes) * (_WINDOW_FRAME + 8 * (trial.heads.shape[1] + trial.tails.shape[1]))
-        at = windows.reserve(
-            size + len(readings.ticks) * entry + int(old[:, STOP].sum() - old[:, START].sum())
-        )
+        at = windows.reserve(size + len(readings.ticks) * entry + total_size(windows.spans(slots)))
         spans = windows.spans(slots)
         if len(self._claim.newcomers):  # theirs are from another model
             spans[np.isin(slots, self._claim.newcomers)] = 0
@@ -346,6 +344,7 @@ class Slide:
 
     def _step_bases(self) -> None:
         notes, (_, p, k) = self._notes, self._stepper.group.settings.dims
+        self._trial.heads[len(notes) :, self._claim.states.shape.place(ALERTS)] = 0.0  # only a head has any
         most = int(notes[:, _COUNT].sum())
         y, exog = np.empty((most, p)), np.empty((most, k))
         closed = _Closed(

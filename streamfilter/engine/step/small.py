@@ -1,5 +1,7 @@
 """The commonest step, held in registers: a small model's next period, past its start, with no extras.
 
+What `adaptive` learns from it is added afterwards.
+
 These are the general step's own functions, and so its bits. With fixed dimensions, constant flags and
 scratch space on the stack, the compiler drops their other branches and nearly all their memory traffic.
 One call that stays out of line, however rare, is enough to send the scratch space back to memory.
@@ -23,6 +25,7 @@ from streamfilter.engine.layout import (
     Report,
     Rows,
 )
+from streamfilter.engine.state.learned import UNIT
 from streamfilter.engine.step.reading import Rules, Scratch, measure_reading, report_forecast, take_reading
 from streamfilter.kernels.forms import is_at_risk, widest_ratio
 from streamfilter.kernels.layout import STATE, WORK, Dims
@@ -43,15 +46,16 @@ def is_plain_batch(models: Models, rules: Rules, batch: Batch, dims: Dims) -> bo
         and len(models.starts) + len(models.shift_starts) == 1
         and rules.ticks_per_unit == rules.gate == 0.0
         and not rules.factored
-        and rules.learned == 0
         and len(batch.obs_cov) + len(batch.design) + len(batch.future) == 0
     )
 
 
 @inline
-def is_plain_step(i: int, rules: Rules, rows: Rows, batch: Batch) -> bool:
+def is_plain_step(i: int, models: Models, rules: Rules, rows: Rows, batch: Batch) -> bool:
     row: int = batch.sources[i]
     if row < 0 or row != batch.targets[i] or not 0 <= rows.counters[row, PERIOD] < rules.periods:
+        return False
+    if rules.learned and rows.heads[row, rules.learned + UNIT] != models.units[batch.models[i] >> 1]:
         return False
     flags = 0.0
     for j in range(_FLAGS):
@@ -71,9 +75,9 @@ def _without_extras(batch: Batch) -> Batch:
 
 
 @inline
-def _constant_rules(rules: Rules) -> Rules:
+def _constant_rules(rules: Rules, transform: int) -> Rules:
     """Likewise: discrete time, no outlier gate, no learning and the standard recursion."""
-    periods, ordinary_gap, _, _, _, transform, horizon, interval_width, at, _, level = rules
+    periods, ordinary_gap, _, _, _, _, horizon, interval_width, at, _, level = rules
     return Rules(
         periods, ordinary_gap, 0.0, 0.0, False, transform, horizon, interval_width, at, any_int(0), level
     )
@@ -91,7 +95,7 @@ def plain_step(
     for j in range(_OPTIONS):
         work[j] = 0.0
     scratch = Scratch(work, state, state, batch.exog[i], state)
-    rules = _constant_rules(given)
+    rules = _constant_rules(given, given.transform)
     batch = _without_extras(batch)
     system, notes = models.rows[batch.models[i] >> 1], report.notes[i]
     measure_reading(system[0], i, batch, work, dims)
@@ -109,6 +113,7 @@ def plain_step(
         if len(batch.timestamps) > 0:
             counters[TOUCHED] = max(counters[TOUCHED], batch.timestamps[i])
         period, out = counters[PERIOD], report.numbers[i]
+        rules = _constant_rules(given, 0 if given.learned else given.transform)  # see `learn_afterwards`
         for step in range(rules.horizon):
             # They are zero already, but the compiler would not know after a turn of the loop.
             for j in range(_FLAGS):

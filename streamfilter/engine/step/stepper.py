@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.engine import layout, outcome
-from streamfilter.engine.columns import Coded
+from streamfilter.engine.columns import Coded, taken
 from streamfilter.engine.decode.readings import Readings
 from streamfilter.engine.form import form_of
 from streamfilter.engine.layout import (
@@ -69,6 +69,24 @@ class Stepped(NamedTuple):
 
 def take_rows(report: Report, index: Index) -> Report:
     return Report(*(array[index] for array in report))
+
+
+def joined(reports: list[Report]) -> Report:
+    return Report(*map(np.concatenate, zip(*reports, strict=True)))
+
+
+def merged(first: Stepped, rest: Stepped, positions: Index) -> Stepped:
+    """With the `rest`, which came of the arrivals at these `positions`, in the order of the messages."""
+    sources = np.concatenate([first.sources, positions[rest.sources]])
+    order, times = np.argsort(sources, kind="stable"), [*first.times, *rest.times]
+    revisions = np.concatenate([np.full(len(one.sources), one.revisions, np.int64) for one in (first, rest)])
+    return Stepped(
+        sources[order],
+        taken(times, order) if len(times) == len(order) else [],
+        revisions[order].tolist() if revisions.any() else 0,
+        take_rows(joined([first.report, rest.report]), order),
+        first.problems | {int(positions[i]): problem for i, problem in rest.problems.items()},
+    )
 
 
 def _toggle_held(rows: Rows, chosen: Index) -> None:

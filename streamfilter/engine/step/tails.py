@@ -7,7 +7,7 @@ log of the weight is linear in the root of the size, which lies between a light 
 
 import math
 
-from streamfilter.compile.jit import inner
+from streamfilter.compile.jit import inline, inner
 from streamfilter.engine.state.learned import MARKERS, SIZES, USED, WEIGHTS
 from streamfilter.kernels.layout import Array
 
@@ -21,13 +21,13 @@ _POWER = 4.0
 _SENIORITY = 1.5
 
 
-@inner
+@inline
 def tail_share(learned: Array, size: float) -> float:
     """The share of errors at least as large as `size`, this one included. It then joins them."""
     sizes, weights, used = learned[SIZES:WEIGHTS], learned[WEIGHTS:], int(learned[USED])
     total, place, above, own = weights[0] if used else 0.0, 0, 0.0, 1.0
-    while place < used and sizes[place] < size:
-        place += 1
+    for i in range(used):  # a search that stops early would be mispredicted
+        place += sizes[i] < size
     if place < used:
         above = weights[place]
         if place > 0 and sizes[place] != size:
@@ -48,17 +48,17 @@ def tail_share(learned: Array, size: float) -> float:
     return float(min((above + own) / (total + 1.0), 1.0))
 
 
-@inner
+@inline
 def _thinned(sizes: Array, weights: Array, used: int, newest: int) -> int:
     """Keep a place free, by dropping the marker whose neighbours are closest in weight."""
     if weights[used - 1] < _FORGOTTEN:
         return used - 1
     if used < MARKERS:
         return used
-    spare = 1
-    for i in range(2, used - 1):
-        if weights[i - 1] * weights[spare + 1] < weights[spare - 1] * weights[i + 1]:
-            spare = i
+    spare, before, after = 1, weights[0], weights[2]
+    for i in range(2, MARKERS - 1):
+        if weights[i - 1] * after < before * weights[i + 1]:
+            spare, before, after = i, weights[i - 1], weights[i + 1]
     if 0 < newest < used - 1 and (
         weights[newest - 1] * weights[spare + 1] < _SENIORITY * weights[spare - 1] * weights[newest + 1]
     ):

@@ -83,11 +83,10 @@ class ModelFollower:
 
     async def _adopt(self, store: ModelStore, draft: Catalog) -> None:
         """Compiling is done in a thread, so that heartbeats go on and the partitions stay this worker's."""
-        needs = {"alerts": draft.has_alerts, "lateness": draft.has_lateness}
-        if new := [name for name, needed in needs.items() if needed and name not in self._warm]:
-            log.info("a model has %s: loading that code, or compiling it the first time", " and ".join(new))
+        if new := sorted(draft.extras - self._warm):
+            log.info("loading the code for %s, or compiling it if this is the first time", " and ".join(new))
             self.compiling = True
-            await asyncio.to_thread(warm_up, self._options, **needs)
+            await asyncio.to_thread(warm_up, self._options, extras=new)
             self.compiling = False
             self._warm.update(new)
         self.catalog.adopt(draft)

@@ -18,7 +18,7 @@ def prepare_process(options: Options) -> None:
     # Numba imports scipy.linalg, 30 MB, only to learn whether it could use BLAS. No kernel does.
     sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
     try:
-        warm_up(options, alerts=False, lateness=False)  # compiling in a batch would hold up heartbeats
+        warm_up(options, extras=())  # compiling in a batch would hold up heartbeats
         batches.warm_up()
     finally:
         if sys.modules[_BLAS] is None:

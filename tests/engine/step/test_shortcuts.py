@@ -1,5 +1,6 @@
 """The compiled ways for ordinary readings give the bytes of the general ways, which other tests judge."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
@@ -8,10 +9,11 @@ import pytest
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options, describe_state
-from streamfilter.engine.step import late
+from streamfilter.engine.step import late, raw_step
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document
-from tests.engine.streams import LEVEL, SEASONAL, TREND, end_of, packed, restarted, walk
+from streamfilter.model.document.gathering import COMBINATIONS
+from tests.engine.streams import LEVEL, SEASONAL, TREND, end_of, engine_for, packed, restarted, walk
 
 HEAT = sf.local_level(exog=1).with_params({"obs_var": 1.0, "level_var": 0.1})
 PAIR = sf.local_level(dim=2).with_params({"obs_var": np.eye(2), "level_var": 0.1 * np.eye(2)})
@@ -42,13 +44,15 @@ def fleet(**settings):
     ]
 
 
-def stream(seed, disorder, count=1200):
+def stream(seed, disorder, count=1200, repeats=0.0):
     """Mostly in order. `disorder` is the share of wrong times, of odd values, and thrice that of extras."""
     rng, steps, keys, messages = np.random.default_rng(seed), {}, [], []
     for _ in range(count):
         kind = str(rng.choice(list(TIMES)))
         key = f"{kind}{rng.integers(2)}".encode()
-        t = steps[key] = steps.get(key, 0) + int(rng.choice([1, 2, 7], p=[0.9, 0.07, 0.03]))
+        t = steps[key] = steps.get(key, 0) + int(rng.choice([1, 2, 7], p=[0.9, 0.07, 0.03])) * (
+            not repeats or rng.random() > repeats
+        )
         y = 50 + rng.normal() if rng.random() < 0.93 else None
         if rng.random() < disorder:
             t += int(rng.choice([-1, -2, -30, 40, 10**6]))
@@ -60,7 +64,7 @@ def stream(seed, disorder, count=1200):
     return keys, packed(messages)
 
 
-def run(fleets, keys, values, seed, restart=False):
+def run(fleets, keys, values, seed, restart=False, batches=5):
     """All that comes out. The fleets take turns, and the records are noted after each one's."""
     catalog, rng = Catalog(), np.random.default_rng(seed)
     engine, store, log, alerts = Engine(catalog, Options(horizon=2)), {}, [], []
@@ -68,7 +72,7 @@ def run(fleets, keys, values, seed, restart=False):
     for documents, (first, last) in zip(fleets, turns, strict=True):
         for document in documents:
             catalog.put(document)
-        for start, stop in pairwise([first, *sorted(rng.integers(first, last, 4).tolist()), last]):
+        for start, stop in pairwise([first, *sorted(rng.integers(first, last, batches - 1).tolist()), last]):
             outcome = engine.process(keys[start:stop], values[start:stop], range(start, stop))
             answers = [*zip(outcome.sources, outcome.values, strict=True), *outcome.rejections]
             log += [(start + index, *rest) for index, *rest in sorted(answers, key=lambda one: one[0])]
@@ -107,3 +111,58 @@ def test_readings_in_order_need_no_replay(monkeypatch):
         outcome = engine.process(keys, [{"t": t + i // 2, "y": 1.0} for i in range(4)])
         assert len(outcome.values) == 4
     assert [describe_state(record)["readings_kept"] for record in engine.changes()[1]] == [3, 3]
+
+
+def gathering(**settings):
+    return [
+        one.replace(**settings) for one in fleet() if not (one.clock.continuous and "combine" in settings)
+    ]
+
+
+GATHERING_FLEETS = {
+    "counter": [gathering(counter=True, adaptive=True, **ALERTS)],
+    "increase": [gathering(counter=True), gathering(counter=True, combine="sum"), fleet()],
+    **{
+        how: [gathering(combine=how), gathering(combine=how, lateness=2), gathering(combine=how)]
+        for how in COMBINATIONS
+    },
+}
+
+
+@pytest.mark.parametrize("name", GATHERING_FLEETS)
+def test_compiled_gathering_gives_the_bytes_of_the_general(name, monkeypatch):
+    messages = stream(len(name), 0.01, repeats=0.1 if name == "counter" else 0.6)
+    gather, fates = raw_step.gather_plainly, []
+
+    def watched(*arguments):
+        fates.extend((out := gather(*arguments)).fates)
+        return out
+
+    def none(settings, kept, slots, readings):
+        return gather(
+            replace(settings, time_rules=settings.time_rules._replace(lateness=1)), kept, slots, readings
+        )
+
+    monkeypatch.setattr(raw_step, "gather_plainly", watched)
+    quick = run(GATHERING_FLEETS[name], *messages, seed=0, restart=True, batches=20)
+    assert np.count_nonzero(fates) > 100
+    monkeypatch.setattr(raw_step, "gather_plainly", none)
+    assert quick == run(GATHERING_FLEETS[name], *messages, seed=1)
+
+
+@pytest.mark.parametrize("transform", [None, "log1p"])
+@pytest.mark.parametrize("model", [LEVEL, TREND], ids=["level", "trend"])
+def test_learning_after_a_small_step_gives_the_bytes_of_learning_within_the_general(model, transform):
+    """A batch in which some message has a noise of its own takes the general step throughout."""
+    y = np.where(np.arange(900) % 50 == 7, np.nan, np.round(walk(900) + 9 * (np.arange(900) % 97 == 0), 1))
+    y[500:700] = 50.0
+    messages = [{"y": value} for value in y.tolist()]
+
+    def outputs(extra):
+        engine = engine_for(
+            model, Options(horizon=3, state_cov=True), adaptive=True, transform=transform, **ALERTS
+        )
+        outcome = engine.process([b"other"] + [b"a"] * len(y), [{"y": 1.0, **extra}, *messages])
+        return outcome.values[1:], engine.alerts(), dict(zip(*engine.changes(), strict=True))[b"a"]
+
+    assert outputs({}) == outputs({"obs_var": 2.0})
