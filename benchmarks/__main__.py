@@ -13,7 +13,7 @@ BENCHMARKS = {
     **dict.fromkeys(("loglik", "step", "update", "fit_many", "fit"), "library"),
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
     "source": "sources",
-    **dict.fromkeys(("million", "growth"), "scale"),
+    **dict.fromkeys(("million", "growth", "settings", "loading"), "scale"),
     "file": "files",
     **dict.fromkeys(("forecasts", "detection"), "accuracy"),
 }

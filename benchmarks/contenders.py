@@ -15,7 +15,7 @@ from benchmarks import data
 from benchmarks.pipeline import PARTITIONS, Pipeline
 from benchmarks.processes import Process
 from benchmarks.workload import Workload
-from streamfilter.model.document import write_documents
+from streamfilter.model.document import Document, write_documents
 from tests.support.broker import LocalCluster, free_port, maven_jars
 
 PEERS = Path(__file__).with_name("peers")
@@ -64,9 +64,9 @@ def _model(workload: Workload) -> tuple[object, ...]:
     return workload.documents[0].version, *variances, data.START_COV[0, 0]
 
 
-def publish(pipeline: Pipeline) -> None:
+def publish(pipeline: Pipeline, documents: Sequence[Document] = ()) -> None:
     models = scratch_folder(pipeline) / "models.jsonl"
-    write_documents(models, pipeline.workload.documents)
+    write_documents(models, documents or pipeline.workload.documents)
     with Process((*STREAMFILTER, "publish", models, *_address(pipeline))) as command:
         command.finish()
 

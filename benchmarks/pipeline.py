@@ -6,7 +6,7 @@ The client here is confluent-kafka, so that the worker's own code does not judge
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -105,6 +105,19 @@ class Pipeline(ExitStack):
         }
         began = [sends.pop((result["series"], result["t"])) for result in results]
         return np.array([at for _, at in arrivals]) - began
+
+    def round_trips(self, until: Callable[[], bool]) -> list[float]:
+        """As `latencies`, but each message is sent once the one before has its result."""
+        producer, seconds = self._producer({"linger.ms": 0}), []
+        with self._reader(self.results, self._ends(self.results)) as reader:
+            while len(seconds) < 2 or not until():
+                for key, value in self.workload.messages(self._next(1)):
+                    began = time.perf_counter()
+                    producer.produce(self.input, value, key)
+                    result = self.workload.decode(_next_record(reader).value())
+                    seconds.append(time.perf_counter() - began)
+        self.workload.check(self.name, [result])
+        return seconds[1:]  # the first waits for both clients to connect
 
     def newest(self, topic: str) -> list[Any]:
         """The committed records among the last few offsets of each partition."""

@@ -3,11 +3,13 @@
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 import offline
@@ -19,7 +21,10 @@ from benchmarks.pipeline import local_broker
 from benchmarks.report import Row, Rows, Table, duration, figure, megabytes, times
 from benchmarks.service import speeds
 from benchmarks.workload import Workload
-from streamfilter.model.document import Document
+from streamfilter.engine import Catalog, Engine
+from streamfilter.engine.packed import Packed
+from streamfilter.kafka.worker.follower import LARGEST_SLICE
+from streamfilter.model.document import Document, End
 from tests.support.broker import LocalCluster
 
 MILLION = 1_000_000
@@ -27,6 +32,15 @@ GROWTH = Table(
     "Ten times the work",
     ("Work", "CPU time", "At ten times", "Growth", "Peak memory", "At ten times", "Growth"),
 )
+_ALERTS = {"alert_threshold": 1e-5, "alert_above": 1e4, "silent_after": 30}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "none": {},
+    "`lateness = 5`": {"lateness": 5},
+    "`lateness = 60`": {"lateness": 60},
+    "`counter`": {"counter": True},
+    "`adaptive`": {"adaptive": True},
+    "`adaptive` and alerts": {"adaptive": True, **_ALERTS},
+}
 
 Cost = Sequence[float]  # CPU seconds, and bytes at the peak
 
@@ -80,6 +94,74 @@ def million(plan: Plan) -> Rows:
         yield (name, *map(megabytes, sizes))
     yield ("from launch until all are restored", *map(duration, seconds))
     yield ("state records read for that", *map(figure, records))
+
+
+def _filtering(workload: Workload, **settings: Any) -> Callable[[], object]:
+    """A call that takes a reading of every series to its encoded result and its state record."""
+    engine, keys = Engine(Catalog([workload.documents[0].replace(**settings)])), Packed.of(workload.keys)
+    # Without a time each is its series' next reading, so the same messages can be sent again.
+    values = Packed.of([msgspec.msgpack.encode({"y": y}) for y in workload.y[0].tolist()])
+
+    def call() -> object:
+        if len(results := engine.filter(keys, values)) != workload.series:
+            raise DisagreementError(f"under {settings}, not every reading has a result")
+        return results.packed("msgpack"), engine.changes()
+
+    for _ in range(2 + settings.get("lateness", 0)):  # until the windows are full
+        call()
+    return call
+
+
+def settings(plan: Plan) -> Rows:
+    """The engine alone, on slices of a worker's size, with readings that come in order."""
+    workload = Workload(plan.scaled(LARGEST_SLICE, 10), 1)
+    title = f"The engine's CPU time under a model's settings, {workload.series:,} trend series"
+    yield Table(title, ("Settings", "For each reading", "Against the first"))
+    seconds = seconds_per_call({name: _filtering(workload, **keys) for name, keys in SETTINGS.items()}, plan)
+    for name, each in seconds.items():
+        yield (name, duration(each / workload.series), times(each / seconds["none"]))
+
+
+def _fitted_fleet(count: int) -> list[Document]:
+    model, state = data.with_variances(sf.linear_trend()), sf.State([100.0, 0.1], [[0.3, 0.02], [0.02, 0.01]])
+    return [
+        Document(
+            model.with_params({"obs_var": 1 + n / count}),
+            series=f"meter-{n}",
+            end=End(f"meter-{n}", 99, state),
+        )
+        for n in range(count)
+    ]
+
+
+def load_under_a_worker(broker: LocalCluster, count: int) -> tuple[list[float], float]:
+    """The round trips of other series' messages while so many models are published, and a restart's time."""
+    with contenders.published(broker, Workload(20, 10_000)) as pipeline, ThreadPoolExecutor(1) as thread:
+        worker = Worker(pipeline)
+        worker.wait_until_running()
+        pipeline.drain(3)
+        fleet = _fitted_fleet(count)
+
+        def publish() -> None:
+            contenders.publish(pipeline, fleet)
+            worker.process.wait_for(lambda: worker.metric("models") > count, "the models")
+
+        published = thread.submit(publish)
+        trips = pipeline.round_trips(published.done)
+        published.result()
+        pipeline.processes.pop().stop()
+        began = time.perf_counter()
+        Worker(pipeline).wait_until_running()
+        return trips, time.perf_counter() - began
+
+
+def loading(plan: Plan) -> Rows:
+    count = plan.scaled(100_000, 10)
+    yield Table(f"Publishing {count:,} fitted models under a running worker, once", ("", "Time"))
+    with local_broker() as broker:
+        trips, restart = load_under_a_worker(broker, count)
+    yield ("the longest that a message waited for its result", duration(max(trips)))
+    yield ("from a new worker's launch until it runs", duration(restart))
 
 
 def _backlog_costs(plan: Plan, series: int) -> Iterator[Cost]:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from benchmarks import contenders, sources
+from benchmarks import contenders, scale, sources
 from benchmarks.measuring import DisagreementError, Plan, require_same, seconds_per_call
 from benchmarks.pipeline import local_broker
 from benchmarks.processes import ROOT
@@ -33,6 +33,18 @@ def test_named_benchmarks_print_their_tables_and_the_setting():
     assert printed.startswith("Machine: ") and "statsmodels" in printed
     rows = [line.split(" | ")[0] for line in printed.splitlines() if line.startswith("| ")]
     assert rows == ["| Work", "| ---", "| `offline.fit`, log airline"]
+
+
+def test_each_of_a_models_settings_is_measured():
+    _, *rows = scale.settings(Plan(runs=1, size=0.001))
+    assert [row[0] for row in rows] == list(scale.SETTINGS)
+
+
+@pytest.mark.slow
+@pytest.mark.kafka
+def test_messages_are_answered_while_models_are_published(cluster):
+    trips, _ = scale.load_under_a_worker(cluster, 50)  # raises unless the results are the engine's
+    assert len(trips) >= 19
 
 
 def test_times_are_medians_per_call():
