@@ -1,6 +1,7 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -407,6 +408,8 @@ def warm_up(
         options: Those that the engines will have.
         extras: The kernels to prepare that only some models need, as `Catalog.extras` names them.
     """
+    if options and isinstance(options.horizon, str):  # which a model without a period would refuse
+        options = replace(options, horizon=1)
     plain = Document(local_level().with_params({"obs_var": 1.0, "level_var": 1.0}))
     for settings in ({}, *(_NEEDING[name] for name in extras)):
         engine = Engine(Catalog([plain.replace(**settings)]), options)
