@@ -16,6 +16,7 @@ from offline.estimation.surface import is_linear
 from offline.estimation.sweep import compile_sweep
 from streamfilter.errors import InputError
 from streamfilter.kalman.inputs import require_model
+from streamfilter.model.families.structural import StructuralFamily
 from streamfilter.model.model import Model
 from streamfilter.progress import stage
 
@@ -130,6 +131,7 @@ def fit_many(
     work: Callable[[Sequence[_Job]], _Outcomes]
     if isinstance(model, str) and model == "auto":
         work, quick = partial(_choose_batch, season, holdout, log, settings), False
+        compile_sweep()
     else:
         if season is not None:
             raise InputError('season goes with model="auto"; a model has its seasons built in')
@@ -137,9 +139,9 @@ def fit_many(
         work = partial(_fit_batch, fixed, settings)
         # A user's filter or optimiser need not be safe on threads.
         quick = is_linear(fixed) and isinstance(settings.method, str) and settings.optimizer is None
+        compile_sweep(fixed.transition if isinstance(fixed.family, StructuralFamily) else None)
     starts = starts_from or {}
     jobs = [_Job(position, each, starts.get(name)) for position, (name, each) in enumerate(series.items())]
-    compile_sweep()
     finished: _Outcomes = {}
     with progress_bar(len(jobs), "series", shown) as bar, stage("fitting", len(jobs), "series") as fitted:
         for batch in run_all([partial(work, batch) for batch in _batches(jobs, count, quick)], count, quick):

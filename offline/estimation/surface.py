@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from offline.estimation.blocks import MovingBlocks
 from offline.estimation.marginal import Likelihood, diffuse_periods, log_volume
 from offline.estimation.series import Sample
 from offline.estimation.sweep import Data, Systems, sweep
@@ -99,7 +100,8 @@ class Surface:
         self.diffuse_periods = np.zeros(len(samples), dtype=int)
         self._longest = int(lengths.max())
         self.linear = is_linear(model)
-        self.affine = self._find_affine()
+        self.affine = self._find_affine(np.zeros(len(self.parameters))) if self.linear else None
+        self._in_blocks = self._find_blocks()
         rows = 1 if samples[0].family is model.family and self.affine is None else self._longest
         size = len(flat(self.affine.origin)) if self.affine else (rows + 2) * SYSTEM.size(self.dims)
         self._chunk = WIDTH * max(_CHUNK_FLOATS // (WIDTH * size), 1)
@@ -114,11 +116,12 @@ class Surface:
         vector = state.vector("square_root" if self.method == "square_root" else "standard")
         return Systems(model.system.rows[None], vector[None].astype(float), model.system.starts, state.period)
 
-    def _find_affine(self) -> Affine | None:
+    def _find_affine(self, held: Array) -> Affine | None:
+        """In the variances and means, with any other unknown at its nonzero entry of `held`."""
         parameters = self.model.parameters
-        if not self.linear or not isinstance(self.method, str) or self.method == "square_root":
+        if not isinstance(self.method, str) or self.method == "square_root":
             return None
-        steps = _HUGE * np.eye(len(parameters))
+        steps = _HUGE * np.diag(held == 0)
         for step, parameter in zip(steps, parameters, strict=True):
             if parameter.kind == "covariance":
                 # A covariance is valid only beside its two variances.
@@ -126,8 +129,8 @@ class Surface:
                     if other.group == parameter.group and other.kind == "variance":
                         step[j] = _HUGE * (other.index[0] in parameter.index)
         try:
-            origin = self._build(np.zeros(len(parameters)))
-            points = np.array([flat(origin)] + [flat(self._build(step)) for step in steps])
+            origin = self._build(held)
+            points = np.array([flat(origin)] + [flat(self._build(held + step)) for step in steps])
         except INFEASIBLE:
             return None
         slopes = (points[1:] - points[0]) / _HUGE
@@ -135,6 +138,14 @@ class Surface:
             if i != j:
                 slopes[i] -= slopes[j]
         return Affine(origin, slopes)
+
+    def _find_blocks(self) -> tuple[Affine, MovingBlocks] | None:
+        sample = self.samples[0]
+        if self.linear or sample.state is not None or not MovingBlocks.suit(sample.family):
+            return None
+        blocks = MovingBlocks(sample.view(self.model))
+        affine = self._find_affine(blocks.reference)
+        return None if affine is None else (affine, blocks)
 
     def is_homogeneous(self, values: Array) -> bool:
         """Whether every variance in the model is proportional to the unknown ones."""
@@ -195,6 +206,23 @@ class Surface:
         rows, states = (np.concatenate([system[part] for system in found]) for part in (0, 1))
         return valid, found[0]._replace(rows=rows, states=states)
 
+    def _systems(self, values: Array) -> tuple[Array, Systems | None]:
+        """As `_rebuilt`, but all at once where that can be done."""
+        if self._in_blocks is None:
+            return self._rebuilt(values)
+        affine, blocks = self._in_blocks
+        valid = np.asarray(np.isfinite(values).all(axis=1))
+        systems = affine.at(values)
+        # A model of its own decides on what is unusual, such as a unit root.
+        if len(unusual := np.flatnonzero(valid & ~blocks.fill(systems, values))):
+            valid[unusual], built = self._rebuilt(values[unusual])
+            if built is not None:
+                rows = unusual[valid[unusual]]
+                systems.rows[rows], systems.states[rows] = built[:2]
+        if not valid.all():
+            systems = systems._replace(rows=systems.rows[valid], states=systems.states[valid])
+        return valid, systems if valid.any() else None
+
     def _own_loglik(self, index: int, values: Array) -> float:
         try:
             return float(self.samples[index].terms(model_at(self.model, values), self.method).sum())
@@ -207,7 +235,7 @@ class Surface:
         if self.affine is not None:
             return sweep(self.affine.at(values), self._spans[which], self._data, exact)
         sums = np.tile([-np.inf, 0.0, 0.0], (len(which), 1))
-        valid, systems = self._rebuilt(values)
+        valid, systems = self._rebuilt(values) if exact else self._systems(values)
         if systems is not None:
             sums[valid] = sweep(systems, self._spans[which[valid]], self._data, exact)
         if not isinstance(self.method, str):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline.estimation.abreast import finish
-from streamfilter.compile.jit import kernel
+from offline.estimation.abreast import find_pairs, finish
+from streamfilter.compile.jit import inline, kernel
 from streamfilter.compile.primitives import by_address
+from streamfilter.kernels.arithmetic import SAFE_CANCELLATION
 from streamfilter.kernels.diffuse import is_augmented
 from streamfilter.kernels.layout import (
     FACTORED,
@@ -50,6 +51,24 @@ class Data(NamedTuple):
     univariate: bool
 
 
+@inline
+def _is_settled(row: Array, state: Array, dims: Dims) -> bool:
+    """Whether the textbook recursion may take over, for one observed value.
+
+    The core also keeps a factor for the sake of a state whose own shock is tiny beside what it gets from
+    others, as in a quarter wave. The likelihood needs it only while the states dwarf an innovation.
+    """
+    if is_augmented(state) or state[PRIMED] != 0.0:
+        return False
+    Z, W, U = SYSTEM.Z(row, dims), SYSTEM.W(row, dims), STATE.P(state, dims)
+    least, terms = SYSTEM.H(row, dims)[0, 0], 0.0
+    for i in range(dims[0] if state[FACTORED] != 0.0 else 0):
+        for j in range(dims[0]):
+            least += Z[0, i] * W[i, j] * Z[0, j]
+            terms += U[i, j] * U[i, j] * (1.0 + Z[0, j] * Z[0, j])
+    return bool(terms <= SAFE_CANCELLATION * least)
+
+
 @kernel
 def _sweep(
     loop: int, systems: Any, spans: Array, data: Any, work: Array, only_start: bool, sums: Array
@@ -59,9 +78,7 @@ def _sweep(
     y, exog, dims, _ = data
     for point in range(len(states)):
         state, t, counted, end = states[point], spans[point, 0], spans[point, 1], spans[point, 2]
-        while t < end and (
-            t < counted or not only_start or is_augmented(state) or state[PRIMED] + state[FACTORED] != 0.0
-        ):
+        while t < end and (t < counted or not (only_start and _is_settled(rows[point, 0], state, dims))):
             stop = counted if t < counted else min(t + 1 + dims[0] // 3, end) if only_start else end
             period = first_period + t - spans[point, 0]
             arguments = (rows[point], starts, period, state, y[t:stop], exog[t:stop], work[:0], work, dims)
@@ -95,6 +112,9 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
     abreast = abreast and not (data.dims[2] and SYSTEM.view(systems.rows[0], "steers", data.dims).any())
     sums, states, rest = _run_core(systems, spans, data, abreast)
     if len(open_ := np.flatnonzero(rest[:, 0] < rest[:, 1])):
+        if len(factored := np.flatnonzero(states[:, FACTORED])):
+            P = STATE.view(states, "P", data.dims)
+            P[factored] = P[factored].swapaxes(1, 2) @ P[factored]
         sums[open_] += finish(
             systems.rows[open_, 0], states[open_], rest[open_], data.y, data.exog, data.dims
         )
@@ -104,9 +124,13 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
     return sums
 
 
-def compile_sweep() -> None:
-    """Compile now, so that threads and processes do not each wait for it or do it again."""
-    dims = (1, 1, 0)
+def compile_sweep(transition: Array | None = None) -> None:
+    """Compile now, so that threads and processes do not each wait for it or do it again.
+
+    It is the loop that suits a model with this `transition`, or without one the structures of "auto".
+    """
+    dims, joined = (3, 1, 0), transition is not None and find_pairs(transition != 0) is None
     systems = Systems(np.zeros((1, 1, SYSTEM.size(dims))), np.zeros((1, STATE.size(dims))), np.array([0]), 0)
     SYSTEM.view(systems.rows, "H", dims)[:] = 1.0
+    SYSTEM.view(systems.rows, "T", dims)[:] = joined
     sweep(systems, np.array([[0, 0, 4]]), Data(np.zeros((4, 1)), np.zeros((4, 0)), dims, False))

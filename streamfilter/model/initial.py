@@ -69,8 +69,20 @@ def nonstationary_states(T: Array, continuous: bool = False) -> Array:
     return marked
 
 
+def stationary_cov(T: Array, W: Array) -> Array:
+    """P = T P T' + W, also for stacks of them. Doubling (Smith 1968) keeps it semidefinite."""
+    cov = W
+    for _ in range(64):
+        wider = cov + T @ cov @ T.swapaxes(-1, -2)
+        if (wider == cov).all():
+            break
+        cov, T = wider, T @ T
+    symmetric: Array = (cov + cov.swapaxes(-1, -2)) / 2
+    return symmetric
+
+
 def stationary_moments(c: Array, T: Array, W: Array, continuous: bool = False) -> tuple[Array, Array]:
-    """The fixed point of a stable system. Doubling (Smith 1968) keeps the covariance semidefinite."""
+    """The fixed point of a stable system."""
     identity = np.eye(len(T))
     mean = np.linalg.solve(-T if continuous else identity - T, c)
     if continuous:
@@ -78,13 +90,7 @@ def stationary_moments(c: Array, T: Array, W: Array, continuous: bool = False) -
         rate = np.exp(np.log(abs(np.linalg.eigvals(T))).mean())
         inverse = np.linalg.inv(rate * identity - T)
         T, W = inverse @ (rate * identity + T), 2 * rate * inverse @ W @ inverse.T
-    cov = W
-    for _ in range(64):
-        wider = cov + T @ cov @ T.T
-        if (wider == cov).all():
-            break
-        cov, T = wider, T @ T
-    return mean, (cov + cov.T) / 2
+    return mean, stationary_cov(T, W)
 
 
 def first_prediction(
