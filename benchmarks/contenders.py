@@ -91,6 +91,7 @@ def streamfilter(broker: LocalCluster, workload: Workload, workers: int = 1) -> 
 def earlier_release(broker: LocalCluster, workload: Workload, checkout: Path) -> Iterator[Pipeline]:
     program = ("env", f"PYTHONPATH={checkout}", sys.executable, "-P", "-m", "streamfilter")
     with published(broker, replace(workload, optional=("value",))) as pipeline:
+        pipeline.name = "streamfilter, the earlier release"
         Worker(pipeline, program=program).wait_until_running()
         yield pipeline
 

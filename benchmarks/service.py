@@ -13,7 +13,7 @@ from benchmarks import contenders, data
 from benchmarks.measuring import Plan
 from benchmarks.pipeline import Pipeline, local_broker
 from benchmarks.report import Row, Rows, Table, duration, figure, times
-from benchmarks.workload import Workload
+from benchmarks.workload import Dated, Workload
 from streamfilter.model.document import Document
 
 SERIES = 10_000
@@ -72,10 +72,14 @@ def throughput(plan: Plan) -> Rows:
         streams = running.enter_context(contenders.kafka_streams(broker, workload))
         copy = running.enter_context(contenders.bare_copy(broker, workload, sizes["result"][1]))
         quix = running.enter_context(contenders.quix(broker, workload))
+        others = {streams: PERIODS, copy: PERIODS, quix: 2}
+        if plan.release:
+            earlier = running.enter_context(contenders.earlier_release(broker, workload, plan.release))
+            others = {earlier: PERIODS, **others}
         streams.drain(PERIODS)  # the JVM needs longer to warm up
-        speed, *peers = speeds({ours: PERIODS, streams: PERIODS, copy: PERIODS, quix: 2}, plan)
+        speed, *peers = speeds({ours: PERIODS, **others}, plan)
     yield (ours.name, *speed.cells(), "")
-    for pipeline, peer in zip((streams, copy, quix), peers, strict=True):
+    for pipeline, peer in zip(others, peers, strict=True):
         yield (pipeline.name, *peer.cells(), times(speed.per_cpu_second / peer.per_cpu_second))
     yield Table("Record sizes", ("Record", "Key, bytes", "Value, bytes"))
     yield from ((kind, str(key), str(value)) for kind, (key, value) in sizes.items())
@@ -108,6 +112,9 @@ def latency(plan: Plan) -> Rows:
 
 def _unkind_cases(plain: Workload) -> Iterator[tuple[str, Workload]]:
     yield "JSON in and out", replace(plain, encoding="json")
+    yield "JSON with ISO times and other fields, JSON out", Dated(plain.series, plain.periods)
+    alerting = Document(data.trend_model(), adaptive=True, alert_threshold=1e-4)
+    yield "`adaptive`, with alerts", replace(plain, documents=[alerting])
     seasonal = Document(data.with_variances(sf.structural(12)))
     yield "a 13-state model", replace(plain, documents=[seasonal])
     own = [
@@ -123,7 +130,7 @@ def unkind(plan: Plan) -> Rows:
     cases = {"one trend model, msgpack": plain, **dict(_unkind_cases(plain))}
     with local_broker() as broker, ExitStack() as running:
         pipelines = [running.enter_context(contenders.streamfilter(broker, case)) for case in cases.values()]
-        measured = speeds(dict.fromkeys(pipelines, PERIODS // 2), plan)
+        measured = speeds(dict.fromkeys(pipelines, PERIODS), plan)
     for name, speed in zip(cases, measured, strict=True):
         yield (name, *speed.cells(), times(speed.per_cpu_second / measured[0].per_cpu_second))
 

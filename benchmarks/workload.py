@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,11 @@ import msgspec
 from benchmarks import data
 from benchmarks.measuring import DisagreementError, require_same
 from streamfilter.engine import Catalog, Engine
+from streamfilter.model.clock import Clock
 from streamfilter.model.document import Document
+
+START = datetime(2026, 1, 1)
+MINUTE = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
@@ -64,3 +69,26 @@ class Workload:
         history = self.y[: last + 1, self.keys.index(key)].tolist()
         rows = [{"t": t, "y": y} for t, y in enumerate(history)]
         return msgspec.msgpack.decode(Engine(self._catalog).process([key] * len(rows), rows).values[-1])
+
+
+@dataclass(frozen=True)
+class Dated(Workload):
+    """Messages as people write them: JSON with spaces, ISO times and fields that no model reads."""
+
+    documents: Sequence[Document] = field(
+        default_factory=lambda: [Document(data.trend_model(), clock=Clock("1min"))]
+    )
+    encoding: str = "json"
+
+    def messages(self, periods: range) -> Iterator[tuple[bytes, bytes]]:
+        for t in periods:
+            form = f'{{"site": "north", "y": %r, "unit": "kW", "t": "{START + t * MINUTE:%FT%TZ}"}}'.encode()
+            yield from zip(self.keys, [form % y for y in self.y[t].tolist()], strict=True)
+
+    def result(self, series: str, last: Any) -> Any:
+        period = (datetime.fromisoformat(last.removesuffix("Z")) - START) // MINUTE
+        history = self.y[: period + 1, self.keys.index(series.encode())].tolist()
+        rows = [{"t": f"{START + t * MINUTE:%FT%TZ}", "y": y} for t, y in enumerate(history)]
+        return msgspec.msgpack.decode(
+            Engine(self._catalog).process([series.encode()] * len(rows), rows).values[-1]
+        )

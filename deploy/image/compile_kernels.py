@@ -6,11 +6,11 @@ import offline
 import streamfilter as sf
 from streamfilter.engine import Options, warm_up
 from streamfilter.engine.options import METHODS
-from streamfilter.kafka.client import batches
+from streamfilter.kafka.worker.process import warm_up_wire
 
 for method in METHODS:
     warm_up(Options(method=method))
-batches.warm_up()
+warm_up_wire()
 
 rng = np.random.default_rng(0)
 for model in (sf.local_level(), sf.linear_trend(), sf.structural(4)):

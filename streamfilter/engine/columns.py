@@ -16,6 +16,10 @@ class Coded:
     def __init__(self, values: list[Any], codes: np.ndarray) -> None:
         self.values, self.codes = values, codes
 
+    @classmethod
+    def of(cls, items: "list[Any] | Coded") -> "Coded":
+        return items if isinstance(items, Coded) else cls(items, np.arange(len(items)))
+
     def __len__(self) -> int:
         return len(self.codes)
 

@@ -90,7 +90,7 @@ class Engine:
         self.catalog = catalog
         self.options = options or Options()
         self._default_series = default_series
-        self._schema_ids = schema_ids
+        self.schema_ids = schema_ids
         self._schemas: list[str] | None = None
         self._table = SeriesTable()
         self._watch = Watch(catalog, self._table)
@@ -134,7 +134,7 @@ class Engine:
         Raises:
             ValueError: The arguments differ in length, or a schema has no id. Nothing has changed then.
         """
-        ids = self._schema_ids
+        ids = self.schema_ids
         if ids is not None and not all(schema in ids for schema in self.schemas()):
             raise ValueError("schema_ids lacks one of the engine's schemas(): register it first")
         results = self.filter(keys, values, timestamps)  # decode and step
@@ -180,7 +180,7 @@ class Engine:
         Returns:
             Their results, by series id. No message caused them, so sources and rejections have the index -1.
         """
-        outcome = self.flush_results().encode(self.options.encoding, self._schema_ids)
+        outcome = self.flush_results().encode(self.options.encoding, self.schema_ids)
         outcome.sources = [-1] * len(outcome.sources)
         return outcome
 

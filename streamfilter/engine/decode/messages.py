@@ -22,7 +22,7 @@ OPTIONAL_FIELDS = ("design", "obs_var", "future")
 _MSGPACK_MAPS = bytes([*range(0x80, 0x90), 0xDE, 0xDF])
 _MSGPACK_CONTAINERS = _MSGPACK_MAPS + bytes([*range(0x90, 0xA0), 0xDC, 0xDD])
 # Bad bytes surface as any of these, depending on where in a message they sit.
-_DECODE_ERRORS = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
+DECODE_ERRORS = (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError)
 _TOO_DEEP = Problem(TOO_LARGE, f"the value nests deeper than {MAX_NESTING} levels: flatten it")
 
 
@@ -36,12 +36,12 @@ class Parser:
         # A column may bear the name of an optional field; it is then only a column.
         optional = {name: name for name in OPTIONAL_FIELDS if name not in self._slots}
         self._fields = self._slots | optional
-        self._plain = all(map(_is_plain, self._slots)) and len(optional) == len(OPTIONAL_FIELDS)
+        self.plain = all(map(_is_plain, self._slots)) and len(optional) == len(OPTIONAL_FIELDS)
         self._row: Any = msgspec.defstruct(
             "Row",
             [(slot, Any, ABSENT) for slot in self._slots.values()]
             + [(name, Any, None) for name in OPTIONAL_FIELDS],
-            rename={slot: name for name, slot in self._slots.items()} if self._plain else None,
+            rename={slot: name for name, slot in self._slots.items()} if self.plain else None,
             gc=False,
         )
         self._msgpack = msgspec.msgpack.Decoder(self._row).decode
@@ -67,7 +67,7 @@ class Parser:
         while len(rows) < len(values):
             try:
                 rows.extend(map(self._reader(values[len(rows)]), pending))
-            except _DECODE_ERRORS:
+            except DECODE_ERRORS:
                 # The rows before the odd one are kept, and `pending` stands just after it.
                 rows.append(self._parse_one(values[len(rows)], len(rows), problems))
         return rows
@@ -85,7 +85,7 @@ class Parser:
         ]
 
     def _reader(self, value: Value) -> Callable[[Any], Any]:
-        if not self._plain:
+        if not self.plain:
             return self._read_leniently
         if isinstance(value, bytes):
             return self._msgpack if _is_msgpack(value) else self._json
@@ -94,7 +94,7 @@ class Parser:
     def _parse_one(self, value: Value, position: int, problems: Problems) -> Any:
         try:
             return self._reader(value)(value)
-        except _DECODE_ERRORS:
+        except DECODE_ERRORS:
             pass
         try:
             return self._read_leniently(value)
@@ -126,7 +126,7 @@ def _load(value: Value) -> Mapping[Any, Any]:
             message = msgspec.msgpack.decode(value) if _is_msgpack(value) else json.loads(value)
         except RecursionError:
             raise
-        except _DECODE_ERRORS as error:
+        except DECODE_ERRORS as error:
             raise InputError(f"the value is neither a JSON nor a msgpack map: {error}") from None
     if not isinstance(message, Mapping):
         raise InputError('the value is not a map: send one such as {"t": 17, "y": 1.5}')

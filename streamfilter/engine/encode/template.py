@@ -92,12 +92,9 @@ def _encoded(labels: list[list[Any] | Coded], count: int, syntax: int) -> tuple[
     """The `items` and `picks` of `fill_encoded`."""
     values: list[Any] = []
     picks = [np.empty((count, 0), np.int64)]
-    for label in labels:
-        own, codes = (
-            (label.values, label.codes) if isinstance(label, Coded) else (label, np.arange(len(label)))
-        )
-        picks.append(codes.astype(np.int64, copy=False).reshape(count, -1) + len(values))
-        values += own
+    for label in map(Coded.of, labels):
+        picks.append(label.codes.astype(np.int64, copy=False).reshape(count, -1) + len(values))
+        values += label.values
     if syntax == AVRO or not values:
         return Packed.of(values), np.hstack(picks)
     is_json = syntax >= JSON

@@ -172,7 +172,12 @@ def fill(batch: BatchBuilder, *columns: Iterable[Any]) -> int:
     return fitted
 
 
-def records_with_mended_headers(raw_batch: bytes) -> Iterator[Any]:
+def mended_name(name: bytes) -> bytes:
+    """A header's name as UTF-8 of the same length."""
+    return name.decode(errors="surrogateescape").encode(errors="replace")
+
+
+def records_with_mended_headers(raw_batch: memoryview) -> Iterator[Any]:
     """Read a batch in which a header's name is not UTF-8: brokers store that, and aiokafka raises."""
     batch = iter(_DefaultRecordBatchPy(raw_batch))  # decompresses
     buffer, at = batch._buffer, batch._pos
@@ -195,6 +200,6 @@ def records_with_mended_headers(raw_batch: bytes) -> Iterator[Any]:
             field()
         for _ in range(number()):
             name = field()
-            buffer[name] = buffer[name].decode(errors="surrogateescape").encode(errors="replace")
+            buffer[name] = mended_name(buffer[name])
             field()
     return iter(list(batch))

@@ -1,4 +1,4 @@
-"""What aiokafka's connections lack: quotas (KIP-219) and logging in again before a session ends (KIP-368).
+"""What aiokafka's connections lack: quotas (KIP-219), logging in again (KIP-368) and writes without copies.
 
 aiokafka has no hook for its connection class, so importing this module replaces it.
 """
@@ -7,7 +7,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +15,9 @@ from aiokafka import conn, errors
 from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.admin import SaslAuthenticateRequest, SaslHandShakeRequest
 from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.protocol.types import Array, Bytes, Int32, Schema
+from aiokafka.util import wait_for
 
 from streamfilter.kafka.client.tokens import Tokens
 from streamfilter.kafka.failures import BROKER_ERRORS, REMINDER_SECONDS, TokenRefusedError, describe
@@ -26,6 +29,8 @@ on_throttled: ContextVar[Callable[[float], None]] = ContextVar("on_throttled", d
 
 _QUOTAS = {0: "producer_byte_rate", 1: "consumer_byte_rate"}  # by API key
 _SHORTEST_SESSION_SECONDS = 1.1  # a broker takes one login a second on a connection
+
+_WORTH_A_WRITE = 32 << 10  # bytes that take longer to copy than to write by themselves
 
 _last_listed: dict[tuple[str, ...], list[str]] = {}  # a cluster's brokers, by the addresses given for it
 
@@ -52,10 +57,38 @@ class Link(conn.AIOKafkaConnection):  # type: ignore[misc]
             await self._renew_session()
         if not self.may_create_topics and isinstance(request, MetadataRequest):
             request._allow_auto_topic_creation = False
-        reply = await super().send(request, expect_response)
+        if isinstance(request, ProduceRequest) and expect_response and self._writer is not None:
+            reply = await self._send_batches(request.prepare(self._versions))
+        else:
+            reply = await super().send(request, expect_response)
         if throttle_ms := getattr(reply, "throttle_time_ms", 0):
             self._note_throttle(throttle_ms / 1000, request.API_KEY)
         return reply
+
+    async def _send_batches(self, request: Any) -> Any:
+        """As aiokafka's `send`, which copies each batch eight times: once at each level of the request."""
+        number = self._next_correlation_id()
+        header = request.build_request_header(correlation_id=number, client_id=self._client_id)
+        fields = [getattr(request, name) for name in request.SCHEMA.names]
+        pieces = [header.encode(), *_pieces(request.SCHEMA, fields)]
+        small = [Int32.encode(sum(map(len, pieces)))]
+        try:
+            for piece in pieces:
+                if len(piece) < _WORTH_A_WRITE:
+                    small.append(piece)
+                else:
+                    self._writer.write(b"".join(small))
+                    self._writer.write(piece)
+                    small.clear()
+            self._writer.write(b"".join(small))
+        except OSError as error:
+            self.close(conn.CloseReason.CONNECTION_BROKEN)
+            raise errors.KafkaConnectionError(
+                f"Connection at {self.host}:{self.port} broken: {error}"
+            ) from error
+        reply = self._loop.create_future()
+        self._requests.append((number, request, reply))
+        return await wait_for(reply, self._request_timeout)
 
     def _note_throttle(self, seconds: float, api_key: int) -> None:
         now = time.monotonic()
@@ -97,6 +130,21 @@ class Link(conn.AIOKafkaConnection):  # type: ignore[misc]
 
 
 conn.AIOKafkaConnection = Link
+
+
+def _pieces(kind: Any, value: Any) -> Iterator[Any]:
+    """What `kind.encode(value)` would join."""
+    if isinstance(kind, Schema):
+        for field, item in zip(kind.fields, value, strict=True):
+            yield from _pieces(field, item)
+    elif type(kind) is Array:
+        yield Int32.encode(len(value))
+        for item in value:
+            yield from _pieces(kind.array_of, item)
+    elif kind is Bytes:
+        yield from (Int32.encode(len(value)), value)
+    else:
+        yield kind.encode(value)
 
 
 class Client(AIOKafkaClient):  # type: ignore[misc]

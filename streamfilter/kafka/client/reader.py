@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, dropwhile, islice
 from typing import Any, NamedTuple
 
+import google_crc32c
 from aiokafka import TopicPartition, errors
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
@@ -25,11 +26,11 @@ from streamfilter.kafka.failures import describe, refusal
 OffsetOutOfRangeError: type[Exception] = errors.OffsetOutOfRangeError
 
 FETCH_BYTES = 1 << 20
-_INFLATED_BYTES = 8 << 20  # a fetch of compressed batches can stand for gigabytes
+INFLATED_BYTES = 8 << 20  # a fetch of compressed batches can stand for gigabytes
 _RETRY_SECONDS = 0.1
 _LATEST, _EARLIEST = -1, -2
 _UNCOMMITTED, _COMMITTED = 0, 1
-_CODEC_BITS = 7
+CODEC_BITS = 7
 _BATCH_FRAME = struct.Struct(">qi")  # base offset, length of the rest
 _BATCH_ORIGIN = struct.Struct(">12xibI")  # leader epoch, format, checksum
 
@@ -180,8 +181,9 @@ class PartitionReader:
         self.missing = 0  # offsets passed that held nothing: compaction has removed their records
         self._fetched = b""
         self._unopened = 0  # where in the fetch the first batch begins that the position has not entered
-        self._batches: Iterator[Any] = iter(())
+        self._batches: Iterator[tuple[Any, memoryview]] = iter(())  # each with its bytes
         self._batch: Any = None
+        self._raw_batch = memoryview(b"")
         self._records: Iterator[Record] = iter(())
 
     @property
@@ -214,7 +216,7 @@ class PartitionReader:
         """Up to `limit` records of the fetch. The position also passes markers and aborted records."""
         taken: list[Record] = []
         inflated, began, exhausted = 0, self.position, False
-        while len(taken) < limit and inflated < _INFLATED_BYTES:
+        while len(taken) < limit and inflated < INFLATED_BYTES:
             if self._batch is None and not self._open_next_batch():
                 exhausted = True
                 break
@@ -222,21 +224,24 @@ class PartitionReader:
             try:
                 records = list(islice(self._records, wanted))
             except UnicodeDecodeError:
-                self._records = self._from_position(records_with_mended_headers(self._raw_batch()))
+                self._records = self._from_position(records_with_mended_headers(self._raw_batch))
                 continue
             taken += records
-            if getattr(self._batch, "attributes", _CODEC_BITS) & _CODEC_BITS:
+            if getattr(self._batch, "attributes", CODEC_BITS) & CODEC_BITS:
                 inflated += sum([len(record.key or b"") + len(record.value or b"") for record in records])
             if len(records) == wanted:
                 self.position = records[-1].offset + 1
             else:
                 # Compaction may have removed the batch's last records.
                 self.position, self._batch = self._batch.next_offset, None
-        self.missing += self.position - began - len(taken)
+        self._taken(began, len(taken), exhausted)
+        return taken
+
+    def _taken(self, began: int, count: int, exhausted: bool) -> None:
+        self.missing += self.position - began - count
         self._note_last_origin()
         if exhausted:
             self._fetched = b""
-        return taken
 
     def _note_last_origin(self) -> None:
         """aiokafka's batches do not show their leader epoch, so it is read from the bytes."""
@@ -258,7 +263,7 @@ class PartitionReader:
         return Origin(epoch, checksum) if version >= 2 and epoch >= 0 else None
 
     def _open_next_batch(self) -> bool:
-        self._batch = next(self._batches, None)
+        self._batch, self._raw_batch = next(self._batches, (None, memoryview(b"")))
         if self._batch is None:
             return False
         self._records = chain(self._batch)  # a batch refuses a second `iter`, which islice would call
@@ -270,13 +275,18 @@ class PartitionReader:
         position = self.position
         return dropwhile(lambda record: record.offset < position, records)
 
-    def _committed_batches(self, aborted: list[tuple[int, int]]) -> Iterator[Any]:
+    def _committed_batches(self, aborted: list[tuple[int, int]]) -> Iterator[tuple[Any, memoryview]]:
         """`aborted` lists the producer and first offset of each aborted transaction in the fetch."""
         ahead = sorted(((first, producer) for producer, first in aborted), reverse=True)
         aborting: set[int] = set()
-        batches = MemoryRecords(self._fetched)
+        batches, rest = MemoryRecords(self._fetched), memoryview(self._fetched)
         while (batch := batches.next_batch()) is not None:
-            if not batch.validate_crc():
+            size = _BATCH_FRAME.size + _BATCH_FRAME.unpack_from(rest)[1]
+            raw, rest = rest[:size], rest[size:]
+            _, version, checksum = _BATCH_ORIGIN.unpack_from(raw)
+            # aiokafka's own checksum is done in software.
+            checked = raw[_BATCH_ORIGIN.size :]
+            if not (google_crc32c.value(checked) == checksum if version >= 2 else batch.validate_crc()):
                 raise errors.CorruptRecordException(f"{self.topic}-{self.partition} at {self.position}")
             while ahead and ahead[-1][0] < batch.next_offset:
                 aborting.add(ahead.pop()[1])
@@ -285,19 +295,10 @@ class PartitionReader:
                 if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
                     aborting.discard(batch.producer_id)
             elif not (batch.is_transactional and batch.producer_id in aborting):
-                yield batch
+                yield batch, raw
                 continue
             self.missing -= batch.next_offset - max(batch.base_offset, self.position)
             self.position = batch.next_offset
-
-    def _raw_batch(self) -> bytes:
-        start = 0
-        while True:
-            base_offset, length = _BATCH_FRAME.unpack_from(self._fetched, start)
-            end = start + _BATCH_FRAME.size + length
-            if base_offset == self._batch.base_offset:
-                return self._fetched[start:end]
-            start = end
 
     async def until(self, end: int, size: int = 8192) -> AsyncIterator[list[Record]]:
         """Lists of records until the position reaches `end`; the last may go past it.

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamfilter.engine.packed import Packed
 from streamfilter.kafka.alerts import RESET_HEADER
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.reader import end_offset, first_offset, is_commit, stored_batches
@@ -106,7 +107,9 @@ class Answers:
         mark = Mark(place.partition, writer.ends[place], 0, writer.producer_id, writer.epoch, 0)
         self.adopt(name, mark, deque())
 
-    def already_written(self, name: str, keys: Sequence[bytes | None], values: Sequence[bytes | None]) -> int:
+    def already_written(
+        self, name: str, keys: Sequence[bytes | None] | Packed, values: Sequence[bytes | None] | Packed
+    ) -> int:
         """How many of the next answers, from the first on, the output holds. The filter repeats its bits."""
         surplus = self._surplus[name]
         count = 0

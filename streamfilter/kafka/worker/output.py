@@ -11,7 +11,7 @@ from streamfilter.engine.layout import Ints
 from streamfilter.kafka.client.batches import plain_batches
 from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.reader import Record
-from streamfilter.kafka.client.writer import Headers, Write, Writer, now_ms, pack
+from streamfilter.kafka.client.writer import CODECS, Headers, Write, Writer, now_ms, pack
 from streamfilter.kafka.shares import Place, Share
 from streamfilter.kafka.state import Position
 from streamfilter.kafka.topics import ERROR_HEADER, TRUNCATED_HEADER, App
@@ -54,10 +54,11 @@ class Output(ABC):
         timestamps: Ints,
         headers: Sequence[Headers] | None = None,
     ) -> Write:
-        if headers is None and self._compression == "none":
-            return Write(
-                topic.name, partition, plain_batches(keys, values, timestamps, topic.max_batch_bytes)
+        if headers is None:
+            batches = plain_batches(
+                keys, values, timestamps, topic.max_batch_bytes, CODECS[self._compression]
             )
+            return Write(topic.name, partition, batches)
         return pack(
             topic, partition, keys, values, timestamps.tolist(), headers, compression=self._compression
         )

@@ -11,7 +11,8 @@ import numpy as np
 from streamfilter.engine import Engine
 from streamfilter.kafka.alerts import find_alerts_topic, require_alerts_topic
 from streamfilter.kafka.client.cluster import Topic
-from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
+from streamfilter.kafka.client.columns import ColumnReader
+from streamfilter.kafka.client.reader import OffsetOutOfRangeError, first_offset
 from streamfilter.kafka.client.writer import now_ms
 from streamfilter.kafka.shares import Share, filter_share
 from streamfilter.kafka.state import Position, Stored, is_void, look_up, restore
@@ -47,7 +48,7 @@ class PartitionTask(Task):
 class PartitionSession(Session):
     """Restores the states, then filters batch after batch."""
 
-    _reader: PartitionReader
+    _reader: ColumnReader
 
     def __init__(self, task: Task, gauges: PartitionGauges) -> None:
         super().__init__(task, gauges.partition)
@@ -111,7 +112,7 @@ class PartitionSession(Session):
 
     async def _go_on_from(self, position: Position, stored: Position | None) -> None:
         self._committed = position
-        self._reader = PartitionReader(self._client, self._app.input, self._partition, position.offset)
+        self._reader = ColumnReader(self._client, self._app.input, self._partition, position.offset)
         if position != stored:
             await self._commit(self._new_output())
         self._task.known = position
@@ -182,7 +183,7 @@ class PartitionSession(Session):
         output, models = self._new_output(), self._context.models
         deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
         room = self._task.pace.messages
-        while self._can_filter() and (records := self._reader.take(min(models.slice_size, room))):
+        while self._can_filter() and (records := self._reader.take_columns(min(models.slice_size, room))):
             room -= len(records)
             output.filter(records)
             self._stream_time_ms = int(output.input_timestamps[-1][-1])

@@ -6,7 +6,8 @@ import platform
 import sys
 
 from streamfilter.engine import Options, warm_up
-from streamfilter.kafka.client import batches
+from streamfilter.engine.decode import scan
+from streamfilter.kafka.client import batches, columns
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _BLAS = "scipy.linalg.cython_blas"
@@ -14,12 +15,18 @@ _BLAS = "scipy.linalg.cython_blas"
 _glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
+def warm_up_wire() -> None:
+    """Compile or load the kernels that a worker needs beside the engine's own."""
+    for module in (columns, scan, batches):
+        module.warm_up()
+
+
 def prepare_process(options: Options) -> None:
     # Numba imports scipy.linalg, 30 MB, only to learn whether it could use BLAS. No kernel does.
     sys.modules.setdefault(_BLAS, None)  # type: ignore[arg-type]
     try:
         warm_up(options, extras=())  # compiling in a batch would hold up heartbeats
-        batches.warm_up()
+        warm_up_wire()
     finally:
         if sys.modules[_BLAS] is None:
             del sys.modules[_BLAS]

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamfilter.engine import Engine, Health, Outcome
-from streamfilter.engine.layout import Ints
+from streamfilter.engine import Engine, Health
+from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.outcome import TOO_LARGE
+from streamfilter.engine.packed import Packed
+from streamfilter.kafka.client.batches import Packer
 from streamfilter.kafka.client.cluster import Topic
-from streamfilter.kafka.client.reader import Record
-from streamfilter.kafka.client.writer import Batch, Write
+from streamfilter.kafka.client.columns import Records
+from streamfilter.kafka.client.writer import CODECS, Write
 from streamfilter.kafka.failures import TopicUnfitError
 from streamfilter.kafka.shares import Share
 from streamfilter.kafka.topics import App
@@ -18,8 +20,6 @@ from streamfilter.kafka.worker.answers import Answers
 from streamfilter.kafka.worker.output import Output
 from streamfilter.limits import MAX_KEY_BYTES
 from streamfilter.monitor.metrics import COMBINED
-
-_PACK_BYTES = 1 << 20  # results are packed once there are so many: as objects they take more memory
 
 
 class FilterOutput(Output):
@@ -38,22 +38,17 @@ class FilterOutput(Output):
         self._engine = engine
         self._results = topics[app.results]
         self._partition = share.outputs[app.results].partition
-        self._keys: list[bytes] = []
-        self._values: list[bytes] = []
-        self._timestamps: list[Ints] = []
-        self._unpacked_bytes = 0
-        self._result_batches: list[Batch] = []
+        self._packer = Packer(self._results.max_batch_bytes, CODECS[compression])
         self.keyless = 0  # results of records without a key
         self.input_timestamps: list[Ints] = []  # an array for each call of `filter`
         self.statuses: Counter[str] = Counter()
         self.health: list[dict[str, Health]] = []
 
-    def filter(self, records: Sequence[Record]) -> None:
+    def filter(self, records: Records) -> None:
         """Step the engine over the records, and keep the outcome."""
-        timestamps = np.fromiter([record.timestamp or 0 for record in records], np.int64, len(records))
-        timestamps[timestamps < 0] = self._now  # the producer set none
-        keys, values = [record.key for record in records], [record.value for record in records]
-        outcome = self._engine.process(keys, values, timestamps)
+        engine, timestamps = self._engine, np.where(records.timestamps < 0, self._now, records.timestamps)
+        results = engine.filter(records.keys, records.values, timestamps)
+        outcome = results.summary()
         self.messages += len(records)
         self.input_timestamps.append(timestamps)
         self.statuses.update(outcome.statuses)
@@ -61,47 +56,32 @@ class FilterOutput(Output):
         self.health.append(outcome.health)
         for index, code, message in outcome.rejections:
             self._reject(self._share.input, records[index], timestamps[index], code, message)
-        if not all(keys):
-            self.keyless += sum([not keys[source] for source in outcome.sources])
-        if outcome.values:
-            self._keep_results(outcome, records, timestamps)
+        if results:
+            sources = results.sources()
+            self.keyless += int(np.count_nonzero(records.keys.lengths[sources] <= 0))
+            values = results.packed(engine.options.encoding, engine.schema_ids)
+            self._keep_results(results.keys(), values, sources, records, timestamps)
 
-    def _keep_results(self, outcome: Outcome, records: Sequence[Record], timestamps: Ints) -> None:
-        keys, values, sources = outcome.keys, outcome.values, outcome.sources
-        sizes = list(map(len, values))
-        self.size += (size := sum(sizes))
-        self._unpacked_bytes += size
-        largest = self._results.max_record_bytes
-        if max(sizes) + MAX_KEY_BYTES > largest:
-            unfit = {i: n for i, k, n in zip(sources, keys, sizes, strict=True) if len(k) + n > largest}
+    def _keep_results(
+        self, keys: Packed, values: Packed, sources: Index, records: Records, timestamps: Ints
+    ) -> None:
+        self.size += values.size
+        if (too_large := keys.lengths + values.lengths > self._results.max_record_bytes).any():
+            unfit = dict(zip(sources[too_large].tolist(), values.lengths[too_large].tolist(), strict=True))
             for index, size in unfit.items():
                 message = (
                     f"the reading was applied, but its result of {size} bytes does not fit "
                     f"{self._results.name}: raise that topic's max.message.bytes"
                 )
                 self._reject(self._share.input, records[index], timestamps[index], TOO_LARGE, message)
-            kept = [at for at, source in enumerate(sources) if source not in unfit]
-            keys, values = [keys[at] for at in kept], [values[at] for at in kept]
-            sources = [sources[at] for at in kept]
-        if written := self._answers.already_written(self._results.name, keys, values):
-            keys, values, sources = keys[written:], values[written:], sources[written:]
-        self._keys += keys
-        self._values += values
-        self._timestamps.append(timestamps[np.fromiter(sources, np.intp, len(sources))])
-        if self._unpacked_bytes >= _PACK_BYTES:
-            self._pack_results()
-
-    def _pack_results(self) -> None:
-        timestamps = self._acceptable(self._results, np.concatenate(self._timestamps))
-        self._result_batches += self._packed(
-            self._results, self._partition, self._keys, self._values, timestamps
-        ).batches
-        self._keys, self._values, self._timestamps, self._unpacked_bytes = [], [], [], 0
+            kept = np.flatnonzero(~np.isin(sources, list(unfit)))
+            keys, values, sources = keys.take(kept), values.take(kept), sources[kept]
+        new = slice(self._answers.already_written(self._results.name, keys, values), None)
+        acceptable = self._acceptable(self._results, timestamps[sources[new]])
+        self._packer.add(keys.take(new), values.take(new), acceptable)
 
     def _answer_writes(self) -> list[Write]:
-        if self._values:
-            self._pack_results()
-        batches = self._result_batches
+        batches = self._packer.batches
         return [Write(self._results.name, self._partition, batches)] if batches else []
 
     def _changed_states(self) -> tuple[Sequence[bytes], Sequence[bytes | None]]:
