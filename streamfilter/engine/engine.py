@@ -264,6 +264,11 @@ class Engine:
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
         """The keys and state records that have changed since the last call. None is a tombstone."""
+        keys, states = self.packed_changes()
+        return keys.tolist(), states.tolist()
+
+    def packed_changes(self) -> tuple[Packed, Packed]:
+        """`changes`, with the keys and the records in one buffer each."""
         return self._table.changes()
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:

@@ -16,6 +16,8 @@ CHUNK = 32  # a copy may write so many bytes past its end, which its target must
 
 def frozen(buffer: Any) -> Bytes:
     """A read-only view. To Numba a writable array is another type, which would be compiled for again."""
+    if type(buffer) is np.ndarray and buffer.dtype == np.uint8 and not buffer.flags.writeable:
+        return buffer
     data = np.frombuffer(buffer, np.uint8)
     data.flags.writeable = False
     return data
@@ -88,10 +90,15 @@ class Packed:
         """Some of the items, which share this buffer."""
         return Packed(self.data, self.starts[index], self.lengths[index])
 
-    def replaced(self, positions: Index, items: Sequence[bytes | None]) -> "Packed":
+    def replaced(self, positions: Index, items: "Sequence[bytes | None] | Packed") -> "Packed":
         order = np.arange(len(self))
         order[positions] = np.arange(len(self), len(self) + len(items))
         return Packed.chain([self, Packed.of(items)]).take(order)
+
+    def copy(self) -> "Packed":
+        """The same items in a buffer of their own."""
+        sizes = np.maximum(self.lengths, 0)
+        return Packed(self.joined(), sizes.cumsum() - sizes, self.lengths)
 
     def joined(self, ending: bytes = b"") -> Bytes:
         """All items end to end, each followed by `ending`."""

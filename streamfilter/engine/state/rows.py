@@ -19,6 +19,7 @@ from streamfilter.engine.layout import (
     Rows,
     grow,
 )
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.state import alerts
 from streamfilter.engine.state.learned import LEARNED, is_sound, learned_size
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
@@ -88,12 +89,12 @@ def has_tail(heads: Floats) -> np.ndarray:
     return in_use
 
 
-def _as_bytes(prefix: bytes, numbers: Floats) -> list[bytes]:
-    table = np.empty((len(numbers), len(prefix) + 8 * numbers.shape[1]), np.uint8)
+def _as_bytes(prefix: bytes, numbers: Floats) -> Packed:
+    count, size = len(numbers), len(prefix) + 8 * numbers.shape[1]
+    table = np.empty((count, size), np.uint8)
     table[:, : len(prefix)] = np.frombuffer(prefix, np.uint8)
     table[:, len(prefix) :] = numbers.view(np.uint8)
-    items: list[bytes] = table.view(f"V{table.shape[1]}").ravel().tolist()
-    return items
+    return Packed(table.ravel(), size * np.arange(count), np.full(count, size))
 
 
 class StateRows:
@@ -152,15 +153,17 @@ class StateRows:
             self._tails[rows] = old[rows]
 
     def pack(self, rows: Index, prefix: bytes = b"") -> list[bytes]:
+        return self.packed(rows, prefix).tolist()
+
+    def packed(self, rows: Index, prefix: bytes = b"") -> Packed:
         """Each row's head, and its tail if that is in use."""
         heads = self._heads.take(rows, axis=0)
-        packed = _as_bytes(prefix, heads)
-        longer = np.flatnonzero(has_tail(heads))
-        if len(longer):
-            whole = np.hstack([heads[longer], self._tails[rows[longer]]])
-            for position, item in zip(longer.tolist(), _as_bytes(prefix, whole), strict=True):
-                packed[position] = item
-        return packed
+        packed, longer = _as_bytes(prefix, heads), np.flatnonzero(has_tail(heads))
+        if not len(longer):
+            return packed
+        return packed.replaced(
+            longer, _as_bytes(prefix, np.hstack([heads[longer], self._tails[rows[longer]]]))
+        )
 
     def unpack(self, rows: Index, packed: list[bytes]) -> None:
         size = self._heads.shape[1]

@@ -147,42 +147,42 @@ class SeriesTable:
         distinct = np.unique(slots)
         return {slot: decode_gathered(data) for slot, data in self.gathered.items(distinct)}
 
-    def changes(self) -> tuple[list[bytes], list[bytes | None]]:
+    def changes(self) -> tuple[Packed, Packed]:
+        """The keys and records. The tombstones come last."""
         slots = np.flatnonzero(self._changed)
-        if not len(slots):
-            return [], []
         self._changed[slots] = False
-        keys: list[bytes] = []
-        values: list[bytes | None] = []
+        order, values = [], []
         for states, chosen in self._by_shape(slots):
-            members = slots[chosen]
-            if self.windows or self.gathered:
-                records = extended_records(
-                    states, self._row_of[members], members, self.windows, self.gathered
-                )
-            else:
-                records = states.pack(self._row_of[members], record_header(states.shape))
-            if self.doubts:
-                self._add_doubts(records, members, states)
-            keys += self.index.keys(members)
-            values += records
-        if len(keys) < len(slots):
-            keys += self.index.keys(slots[self._shape_of[slots] == VACANT])
-        return keys, values + [None] * (len(keys) - len(values))
+            order.append(slots[chosen])
+            values.append(self._records(states, order[-1]))
+        order.append(slots[self._shape_of[slots] == VACANT])
+        if len(order[-1]) or not values:
+            values.append(Packed.of([None] * len(order[-1])))
+        return self.index.packed(np.concatenate(order)).copy(), Packed.chain(values)
+
+    def _records(self, states: StateRows, slots: Index) -> Packed:
+        rows = self._row_of[slots]
+        if self.windows or self.gathered:
+            records = Packed.of(extended_records(states, rows, slots, self.windows, self.gathered))
+        else:
+            records = states.packed(rows, record_header(states.shape))
+        return self._with_doubts(records, slots, states) if self.doubts else records
 
     def open_slots(self) -> list[int]:
         """The series with a period that `combine` holds open."""
         stored = self.gathered.items(np.arange(len(self.index))) if self.gathered else ()
         return [slot for slot, data in stored if decode_gathered(data).periods]
 
-    def _add_doubts(self, records: list[bytes], slots: Index, states: StateRows) -> None:
+    def _with_doubts(self, records: Packed, slots: Index, states: StateRows) -> Packed:
         """Write those records again that have any."""
         places = np.flatnonzero(self.in_doubt(slots))
         slots, gathered = slots[places], self.gathered_of(slots[places])
         bare = states.pack(self._row_of[slots].astype(np.intp), record_header(states.shape))
-        for place, slot, record in zip(places.tolist(), slots.tolist(), bare, strict=True):
+        doubted = []
+        for slot, record in zip(slots.tolist(), bare, strict=True):
             window = self.windows.get(slot)
-            records[place] = with_extras(record + window, window, self.doubts[slot], gathered.get(slot))
+            doubted.append(with_extras(record + window, window, self.doubts[slot], gathered.get(slot)))
+        return records.replaced(places, doubted) if doubted else records
 
     def restore(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> None:
         if len(keys) != len(values):

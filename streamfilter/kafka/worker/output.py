@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamfilter.engine.layout import Ints
-from streamfilter.kafka.client.batches import plain_batches
+from streamfilter.engine.packed import Packed
+from streamfilter.kafka.client.batches import Packer, plain_batches
 from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.reader import Record
 from streamfilter.kafka.client.writer import CODECS, Headers, Write, Writer, now_ms, pack
@@ -42,8 +43,8 @@ class Output(ABC):
     def _answer_writes(self) -> list[Write]:
         """All but the dead letters and the state."""
 
-    def _changed_states(self) -> tuple[Sequence[bytes], Sequence[bytes | None]]:
-        return [], []
+    def _changed_states(self) -> tuple[Packed, Packed]:
+        return Packed.of([]), Packed.of([])
 
     def _packed(
         self,
@@ -91,13 +92,10 @@ class Output(ABC):
                 self._packed(self._dead_letters, partition, letter_keys, values, timestamps, headers)
             )
         position = self._with_writes(position, writer, writes)
-        keys, states = [*keys, self._share.key], [*states, position.encode()]
-        return [
-            *writes,
-            self._packed(
-                self._state, self._share.state.partition, keys, states, np.full(len(keys), now_ms())
-            ),
-        ]
+        packer, now = Packer(self._state.max_batch_bytes, CODECS[self._compression]), now_ms()
+        packer.add(keys, states, np.full(len(keys), now))
+        packer.add([self._share.key], [position.encode()], [now])
+        return [*writes, Write(self._state.name, self._share.state.partition, packer.batches)]
 
     def _with_writes(self, position: Position, writer: Writer, writes: list[Write]) -> Position:
         name_of, outputs = self._share.name_of, self._share.outputs

@@ -1,7 +1,6 @@
 """What one transaction of the filter writes: results, dead letters and changed states."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -84,10 +83,10 @@ class FilterOutput(Output):
         batches = self._packer.batches
         return [Write(self._results.name, self._partition, batches)] if batches else []
 
-    def _changed_states(self) -> tuple[Sequence[bytes], Sequence[bytes | None]]:
+    def _changed_states(self) -> tuple[Packed, Packed]:
         """Each is written once, however often it changed."""
-        keys, states = self._engine.changes()
-        largest = max(map(len, filter(None, states)), default=0)
+        keys, states = self._engine.packed_changes()
+        largest = states.lengths.max(initial=0)
         if largest + MAX_KEY_BYTES > self._state.max_record_bytes:
             raise TopicUnfitError(
                 f"a state of {largest} bytes does not fit {self._state.name}: raise its max.message.bytes"

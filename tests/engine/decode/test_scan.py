@@ -3,7 +3,9 @@
 import json
 import os
 import random
+import re
 import struct
+from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal, localcontext
 
@@ -77,6 +79,12 @@ def mutated(draw, value):
     return value
 
 
+def without_addresses(outcome):
+    """A message may quote an object that has only its address to show."""
+    rejections = [(*each[:2], re.sub("0x[0-9a-f]+", "", each.message)) for each in outcome.rejections]
+    return replace(outcome, rejections=rejections)
+
+
 def plain_count(document, values):
     parts = Decoder(Schema.of(document)).split(Packed.of(values))
     return sum(len(part) for _, part in parts if isinstance(part, Columns))
@@ -96,8 +104,7 @@ def test_any_messages_give_the_same_bytes_both_ways(name, seed):
         stamps = [draw.choice([-1, 1000 * (START + 3600 * step)]) for _ in keys]
         expected = general.process(keys, values, stamps)
         got = compiled.filter(Packed.of(keys), Packed.of(values), stamps).encode(options.encoding)
-        assert set(got.rejections) ^ set(expected.rejections) == set()
-        assert got == expected
+        assert without_addresses(got) == without_addresses(expected)
         assert compiled.changes() == general.changes()
         plain, results = plain + plain_count(document, values), results + len(got.values)
     assert plain > 1200
