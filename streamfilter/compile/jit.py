@@ -23,6 +23,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled(function))
 
 
+def compact_kernel(function: Function) -> Function:
+    """A `kernel` compiled for size: for much code with short loops, which unrolling would only bloat."""
+    return cast(Function, compiled(function, compact=True))
+
+
 def inner(function: Function) -> Function:
     """Callable from compiled code only, and compiled for size, which is quick."""
     return cast(Function, compiled(function, ("noinline", "optsize")))

@@ -69,8 +69,10 @@ def _cached(function: Callable[..., Any], stamp: str) -> Any:
     return dispatcher
 
 
-def compiled(function: Callable[..., Any], attributes: tuple[str, ...] | None = None) -> Any:
-    """A kernel, or with `attributes` a helper. The public API has no use for them: LLVM decides."""
+def compiled(
+    function: Callable[..., Any], attributes: tuple[str, ...] | None = None, compact: bool = False
+) -> Any:
+    """A kernel, or with `attributes` a helper. The public API has no use for them or for `compact`."""
     if attributes is None and (stamp := source_stamp(function.__module__)):
         # Without a folder of its own, each process compiles for itself.
         with contextlib.suppress(RuntimeError, OSError, AttributeError):

@@ -24,6 +24,8 @@ Size = Sequence[str]
 
 #: How many floats a pack holds. In the fallback a pack is a float.
 WIDTH = intrinsics.WIDTH if TUNED else 1
+#: Each primitive's source, for `tuned/interpreter.py`.
+DEFINITIONS: dict[Any, Any] = {}
 
 
 def _replaceable(function: Function) -> Function:
@@ -31,7 +33,9 @@ def _replaceable(function: Function) -> Function:
 
 
 def _primitive(function: Function) -> Function:
-    return _replaceable(function) if TUNED else inline(function)
+    primitive = _replaceable(function) if TUNED else inline(function)
+    DEFINITIONS[primitive] = function
+    return primitive
 
 
 # Row operations. The arrays are contiguous and do not partly overlap. `source` is at least as long as
@@ -67,10 +71,29 @@ def add_scaled(target: Array, source: Array, weight: float) -> None:
 
 
 @_primitive
-def add_twice_scaled(target: Array, source: Array, weight: float, factor: float) -> None:
-    """target ← target + (source · weight) · factor."""
+def add_outer(target: Array, source: Array, factor: float) -> None:
+    """target (m, m) ← target + (source source') · factor."""
+    for i in range(len(target)):
+        for j in range(len(target)):
+            target[i, j] += source[j] * source[i] * target.dtype.type(factor)
+
+
+@_primitive
+def combine_rows(target: Array, rows: Array, weights: Array, first: int, stop: int) -> None:
+    """target ← Σ rows[n] · weights[n], from `first` to `stop`. Zero weights after the first are skipped."""
     for j in range(len(target)):
-        target[j] += source[j] * target.dtype.type(weight) * target.dtype.type(factor)
+        target[j] = rows[first, j] * weights[first]
+    for n in range(first + 1, stop):
+        if weights[n] != 0.0:
+            for j in range(len(target)):
+                target[j] += rows[n, j] * weights[n]
+
+
+@_primitive
+def move_adding(target: Array, source: Array, addend: Array) -> None:
+    """target ← source + addend, from the end. So `source` may overlap `target`, if it begins earlier."""
+    for j in range(len(target) - 1, -1, -1):
+        target[j] = source[j] + addend[j]
 
 
 @_primitive
@@ -90,6 +113,12 @@ def epsilon(array: Array) -> float:
 def on_stack(size: int) -> Array:
     """An unset float64 vector of constant size that lasts until the calling function returns."""
     return np.empty(size)
+
+
+@_primitive
+def on_stack_like(array: Array, size: int) -> Array:
+    """As `on_stack`, in the precision of `array`."""
+    return np.empty(size, array.dtype)
 
 
 # Packs: `WIDTH` floats that + − * / treat as one number. A table is contiguous and has `WIDTH` columns.

@@ -127,6 +127,24 @@ def is_at_risk(
     return _update_cancels(limit, work, dims)
 
 
+@inline
+def safe_trace(row: Array, limit: float, dims: Dims) -> float:
+    """For one observed value: while P's variances are 0 or more and sum to less, it is not `is_at_risk`."""
+    T, span, W = SYSTEM.T(row, dims), SYSTEM.span(row, dims), SYSTEM.W(row, dims)
+    safe, half = math.inf, limit / 2.0
+    growth, room = 0.0, half * SYSTEM.H(row, dims)[0, 0]
+    for i in range(dims[0]):
+        others = 0.0
+        for j in range(int(span[i, 0]), int(span[i, 1])):
+            others += T[i, j] * T[i, j] * (j != i)
+        if others > 0.0 and (W[i, i] != 0.0 or T[i, i] != 0.0):
+            safe = min(safe, half * W[i, i] / others)
+        weight = SYSTEM.Z(row, dims)[0, i] * SYSTEM.Z(row, dims)[0, i]
+        growth += weight * (others + T[i, i] * T[i, i])
+        room -= weight * W[i, i]
+    return min(safe, room / growth) if growth > 0.0 else 0.0
+
+
 @kernel
 def shock_sizes(row: Array, sizes: Array, dims: Dims) -> None:
     """sizes (m,) ← each state's variance from the first shocks to reach it; 0 if none ever does."""

@@ -3,7 +3,7 @@
 import math
 
 from streamfilter.compile.hints import any_bool, double, nan_unless_finite
-from streamfilter.compile.jit import inline, inner, kernel
+from streamfilter.compile.jit import compact_kernel, inline, inner
 from streamfilter.kernels.arithmetic import find_pivots, sum_noise
 from streamfilter.kernels.diffuse import add_resolved, independent_loadings, is_augmented, project_loadings
 from streamfilter.kernels.layout import FACTORED, RESOLVED, STATE, UNRESOLVED, WORK, Array, Dims
@@ -158,7 +158,7 @@ def is_finite(state: Array, dims: Dims) -> bool:
     return not math.isnan(total)
 
 
-@kernel
+@compact_kernel
 def state_moments(state: Array, work: Array, dims: Dims) -> None:
     """`moments`, for Python."""
     moments(state, work, dims)

@@ -2,15 +2,19 @@
 
 import math
 
-from streamfilter.compile.hints import non_negative
+from streamfilter.compile.hints import any_int, non_negative, unsigned
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import add_scaled, copy_array, flattened, set_scaled
+from streamfilter.compile.primitives import combine_rows, flattened, move_adding
 from streamfilter.kernels.diffuse import is_augmented, predict_loadings
 from streamfilter.kernels.layout import ALWAYS, FACTORED, PRIMED, STATE, SYSTEM, WORK, Array, Dims
 from streamfilter.kernels.square_root import predict_factor
 
 #: Up to this many states, looking for the zeros of T costs more than multiplying by them.
 DENSE_UP_TO = 3
+#: The first and one past the last of the states that are each a lag of the one before, as in a dummy season.
+#: The second is `_DENSE` where T has too few zeros to go by.
+Lags = tuple[int, int]
+_DENSE = -1
 
 
 @inline
@@ -44,11 +48,7 @@ def steer(row: Array, exog: Array, primed: bool, unknown: float, a: Array, dims:
 @inline
 def _multiply_row(row: Array, i: int, right: Array, product: Array, dims: Dims) -> None:
     T, span = SYSTEM.T(row, dims), SYSTEM.span(row, dims)
-    first = non_negative(int(span[i, 0]))
-    set_scaled(product[i], right[first], T[i, first])
-    for n in range(first + 1, int(span[i, 1])):
-        if T[i, n] != 0.0:
-            add_scaled(product[i], right[n], T[i, n])
+    combine_rows(product[i], right, T[i], int(span[i, 0]), int(span[i, 1]))
 
 
 @inner
@@ -74,10 +74,8 @@ def _propagate_dense(row: Array, P: Array, work: Array, dims: Dims) -> None:
 
 
 @inner
-def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
-    """States `low` to `high` are lags of the state before, as in a dummy season: their block only moves."""
-    m = dims[0]
-    T, span, W, X = SYSTEM.T(row, dims), SYSTEM.span(row, dims), SYSTEM.W(row, dims), WORK.X(work, dims)
+def _find_lags(row: Array, dims: Dims) -> Lags:
+    m, T, span = dims[0], SYSTEM.T(row, dims), SYSTEM.span(row, dims)
     low = high = run = products = 0
     for i in range(m):
         first, stop = int(span[i, 0]), int(span[i, 1])
@@ -85,7 +83,21 @@ def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
         if run > high - low:
             low, high = i + 1 - run, i + 1
         products += (stop - first) * (m - i)
-    if products > 3 * m * m:
+    return low, _DENSE if products > 3 * m * m else high
+
+
+@inline
+def find_lags(row: Array, dims: Dims) -> Lags:
+    """What `propagate_with_lags` needs to know of T. A loop may ask once."""
+    return _find_lags(row, dims) if dims[0] > DENSE_UP_TO else (any_int(0), any_int(0))
+
+
+@inner
+def _propagate_sparse(row: Array, P: Array, lags: Lags, work: Array, dims: Dims) -> None:
+    """The block of the lags only moves."""
+    m, (low, high) = dims[0], lags
+    T, span, W, X = SYSTEM.T(row, dims), SYSTEM.span(row, dims), SYSTEM.W(row, dims), WORK.X(work, dims)
+    if high == _DENSE:
         _propagate_dense(row, P, work, dims)
         return
     for i in range(m):
@@ -94,31 +106,35 @@ def _propagate_sparse(row: Array, P: Array, work: Array, dims: Dims) -> None:
     if high > low:
         # Whole rows move one step down the diagonal; their other columns are written again below.
         start, stop = low * (m + 1), (high - 1) * (m + 1) + 1
-        flat, moved = flattened(P), flattened(WORK.Y(work, dims))[start:stop]
-        copy_array(moved, flat[start - m - 1 :])
-        add_scaled(moved, flattened(W)[start:], 1.0)
-        copy_array(flat[start:stop], moved)
+        move_adding(flattened(P)[start:stop], flattened(P)[start - m - 1 :], flattened(W)[start:])
     for j in range(m):
         if low <= j < high:
             continue
         first, stop = non_negative(int(span[j, 0])), int(span[j, 1])
         for i in range(max(low, 1), high):
-            P[i, j] = P[j, i] = W[j, i] + X[j, i - 1]
+            at = unsigned(i)
+            P[at, j] = P[j, at] = W[j, at] + X[j, unsigned(i - 1)]
         i = j
         while i < m:
-            total = W[j, i]
+            at = unsigned(i)
+            total = W[j, at]
             for n in range(first, stop):
-                total += T[j, n] * X[i, n]
-            P[i, j] = P[j, i] = total
+                total += T[j, n] * X[at, n]
+            P[at, j] = P[j, at] = total
             i = high if i + 1 == low else i + 1
 
 
 @inline
 def propagate_covariance(row: Array, P: Array, work: Array, dims: Dims) -> None:
     """P (m, m) ← T P T' + W, symmetric to the last bit. P may be the row's own W."""
+    propagate_with_lags(row, P, find_lags(row, dims), work, dims)
+
+
+@inline
+def propagate_with_lags(row: Array, P: Array, lags: Lags, work: Array, dims: Dims) -> None:
     m = dims[0]
     if m > DENSE_UP_TO:
-        _propagate_sparse(row, P, work, dims)
+        _propagate_sparse(row, P, lags, work, dims)
         return
     T, W, X = SYSTEM.T(row, dims), SYSTEM.W(row, dims), WORK.X(work, dims)
     for i in range(m):

@@ -7,12 +7,13 @@ one of `state`, which the loops change. y is (n, p), with NaN where missing, and
 import math
 from typing import NamedTuple
 
-from streamfilter.compile.hints import any_bool, fixed, nan_unless_finite
-from streamfilter.compile.jit import inline, inner, kernel
+from streamfilter.compile.hints import any_bool, any_int, nan_unless_finite
+from streamfilter.compile.jit import compact_kernel, inline, inner
 from streamfilter.kernels.arithmetic import SAFE_CANCELLATION
 from streamfilter.kernels.forms import choose_form
 from streamfilter.kernels.layout import JOINT, STATE, SYSTEM, UNRESOLVED, WORK, Array, Dims
 from streamfilter.kernels.moments import is_finite, make_semidefinite, moments, observe
+from streamfilter.kernels.ordinary import is_ordinary, run_ordinary
 from streamfilter.kernels.predict import predict_with_inputs, propagate_mean, steer
 from streamfilter.kernels.update import hold_if_steady, measure, remember, update, update_mean
 
@@ -61,57 +62,7 @@ def _design_is_constant(row: Array, dims: Dims) -> bool:
     return constant
 
 
-@inline
-def _sum_likelihood(
-    rows: Array,
-    starts: Array,
-    period: int,
-    state: Array,
-    y: Array,
-    exog: Array,
-    terms: Array,
-    work: Array,
-    dims: Dims,
-) -> tuple[int, float, float, int]:
-    index = row_at(starts, period)
-    may_settle = _design_is_constant(rows[0], dims)
-    steered = dims[2] > 0 and SYSTEM.steers(rows[0], dims)[dims[2] - 1] != 0.0
-    steady = False
-    loglik = squares = 0.0
-    degrees = 0
-    for t in range(len(y)):
-        if index + 1 < len(starts) and starts[index + 1] <= period + t:
-            index += 1
-            steady = False
-        row = rows[index]
-        complete = _is_complete(y, exog, t, dims)
-        if not complete and _has_infinity(y, exog, t, dims):
-            return t, loglik, squares, degrees
-        if steady and complete:
-            propagate_mean(row, STATE.a(state, dims), work, dims)
-            if steered:
-                steer(row, exog[t], False, 0.0, STATE.a(state, dims), dims)
-            if dims[2] > 0:
-                measure(row, exog[t], work, dims)
-            term, square, count = update_mean(state, y[t], work, dims)
-        else:
-            measure(row, exog[t], work, dims)
-            changed = choose_form(row, state, any_bool(True), work, dims)
-            remember(state, work, dims)
-            predict_with_inputs(row, exog[t], state, work, dims)
-            term, square, count = update(state, y[t], work, dims)
-            steady = hold_if_steady(state, work, dims) and complete and may_settle and not changed
-        if math.isnan(term):
-            return t, loglik, squares, degrees
-        if len(terms) > 0:
-            terms[t] = term
-        loglik += term
-        squares += square
-        degrees += count
-    return len(y) - (not is_finite(state, dims)), loglik, squares, degrees
-
-
-@kernel
+@compact_kernel
 def run_likelihood(
     rows: Array,
     starts: Array,
@@ -128,11 +79,49 @@ def run_likelihood(
     Returns how many periods were done, and the sums of what `update` returns. Fewer than n means that
     the next one holds an infinity or overflowed. `terms` (n,), unless empty, gets each period's share.
     """
-    if dims[0] == 1 and dims[1] == 1 and dims[2] == 0:
-        return _sum_likelihood(rows, starts, period, state, y, exog, terms, work, fixed(1, 1, 0))
-    if dims[0] == 2 and dims[1] == 1 and dims[2] == 0:
-        return _sum_likelihood(rows, starts, period, state, y, exog, terms, work, fixed(2, 1, 0))
-    return _sum_likelihood(rows, starts, period, state, y, exog, terms, work, dims)
+    index = row_at(starts, period)
+    may_settle = _design_is_constant(rows[0], dims)
+    steered = dims[2] > 0 and SYSTEM.steers(rows[0], dims)[dims[2] - 1] != 0.0
+    steady = False
+    loglik = squares = 0.0
+    t = degrees = any_int(0)
+    while t < len(y):
+        if index + 1 < len(starts) and starts[index + 1] <= period + t:
+            index += 1
+            steady = False
+        row = rows[index]
+        if is_ordinary(state, dims):
+            stop = min(starts[index + 1] - period, len(y)) if index + 1 < len(starts) else len(y)
+            done = (t, loglik, squares, degrees)
+            t, loglik, squares, degrees = run_ordinary(row, state, y[:stop], done, terms, work, dims[0])
+            steady = False
+            if math.isnan(loglik):
+                return t, loglik, squares, degrees
+            if t == stop:
+                continue
+        complete = _is_complete(y, exog, t, dims)
+        if not complete and _has_infinity(y, exog, t, dims):
+            return t, loglik, squares, degrees
+        if steady and complete:
+            propagate_mean(row, STATE.a(state, dims), work, dims)
+            if steered:
+                steer(row, exog[t], any_bool(False), 0.0, STATE.a(state, dims), dims)
+            if dims[2] > 0:
+                measure(row, exog[t], work, dims)
+            term, square, count = update_mean(state, y[t], work, dims)
+        else:
+            measure(row, exog[t], work, dims)
+            changed = choose_form(row, state, any_bool(True), work, dims)
+            remember(state, work, dims)
+            predict_with_inputs(row, exog[t], state, work, dims)
+            term, square, count = update(state, y[t], work, dims)
+            steady = hold_if_steady(state, work, dims) and complete and may_settle and not changed
+        if math.isnan(term):
+            return t, loglik, squares, degrees
+        if len(terms) > 0:
+            terms[t] = term
+        t, loglik, squares, degrees = t + 1, loglik + term, squares + square, degrees + count
+    return len(y) - (not is_finite(state, dims)), loglik, squares, degrees
 
 
 class History(NamedTuple):
@@ -182,7 +171,7 @@ def _record_state(
         _record(WORK.mean(work, dims), WORK.cov(work, dims), means, covs, t)
 
 
-@kernel
+@compact_kernel
 def run_history(
     rows: Array,
     starts: Array,

@@ -14,7 +14,7 @@ import math
 
 from streamfilter.compile.hints import double
 from streamfilter.compile.jit import inline, inner
-from streamfilter.compile.primitives import add_scaled, add_twice_scaled, copy_array, epsilon, set_scaled
+from streamfilter.compile.primitives import add_outer, add_scaled, copy_array, epsilon, set_scaled
 from streamfilter.kernels.arithmetic import (
     SAFE_CANCELLATION,
     density,
@@ -55,7 +55,7 @@ def measure(row: Array, exog: Array, work: Array, dims: Dims) -> None:
 
 
 @inline
-def _covariance_with(P: Array, z: Array, M: Array, m: int) -> float:
+def covariance_with(P: Array, z: Array, M: Array, m: int) -> float:
     """M (m,) ← P (m, m) z (m,). Returns z P z."""
     set_scaled(M, P[0], z[0])
     for i in range(1, m):
@@ -68,11 +68,10 @@ def _covariance_with(P: Array, z: Array, M: Array, m: int) -> float:
 
 
 @inline
-def _downdate(P: Array, M: Array, f: float, m: int) -> None:
+def downdate(P: Array, M: Array, f: float, m: int) -> None:
     """P ← P − M M'/f, then M ← M/f: the gain."""
     inverse = 1.0 / f
-    for i in range(m):
-        add_twice_scaled(P[i], M, M[i], -inverse)
+    add_outer(P, M, -inverse)
     for i in range(m):
         M[i] *= inverse
 
@@ -81,7 +80,7 @@ def _downdate(P: Array, M: Array, f: float, m: int) -> None:
 def _refine(P: Array, z: Array, K: Array, f: float, h: float, residual: Array) -> None:
     """Restore P z = K h after a downdate that cancelled: Joseph's form, as a correction."""
     m = len(z)
-    excess = _covariance_with(P, z, residual, m)
+    excess = covariance_with(P, z, residual, m)
     for i in range(m):
         residual[i] -= K[i] * h
         excess -= z[i] * K[i] * h
@@ -123,7 +122,7 @@ def _joint_gains(P: Array, work: Array, dims: Dims) -> bool:
     M, f = WORK.K(work, dims), WORK.f(work, dims)
     for i in range(p):
         if seen[i] != 0.0:
-            C[i, i] = _covariance_with(P, Z[i], M[i], m) + H[i, i]
+            C[i, i] = covariance_with(P, Z[i], M[i], m) + H[i, i]
             for j in range(i):
                 total = H[i, j]
                 for n in range(m):
@@ -134,7 +133,7 @@ def _joint_gains(P: Array, work: Array, dims: Dims) -> bool:
                 return False
     for i in range(p):
         if seen[i] != 0.0:
-            _downdate(P, M[i], float(f[i]), m)
+            downdate(P, M[i], float(f[i]), m)
             WORK.log_f(work, dims)[i] = math.log(f[i])
     return True
 
@@ -186,7 +185,7 @@ def _without_blur(f: float, i: int, work: Array, dims: Dims) -> float:
 
 
 @inline
-def _update_covariance(state: Array, work: Array, dims: Dims) -> None:
+def update_covariance(state: Array, work: Array, dims: Dims) -> None:
     """Condition P on the values marked in `seen`, and leave their gains in `work`."""
     m, p, _ = dims
     P, factored = STATE.P(state, dims), state[FACTORED] != 0.0
@@ -206,13 +205,13 @@ def _update_covariance(state: Array, work: Array, dims: Dims) -> None:
             if h == 0.0 and work[BLURRED] != 0.0:
                 f = _without_blur(f, i, work, dims)
         else:
-            f = max(_covariance_with(P, z, K, m), 0.0) + h
+            f = max(covariance_with(P, z, K, m), 0.0) + h
             if f <= zero:
                 f = 0.0
                 for j in range(m):
                     K[j] = 0.0
             else:
-                _downdate(P, K, f, m)
+                downdate(P, K, f, m)
                 if f > SAFE_CANCELLATION * h:
                     _refine(P, z, K, f, h, WORK.u(work, dims))
         WORK.f(work, dims)[i] = f
@@ -289,7 +288,7 @@ def update(state: Array, y: Array, work: Array, dims: Dims) -> tuple[float, floa
         observed |= present
     if observed and is_augmented(state):
         collapse_if_safe(state, work, dims)
-    _update_covariance(state, work, dims)
+    update_covariance(state, work, dims)
     if is_augmented(state):
         _center(y, work, dims)
         return update_augmented(state, y, work, dims)

@@ -48,3 +48,6 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any], stamp: str) -> None:
         super().__init__(function)
         self._cache_file = _SealedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        return self._cache_file.load(self._index_key(signature, context.codegen())) is not None

@@ -6,7 +6,6 @@ quicker and changes no result.
 """
 
 import contextlib
-import gc
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -17,17 +16,13 @@ from numba.core import caching, codegen, compiler
 
 from streamfilter.compile.stamp import source_stamp
 from streamfilter.compile.tuned.cache import KernelCache
+from streamfilter.compile.tuned.pipeline import Pipeline
 
 
-class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Holds IR for callers to link, and has no machine code."""
+class _KernelLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Gives its functions these attributes of LLVM's."""
 
     attributes: tuple[str, ...] = ()
-
-    @property
-    def codegen(self) -> Any:
-        # Without machine code there is no address at which to store the function's environment.
-        return SimpleNamespace(set_env=lambda name, environment: None) if self._finalized else self._codegen
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
@@ -35,6 +30,15 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
                 for attribute in self.attributes:
                     function.attributes.add(attribute)
         super().add_ir_module(module)
+
+
+class _Library(_KernelLibrary):
+    """Holds IR for callers to link, and has no machine code."""
+
+    @property
+    def codegen(self) -> Any:
+        # Without machine code there is no address at which to store the function's environment.
+        return SimpleNamespace(set_env=lambda name, environment: None) if self._finalized else self._codegen
 
     def _optimize_functions(self, module: Any) -> None:
         """Just enough to shrink the IR, and to drop the dead addresses that would forbid caching."""
@@ -59,29 +63,15 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _Pipeline(compiler.Compiler):  # type: ignore[misc]
-    """Numba's pipeline with the garbage collector paused, which would take an eighth of its time."""
-
-    def compile_extra(self, function: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
-
-
-def _helper_pipeline(attributes: tuple[str, ...]) -> Any:
-    """Helpers get these attributes of LLVM's."""
-
-    class HelperPipeline(_Pipeline):
+def _pipeline(kind: type[_KernelLibrary], attributes: tuple[str, ...]) -> Any:
+    class OwnPipeline(Pipeline):
         def compile_extra(self, function: Any) -> Any:
-            self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
-            self.state.library.attributes = attributes
+            self.state.library = library = kind(self.state.targetctx.codegen(), function.__qualname__)
+            library.attributes = attributes
+            library.enable_object_caching()
             return super().compile_extra(function)
 
-    return HelperPipeline
+    return OwnPipeline
 
 
 class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
@@ -113,7 +103,9 @@ class _HelperCache(KernelCache):
     _impl_class = _Storage
 
 
-def compiled(function: Callable[..., Any], attributes: tuple[str, ...] | None = None) -> Any:
+def compiled(
+    function: Callable[..., Any], attributes: tuple[str, ...] | None = None, compact: bool = False
+) -> Any:
     """A kernel, or with `attributes` of LLVM's a helper, which is inlined if it has none."""
     is_kernel = attributes is None
     dispatcher = numba.njit(
@@ -124,7 +116,9 @@ def compiled(function: Callable[..., Any], attributes: tuple[str, ...] | None = 
         no_cpython_wrapper=not is_kernel,
         _nrt=False,
         forceinline=attributes == (),
-        pipeline_class=_Pipeline if attributes is None else _helper_pipeline(attributes),
+        pipeline_class=_pipeline(
+            _KernelLibrary if is_kernel else _Library, attributes or ("optsize",) * compact
+        ),
     )
     if stamp := source_stamp(function.__module__):
         # Without a writable cache folder, each process compiles for itself.

@@ -51,37 +51,107 @@ def _repeated(builder: Any, value: Any, width: int) -> Any:
     return vector
 
 
+def _place(builder: Any, array: Any, start: Any, width: int) -> Any:
+    """The address of `width` numbers of an array, as one vector."""
+    pointer = ir.VectorType(array.data.type.pointee, width).as_pointer()
+    return builder.bitcast(builder.gep(array.data, [start]), pointer)
+
+
+def _read(builder: Any, array: Any, start: Any, width: int) -> Any:
+    return builder.load(_place(builder, array, start, width), align=4)
+
+
+def _in_chunks(builder: Any, length: Any, step: int, apply: Callable[[Any, int], None]) -> None:
+    """Emit `apply(start, width)` for chunks of `step` numbers, and for ever smaller ones for the rest."""
+    index, width = cgutils.intp_t, step
+    with cgutils.for_range_slice(builder, index(0), builder.and_(length, index(-step)), index(step)) as loop:
+        apply(loop[0], step)
+    while width := width // 2:
+        with builder.if_then(builder.icmp_signed("!=", builder.and_(length, index(width)), index(0))):
+            apply(builder.and_(length, index(-2 * width)), width)
+
+
+def _on_rows(arrays: tuple[Any, ...], others: Sequence[Any], emit: Emit) -> Any:
+    """An operation on contiguous arrays of one precision."""
+    fits = all(array.layout == "C" and array.dtype == arrays[0].dtype for array in arrays)
+    return _typed(types.void(*arrays, *others), emit) if fits else None
+
+
 def _row_operation(target: Any, source: Any, weights: int, adds: bool) -> Any:
     """target ← source times so many weights, plus the old target if it `adds`."""
 
     def emit(context: Any, builder: Any, into: Any, given: Any, *factors: Any) -> None:
         def apply(start: Any, width: int) -> None:
-            pointer = ir.VectorType(context.get_data_type(target.dtype), width).as_pointer()
-            place, origin = (builder.bitcast(builder.gep(a.data, [start]), pointer) for a in (into, given))
-            value = builder.load(origin, align=4)
+            place, value = _place(builder, into, start, width), _read(builder, given, start, width)
             for factor in factors:
                 value = builder.fmul(_repeated(builder, factor, width), value)
             if adds:
                 value = builder.fadd(builder.load(place, align=4), value)
             builder.store(value, place, align=4)
 
-        length, index = into.nitems, cgutils.intp_t
-        whole = builder.and_(length, index(-ROW_STEP))
-        with cgutils.for_range_slice(builder, index(0), whole, index(ROW_STEP)) as loop:
-            apply(loop[0], ROW_STEP)
-        for width in (2, 1):
-            with builder.if_then(builder.icmp_signed("!=", builder.and_(length, index(width)), index(0))):
-                apply(builder.and_(length, index(-2 * width)), width)
+        _in_chunks(builder, into.nitems, ROW_STEP, apply)
 
-    fits = target.layout == source.layout == "C" and target.dtype == source.dtype
-    return _typed(types.void(target, source, *[target.dtype] * weights), emit) if fits else None
+    return _on_rows((target, source), [target.dtype] * weights, emit)
+
+
+def _add_outer(context: Any, builder: Any, into: Any, given: Any, factor: Any) -> None:
+    """Down each chunk of columns, which stays in a register."""
+
+    def apply(start: Any, width: int) -> None:
+        chunk, factors = _read(builder, given, start, width), _repeated(builder, factor, width)
+        with cgutils.for_range(builder, length) as loop:
+            weight = _repeated(builder, builder.load(builder.gep(given.data, [loop.index])), width)
+            place = _place(builder, into, builder.add(builder.mul(loop.index, length), start), width)
+            term = builder.fmul(factors, builder.fmul(weight, chunk))
+            builder.store(builder.fadd(builder.load(place, align=4), term), place, align=4)
+
+    length = builder.extract_value(into.shape, 0)
+    _in_chunks(builder, length, WIDTH, apply)
+
+
+def _combine_rows(context: Any, builder: Any, into: Any, rows: Any, weights: Any, *span: Any) -> None:
+    """Each chunk is summed in a register, so no row waits for the last one to be stored."""
+
+    def apply(start: Any, width: int) -> None:
+        def term(n: Any, weight: Any) -> Any:
+            row = _read(builder, rows, builder.add(builder.mul(n, into.nitems), start), width)
+            return builder.fmul(_repeated(builder, weight, width), row)
+
+        total = cgutils.alloca_once_value(
+            builder, term(first, builder.load(builder.gep(weights.data, [first])))
+        )
+        with cgutils.for_range_slice(builder, builder.add(first, one), stop, one) as (n, _):
+            weight = builder.load(builder.gep(weights.data, [n]))
+            with builder.if_then(builder.fcmp_unordered("!=", weight, weight.type(0.0))):
+                builder.store(builder.fadd(builder.load(total), term(n, weight)), total)
+        builder.store(builder.load(total), _place(builder, into, start, width), align=4)
+
+    (first, stop), one = span, cgutils.intp_t(1)
+    _in_chunks(builder, into.nitems, WIDTH, apply)
+
+
+def _move_adding(context: Any, builder: Any, into: Any, *terms: Any) -> None:
+    def apply(done: Any, width: int) -> None:
+        start = builder.sub(into.nitems, builder.add(done, cgutils.intp_t(width)))
+        total = builder.fadd(*(_read(builder, term, start, width) for term in terms))
+        builder.store(total, _place(builder, into, start, width), align=4)
+
+    _in_chunks(builder, into.nitems, WIDTH, apply)
 
 
 copy_array = intrinsic(lambda _, target, source: _row_operation(target, source, 0, adds=False))
 set_scaled = intrinsic(lambda _, target, source, weight: _row_operation(target, source, 1, adds=False))
 add_scaled = intrinsic(lambda _, target, source, weight: _row_operation(target, source, 1, adds=True))
-add_twice_scaled = intrinsic(
-    lambda _, target, source, weight, factor: _row_operation(target, source, 2, adds=True)
+add_outer = intrinsic(
+    lambda _, target, source, factor: _on_rows((target, source), [target.dtype], _add_outer)
+)
+move_adding = intrinsic(
+    lambda _, target, source, addend: _on_rows((target, source, addend), (), _move_adding)
+)
+combine_rows = intrinsic(
+    lambda _, target, rows, weights, first, stop: _on_rows(
+        (target, rows, weights), [types.intp] * 2, _combine_rows
+    )
 )
 
 
@@ -105,17 +175,18 @@ def _epsilon(_: Any, array: Any) -> Any:
     return _typed(types.float64(array), lambda context, builder, given: value)
 
 
-def _on_stack(_: Any, size: Any) -> Any:
-    def emit(context: Any, builder: Any, length: Any) -> Any:
-        data = cgutils.alloca_once(builder, ir.DoubleType(), size.literal_value)
+def _stack_vector(item: Any, size: Any, *before: Any) -> Any:
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(item), size.literal_value)
         return _array(context, builder, vector, data, [cgutils.intp_t(size.literal_value)])
 
-    vector = types.float64[::1]
-    return _typed(vector(size), emit) if isinstance(size, types.IntegerLiteral) else None
+    vector = item[::1]
+    return _typed(vector(*before, size), emit) if isinstance(size, types.IntegerLiteral) else None
 
 
 flattened, copy_chunk, epsilon = map(intrinsic, (_flattened, _copy_chunk, _epsilon))
-on_stack = intrinsic(prefer_literal=True)(_on_stack)
+on_stack = intrinsic(prefer_literal=True)(lambda _, size: _stack_vector(types.float64, size))
+on_stack_like = intrinsic(prefer_literal=True)(lambda _, array, size: _stack_vector(array.dtype, size, array))
 
 
 def array_view(start: Sequence[str], shape: Sequence[Sequence[str]]) -> Any:
@@ -135,7 +206,9 @@ def array_view(start: Sequence[str], shape: Sequence[Sequence[str]]) -> Any:
         fits = flat.ndim == 1 and flat.layout == "C"
         return _typed(result(flat, types.UniTuple(types.intp, 3)), emit) if fits else None
 
-    return intrinsic(view)
+    made = intrinsic(view)
+    made.place = start, shape  # for the interpreter
+    return made
 
 
 def by_address(callee: Any, signature: str) -> Any:
