@@ -9,7 +9,7 @@ standard normals of δ, which move both a and e.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -138,6 +138,11 @@ class Backward:
         m = forward.problem.m
         self._u = generator.standard_normal((m, draws)) if generator else np.zeros((m, forward.columns))
         self._cov = recursion.last_variance * np.eye(m) if covariances else None
+
+    def resume(self, r: Array, N: Array) -> Self:
+        """Begin with what Koopman's recursion has made of the periods after the forward pass's last."""
+        self._u, self._cov = r[:, None], -N
+        return self
 
     def __iter__(self) -> Iterator[SmoothedBlock]:
         fold = self._forward.fold

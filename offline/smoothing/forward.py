@@ -7,7 +7,7 @@ it is identified would lose every digit under a slow season. Only each block's s
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -108,6 +108,8 @@ class Fold(NamedTuple):
 
 
 class Forward:
+    """Filters up to the fold when it is made, and further by `run_to`."""
+
     def __init__(
         self, problem: SmoothingProblem, rotations: bool, draws: int = 1, noise: Perturbation | None = None
     ):
@@ -123,8 +125,19 @@ class Forward:
         means = start.mean[:, None] + (start.root @ noise.start if noise else 0.0)
         self._root, self._means, self._done = start.root, np.hstack([means, start.loadings]), 0
         self.fold = self._diffuse_phase() if start.loadings.size and problem.n else None
-        while self._done < problem.n:
-            self._advance(problem.n)
+
+    def run_to(self, stop: int) -> Self:
+        while self._done < stop:
+            self._advance(stop)
+        return self
+
+    def end(self) -> tuple[int, Array, Array]:
+        """How many periods are done, and the state's mean and root after them."""
+        return self._done, self._means[:, 0], self._root
+
+    def fall_to(self, deviation: float) -> float:
+        """The most that `fall` can become, if no later deviation is below this one or above the widest."""
+        return max(self.fall, float(self._widest.max()) / deviation)
 
     def gains(self, block: PeriodBlock) -> Gains:
         return block.gains or _gains(self.problem.periods(block.span), block.root, self._rotations)
@@ -148,7 +161,7 @@ class Forward:
         block = PeriodBlock(span, self._root, self._means, np.zeros((self.problem.m, 0)), None)
         gains = self.gains(block)
         means, innovations = self.filter(block, gains)
-        if not (np.isfinite(means[-1]).all() and np.isfinite(gains.roots[-1]).all()):
+        if not (np.isfinite(means[-1]).all() and np.isfinite(gains.roots).all()):
             raise NumericalError(
                 f"the filter overflowed by row {span.stop - 1}; "
                 "check for an explosive transition, or rescale the data"

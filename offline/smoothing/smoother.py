@@ -1,7 +1,8 @@
 """`smooth` and `sample_states`: the states and shocks given all the data, as moments or as whole paths."""
 
+import math
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from offline.smoothing.backward import (
     check_difference,
 )
 from offline.smoothing.forward import Forward, Perturbation
+from offline.smoothing.ordinary import SHORTEST, OrdinaryPeriods, is_ordinary
 from offline.smoothing.problem import Periods, SmoothingProblem
 from offline.smoothing.results import Band, Draws, Smoothed
 from streamfilter.errors import InputError
@@ -24,7 +26,7 @@ from streamfilter.model.arrays import random_generator, require_choice, whole_nu
 from streamfilter.model.model import Model
 from streamfilter.model.state import State
 
-SMOOTHERS: dict[str, Koopman | Hamilton] = {"koopman": Koopman(), "hamilton": Hamilton()}
+SMOOTHERS = ("koopman", "hamilton")
 #: A quantity that moves with an undetermined direction by less than this share of its terms is determined.
 UNMOVED = 1e-7
 #: Koopman's means lose digits too, once the innovations' deviation has fallen by more than this factor.
@@ -90,46 +92,89 @@ def _filled(reader: _Reader, periods: Periods) -> Band:
     return Band(np.where(given, periods.y, mean), np.where(given, 0.0, std))
 
 
-def _collect(problem: SmoothingProblem, pieces: Backward, keep_cov: bool) -> Smoothed:
-    n, m, p, r, model = problem.n, problem.m, problem.p, problem.shocks, problem.model
-    names = ["signal", "filled", *model.components, *["regression"] * bool(model.exog_dim)]
-    bands = {name: np.empty((2, n, p)) for name in names}
-    mean, std, shocks = np.empty((n, m)), np.empty((n, m)), np.empty((n, r))
-    covs = (np.empty((n, m, m)), np.empty((n, r, r))) if keep_cov else None
-    for piece in pieces:
-        assert piece.spread is not None
-        span, periods, reader = piece.block.span, piece.gains.periods, _Reader(piece, piece.spread)
-        for name, weights in model.family.components_under(periods.Z).items():
-            bands[name][:, span] = reader.band(weights)
-        bands["signal"][:, span] = reader.band(periods.Z, periods.d)
-        bands["filled"][:, span] = _filled(reader, periods)
-        if model.exog_dim:
-            offset, weights = problem.regression(span, periods)
-            bands["regression"][:, span] = reader.band(weights, offset)
-        mean[span], std[span] = reader.band(np.eye(m))
-        shocks[span] = piece.shocks[:, :r, 0]
-        if covs:
-            covs[0][span] = reader.cov(std[span])
-            shock_cov = piece.spread.shock_cov[:, :r, :r]
-            covs[1][span] = (shock_cov + shock_cov.mT) / 2
-    given = problem.given
-    kept = {name: Band(*given(band, 1)) for name, band in bands.items()}
-    return Smoothed(
-        mean=given(mean),
-        std=given(std),
-        shocks=given(shocks),
-        signal=kept.pop("signal"),
-        filled=kept.pop("filled"),
-        components=kept,
-        state_names=model.state_names,
-        first_period=problem.first_period,
-        labels=problem.labels,
-        _covs=covs and (given(covs[0]), given(covs[1])),
-    )
+class _Collector:
+    """The result's arrays, filled a span of periods at a time."""
+
+    def __init__(self, problem: SmoothingProblem, keep_cov: bool) -> None:
+        n, m, p, r, model = problem.n, problem.m, problem.p, problem.shocks, problem.model
+        names = ["signal", "filled", *model.components, *["regression"] * bool(model.exog_dim)]
+        self._problem, self._bands = problem, {name: np.empty((2, n, p)) for name in names}
+        self._mean, self._std, self._shocks = np.empty((n, m)), np.empty((n, m)), np.empty((n, r))
+        self._covs = (np.empty((n, m, m)), np.empty((n, r, r))) if keep_cov else None
+
+    def add_blocks(self, pieces: Backward) -> Self:
+        problem, bands, r = self._problem, self._bands, self._problem.shocks
+        for piece in pieces:
+            assert piece.spread is not None
+            span, periods, reader = piece.block.span, piece.gains.periods, _Reader(piece, piece.spread)
+            for name, weights in problem.model.family.components_under(periods.Z).items():
+                bands[name][:, span] = reader.band(weights)
+            bands["signal"][:, span] = reader.band(periods.Z, periods.d)
+            bands["filled"][:, span] = _filled(reader, periods)
+            if problem.model.exog_dim:
+                offset, weights = problem.regression(span, periods)
+                bands["regression"][:, span] = reader.band(weights, offset)
+            self._mean[span], self._std[span] = reader.band(np.eye(problem.m))
+            self._shocks[span] = piece.shocks[:, :r, 0]
+            if self._covs:
+                self._covs[0][span] = reader.cov(self._std[span])
+                shock_cov = piece.spread.shock_cov[:, :r, :r]
+                self._covs[1][span] = (shock_cov + shock_cov.mT) / 2
+        return self
+
+    def add_ordinary(self, stretches: OrdinaryPeriods) -> Self:
+        periods, bands = stretches.periods, self._bands
+        components = self._problem.model.family.components_under(periods.Z)
+        for span, stretch in stretches:
+            for name, weights in components.items():
+                mean, variance = stretch.project(weights.ravel())
+                bands[name][:, span, 0] = mean, np.sqrt(variance)
+            mean, variance = stretch.project(periods.Z.ravel())
+            mean += periods.d.item()
+            bands["signal"][:, span, 0] = mean, np.sqrt(variance)
+            y, std = self._problem.y[span, 0], np.sqrt(variance + periods.H_root.item() ** 2)
+            bands["filled"][:, span, 0] = np.where(np.isnan(y), mean, y), np.where(np.isnan(y), std, 0.0)
+            self._mean[span], self._shocks[span] = stretch.means, stretch.shocks
+            self._std[span] = np.sqrt(np.einsum("tii->ti", stretch.covs))
+            if self._covs:
+                self._covs[0][span], self._covs[1][span] = stretch.covs, stretch.shock_covs
+        return self
+
+    def result(self) -> Smoothed:
+        problem, given, covs = self._problem, self._problem.given, self._covs
+        kept = {name: Band(*given(band, 1)) for name, band in self._bands.items()}
+        return Smoothed(
+            mean=given(self._mean),
+            std=given(self._std),
+            shocks=given(self._shocks),
+            signal=kept.pop("signal"),
+            filled=kept.pop("filled"),
+            components=kept,
+            state_names=problem.model.state_names,
+            first_period=problem.first_period,
+            labels=problem.labels,
+            _covs=covs and (given(covs[0]), given(covs[1])),
+        )
 
 
 def _suits_koopman(forward: Forward) -> bool:
     return forward.problem.blur is None and forward.fall <= STEEPEST_FALL
+
+
+def _by_koopman(problem: SmoothingProblem, collector: _Collector) -> Smoothed:
+    """Raises `LostDigitsError` where Hamilton's recursion must take over."""
+    forward = Forward(problem, rotations=False)
+    if is_ordinary(problem) and problem.n >= SHORTEST:
+        first, mean, root = forward.run_to(min(2 * problem.m, problem.n)).end()
+        noise = math.sqrt(problem.model.system.part("H").item())
+        if problem.n - first >= SHORTEST and forward.fall_to(noise) <= STEEPEST_FALL:
+            with suppress(LostDigitsError):
+                collector.add_ordinary(rest := OrdinaryPeriods(problem, first, mean, root))
+                start = Backward(forward, Koopman(), covariances=True).resume(rest.r, rest.N)
+                return collector.add_blocks(start).result()
+    if not _suits_koopman(forward.run_to(problem.n)):
+        raise LostDigitsError
+    return collector.add_blocks(Backward(forward, Koopman(), covariances=True)).result()
 
 
 def smooth(
@@ -165,15 +210,14 @@ def smooth(
         array([1., 2., 3.])
     """
     require_choice(method, "method", SMOOTHERS)
-    problem, recursion = SmoothingProblem(model, y, state, exog, presample, control), SMOOTHERS[method]
+    problem = SmoothingProblem(model, y, state, exog, presample, control)
+    collector = _Collector(problem, keep_cov)
     with np.errstate(over="ignore", invalid="ignore"):
-        forward = Forward(problem, recursion.rotations)
-        if recursion.subtracts:
+        if method == "koopman":
             with suppress(LostDigitsError):
-                if _suits_koopman(forward):
-                    return _collect(problem, Backward(forward, recursion, covariances=True), keep_cov)
-            forward = Forward(problem, rotations=True)
-        return _collect(problem, Backward(forward, Hamilton(), covariances=True), keep_cov)
+                return _by_koopman(problem, collector)
+        forward = Forward(problem, rotations=True).run_to(problem.n)
+        return collector.add_blocks(Backward(forward, Hamilton(), covariances=True)).result()
 
 
 def _perturbation(problem: SmoothingProblem, draws: int, generator: np.random.Generator) -> Perturbation:
@@ -238,12 +282,12 @@ def sample_states(
     backwards = method == "carter_kohn"
     noise = _perturbation(problem, draws, generator) if draw and not backwards else None
     with np.errstate(over="ignore", invalid="ignore"):
-        forward = Forward(problem, backwards, draws, noise)
+        forward = Forward(problem, backwards, draws, noise).run_to(problem.n)
         if draw:
             _check_proper(forward)
         recursion = Hamilton() if backwards or not _suits_koopman(forward) else Koopman()
         if recursion.rotations and not backwards:
-            forward = Forward(problem, True, draws, noise)
+            forward = Forward(problem, True, draws, noise).run_to(problem.n)
         for piece in Backward(forward, recursion, False, generator if draw and backwards else None, draws):
             span, periods = piece.block.span, piece.gains.periods
             simulated = periods.Q_root @ noise.shocks[span] if noise else 0.0
