@@ -55,7 +55,9 @@ def run(
     import gc
 
     from streamfilter import local
+    from streamfilter.compile.sparing import sparing_compiler
     from streamfilter.engine import Options
+    from streamfilter.engine.step.batch import step_batch
     from streamfilter.local.files import is_stream
     from streamfilter.model.document import read_documents
     from streamfilter.model.document.advice import note_unmoved_seasons
@@ -71,7 +73,7 @@ def run(
     note_unmoved_seasons(documents)
     gc.freeze()
     stop = _Stop()
-    with showing_progress(prints=is_stream(output), endless=is_stream(data)):
+    with showing_progress(prints=is_stream(output), endless=is_stream(data)), sparing_compiler(step_batch):
         summary = local.run(documents, files, options, reading, note, stop.fetch)
     if summary.rejections or summary.alerts or summary.open_periods or output is not None:
         note(_account(summary, output, dead_letters, alerts))

@@ -1,0 +1,28 @@
+"""Sparing a tiny job the wait for the compiler."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from streamfilter.compile import TUNED
+
+#: Enough for some hundreds of readings, and little beside the compiling that follows if there are more.
+SECONDS = 1.0
+
+
+@contextmanager
+def sparing_compiler(*kernels: Callable[..., Any], seconds: float = SECONDS) -> Iterator[None]:
+    """Within the block, those of these kernels that are not cached run as Python, with the same bits.
+
+    That ends `seconds` after the first such call: they are then compiled as usual. The plain fallback always
+    compiles. A test must hold each kernel that is named here to its compiled bits.
+    """
+    with ExitStack() as ending:
+        if TUNED:
+            from streamfilter.compile.tuned.interpreter import Interpreter
+
+            interpreter = Interpreter(seconds)
+            for kernel in kernels:
+                interpreter.stand_in(kernel)
+                ending.callback(interpreter.stand_down, kernel)
+        yield
