@@ -10,9 +10,10 @@ import click
 
 # Name to module. Each is a function of that name which takes a Plan and yields tables and their rows.
 BENCHMARKS = {
-    **dict.fromkeys(("loglik", "step", "update", "fit_many", "fit"), "library"),
+    **dict.fromkeys(("loglik", "smooth", "step", "update", "fit_many", "fit"), "library"),
     **dict.fromkeys(("cycle", "auto"), "fits"),
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
+    "cold": "cold",
     "source": "sources",
     **dict.fromkeys(("million", "growth", "settings", "loading"), "scale"),
     "file": "files",

@@ -60,20 +60,40 @@ def _peer_logliks(y: Floats, slope: bool, season: int) -> Iterator[tuple[str, Ca
         yield f"ssfortran{form}", system.loglike
 
 
+def _case(name: str, missing: float, plan: Plan) -> tuple[sf.Model, Floats, str]:
+    """Our model of one of the `STRUCTURES`, its data, and words for both."""
+    (slope, season), periods = STRUCTURES[name], plan.scaled(10_000, 200)
+    y = data.readings(periods, slope=slope, season=season)[:, 0]
+    y[np.random.default_rng(1).random(periods) < missing] = np.nan
+    model = sf.structural(season) if season else sf.linear_trend() if slope else sf.local_level()
+    words = f"{name}, {periods:,} points" + (f", {missing:.0%} missing" if missing else "")
+    return data.with_variances(model), y, words
+
+
 def loglik(plan: Plan) -> Rows:
     yield TABLE
-    periods = plan.scaled(10_000, 200)
     for (name, (slope, season)), missing in product(STRUCTURES.items(), (0, 0.05)):
-        y = data.readings(periods, slope=slope, season=season)[:, 0]
-        y[np.random.default_rng(1).random(periods) < missing] = np.nan
-        model = sf.structural(season) if season else sf.linear_trend() if slope else sf.local_level()
-        ours = partial(sf.loglik, data.with_variances(model), y)
+        model, y, case = _case(name, missing, plan)
+        ours = partial(sf.loglik, model, y)
         peers = dict(_peer_logliks(y, slope, season))
         for peer, call in peers.items():
             # The peers stop updating the covariance once it barely changes, which costs a few digits.
             require_same(f"log-likelihood of {name} in {peer}", ours(), call(), 1e-7)
-        work = f"`sf.loglik`, {name}, {periods:,} points" + (f", {missing:.0%} missing" if missing else "")
-        yield _row(work, seconds_per_call({"streamfilter": ours, **peers}, plan))
+        yield _row(f"`sf.loglik`, {case}", seconds_per_call({"streamfilter": ours, **peers}, plan))
+
+
+def smooth(plan: Plan) -> Rows:
+    """Both give the states and the shocks with their covariances."""
+    yield TABLE
+    for name, missing in product(("trend", "season 12"), (0, 0.05)):
+        model, y, case = _case(name, missing, plan)
+        peer = _statsmodels(y, *STRUCTURES[name])
+        peer.update(list(data.VARIANCES.values())[: peer.k_params])
+        calls = {"streamfilter": partial(offline.smooth, model, y), "statsmodels": peer.ssm.smooth}
+        ours, theirs = (call() for call in calls.values())
+        require_same(f"smoothed means of {name}", ours.mean, theirs.smoothed_state.T, 1e-6)
+        require_same(f"smoothed covariances of {name}", ours.cov, theirs.smoothed_state_cov.T, 1e-6)
+        yield _row(f"`offline.smooth`, {case}", seconds_per_call(calls, plan))
 
 
 class _SimdKalman:
