@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 OLDEST_NUMBA := $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
 KERNEL_TESTS := --timeout 900 tests/compile tests/kernels tests/kalman tests/engine/step \
+	tests/engine/decode/test_scan.py tests/engine/test_columns.py tests/kafka/client/test_columns.py \
 	tests/kafka/client/test_batches.py tests/offline/smoothing tests/offline/estimation/test_awkward_data.py
 
 .PHONY: demo demo-kafka test test-slow test-plain test-oldest soak bench lint docs docs-check

@@ -161,7 +161,7 @@ class SeriesTable:
         return self.index.packed(np.concatenate(order)).copy(), Packed.chain(values)
 
     def _records(self, states: StateRows, slots: Index) -> Packed:
-        rows = self._row_of[slots]
+        rows = self._row_of[slots].astype(np.intp)
         if self.windows or self.gathered:
             records = Packed.of(extended_records(states, rows, slots, self.windows, self.gathered))
         else:

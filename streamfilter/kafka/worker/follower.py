@@ -16,7 +16,7 @@ from streamfilter.monitor.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-LARGEST_SLICE = 4096
+LARGEST_SLICE = 4096  # unless results have proved small
 _NUMBERS_PER_SLICE = 4_000_000
 _RESULTS_PER_MESSAGE = 8  # past this, slices shrink
 #: Filtering waits so long for new models. If they take longer to load, it goes on with the old meanwhile.

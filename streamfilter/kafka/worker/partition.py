@@ -20,14 +20,16 @@ from streamfilter.kafka.topics import check_for_worker
 from streamfilter.kafka.worker.alerts import AlertingOutput, SilenceClock
 from streamfilter.kafka.worker.changes import IDLE_SECONDS
 from streamfilter.kafka.worker.context import WorkerContext
+from streamfilter.kafka.worker.follower import LARGEST_SLICE
 from streamfilter.kafka.worker.input_log import resume_input
 from streamfilter.kafka.worker.process import release_free_memory
-from streamfilter.kafka.worker.task import BATCH_SECONDS, LARGEST_BATCH_BYTES, Session, StartOver, Task
+from streamfilter.kafka.worker.task import BATCH_SECONDS, Session, StartOver, Task
 from streamfilter.monitor.metrics import PartitionGauges, Phase
 
 log = logging.getLogger(__name__)
 
 LARGE_FETCH_BYTES = 32 << 10
+SLICE_BYTES = 4 << 20  # of results, up to which a slice may grow
 
 
 class PartitionTask(Task):
@@ -57,6 +59,7 @@ class PartitionSession(Session):
             self._context.models.catalog, self._settings.options, schema_ids=self._context.schemas.ids
         )
         self._had_backlog = False
+        self._message_bytes = SLICE_BYTES  # what a message has lately given
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._silence = SilenceClock(self._settings)
@@ -138,7 +141,7 @@ class PartitionSession(Session):
         large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
         async with self._context.large_batches if large else nullcontext():
             output = await self._filter()
-            self._had_backlog |= output.size > LARGEST_BATCH_BYTES
+            self._had_backlog |= output.size > SLICE_BYTES
             expired = self._expire()
             if self._collect_alerts(output) or expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
@@ -178,14 +181,22 @@ class PartitionSession(Session):
         """The models may change at any await."""
         return self._context.models.usable.is_set() and not self._context.schemas.missing(self._engine)
 
+    def _slice_size(self) -> int:
+        """Each slice has a fixed cost, so those of light models grow while their results stay small."""
+        size = self._context.models.slice_size
+        if size < LARGEST_SLICE:
+            return size
+        return max(size, min(min(self._batch_bytes, SLICE_BYTES) // self._message_bytes, 3 * size))
+
     async def _filter(self) -> AlertingOutput:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
-        output, models = self._new_output(), self._context.models
+        output = self._new_output()
         deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
         room = self._task.pace.messages
-        while self._can_filter() and (records := self._reader.take_columns(min(models.slice_size, room))):
+        while self._can_filter() and (records := self._reader.take_columns(min(self._slice_size(), room))):
             room -= len(records)
             output.filter(records)
+            self._message_bytes = output.size // output.messages + 1
             self._stream_time_ms = int(output.input_timestamps[-1][-1])
             if (
                 not self._reader.fetched_bytes

@@ -36,9 +36,9 @@ def prepare_process(options: Options) -> None:
     gc.set_threshold(100_000)
     if _glibc is not None:
         # glibc would hand each transaction's buffers back to the system, and fault them in for the next.
-        _glibc.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
-        # Tables of series must stay above this: they grow, and would leave holes in the heap.
-        _glibc.mallopt(_M_MMAP_THRESHOLD, 3 << 20)
+        _glibc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        # A slice's results must stay below this. Large tables of series must not: growing, they leave holes.
+        _glibc.mallopt(_M_MMAP_THRESHOLD, 6 << 20)
     release_free_memory()
 
 

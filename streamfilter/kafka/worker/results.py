@@ -72,7 +72,7 @@ class FilterOutput(Output):
                     f"the reading was applied, but its result of {size} bytes does not fit "
                     f"{self._results.name}: raise that topic's max.message.bytes"
                 )
-                self._reject(self._share.input, records[index], timestamps[index], TOO_LARGE, message)
+                self._reject(self._share.input, records[index], int(timestamps[index]), TOO_LARGE, message)
             kept = np.flatnonzero(~np.isin(sources, list(unfit)))
             keys, values, sources = keys.take(kept), values.take(kept), sources[kept]
         new = slice(self._answers.already_written(self._results.name, keys, values), None)

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 # A transaction takes what one fetch brought, up to these bounds. So it grows with the backlog, and
 # no message waits on a timer.
 FIRST_BATCH_BYTES = 256 << 10
-LARGEST_BATCH_BYTES = 4 << 20
+LARGEST_BATCH_BYTES = 8 << 20
 BATCH_SECONDS = 1.0
 MARKER_SECONDS = 5
 
