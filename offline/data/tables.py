@@ -77,14 +77,12 @@ class LoadedTable:
             series = text_of(written.get(folded(column_of_ids)))
             legible = series and "\ufffd" not in series
             self.bad_rows.append(BadRow(batch.lines[index], series if legible else None, problem.message))
-        kept = [index for index in range(len(batch)) if index not in batch.problems]
-        rows = [batch.rows[index] for index in kept]
-        self.lines += [batch.lines[index] for index in kept]
-        names = [row.get(column_of_ids) for row in rows]
+        self.lines += [line for index, line in enumerate(batch.lines) if index not in batch.problems]
+        names = batch.column(column_of_ids)
         shared: dict[str, str] = {}  # one string for all rows of a series
         self.series += [None if name is None else shared.setdefault(str(name), str(name)) for name in names]
         for name, column in self.fields.items():
-            column += [row.get(name) for row in rows]
+            column += batch.column(name)
 
 
 def load_table(

@@ -23,11 +23,11 @@ class AlertLayout:
     def of_first_release(self) -> "AlertLayout":
         return self
 
-    def lines(self, alerts: Sequence[Alert]) -> list[bytes]:
-        return [alert.to_json() for alert in alerts]
+    def lines(self, alerts: Sequence[Alert]) -> bytes:
+        return b"".join(alert.to_json() + b"\n" for alert in alerts)
 
     def rows(self, alerts: Sequence[Alert]) -> list[list[Any]]:
-        return [list(map(fields.get, self.names)) for fields in map(msgspec.json.decode, self.lines(alerts))]
+        return [list(map(msgspec.json.decode(alert.to_json()).get, self.names)) for alert in alerts]
 
     def delimited(self, alerts: Sequence[Alert], delimiter: str) -> bytes:
         return encode_rows(self.rows(alerts), delimiter)

@@ -3,6 +3,7 @@
 import base64
 import math
 import re
+import string
 from collections.abc import Iterable, Sequence
 from itertools import chain, groupby
 from typing import Any, Protocol
@@ -11,17 +12,32 @@ import msgspec
 import numpy as np
 
 from streamfilter.engine import Options
-from streamfilter.engine.encode.messages import as_text
+from streamfilter.engine.columns import Coded
 from streamfilter.engine.encode.results import GroupResults, Results
-from streamfilter.engine.encode.template import encode_cells
+from streamfilter.engine.encode.template import (
+    CELLS,
+    FLOAT,
+    HOLE,
+    JSON,
+    SERIES,
+    fill,
+    fill_encoded,
+    template_of,
+)
 from streamfilter.engine.fields import FIELDS, FORECAST_T, Labels
 from streamfilter.engine.form import Form, Outline, form_of
-from streamfilter.engine.layout import Floats, Index
+from streamfilter.engine.layout import Floats, Index, Ints, plain_time
+from streamfilter.engine.packed import Packed
 from streamfilter.errors import InputError
 from streamfilter.model.document import Document
 from streamfilter.tables import encode_rows
 
-_PLAIN = re.compile(r"\w[\w .:+/-]*").fullmatch
+Text = bytes | memoryview
+#: Series ids, another label, or (n, columns) numbers.
+Part = Packed | Coded | Floats
+
+_WORD, _MARKS = f"{string.ascii_letters}{string.digits}_".encode(), b" .:+/-"
+_PLAIN = re.compile(rf"\w[\w{_MARKS.decode()}]*").fullmatch
 _ADDED = ("value", "rarity")  # since the first release
 
 
@@ -33,11 +49,11 @@ class Layout(Protocol):
     def of_first_release(self) -> "Layout":
         """With only the columns that release 0.1.0 wrote, to continue one of its files."""
 
-    def lines(self, batch: Any, /) -> Sequence[bytes]: ...
+    def lines(self, batch: Any, /) -> Text: ...
 
     def rows(self, batch: Any, /) -> list[list[Any]]: ...
 
-    def delimited(self, batch: Any, delimiter: str, /) -> bytes: ...
+    def delimited(self, batch: Any, delimiter: str, /) -> Text: ...
 
 
 class ResultLayout:
@@ -61,47 +77,90 @@ class ResultLayout:
     def of_first_release(self) -> "ResultLayout":
         return ResultLayout(self._documents, self._options, first_release=True)
 
-    def lines(self, results: Results) -> list[bytes]:
-        return results.messages("json")
+    def lines(self, results: Results) -> Text:
+        return _text(results, results.packed("json", ending=b"\n"))
 
     def rows(self, results: Results) -> list[list[Any]]:
         return results.in_order(self._rows)
 
-    def delimited(self, results: Results, delimiter: str) -> bytes:
+    def rows_as_json(self, results: Results) -> bytes:
+        """`rows`, encoded."""
+        rows = results.packed_in_order(lambda group: self._filled(group, b"[%b],", ",", JSON))
+        return b"".join([b"[", _text(results, rows)[:-1], b"]"])
+
+    def delimited(self, results: Results, delimiter: str) -> Text:
         if len(self.names) == 1:  # an empty cell then needs quotes, or its line would be blank
             return encode_rows(self.rows(results), delimiter)
-        return b"\n".join([*results.in_order(lambda group: self._delimited(group, delimiter)), b""])
+        return _text(results, results.packed_in_order(lambda g: self._filled(g, b"%b\n", delimiter, CELLS)))
 
-    def _parts(self, group: GroupResults) -> list[Any]:
-        """From left to right: a label's column, one label for all rows, or an array of several columns."""
-        labels = as_text(group.chosen_labels())
+    def parts(self, group: GroupResults) -> list[Part]:
+        """The columns from left to right."""
+        labels, count = group.chosen_labels(), len(group.sources)
         times = group.form.cells.get(FORECAST_T, [])
         labels |= {name: labels[FORECAST_T][step :: len(times)] for step, name in enumerate(times)}
         return [
-            labels[part] if isinstance(part, str) else _take(group.report.numbers, part)
+            _column(labels[part], count) if isinstance(part, str) else _take(group.report.numbers, part)
             for part in self._plans[group.form.outline]
         ]
 
     def _rows(self, group: GroupResults) -> list[list[Any]]:
-        columns = []
-        for part in self._parts(group):
+        columns: list[Any] = []
+        for part in self.parts(group):
             if isinstance(part, np.ndarray):
                 columns += part.T.tolist()
             else:
-                columns.append(part if isinstance(part, list) else [part] * len(group.sources))
+                columns.append([key.decode() for key in part] if isinstance(part, Packed) else part.tolist())
         return list(map(list, zip(*columns, strict=True)))
 
-    def _delimited(self, group: GroupResults, delimiter: str) -> list[bytes]:
-        """A column at a time, since a writer that looks at each cell would take most of a run."""
-        columns = []
-        for part in self._parts(group):
+    def _filled(self, group: GroupResults, frame: bytes, delimiter: str, syntax: int) -> Packed:
+        """By a template, since a writer that looks at each cell would take most of a run."""
+        count, sources = len(group.sources), list[int]()
+        numbers, labels, ids = [np.empty((count, 0))], list[Any](), []
+        for part in self.parts(group):
             if isinstance(part, np.ndarray):
-                columns.append(encode_cells(part, delimiter))
-            elif isinstance(part, list):
-                columns.append(_cells(part, delimiter))
+                sources += [FLOAT] * part.shape[1]
+                numbers.append(part)
+            elif isinstance(part, Packed) and syntax == JSON:
+                sources.append(SERIES)
+                ids.append(part)
             else:
-                columns.append(_cells([part], delimiter) * len(group.sources))
-        return list(map(delimiter.encode().join, zip(*columns, strict=True)))
+                sources.append(len(labels))
+                labels.append(part)
+        template = template_of(frame % delimiter.encode().join([HOLE] * len(sources)), sources, syntax)
+        if syntax == JSON:
+            return fill(template, labels, np.hstack(numbers), *ids)
+        return fill_encoded(template, *_label_cells(labels, count, delimiter), np.hstack(numbers))
+
+
+def _text(results: Results, items: Packed) -> Text:
+    return (items.data if len(results.groups) == 1 else items.joined()).data
+
+
+def _column(label: Any, count: int) -> Packed | Coded:
+    """With dates as text."""
+    if isinstance(label, Packed):
+        return label
+    if not isinstance(label, Coded):
+        each = isinstance(label, list)
+        label = Coded(label, np.arange(count)) if each else Coded([label], np.zeros(count, np.intp))
+    return Coded(msgspec.to_builtins(label.values, enc_hook=plain_time), label.codes)
+
+
+def _label_cells(labels: list[Packed | Coded], count: int, delimiter: str) -> tuple[Packed, Ints]:
+    """The `items` and `picks` of `fill_encoded`."""
+    items, picks, first = [Packed.of([])], np.empty((count, len(labels)), np.int64), 0
+    for place, label in enumerate(labels):
+        if isinstance(label, Packed) and not _are_plain(label):
+            label = Coded([key.decode() for key in label], np.arange(count))
+        items.append(label if isinstance(label, Packed) else Packed.of(_cells(label.values, delimiter)))
+        picks[:, place] = first + (np.arange(count) if isinstance(label, Packed) else label.codes)
+        first += len(items[-1])
+    return Packed.chain(items), picks
+
+
+def _are_plain(ids: Packed) -> bool:
+    firsts = ids.data[ids.starts].tobytes()
+    return not firsts.translate(None, _WORD) and not ids.joined().tobytes().translate(None, _WORD + _MARKS)
 
 
 def _union(forms: Iterable[Form], fields: Sequence[str]) -> Iterable[str]:
@@ -133,6 +192,8 @@ def _take(numbers: Floats, places: Index) -> Floats:
 def _cells(column: Sequence[Any], delimiter: str) -> list[bytes]:
     """Most labels need neither quotes nor a guard against formulas."""
     texts = list(map(str, column))
+    if set(map(type, column)) == {int}:
+        return [text.encode() for text in texts]
     cells = {
         text: text.encode() if _PLAIN(text) else encode_rows([[label]], delimiter)[:-1]
         for text, label in dict(zip(texts, column, strict=True)).items()
@@ -148,8 +209,8 @@ class DeadLetterLayout:
     def of_first_release(self) -> "DeadLetterLayout":
         return self
 
-    def lines(self, lines: Sequence[bytes]) -> Sequence[bytes]:
-        return lines
+    def lines(self, lines: Sequence[bytes]) -> Text:
+        return b"\n".join([*lines, b""])
 
     def rows(self, lines: Sequence[bytes]) -> list[list[Any]]:
         letters = map(msgspec.json.decode, lines)

@@ -7,8 +7,8 @@ commit gets its turn in `deliver`.
 import os
 import sys
 from abc import ABC, abstractmethod
-from contextlib import ExitStack
-from itertools import product
+from contextlib import ExitStack, closing
+from itertools import chain, product
 from operator import itemgetter
 from pathlib import Path
 from types import NoneType
@@ -17,8 +17,9 @@ from typing import Any, BinaryIO
 import msgspec
 
 from streamfilter.errors import InputError
+from streamfilter.local.arrow_chunks import ArrowChunks, arrow_table
 from streamfilter.local.files import begins_as, is_stream, stamp
-from streamfilter.local.layouts import Layout
+from streamfilter.local.layouts import Layout, ResultLayout, Text
 from streamfilter.local.store import Mark, Store
 from streamfilter.tables import TableWriter, encode_rows
 from streamfilter.tables.options import Note
@@ -26,6 +27,7 @@ from streamfilter.tables.writer import SHEET_ROWS
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 _REWRITTEN = (".xlsx", ".parquet")
+_PYTHON_TYPES = {"int64": "int", "double": "float", "string": "str"}
 _UNSUPPORTED = (".xls", ".ods", ".gz", ".zip", ".zst", ".bz2", ".xz")
 
 
@@ -71,7 +73,7 @@ def open_output(
         stream = sys.stdout.buffer if path is None else stack.enter_context(path.open("ab"))
         return StreamOutput(stream, _Encoder(path, layout), after_commit=live and store.path is not None)
     if path.suffix.lower() in _REWRITTEN:
-        return RewrittenOutput(path, layout, store)
+        return RewrittenOutput(path, layout, store, stack)
     if store.path is None:
         return StreamOutput(stack.enter_context(path.open("wb")), _Encoder(path, layout), after_commit=False)
     return AppendedOutput(path, stack.enter_context(path.open("a+b")), _Encoder(path, layout), store, note)
@@ -86,10 +88,10 @@ class _Encoder:
     def of_first_release(self) -> "_Encoder":
         return _Encoder(self._path, self._layout.of_first_release())
 
-    def __call__(self, batch: Any) -> bytes:
+    def __call__(self, batch: Any) -> Text:
         if self._delimiter:
             return self._layout.delimited(batch, self._delimiter)
-        return b"\n".join([*self._layout.lines(batch), b""])
+        return self._layout.lines(batch)
 
 
 def _not_ours(path: Path, store: Store, known: bool) -> InputError:
@@ -110,7 +112,7 @@ class StreamOutput(Output):
 
     def __init__(self, stream: BinaryIO, encode: _Encoder, after_commit: bool) -> None:
         self._stream, self._encode, self._after_commit = stream, encode, after_commit
-        self._waiting = [encode.header]
+        self._waiting: list[Text] = [encode.header]
 
     def add(self, batch: Any) -> None:
         self._waiting.append(self._encode(batch))
@@ -133,7 +135,8 @@ class AppendedOutput(Output):
     def __init__(self, path: Path, file: BinaryIO, encode: _Encoder, store: Store, note: Note) -> None:
         self.name = store.name_of(path)
         self._path, self._file, self._encode, self._store = path, file, encode, store
-        self._waiting: list[bytes] = []
+        # Its first `held` bytes wait for a commit. Taking new memory each time would cost as much as that.
+        self._waiting = bytearray()
         self._cut: int | None = None
         if path.stat().st_size:
             self._catch_up()
@@ -146,7 +149,7 @@ class AppendedOutput(Output):
             self._encode = self._encode.of_first_release()
         if mark and mark["size"] > len(self._encode.header):
             note(f"{self._path} is gone or empty: it starts anew, without the lines of earlier runs")
-        self._waiting = [self._encode.header, owed.removeprefix(self._encode.header)]
+        self._hold(self._encode.header + owed.removeprefix(self._encode.header))
 
     def _catch_up(self) -> None:
         mark = self._store.mark("output", self.name)
@@ -186,22 +189,26 @@ class AppendedOutput(Output):
         return owed[len(written) :]
 
     def add(self, batch: Any) -> None:
-        self._waiting.append(self._encode(batch))
-        self.held += len(self._waiting[-1])
+        self._hold(self._encode(batch))
+
+    def _hold(self, lines: Text) -> None:
+        if (lacking := self.held + len(lines) - len(self._waiting)) > 0:
+            self._waiting += bytes(lacking)
+        memoryview(self._waiting)[self.held : self.held + len(lines)] = lines
+        self.held += len(lines)
 
     def prepare(self) -> None:
         os.fsync(self._file.fileno())
         mark = stamp(self._path, self._cut) | {"name": self.name, "cut": self._cut is not None}
-        self._waiting = [b"".join(self._waiting)]
         self._store.set_mark("output", self.name, mark | {"header": len(self._encode.header)})
-        self._store.set_owed(self.name, self._waiting[0])
+        self._store.set_owed(self.name, memoryview(self._waiting)[: self.held])
 
     def deliver(self) -> None:
         if self._cut is not None:
             self._file.truncate(self._cut)
-        self._file.writelines(self._waiting)
+        self._file.write(memoryview(self._waiting)[: self.held])
         self._file.flush()
-        self._waiting, self._cut, self.held = [], None, 0
+        self._cut, self.held = None, 0
 
     def length(self) -> Mark:
         return stamp(self._path)
@@ -214,7 +221,7 @@ class AppendedOutput(Output):
 class RewrittenOutput(Output):
     """A workbook or Parquet file cannot grow: its rows are kept in the store, and written at the end."""
 
-    def __init__(self, path: Path, layout: Layout, store: Store) -> None:
+    def __init__(self, path: Path, layout: Layout, store: Store, stack: ExitStack) -> None:
         self.name = store.name_of(path)
         self._path, self._layout, self._store = path, layout, store
         known = store.mark("output", self.name)
@@ -234,14 +241,25 @@ class RewrittenOutput(Output):
         found = stamp(path) if path.exists() and path.stat().st_size else None
         if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
             raise _not_ours(path, store, known is not None)
+        self._tables = stack.enter_context(closing(ArrowChunks()))
 
     def add(self, batch: Any) -> None:
-        rows, mark = self._layout.rows(batch), self._mark
-        self._store.spool(self.name, mark["chunks"], msgspec.json.encode(rows))
-        mark |= {"chunks": mark["chunks"] + 1, "rows": mark["rows"] + len(rows)}
-        for place in self._time_columns():
-            types = set(map(type, map(itemgetter(place), rows))) - {NoneType}
-            mark["times"] = sorted({*mark["times"], *(kind.__name__ for kind in types)})
+        layout, mark, table = self._layout, self._mark, None
+        if isinstance(layout, ResultLayout) and self._path.suffix.lower() == ".parquet":
+            table = arrow_table(layout, batch)
+        if isinstance(layout, ResultLayout) and table is not None:
+            self._tables.add(mark["chunks"], table)
+            # Only a later run needs the rows from the store.
+            encoded = layout.rows_as_json(batch) if self._store.path else b""
+            types = {_PYTHON_TYPES[str(table.field(place).type)] for place in self._time_columns()}
+        else:
+            rows = layout.rows(batch)
+            encoded = msgspec.json.encode(rows)
+            times = chain.from_iterable(map(itemgetter(place), rows) for place in self._time_columns())
+            types = {kind.__name__ for kind in set(map(type, times)) - {NoneType}}
+        self._store.spool(self.name, mark["chunks"], encoded)
+        mark |= {"chunks": mark["chunks"] + 1, "rows": mark["rows"] + len(batch)}
+        mark["times"] = sorted({*mark["times"], *types})
 
     def _time_columns(self) -> list[int]:
         names = self._layout.names
@@ -274,7 +292,15 @@ class RewrittenOutput(Output):
         # A column has one type, so times that came in several become floats or text.
         as_time = None if len(times) < 2 else float if times == ["float", "int"] else str
         with TableWriter(path) as writer:
-            for rows in map(msgspec.json.decode, self._store.spooled(self.name)):
+            for number in range(self._mark["chunks"]):
+                table = self._tables.get(number)
+                if table is None:
+                    rows = msgspec.json.decode(self._store.spooled(self.name, number))
+                elif as_time is None:
+                    writer.write_arrow(table)
+                    continue
+                else:
+                    rows = [list(row.values()) for row in table.to_pylist()]
                 if as_time is not None:
                     for row, place in product(rows, self._time_columns()):
                         row[place] = None if row[place] is None else as_time(row[place])

@@ -7,7 +7,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 from streamfilter.engine import Catalog, Engine, Options, Rejection
+from streamfilter.engine.columns import Coded, Columns
 from streamfilter.engine.form import Outline, form_of
+from streamfilter.engine.packed import Packed
 from streamfilter.errors import InputError
 from streamfilter.local.alerts import Alerter, AlertLayout
 from streamfilter.local.files import Files
@@ -19,6 +21,7 @@ from streamfilter.local.store import Store, open_store
 from streamfilter.model.document import Document, default_series
 from streamfilter.tables import Batch, ReadOptions, Wanted
 from streamfilter.tables.options import Note
+from streamfilter.tables.plain import ColumnBatch
 
 COMMIT_SECONDS = 0.5
 COMMIT_BYTES = 16 * 1024 * 1024
@@ -124,6 +127,12 @@ def _batch_rows(documents: Sequence[Document], options: Options) -> int:
     return min(max(_BATCH_NUMBERS // (numbers * replays), 1), BATCH_ROWS)
 
 
+def _as_columns(batch: ColumnBatch) -> tuple[Packed | list[None], Columns]:
+    """The engine's keys and values."""
+    keys = [None] * len(batch) if batch.ids is None else Packed.between(batch.ids.data, batch.ids.offsets)
+    return keys, Columns({batch.names[1]: Coded(list(batch.times), batch.codes), **batch.numbers}, len(batch))
+
+
 class _Runner:
     def __init__(
         self,
@@ -144,6 +153,7 @@ class _Runner:
         self._rejections, self._continued = rejections, store.path if len(engine) else None
         self._summary = Summary(rejections=rejections.counts, live=source.live)
         self._rows = 0
+        self._one_id_column = len(engine.catalog.series_columns()) == 1  # so that a row's id is its key
         self._next_commit, self._at_the_end = 0.0, False
         self._undo_is_stale = store.path is not None
 
@@ -220,13 +230,17 @@ class _Runner:
 
     def _filter(self, batch: Batch) -> None:
         self._rows += len(batch)
-        messages, places = batch.messages, None
-        if batch.problems:
-            places = [place for place in range(len(batch)) if place not in batch.problems]
-            messages = [messages[place] for place in places]
-        # As on Kafka, a live message without a time is dated by its arrival.
-        arrivals = [time.time_ns() // 1_000_000] * len(messages) if self._source.live else None
-        results = self._engine.filter([None] * len(messages), messages, arrivals)
+        places = None
+        if isinstance(batch, ColumnBatch) and self._one_id_column:
+            results = self._engine.filter(*_as_columns(batch))
+        else:
+            messages = batch.messages
+            if batch.problems:
+                places = [place for place in range(len(batch)) if place not in batch.problems]
+                messages = [messages[place] for place in places]
+            # As on Kafka, a live message without a time is dated by its arrival.
+            arrivals = [time.time_ns() // 1_000_000] * len(messages) if self._source.live else None
+            results = self._engine.filter([None] * len(messages), messages, arrivals)
         if results:
             self._results.add(results)
             self._summary.results += len(results)

@@ -11,6 +11,7 @@ from streamfilter.errors import FormatTooNewError, InputError
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SFLT")
+_STATEMENT_ROWS = 100
 
 _SCHEMA = (
     "CREATE TABLE series (key BLOB PRIMARY KEY, record BLOB NOT NULL)",
@@ -111,10 +112,15 @@ class Store:
 
     def save_states(self, keys: Sequence[bytes], records: Sequence[bytes | None]) -> None:
         pairs = list(zip(keys, records, strict=True))
-        self._db.executemany(
-            "INSERT INTO series VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET record = excluded.record",
-            (pair for pair in pairs if pair[1] is not None),
-        )
+        # Many rows to a statement halve the time, and for a bytearray Python seeks no adapter.
+        cells = [bytearray(cell) for key, record in pairs if record is not None for cell in (key, record)]
+        for first in range(0, len(cells), 2 * _STATEMENT_ROWS):
+            part = cells[first : first + 2 * _STATEMENT_ROWS]
+            rows = ",".join(["(?, ?)"] * (len(part) // 2))
+            self._db.execute(
+                f"INSERT INTO series VALUES {rows} ON CONFLICT (key) DO UPDATE SET record = excluded.record",
+                part,
+            )
         self._db.executemany("DELETE FROM series WHERE key = ?", ((key,) for key, r in pairs if r is None))
 
     def keep_for_undo(self, keys: Sequence[bytes]) -> None:
@@ -149,15 +155,19 @@ class Store:
     def owed(self, name: str) -> bytes:
         return self._value("SELECT content FROM outbox WHERE name = ?", name) or b""
 
-    def set_owed(self, name: str, content: bytes) -> None:
+    def set_owed(self, name: str, content: bytes | memoryview) -> None:
         self._db.execute("INSERT OR REPLACE INTO outbox VALUES (?, ?)", (name, content))
 
     def spool(self, name: str, number: int, rows: bytes) -> None:
         self._db.execute("INSERT INTO spool VALUES (?, ?, ?)", (name, number, rows))
 
-    def spooled(self, name: str) -> Iterator[bytes]:
-        for (rows,) in self._db.execute("SELECT content FROM spool WHERE name = ? ORDER BY number", (name,)):
-            yield rows
+    def spooled(self, name: str, number: int) -> bytes:
+        rows: bytes | None = self._value(
+            "SELECT content FROM spool WHERE name = ? AND number = ?", name, number
+        )
+        if not rows:
+            raise InputError(f"the state file {self.path} is damaged; restore a copy")
+        return rows
 
     def cut_spool(self, name: str, count: int) -> None:
         self._db.execute("DELETE FROM spool WHERE name = ? AND number >= ?", (name, count))

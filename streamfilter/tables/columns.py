@@ -9,6 +9,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple, Self
 from unicodedata import normalize
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streamfilter.errors import InputError, Problem
 from streamfilter.model.columns import joined_id
 from streamfilter.tables.conventions import DASHED_CLOCKS, Conventions
@@ -19,6 +22,7 @@ from streamfilter.tables.time_parts import Parts, joined_time
 from streamfilter.text import UnreadableError, dates
 from streamfilter.text.numbers import (
     ALONE,
+    LARGEST_EXACT,
     flag_as_number,
     is_missing,
     plain_numbers,
@@ -98,6 +102,29 @@ class ColumnReader:
         if self._conventions.wanted.totals:
             values = list(map(with_all_digits, values, column.cells))
         return column._replace(values=values)
+
+    def takes_bare_numbers(self, name: str) -> bool:
+        """Whether it is settled that a bare number in this column stands for itself, or for a fill value."""
+        return self._units.has_none(name) and self._fills.are_numbers_enough(
+            self._conventions.known_mark(name)
+        )
+
+    def pass_bare_numbers(self, columns: dict[str, NDArray[np.float64]]) -> bool:
+        """Treat the fill values of columns under their names in the rows. False if floats are not enough."""
+        if self._conventions.wanted.totals and any(
+            (each >= LARGEST_EXACT).any() for each in columns.values()
+        ):
+            return False
+        for name, numbers in columns.items():
+            self._fills.clean(self._layout.numbers[name], numbers)
+        return True
+
+    def settled_times(self, name: str, cells: Sequence[str]) -> Sequence[Any] | None:
+        """The times in the distinct `cells` of a block; None if one is bad or raises a question."""
+        if not self._conventions.has_settled(name, cells):
+            return None
+        times = self._as_times(name, cells, RawBlock([], [])).values
+        return None if None in times else times
 
     def _as_numbers(self, block: RawBlock, column: Column) -> Column:
         name = column.name

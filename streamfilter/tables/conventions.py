@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, time
+from itertools import filterfalse
 from typing import Any
 
 from streamfilter.errors import InputError
@@ -15,7 +16,7 @@ from streamfilter.tables.layout import Layout
 from streamfilter.tables.options import Note, ReadOptions, Wanted
 from streamfilter.text import dates
 from streamfilter.text.durations import HOUR, parse_period
-from streamfilter.text.numbers import possible_marks, split_unit
+from streamfilter.text.numbers import is_number, possible_marks, split_unit
 
 DASHED_CLOCKS = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::00)?-(\d\d?):(\d\d)(?::00)?$")
 _PACKED_SAMPLE = 1500  # distinct numbers; a day of minutes has fewer
@@ -44,9 +45,38 @@ class Conventions:
         if not self.file.live and not block.last:
             yield from self.file.blocks(block.end)
 
+    def known_mark(self, column: str) -> str | None:
+        """The column's decimal mark, if that is settled."""
+        return self.options.decimal or self.pinned.get("decimal", {}).get(column)
+
+    def has_settled(self, column: str, cells: Sequence[str]) -> bool:
+        """Whether these times raise no open question, and so may be read apart from their block."""
+        given = self.options.date_format
+
+        def pinned(topic: str) -> bool:
+            return column in self.pinned.get(topic, ())
+
+        if given is None and not pinned("pattern") and "%" in self.wanted.read_as.get("date_format", ""):
+            return False
+        if self.pattern(column, cells):
+            return True
+        if (not pinned("ranges") and DASHED_CLOCKS.search(cells[0])) or self.has_ranges(column, cells):
+            return False
+        numbers_known = pinned("numbers") or given in ("excel", "number")
+        if "".join(cells).isdecimal():
+            return numbers_known
+        others = list(filterfalse(dates.ISO.fullmatch, cells))
+        if not (numbers_known and self.known_mark(column)) and any(map(is_number, others)):
+            return False
+        return (
+            given in dates.ORDERS
+            or pinned("order")
+            or not any(map(dates.possible_orders, cells if others else ()))
+        )
+
     def decimal_mark(self, column: str, block: RawBlock) -> str | None:
         """A column with no evidence of its own follows the others that hold numbers."""
-        known = self.options.decimal or self.pinned.get("decimal", {}).get(column)
+        known = self.known_mark(column)
         if known or "decimal" in self._searched:
             return known
         doubtful = self._first_with_mark(block, column)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
@@ -17,6 +18,7 @@ _NINES = [float("9" * count + tail) for count in range(2, 10) for tail in ("", "
 _FILLS = frozenset(
     sign * size for size in (*_NINES, *_HUGE, 6999, 7999, 8888, 32767, 32768, 65535) for sign in (1.0, -1.0)
 )
+_SORTED_FILLS = np.array(sorted(_FILLS))
 _FEW = 3  # fewer numbers than this show nothing about their column
 
 
@@ -49,6 +51,18 @@ class FillValues:
             self._warn(column, found, [value for value in values if value is not None and value not in found])
         return values
 
+    def clean(self, column: str, numbers: NDArray[np.float64]) -> None:
+        """`without_numbers` in place, where NaN is a missing value."""
+        near = _SORTED_FILLS.take(_SORTED_FILLS.searchsorted(numbers), mode="clip")
+        if self._numbers:
+            numbers[np.isin(numbers, list(self._numbers))] = np.nan
+        if found := self._suspects.intersection(numbers[near == numbers].tolist()):
+            self._warn(column, found, numbers[~np.isin(numbers, list(found)) & ~np.isnan(numbers)].tolist())
+
+    def are_numbers_enough(self, mark: str | None) -> bool:
+        """Whether a word that is a bare number under this decimal mark is known by its value too."""
+        return not any(mark == "," and "," in word for word in self._words)
+
     def _blanked(self, value: Any) -> Any:
         if isinstance(value, list):
             return list(map(self._blanked, value))
@@ -80,6 +94,10 @@ class Units:
     def of(self, column: str) -> str | None:
         unit: str | None = self._conventions.pinned.get("unit", {}).get(column)
         return unit
+
+    def has_none(self, column: str) -> bool:
+        """Whether that is settled."""
+        return column in self._bare and not self.of(column)
 
     def find(self, column: str, cells: Sequence[Any]) -> None:
         """Settle the column's unit, if that is still open and these cells show it."""

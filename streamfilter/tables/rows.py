@@ -4,63 +4,26 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from streamfilter.errors import Problem, Problems
 from streamfilter.model.columns import id_parts
+from streamfilter.tables.batch import Batch
 from streamfilter.tables.columns import Column, ColumnReader, printable, series_of
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats.base import RawBlock
 from streamfilter.tables.header import HEAD_ROWS, JUDGED_CELLS, folded, listing, text_of
+from streamfilter.tables.plain import PlainBlock
 from streamfilter.text.dates import is_date
 from streamfilter.text.numbers import is_missing, is_number
 
-Message = bytes | dict[str, Any]
 _FORMAT = re.compile(r"\d{1,3}[a-z]|\D.*")  # such as 20d, F8.2 or "days since 1970-01-01"
 _TIME_UNIT = re.compile(
     r"[\[(].*[\])]|.*(yy|hh:mm|%[ymd]).*|.*:|units?|utc|m?s|sec(ond)?s?|min(ute)?s?|h|hours?|d|days?",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
-
-
-@dataclass
-class Batch:
-    """Consecutive rows of a table.
-
-    Attributes:
-        rows: (n,) clean values by column; for a row with a problem, the cells as written.
-        messages: (n,) what the engine takes: a JSON line as it is, else the row.
-        lines: (n,) each row's line in the file, from 1.
-        problems: By position, why a row must not be filtered.
-        position: Where to resume after this batch; None if it must be read again.
-    """
-
-    rows: list[dict[str, Any]] = field(default_factory=list)
-    messages: list[Message] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    problems: dict[int, Problem] = field(default_factory=dict)
-    position: dict[str, Any] | None = None
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def add(self, row: dict[str, Any], message: Message | None, line: int, problem: Problem | None) -> None:
-        """Append the `row` of a `line`, with its `problem` if any. With no `message`, the row is its own."""
-        if problem is not None:
-            self.problems[len(self.rows)] = problem
-        self.rows.append(row)
-        self.messages.append(row if message is None else message)
-        self.lines.append(line)
-
-    def part(self, start: int, stop: int) -> "Batch":
-        """The rows from `start` up to `stop`, as a batch with no position."""
-        problems = {
-            index - start: problem for index, problem in self.problems.items() if start <= index < stop
-        }
-        return Batch(self.rows[start:stop], self.messages[start:stop], self.lines[start:stop], problems)
 
 
 class RowReader:
@@ -72,6 +35,8 @@ class RowReader:
         self._heading_end = self._file.first_line  # rows of units may follow each other up to this line
 
     def read(self, block: RawBlock) -> Batch:
+        if isinstance(block, PlainBlock):
+            return block.batch
         batch = self._read(block)
         if self._wanted.series_parts:
             self._name_series(batch, self._wanted.series or "series", self._wanted.series_parts)

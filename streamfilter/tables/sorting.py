@@ -5,11 +5,15 @@ import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from streamfilter.errors import Problem
 from streamfilter.model.clock import Clock
-from streamfilter.tables.rows import Batch
+from streamfilter.tables.batch import Batch
+from streamfilter.tables.plain import ColumnBatch
 from streamfilter.text.durations import SECOND
 
 # For each series, the last jump beyond reach that has most of its rows after it.
@@ -33,6 +37,7 @@ class OrderTracker:
         self.dated = False  # whether keys are the seconds of dates, or numbers as written
         self._clock = Clock("continuous", timezone)
         self._latest: dict[Any, float] = {}
+        self._newest = -math.inf  # of all series, for `rises`
         self._peaks: dict[Any, float] = {}  # the latest times from which a series has stepped back
         self._falling: set[str] = set()  # the series whose last step went back
 
@@ -67,6 +72,36 @@ class OrderTracker:
         self.steps += len(keys)
         self.dated = self.dated or bool(passings)
         return keys
+
+    def rises(self, batch: ColumnBatch) -> bool:
+        """Whether time has never gone back from one row to the next, whatever their series."""
+        keys = self._sure_keys(batch.times)
+        if keys is None or (batch.codes[1:] < batch.codes[:-1]).any():
+            return False
+        before, self._newest = self._newest, keys[-1]
+        return all(earlier <= later for earlier, later in pairwise([before, *keys]))
+
+    def follow_runs(self, batch: ColumnBatch) -> None:
+        """`follow`, without the rows inside a forward run of one series. `steps` does not count those."""
+        ids, kept = batch.ids, np.ones(len(batch), np.bool_)
+        names, series = ([None], np.zeros_like(batch.codes)) if ids is None else (ids.stored(), ids.codes)
+        assert series is not None
+        if (keys := self._sure_keys(batch.times)) is not None:
+            moments = np.array(keys, np.float64)[batch.codes]
+            onward = (series[1:] == series[:-1]) & (moments[1:] > moments[:-1])
+            kept[1:-1] = ~(onward[1:] & onward[:-1])
+        times = [batch.times[code] for code in batch.codes[kept].tolist()]
+        self.follow([names[code] for code in series[kept].tolist()], times)
+
+    def _sure_keys(self, times: Sequence[Any]) -> Sequence[float] | None:
+        """The keys, unless one depends on the rows before it."""
+        kinds = set(map(type, times))
+        if str not in kinds:
+            return times if max(map(abs, times)) < 1e300 else None
+        if len(kinds) > 1:
+            return None
+        micros, errors, later = self._clock.read(times)
+        return None if errors or later else [moment / SECOND for moment in micros.tolist()]
 
     def is_newest(self, series: Any) -> bool:
         """Whether no row of the series is later than the last one."""

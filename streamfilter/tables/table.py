@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from streamfilter.errors import FormatTooNewError, InputError
 from streamfilter.progress import stage
+from streamfilter.tables.batch import Batch
 from streamfilter.tables.conventions import Conventions
 from streamfilter.tables.formats import display_name, open_file
 from streamfilter.tables.formats.base import Cursor, RawBlock
@@ -17,7 +18,8 @@ from streamfilter.tables.header import find_column
 from streamfilter.tables.layout import column_kinds, find_layout, months_across, time_finder
 from streamfilter.tables.mixing import refuse_mixed_series
 from streamfilter.tables.options import Note, ReadOptions, Wanted
-from streamfilter.tables.rows import Batch, RowReader
+from streamfilter.tables.plain import PlainBlock, PlainReader, Shortcut
+from streamfilter.tables.rows import RowReader
 from streamfilter.tables.sorting import KeyedBatch, OrderTracker, join_periods, sort_on_disk
 from streamfilter.tables.time_column import Time
 from streamfilter.tables.time_parts import may_have_parts
@@ -79,6 +81,7 @@ class Table:
             self._layout = find_layout(file, self._sample, wanted, options, note)
             self._conventions = Conventions(file, self._layout, options, wanted, self._pinned, note)
             self._reader = RowReader(self._conventions)
+            self._plain: PlainReader | None = None
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -155,6 +158,7 @@ class Table:
         start, skip, order = Cursor(*resume["start"]), resume["skip"], resume["order"]
         if start.offset <= self._file.start.offset:  # the header may have been unfinished
             start = self._file.start
+        self._plain = PlainReader.of(self._conventions, self._reader.columns, start)
         with closing(self._pass("checking", start)) as blocks:
             self._refuse_mixed_series(blocks)
         if order == "time":
@@ -168,8 +172,11 @@ class Table:
             start = unsorted
         yield from self._as_written(start, skip, size)
 
-    def _pass(self, doing: str, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
-        with closing(self._file.blocks(start, stop)) as blocks:
+    def _pass(
+        self, doing: str, start: Cursor, stop: int | None = None, shortcut: Shortcut | None = None
+    ) -> Generator[RawBlock, None, None]:
+        found = self._plain.blocks(start, stop, shortcut) if self._plain else self._file.blocks(start, stop)
+        with closing(found) as blocks:
             yield from self._counted(doing, blocks, start.offset, stop or self._file.end_offset())
 
     def _counted(
@@ -179,7 +186,7 @@ class Table:
         with stage(f"{doing} {self.name}", end and end - start, "" if end else "rows") as progress:
             for block in blocks:
                 yield block
-                progress.done = block.end.offset - start if end else progress.done + len(block.records)
+                progress.done = block.end.offset - start if end else progress.done + len(block.lines)
 
     def _refuse_mixed_series(self, blocks: Iterator[RawBlock]) -> None:
         if not self._options.one_series:
@@ -200,7 +207,7 @@ class Table:
         }
 
     def _as_written(self, start: Cursor, skip: int, size: int) -> Iterator[Batch]:
-        for block in self._pass("reading", start):
+        for block in self._pass("reading", start, shortcut=PlainReader.rows):
             batch = self._reader.read(block)
             for first in range(skip, len(batch) or 1, size):
                 part = batch.part(first, first + size)
@@ -220,8 +227,14 @@ class Table:
             return max((block.end for block in self._file.blocks(start)), default=start)
         if order == "file" or not self._layout.times or (order == "auto" and self._wanted.arrival_order):
             return None
+        if self._plain and self._rises_throughout(start):
+            return None
         tracker, end = OrderTracker(self._wanted.timezone), start
-        for block in self._pass("checking the order of", start):
+        for block in self._pass("checking the order of", start, None, PlainReader.series_and_times):
+            if isinstance(block, PlainBlock):
+                tracker.follow_runs(block.batch)
+                end = block.end
+                continue
             # A half-written time would look like a step back, and a sorted row cannot be read again.
             if block.unfinished and (not tracker.steps_back or self._reader.read(block).problems):
                 break
@@ -238,13 +251,29 @@ class Table:
             return None
         return end if back else None
 
+    def _rises_throughout(self, start: Cursor) -> bool:
+        """Whether the whole file is seen to be in time order, so that its series need not be told apart."""
+        with closing(self._file.blocks(start)) as blocks:
+            first = next(blocks)
+            if first.unfinished:
+                return False
+            self._reader.columns.series_and_times(first)  # settles how times are written
+        tracker = OrderTracker(self._wanted.timezone)
+        with closing(self._pass("checking the order of", start, shortcut=PlainReader.times)) as blocks:
+            return all(
+                tracker.rises(block.batch)
+                if isinstance(block, PlainBlock)
+                else block.unfinished or not block.lines
+                for block in blocks
+            )
+
     def _sorted(self, start: Cursor, end: Cursor, skip: int, size: int) -> Iterator[Batch]:
         tracker, time = OrderTracker(self._wanted.timezone), next(iter(self._layout.times))
         series, rows = self._wanted.series or "series", 0
 
         def keyed() -> Iterator[KeyedBatch]:
             nonlocal rows
-            for block in self._pass("sorting", start, end.offset):
+            for block in self._pass("sorting", start, end.offset, PlainReader.rows):
                 batch = self._reader.read(block)
                 rows += len(batch)
                 times = [None if i in batch.problems else row.get(time) for i, row in enumerate(batch.rows)]

@@ -5,8 +5,8 @@ import io
 import math
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -25,6 +25,7 @@ FORMATS = {
     ".xlsx": "xlsx",
 }
 SHEET_ROWS = 1_048_576
+_GROUP_CELLS = 1_000_000
 # Spreadsheets in other countries split at semicolons, so a formula could also start after one.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _GUARDED = re.compile(_FORMULA.pattern.replace(")(?=", ")'(?="))
@@ -92,6 +93,16 @@ def format_of(path: Path | None, chosen: str | None = None) -> str:
     return FORMATS[path.suffix.lower()]
 
 
+@contextmanager
+def _one_type_a_column() -> Iterator[None]:
+    import pyarrow
+
+    try:
+        yield
+    except pyarrow.ArrowException as error:
+        raise InputError(f"a column changes its type ({error}); write .jsonl or .csv instead") from error
+
+
 class _DiscardedError(Exception):
     """Ends `atomic_write` without the file."""
 
@@ -113,6 +124,8 @@ class TableWriter:
         self._columns: list[str] = []
         self._count = 0
         self._book: Any = None  # the Parquet writer or the workbook
+        self._group: list[Any] = []  # the tables of a row group that is not yet written
+        self._group_cells = 0
         self._file = ExitStack()
         self._stream: BinaryIO = sys.stdout.buffer
         if self._path is None:
@@ -158,16 +171,32 @@ class TableWriter:
 
     def _write_parquet(self, rows: Sequence[Sequence[Any]]) -> None:
         import pyarrow
-        import pyarrow.parquet
 
-        try:
+        with _one_type_a_column():
             arrays = [pyarrow.array(list(map(_finite, column))) for column in zip(*rows, strict=True)]
             arrays = [a.cast(pyarrow.float64()) if pyarrow.types.is_null(a.type) else a for a in arrays]
-            table = pyarrow.table(arrays, names=self._columns)
-            self._book = self._book or pyarrow.parquet.ParquetWriter(self._stream, table.schema)
-            self._book.write_table(table.cast(self._book.schema))
-        except pyarrow.ArrowException as error:
-            raise InputError(f"a column changes its type ({error}); write .jsonl or .csv instead") from error
+            self.write_arrow(pyarrow.table(arrays, names=self._columns))
+
+    def write_arrow(self, table: Any) -> None:
+        """As `write_cells`, for a Parquet file and a pyarrow `table`, which is written as it is."""
+        import pyarrow.parquet
+
+        with _one_type_a_column():
+            if self._book is None:
+                # Measured numbers seldom repeat, and looking for repeats would take most of the time.
+                coded = [field.name for field in table.schema if field.type != pyarrow.float64()]
+                self._book = pyarrow.parquet.ParquetWriter(self._stream, table.schema, use_dictionary=coded)
+            self._group.append(table if table.schema == self._book.schema else table.cast(self._book.schema))
+        self._group_cells += table.num_rows * table.num_columns
+        if self._group_cells >= _GROUP_CELLS:
+            self._end_row_group()
+
+    def _end_row_group(self) -> None:
+        import pyarrow
+
+        tables, self._group, self._group_cells = self._group, [], 0
+        if tables:
+            self._book.write_table(pyarrow.concat_tables(tables))
 
     def _write_sheet(self, rows: Sequence[Sequence[Any]]) -> None:
         import openpyxl
@@ -194,6 +223,7 @@ class TableWriter:
             if self._format == "parquet":
                 if self._book is None:
                     self._write_parquet([])
+                self._end_row_group()
                 self._book.close()
             elif self._format == "xlsx":
                 if self._book is None:

@@ -173,9 +173,9 @@ def test_a_crash_at_each_step_of_each_commit_loses_and_repeats_nothing(tmp_path,
             raise Crash
 
     def deliver_by_halves(self):
-        whole = b"".join(self._waiting)
+        whole = self._waiting[: self.held]
         for part in (whole[: len(whole) // 2], whole[len(whole) // 2 :]):
-            self._waiting = [part]
+            self._waiting, self.held = part, len(part)
             deliver(self)
             burn()
 

@@ -2,11 +2,13 @@
 
 import csv
 import re
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping
 from itertools import chain
+from typing import Any
 
 from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
+from streamfilter.tables.formats.arrow_csv import Kind, read_columns
 from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.formats.dialect import (
     DELIMITERS,
@@ -23,7 +25,7 @@ from streamfilter.tables.formats.dialect import (
     names_in_comment,
     split_line,
 )
-from streamfilter.tables.formats.lines import LONGEST_ROW_BYTES, LineFile, LineReader, TextInput
+from streamfilter.tables.formats.lines import LONGEST_ROW_BYTES, LineFile, LineReader, Shortcut, TextInput
 from streamfilter.tables.header import (
     HEAD_ROWS,
     check_width,
@@ -152,9 +154,23 @@ class DelimitedFile(LineFile):
                     return False
         return super().is_unchanged_to(cursor)
 
-    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
+    def blocks(
+        self, start: Cursor, stop: int | None = None, shortcut: Shortcut | None = None
+    ) -> Generator[RawBlock, None, None]:
         if self.columns:
-            yield from super().blocks(start, stop)
+            yield from super().blocks(start, stop, shortcut)
+
+    @property
+    def is_plain_text(self) -> bool:
+        """Whether `arrays` may be used."""
+        known = len(self._header) == len(self.columns) > 1 and self._delimiter in ",;\t|"
+        return known and self.charset in (None, "utf-8")
+
+    def arrays(self, lines: bytes, kinds: Mapping[str, Kind], mark: str | None) -> dict[str, Any] | None:
+        """Some columns of whole lines, by name, as `read_columns` gives them."""
+        places = {self._indices[column]: kind for column, kind in kinds.items()}
+        found = read_columns(lines, self._delimiter, self._header, places, mark)
+        return None if found is None else dict(zip(kinds, found.values(), strict=True))
 
     def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
         first = reader.cursor.line + 1

@@ -3,7 +3,7 @@
 import io
 import zlib
 from abc import abstractmethod
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +14,9 @@ from streamfilter.text.encodings import detect_encoding, named_encoding
 
 CHUNK_BYTES = 128 * 1024
 LONGEST_ROW_BYTES = 4 * 1024 * 1024
+
+#: Reads whole lines, given the number of the first, in a way of its own; or gives None.
+Shortcut = Callable[[bytes, int], RawBlock | None]
 
 
 class LineReader:
@@ -73,6 +76,19 @@ class LineReader:
             cut_short = not self._lines or self._lines[0][-1] not in "\r\n"
             self._drop(1)
         self.cursor = self.cursor._replace(line=self.cursor.line + count - cut_short)
+        return self.cursor
+
+    def whole_lines(self) -> bytes:
+        """The bytes of the lines on offer that have an end; empty unless the last of those is a newline."""
+        size = self._buffer.rfind(b"\n") + 1
+        waiting = self._buffer[size : None if self.finished else -1]
+        return b"" if b"\r" in waiting else self._buffer[:size]
+
+    def skip(self, lines: bytes, count: int) -> Cursor:
+        """Consume the `count` lines that `whole_lines` gave."""
+        offset, line, checksum = self.cursor
+        self.cursor = Cursor(offset + len(lines), line + count, zlib.crc32(lines, checksum))
+        self._buffer = self._buffer[len(lines) :]
         return self.cursor
 
     def _drop(self, count: int) -> None:
@@ -173,13 +189,20 @@ class LineFile(TableFile):
                 checksum, left = zlib.crc32(data, checksum), left - len(data)
         return left == 0 and checksum == cursor.checksum
 
-    def blocks(self, start: Cursor, stop: int | None = None) -> Generator[RawBlock, None, None]:
+    def blocks(
+        self, start: Cursor, stop: int | None = None, shortcut: Shortcut | None = None
+    ) -> Generator[RawBlock, None, None]:
         with self._text.reader(start, stop) as reader:
             while True:
-                lines = reader.lines()
-                open_end = reader.finished and bool(lines) and not self._is_whole(lines[-1])
-                block, used = self._block(lines[:-1] if open_end else lines, reader, final=False)
-                block.end, block.last = reader.consume(used), reader.finished
+                whole = reader.whole_lines() if shortcut else b""
+                if shortcut and whole and (block := shortcut(whole, reader.cursor.line + 1)):
+                    used = len(block.lines)
+                    block.end, block.last = reader.skip(whole, used), reader.finished
+                else:
+                    lines = reader.lines()
+                    open_end = reader.finished and bool(lines) and not self._is_whole(lines[-1])
+                    block, used = self._block(lines[:-1] if open_end else lines, reader, final=False)
+                    block.end, block.last = reader.consume(used), reader.finished
                 if used or block.last:
                     yield block
                 if block.last:

@@ -67,7 +67,7 @@ def test_a_flat_result_is_its_row_of_the_table(fields, encoding):
         Engine(Catalog(FLEET), options).filter(*zip(*STREAM, strict=True)),
     )
     assert set(layout.names) == set().union(*flat)
-    lines = list(csv.reader(io.StringIO(layout.delimited(batch, ",").decode())))
+    lines = list(csv.reader(io.StringIO(bytes(layout.delimited(batch, ",")).decode())))
     for row, line, cells in zip(flat, lines, layout.rows(batch), strict=True):
         expected = [row.get(name) for name in layout.names]
         assert [None if cell != cell else cell for cell in cells] == expected

@@ -27,7 +27,7 @@ def test_a_row_of_csv_holds_its_result_in_the_order_of_the_messages(options):
     messages = [{"t": t, "y": y} for t, y in [(0, 1e-7), (0, 2.0), (0, None), (2, 1e17), (4, 3.0), (1, 5.0)]]
     expected = decoded(Engine(Catalog(documents), options).process(keys, messages))
     layout = ResultLayout(documents, options)
-    text = layout.delimited(Engine(Catalog(documents), options).filter(keys, messages), ",").decode()
+    text = bytes(layout.delimited(Engine(Catalog(documents), options).filter(keys, messages), ",")).decode()
     rows = list(csv.reader(io.StringIO(text)))
     assert [row[0] for row in rows] == ["a", "late", "null", "late", "a", "late", "late"]
     for row, result in zip(rows, expected, strict=True):
