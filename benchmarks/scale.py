@@ -105,7 +105,7 @@ def _filtering(workload: Workload, **settings: Any) -> Callable[[], object]:
     def call() -> object:
         if len(results := engine.filter(keys, values)) != workload.series:
             raise DisagreementError(f"under {settings}, not every reading has a result")
-        return results.packed("msgpack"), engine.changes()
+        return results.packed("msgpack"), engine.packed_changes()
 
     for _ in range(2 + settings.get("lateness", 0)):  # until the windows are full
         call()

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamfilter.compile.hints import unsigned
 from streamfilter.compile.jit import kernel
 from streamfilter.compile.primitives import copy_chunk
 from streamfilter.engine.layout import Bytes, Index, Ints, grow
@@ -13,11 +14,16 @@ START, STOP = range(2)
 
 
 @kernel
-def _move_together(data: Array, spans: Array, out: Array) -> None:
+def _move_together(data: Array, spans: Array, order: Array) -> None:
+    """To the front of `data`. `order` is that in which they lie."""
     at = 0
-    for i in range(len(spans)):
-        size = spans[i, STOP] - spans[i, START]
-        copy_chunk(out, at, data, spans[i, START], size)
+    for i in order:
+        start, size = spans[i, START], spans[i, STOP] - spans[i, START]
+        if start - at >= size:
+            copy_chunk(data, at, data, start, size)
+        elif start > at:
+            for j in range(size):
+                data[unsigned(at + j)] = data[unsigned(start + j)]
         spans[i, START], spans[i, STOP], at = at, at + size, at + size
 
 
@@ -67,11 +73,11 @@ class ByteStore:
         """Make room for so many bytes, and return where it starts in `data`."""
         if self._used + size > len(self.data):
             self._used = total_size(self._spans)
-            old, self.data = self.data, np.empty(self._used + self._used // 2 + 3 * size, np.uint8)
-            if self._used:
-                _move_together(old, self._spans, self.data)
+            if self._used:  # in place, since fresh memory costs more in page faults than all the rest
+                _move_together(self.data, self._spans, self._spans[:, START].argsort(kind="stable"))
             else:
                 self._spans[:] = 0
+            grow(self.data, self._used + self._used // 2 + 4 * size)
         return self._used
 
     def assign(self, slots: Index, spans: Ints) -> None:

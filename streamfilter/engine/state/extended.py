@@ -1,17 +1,16 @@
 """State records with a window or gathered readings, laid out in one compiled pass. See records.py."""
 
-import msgspec
 import numpy as np
 
 from streamfilter.compile.hints import any_int
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.compile.primitives import copy_chunk
 from streamfilter.engine.layout import COUNTERS, Index
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.state.byte_store import START, STOP, ByteStore, total_size
 from streamfilter.engine.state.packing import (
     LONGEST_HEADER,
     SHORT_ARRAY,
-    binary_header_size,
     put_binary_header,
 )
 from streamfilter.engine.state.records import FORMAT, record_header
@@ -19,7 +18,6 @@ from streamfilter.engine.state.rows import StateRows
 from streamfilter.kernels.layout import RESOLVED, UNRESOLVED, Array
 
 _WRAPPING = 1 + LONGEST_HEADER + 3
-_decode = msgspec.msgpack.Decoder(list[bytes]).decode
 _FORMAT_AT = 2
 _Strings = tuple[Array, Array]  # the data of a ByteStore, and a span for each record
 
@@ -40,14 +38,14 @@ def _lay_out(
     windows: _Strings,
     gathered: _Strings,
     out: Array,
-) -> int:
-    """Each record as a msgpack binary. Format 2 wraps the window in an array, here with empty doubts."""
+    edges: Array,
+) -> None:
+    """End to end, between `edges`. Format 2 wraps the window in an array, here with empty doubts."""
     at, head, first = any_int(0), heads.shape[1], any_int(0)
     for i in range(len(rows)):
         tail, window = tails.shape[1] if longer[i] else 0, windows[1][i, STOP] - windows[1][i, START]
         more = gathered[1][i, STOP] - gathered[1][i, START]
-        wrapping = 4 + binary_header_size(window) if more or (window and header[_FORMAT_AT] == FORMAT) else 0
-        start = put_binary_header(out, at, len(header) + head + tail + window + wrapping + more)
+        start, wrapping = at, more > 0 or (window > 0 and header[_FORMAT_AT] == FORMAT)
         at = _put(out, start, header, first, len(header))
         at = _put(out, _put(out, at, heads[rows[i]], first, head), tails[rows[i]], first, tail)
         if wrapping:
@@ -57,21 +55,20 @@ def _lay_out(
         if wrapping:
             out[at], out[at + 1], out[at + 2] = SHORT_ARRAY + 2, SHORT_ARRAY, SHORT_ARRAY
             at = _put(out, at + 3, gathered[0], gathered[1][i, START], more)
-    return at
+        edges[i + 1] = at
 
 
 def extended_records(
     states: StateRows, rows: Index, slots: Index, windows: ByteStore, gathered: ByteStore
-) -> list[bytes]:
+) -> Packed:
     """The records of the series in these `rows` and `slots`, without any doubts."""
     header = np.frombuffer(bytearray(record_header(states.shape)), np.uint8)
     heads, _, tails = states.rows
     longer = heads[rows, COUNTERS + RESOLVED] + heads[rows, COUNTERS + UNRESOLVED] > 0
     heads, tails = heads.view(np.uint8), tails.view(np.uint8)
     first, second = ((store.data, store.spans(slots)) for store in (windows, gathered))
-    size = len(rows) * (LONGEST_HEADER + len(header) + heads.shape[1] + _WRAPPING)
+    size = len(rows) * (len(header) + heads.shape[1] + _WRAPPING)
     size += np.count_nonzero(longer) * tails.shape[1] + total_size(first[1]) + total_size(second[1])
-    out = np.empty(LONGEST_HEADER + size, np.uint8)
-    out[:LONGEST_HEADER] = list(b"\xdd" + len(rows).to_bytes(4))
-    size = _lay_out(header, heads, tails, rows, longer, first, second, out[LONGEST_HEADER:])
-    return _decode(out[: LONGEST_HEADER + size].data)
+    out, edges = np.empty(size, np.uint8), np.zeros(len(rows) + 1, np.int64)
+    _lay_out(header, heads, tails, rows, longer, first, second, out, edges)
+    return Packed.between(out[: edges[-1]], edges)

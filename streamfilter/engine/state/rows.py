@@ -125,7 +125,10 @@ class StateRows:
         del self._free[len(self._free) - reused :]
         if self._used > len(self._heads):
             grow(self._heads, self._used)
-            self._renew_tails()
+            if 2 * has_tail(self._heads).sum() > len(self._tails):  # a copy would hold most of them twice
+                grow(self._tails, len(self._heads))
+            else:
+                self._renew_tails()
         self._tails_written += count
         self._heads[rows] = 0.0
         counters = self._heads.view(np.int64)

@@ -163,7 +163,7 @@ class SeriesTable:
     def _records(self, states: StateRows, slots: Index) -> Packed:
         rows = self._row_of[slots].astype(np.intp)
         if self.windows or self.gathered:
-            records = Packed.of(extended_records(states, rows, slots, self.windows, self.gathered))
+            records = extended_records(states, rows, slots, self.windows, self.gathered)
         else:
             records = states.packed(rows, record_header(states.shape))
         return self._with_doubts(records, slots, states) if self.doubts else records
