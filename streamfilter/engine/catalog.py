@@ -64,6 +64,11 @@ class Catalog:
         }
         return {name for name, needed in needs.items() if needed}
 
+    @property
+    def most_results(self) -> int:
+        """How many results one message can give, under any of the models."""
+        return max((group.most_results for group in self._groups.values()), default=1)
+
     def draft(self) -> "Catalog":
         """A copy, in which to make many changes that `adopt` then puts in force at once."""
         self._shared = set(self._groups)

@@ -174,6 +174,23 @@ class Engine:
         self._watch.end_batch()
         return Results(groups, _rejections(problems), combined)
 
+    def affordable(self, keys: Sequence[bytes | None] | Packed, results: int) -> int:
+        """How many messages a host can pass at once, where one may give many results.
+
+        Args:
+            keys: Those of the next messages.
+            results: The most that the host has room for.
+
+        Returns:
+            How many of the first, whatever their values, give no more. At least one.
+        """
+        self._follow_catalog()
+        ids, costs = packed_keys(keys), np.ones(len(keys), np.int64)
+        for number, positions in by_group(self._locate(ids, {})[1]) if len(keys) else ():
+            costs[positions] = self.catalog.group(number).most_results
+        costs[ids.lengths <= 0] = self.catalog.most_results  # their values name their series
+        return max(int(costs.cumsum().searchsorted(results, "right")), 1)
+
     def flush(self) -> Outcome:
         """End every period that `combine` holds open, as at the end of the data. It takes no more readings.
 
@@ -418,6 +435,6 @@ def warm_up(
     plain = Document(local_level().with_params({"obs_var": 1.0, "level_var": 1.0}))
     for settings in ({}, *(_NEEDING[name] for name in extras)):
         engine = Engine(Catalog([plain.replace(**settings)]), options)
-        for _ in range(12):  # until stored windows or totals have been moved together
+        for _ in range(24):  # until stored windows or totals have been moved together
             engine.process([b"series"], [{"y": 1.0}])
         engine.changes()

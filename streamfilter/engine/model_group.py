@@ -201,6 +201,7 @@ class ModelGroup:
             shift_rows,
         )
         self.has_alerts = bool(settings.shape.place(ALERTS).stop)
+        self.most_results = 1  # of one message
         self.alert_rules = np.zeros((0, len(NO_RULES)))
         self.names = np.empty(0, object)
         self.versions = np.empty(0, object)
@@ -230,7 +231,7 @@ class ModelGroup:
                 grow(array, place + 1)
             for array in (models.units, models.learned) if document.adaptive else ():
                 grow(array, place + 1)
-        self._documents[place] = text
+        self._documents[place], self.most_results = text, document.most_results
         models.rows[place], models.initial[place] = system.rows, system.initial
         for row, shift in zip(models.rows[place], self._shifts, strict=False):
             SYSTEM.view(row, "Z", system.dims)[:] = shifted_design(document.model.family, *shift)

@@ -43,7 +43,6 @@ class Version:
     timestamp_ms: int
     problem: InputError | None = None
     width: int = 0  # states plus observed values
-    most_results: int = 1
     step: Period | None = None
 
     @property
@@ -162,7 +161,6 @@ class ModelStore:
                     on_problem(candidate)
                 else:
                     candidate.width = document.model.state_dim + document.model.obs_dim
-                    candidate.most_results = document.most_results
                     candidate.step = document.clock.step
                     self.in_force[series] = candidate
                     return

@@ -248,3 +248,12 @@ def test_a_draft_counts_only_once_it_is_adopted():
     draft.put(old[2])
     assert versions(engine) == [document.version for document in new]
     assert catalog.documents() == new
+
+
+def test_only_series_that_can_give_many_results_shorten_what_a_host_may_pass():
+    engine = Engine(Catalog([Document(LEVEL), Document(LEVEL, series="sum*", combine="sum")]))
+    assert engine.affordable([b"a"] * 3000, 2500) == 2500
+    for costly in (b"sum", None):  # 1,001 results each, at worst
+        assert engine.affordable([b"a", costly] * 10, 2500) == 5
+    assert engine.affordable([b"sum"] * 10, 8) == 1
+    assert engine.changes() == ([], [])

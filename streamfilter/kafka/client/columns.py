@@ -4,6 +4,7 @@
 """
 
 import struct
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,13 +84,15 @@ class ColumnReader(PartitionReader):
     _held: Records | None = None  # what is left of the last batch that was opened
     _held_end = 0
 
-    def take_columns(self, limit: int) -> Records:
-        """As `take`, but it may stop early at the end of a batch."""
+    def take_columns(self, limit: int, wanted: Callable[[Records], int] | None = None) -> Records:
+        """As `take`, but it may stop early at the end of a batch, or after as many as are `wanted`."""
         began, exhausted = self.position, False
         while not self._held and not exhausted:
             exhausted = self._open_batches(limit)
         assert self._held is not None
-        taken, self._held = self._held.split(limit)
+        taken, self._held = self._held.split(
+            min(wanted(self._held.split(limit)[0]), limit) if wanted else limit
+        )
         # Compaction may have removed a batch's last records.
         self.position = int(taken.offsets[-1]) + 1 if self._held else self._held_end
         self._taken(began, len(taken), exhausted)

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 LARGEST_SLICE = 4096  # unless results have proved small
 _NUMBERS_PER_SLICE = 4_000_000
-_RESULTS_PER_MESSAGE = 8  # past this, slices shrink
+_RESULTS_PER_MESSAGE = 8  # in a slice, on average
 #: Filtering waits so long for new models. If they take longer to load, it goes on with the old meanwhile.
 PAUSE_SECONDS = 0.25
 
@@ -37,6 +37,8 @@ class ModelFollower:
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
+        self.slice_results = LARGEST_SLICE  # and the results that they may give
+        self.safe_size = LARGEST_SLICE  # so many messages give no more, whatever their series
         self.compiling = False
         self._warm: set[str] = set()  # the optional kernels that are ready
 
@@ -134,7 +136,7 @@ class ModelFollower:
         numbers = widest**2 * (1 + max((steps for steps, _ in horizons), default=0))
         size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
         # A late message, or one after empty periods, gives many results, and a slice commits whole.
-        results = max(version.most_results for version in store.in_force.values())
-        self.slice_size = max(1, min(size, size * _RESULTS_PER_MESSAGE // results))
+        self.slice_size, self.slice_results = max(1, size), size * _RESULTS_PER_MESSAGE
+        self.safe_size = max(1, self.slice_results // self.catalog.most_results)
         self.usable.set()
         log.info("models in force: %d", len(store.in_force))

@@ -11,7 +11,7 @@ import numpy as np
 from streamfilter.engine import Engine
 from streamfilter.kafka.alerts import find_alerts_topic, require_alerts_topic
 from streamfilter.kafka.client.cluster import Topic
-from streamfilter.kafka.client.columns import ColumnReader
+from streamfilter.kafka.client.columns import ColumnReader, Records
 from streamfilter.kafka.client.reader import OffsetOutOfRangeError, first_offset
 from streamfilter.kafka.client.writer import now_ms
 from streamfilter.kafka.shares import Share, filter_share
@@ -60,6 +60,7 @@ class PartitionSession(Session):
         )
         self._had_backlog = False
         self._message_bytes = SLICE_BYTES  # what a message has lately given
+        self._last_slice = 0
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._silence = SilenceClock(self._settings)
@@ -193,7 +194,7 @@ class PartitionSession(Session):
         output = self._new_output()
         deadline, series = time.monotonic() + BATCH_SECONDS, len(self._engine)
         room = self._task.pace.messages
-        while self._can_filter() and (records := self._reader.take_columns(min(self._slice_size(), room))):
+        while self._can_filter() and (records := self._next_slice(room)):
             room -= len(records)
             output.filter(records)
             self._message_bytes = output.size // output.messages + 1
@@ -213,6 +214,18 @@ class PartitionSession(Session):
         if output.keyless and self._committed.partitions > 1:
             self._losses.keyless(self._app.input, output.keyless)
         return output
+
+    def _next_slice(self, room: int) -> Records:
+        """Only the series whose messages can give many results make a slice shorter."""
+        models = self._context.models
+        if models.safe_size >= models.slice_size:
+            return self._reader.take_columns(min(self._slice_size(), room))
+        records = self._reader.take_columns(
+            min(models.slice_size, room, max(models.safe_size, 2 * self._last_slice)),
+            lambda coming: self._engine.affordable(coming.keys, models.slice_results),
+        )
+        self._last_slice = len(records) or self._last_slice
+        return records
 
     def _new_output(self) -> AlertingOutput:
         return AlertingOutput(
