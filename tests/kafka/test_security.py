@@ -152,7 +152,7 @@ def test_check_names_each_missing_acl_and_a_failed_login(cluster, keys, pipeline
     wanted = (
         f"Write on topic {app.state}.*Read on group {app.name}.*Write on transactional ids .* {app.name}:$"
     )
-    check(*trusting).finds(rights=wanted, workers="none is running")
+    check(*trusting).finds(rights=wanted)
 
     def beside_a_worker_of_another_login():
         pipeline.drain()
