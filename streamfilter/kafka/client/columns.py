@@ -4,6 +4,7 @@
 """
 
 import struct
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from streamfilter.compile.hints import any_int, unsigned
 from streamfilter.compile.jit import inline, kernel
 from streamfilter.engine.layout import Bytes, Ints
 from streamfilter.engine.packed import NULL, Packed, frozen
+from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.internals import mended_name
 from streamfilter.kafka.client.reader import CODEC_BITS, INFLATED_BYTES, PartitionReader, Record
 
@@ -81,8 +83,13 @@ class Records:
 class ColumnReader(PartitionReader):
     """Use `take_columns` in place of `take`, never both."""
 
-    _held: Records | None = None  # what is left of the last batch that was opened
-    _held_end = 0
+    def __init__(self, client: Client, topic: str, partition: int, position: int) -> None:
+        super().__init__(client, topic, partition, position)
+        self._held: Records | None = None  # what is left of the batches that were opened
+        self._held_end = position
+        self._passed: deque[tuple[int, int]] = (
+            deque()
+        )  # as `_pass_over` got them, until the position is there
 
     def take_columns(self, limit: int, wanted: Callable[[Records], int] | None = None) -> Records:
         """As `take`, but it may stop early at the end of a batch, or after as many as are `wanted`."""
@@ -93,10 +100,19 @@ class ColumnReader(PartitionReader):
         taken, self._held = self._held.split(
             min(wanted(self._held.split(limit)[0]), limit) if wanted else limit
         )
-        # Compaction may have removed a batch's last records.
-        self.position = int(taken.offsets[-1]) + 1 if self._held else self._held_end
-        self._taken(began, len(taken), exhausted)
+        if self._held:
+            self.position = int(taken.offsets[-1]) + 1 if taken else began
+        else:  # compaction may have removed a batch's last records
+            self.position = self._held_end
+        while self._passed and self._passed[0][1] <= self.position:
+            self.missing -= self._passed.popleft()[0]
+        # Another fetch would bring the held records a second time.
+        self._taken(began, len(taken), exhausted and not self._held)
         return taken
+
+    def _pass_over(self, count: int, end: int) -> None:
+        self._passed.append((count, end))
+        self.position = end
 
     def _open_batches(self, limit: int) -> bool:
         """Hold the records of as many batches as reach the limit. Returns whether the fetch has run out."""

@@ -297,8 +297,12 @@ class PartitionReader:
             elif not (batch.is_transactional and batch.producer_id in aborting):
                 yield batch, raw
                 continue
-            self.missing -= batch.next_offset - max(batch.base_offset, self.position)
-            self.position = batch.next_offset
+            self._pass_over(batch.next_offset - max(batch.base_offset, self.position), batch.next_offset)
+
+    def _pass_over(self, count: int, end: int) -> None:
+        """The `count` offsets before `end` hold a marker or aborted records, so they are not missing."""
+        self.missing -= count
+        self.position = end
 
     async def until(self, end: int, size: int = 8192) -> AsyncIterator[list[Record]]:
         """Lists of records until the position reaches `end`; the last may go past it.

@@ -157,3 +157,25 @@ def test_the_formats_from_before_transactions_are_read_too(opened, version):
     records = listed(opened(ColumnReader, fetched).take_columns(9))
     assert records == listed(opened(PartitionReader, fetched).take(9))
     assert [record[3] for record in records] == [b"old", b"old"]
+
+
+def test_taking_none_leaves_the_position(opened):
+    reader = opened(ColumnReader, a_batch(100, 3, some_records(random.Random(0), range(3))))
+    for position in (100, 101, 102):
+        assert (len(reader.take_columns(0)), reader.position) == (0, position)
+        assert reader.take_columns(1).offsets.tolist() == [position]
+
+
+@pytest.mark.parametrize("seed", range(ROUNDS))
+def test_taking_fewer_than_the_limit_repeats_no_record_and_miscounts_no_marker(opened, seed):
+    draw = random.Random(seed)
+    for _ in range(100):
+        fetched, aborted, _ = a_fetch(draw)
+        ours, judge = (opened(kind, fetched, aborted) for kind in (ColumnReader, PartitionReader))
+        offsets = []
+        while ours.fetched_bytes:  # a worker fetches again once this is 0
+            records = ours.take_columns(draw.choice([5, 1000]), lambda _: draw.choice([0, 1, 20]))
+            offsets += records.offsets.tolist()
+            assert ours.missing >= 0
+        assert offsets == [record.offset for record in judge.take(1000)]
+        assert (ours.position, ours.missing) == (judge.position, judge.missing)
