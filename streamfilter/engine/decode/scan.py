@@ -112,6 +112,8 @@ def _scan_msgpack(
                 return UNUSUAL, 0, 0
             at, inside = at + size, inside + more - 1
         if field == len(row):
+            if time_size:  # the general decoder reads both, and may refuse the first
+                return UNUSUAL, 0, 0
             time, time_size = value, at - value
         elif field != _OTHER:
             plain, row[unsigned(field)] = _msgpack_number(text, value, size)
@@ -223,6 +225,8 @@ def _scan_json(
         else:
             at, plain, number = _scalar_end(text, value, end, byte, powers)
         if field == len(row):
+            if time_size:
+                return UNUSUAL, 0, 0
             time, time_size = value, at - value
         elif field != _OTHER:
             if not plain:

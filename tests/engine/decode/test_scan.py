@@ -163,3 +163,10 @@ def test_decimals_are_rounded_as_python_rounds_them(seed):
     taken = readers == JSON
     assert numbers[taken, 0].tobytes() == np.array(list(map(float, texts)))[taken].tobytes()
     assert taken.mean() > 0.8
+
+
+@pytest.mark.parametrize("value", [b'{"t":"\xff","t":3,"y":1}', b"\x83\xa1t\xa1\xff\xa1t\3\xa1y\1"])
+def test_a_second_time_does_not_hide_a_broken_first(value):
+    general, compiled = (Engine(Catalog([Document(LEVEL)])) for _ in range(2))
+    [rejection] = general.process([b"a"], [value]).rejections
+    assert compiled.filter(Packed.of([b"a"]), Packed.of([value])).summary().rejections == [rejection]
