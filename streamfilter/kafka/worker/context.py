@@ -62,6 +62,7 @@ class WorkerContext:
     metrics: Metrics
     outage: Outage = field(default_factory=Outage)
     schemas: ResultSchemas = field(default_factory=ResultSchemas)
+    warned_codes: set[str] = field(default_factory=set)  # of dead letters
     # These bound the memory in use, however many partitions have a backlog.
     large_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
     restores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))

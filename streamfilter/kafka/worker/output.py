@@ -38,6 +38,7 @@ class Output(ABC):
         self.size = 0  # bytes held
         self.messages = 0  # input records taken
         self.reasons: Counter[str] = Counter()
+        self.first_letters: dict[str, str] = {}  # by code, where its first record lies and what is wrong
 
     @abstractmethod
     def _answer_writes(self) -> list[Write]:
@@ -79,6 +80,8 @@ class Output(ABC):
         self._letters.append((key, value, timestamp, headers))
         self.size += _size(key, value, headers)
         self.reasons[code] += 1
+        if code not in self.first_letters:
+            self.first_letters[code] = f"offset {record.offset} of {origin}: {facts['message']}"
 
     def writes(self, position: Position, writer: Writer) -> list[Write]:
         """Call once. The position comes last."""

@@ -20,6 +20,7 @@ from streamfilter.kafka.worker.losses import Losses
 from streamfilter.kafka.worker.output import Output
 from streamfilter.kafka.worker.pace import Pace
 from streamfilter.kafka.worker.recovery import Recovery
+from streamfilter.terminal import printable
 
 log = logging.getLogger(__name__)
 
@@ -174,8 +175,20 @@ class Session(ABC):
         seconds = time.monotonic() - began
         self._committed = self._task.known = position
         self._losses.committed()
+        self._warn_of_letters(output)
         self._marker_check = time.monotonic() + MARKER_SECONDS
         # Start small and grow, or a slow link could time out on the same large batch for ever.
         factor = 4 if seconds < self._settings.transaction_seconds / 8 else 0.5
         self._batch_bytes = int(min(max(self._batch_bytes * factor, FIRST_BATCH_BYTES), LARGEST_BATCH_BYTES))
         return seconds
+
+    def _warn_of_letters(self, output: Output) -> None:
+        """Once for each code in a worker's life: a bad producer must not flood the log."""
+        for code, cause in output.first_letters.items():
+            if code not in self._context.warned_codes:
+                self._context.warned_codes.add(code)
+                log.warning(
+                    "the first `%s` dead letter, for %s. Further ones are not logged: read %s with "
+                    "`streamfilter tail --dead-letters --from-beginning`",
+                    *(code, printable(cause), self._app.dead_letters),
+                )
