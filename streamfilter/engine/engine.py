@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamfilter.engine.alerts.records import Alert
 from streamfilter.engine.alerts.watch import Watch
 from streamfilter.engine.arrays import Steps, array_readings, plain_readings
-from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, Catalog
+from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, NO_ROUTE, Catalog
 from streamfilter.engine.columns import taken
 from streamfilter.engine.decode.decoder import Values
 from streamfilter.engine.decode.messages import Value
@@ -190,6 +190,24 @@ class Engine:
             costs[positions] = self.catalog.group(number).most_results
         costs[ids.lengths <= 0] = self.catalog.most_results  # their values name their series
         return max(int(costs.cumsum().searchsorted(results, "right")), 1)
+
+    def under_way(self, keys: Sequence[bytes | None] | Packed, values: Values) -> int:
+        """How many messages a host can pass while new models load, without starting or rejecting a series.
+
+        Args:
+            keys: Those of the next messages.
+            values: Theirs, which name the series where a key does not.
+
+        Returns:
+            How many of the first are for series that have both a state and a model.
+        """
+        if not len(keys):
+            return 0
+        self._follow_catalog()
+        ids = packed_ids(keys, values, self._series_columns, self._default_series, {})
+        slots, routes = self._locate(ids, {})
+        known = self._table.has_state(slots) & (routes != NO_ROUTE)
+        return len(known) if known.all() else int(known.argmin())
 
     def flush(self) -> Outcome:
         """End every period that `combine` holds open, as at the end of the data. It takes no more readings.

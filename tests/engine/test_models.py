@@ -257,3 +257,13 @@ def test_only_series_that_can_give_many_results_shorten_what_a_host_may_pass():
         assert engine.affordable([b"a", costly] * 10, 2500) == 5
     assert engine.affordable([b"sum"] * 10, 8) == 1
     assert engine.changes() == ([], [])
+
+
+def test_a_series_is_under_way_once_it_has_a_state_and_while_it_has_a_model():
+    catalog = Catalog([Document(LEVEL, series="pump*"), Document(LEVEL, series="fan")])
+    engine, reading = Engine(catalog), b'{"y": 1, "series": "pump1"}'
+    engine.process([b"pump1", b"fan"], [reading] * 2)
+    catalog.remove("fan")
+    for other in (b"pump2", b"fan", b"valve", b"\xff"):
+        assert engine.under_way([b"pump1", None, other, b"pump1"], [reading] * 4) == 2
+    assert (engine.under_way([b"pump1"], [reading]), engine.under_way([], []), len(engine)) == (1, 0, 2)

@@ -70,6 +70,10 @@ class SeriesTable:
                 grow(array, len(self.index))
         return slots
 
+    def has_state(self, slots: Index) -> np.ndarray:
+        """A mask of the slots that have one."""
+        return np.not_equal(self._shape_of[slots], VACANT)
+
     def in_doubt(self, slots: Index) -> np.ndarray:
         """A mask of the slots that have doubts."""
         doubted = np.zeros(len(self.routes), np.bool_)

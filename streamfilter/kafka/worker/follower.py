@@ -19,8 +19,15 @@ log = logging.getLogger(__name__)
 LARGEST_SLICE = 4096  # unless results have proved small
 _NUMBERS_PER_SLICE = 4_000_000
 _RESULTS_PER_MESSAGE = 8  # in a slice, on average
-#: Filtering waits so long for new models. If they take longer to load, it goes on with the old meanwhile.
+#: Filtering waits so long for new models. If they take longer to load, the series that are under way go
+#: on with the old meanwhile.
 PAUSE_SECONDS = 0.25
+
+
+async def _read_whole_publications(store: ModelStore) -> None:
+    """A fetch may end inside a transaction, but the stable end does not."""
+    while store.reader.lag:
+        await store.read(store.reader.stable_end)
 
 
 class ModelFollower:
@@ -36,6 +43,7 @@ class ModelFollower:
         self._outage = outage
         self.catalog = Catalog()
         self.usable = asyncio.Event()
+        self.current = asyncio.Event()  # the last look at the topic found nothing that is not in force
         self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
         self.slice_results = LARGEST_SLICE  # and the results that they may give
         self.safe_size = LARGEST_SLICE  # so many messages give no more, whatever their series
@@ -49,6 +57,7 @@ class ModelFollower:
                 await self._follow(backoff)
             except Exception as error:
                 self.usable.clear()
+                self.current.clear()
                 await backoff.after(error, "reading the models")
 
     async def _follow(self, backoff: Backoff) -> None:
@@ -58,15 +67,15 @@ class ModelFollower:
             identity = await self._identity(client)
             store = ModelStore(self._connection, self._app, client, await first_offset(client, topic, 0))
             await store.read()
+            await _read_whole_publications(store)
             # Start from nothing: removals may have been missed while the topic was out of reach.
             await store.load(draft := Catalog(), self._on_problem)
             await self._adopt(store, draft)
             while True:
                 backoff.reset()
                 while not store.reader.lag:
+                    store.reader.take(1)  # lets go of a fetch that was read to its last record
                     identity = await self._fetch(client, store.reader, identity)
-                    if not store.reader.lag:
-                        store.reader.take(1)  # lets go of a fetch that was read to its last record
                 await self._catch_up(store)
 
     async def _catch_up(self, store: ModelStore) -> None:
@@ -75,8 +84,7 @@ class ModelFollower:
         timer = asyncio.get_running_loop().call_later(PAUSE_SECONDS, resume)
         self.usable.clear()
         try:
-            while store.reader.lag:
-                await store.read(store.reader.stable_end)
+            await _read_whole_publications(store)
             draft = self.catalog.draft()
             await store.load(draft, self._on_problem)
         finally:
@@ -98,9 +106,11 @@ class ModelFollower:
         """A log that was replaced or cut can grow back to the reader's position, which hides versions."""
         intact = True
         try:
-            await reader.fetch(wait_seconds=5)
+            await reader.fetch(wait_seconds=5 if self.current.is_set() else 0)
         except OffsetOutOfRangeError:
             intact = False
+        if reader.lag:
+            self.current.clear()
         now = await self._identity(client)
         if now.id != before.id:
             raise LogChangedError(f"topic {reader.topic} was deleted and created again")
@@ -109,6 +119,8 @@ class ModelFollower:
             intact = agreed is None or agreed >= reader.position
         if not intact:
             raise LogChangedError(f"{reader.topic} has lost its last records: check `streamfilter models`")
+        if not reader.lag:
+            self.current.set()
         return now
 
     async def _identity(self, client: Client) -> Identity:

@@ -61,6 +61,7 @@ class PartitionSession(Session):
         self._had_backlog = False
         self._message_bytes = SLICE_BYTES  # what a message has lately given
         self._last_slice = 0
+        self._needs_current_models = False  # for the next message
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._silence = SilenceClock(self._settings)
@@ -126,7 +127,7 @@ class PartitionSession(Session):
         self._gauges.restore_remaining = remaining
 
     async def _step(self) -> None:
-        if not self._context.models.usable.is_set():
+        if self._needs_current_models or not self._context.models.usable.is_set():
             await self._wait_for_models()
         if self._settings.registry and self._context.schemas.missing(self._engine):
             self._gauges.phase = Phase.WAITING
@@ -176,6 +177,9 @@ class PartitionSession(Session):
 
     async def _wait_for_models(self) -> None:
         self._gauges.phase = Phase.WAITING
+        if self._needs_current_models:
+            await self._context.models.current.wait()
+            self._needs_current_models = False
         await self._context.models.usable.wait()
 
     def _can_filter(self) -> bool:
@@ -216,16 +220,25 @@ class PartitionSession(Session):
         return output
 
     def _next_slice(self, room: int) -> Records:
-        """Only the series whose messages can give many results make a slice shorter."""
         models = self._context.models
         if models.safe_size >= models.slice_size:
-            return self._reader.take_columns(min(self._slice_size(), room))
-        records = self._reader.take_columns(
-            min(models.slice_size, room, max(models.safe_size, 2 * self._last_slice)),
-            lambda coming: self._engine.affordable(coming.keys, models.slice_results),
-        )
+            size = self._slice_size()
+        else:
+            size = min(models.slice_size, max(models.safe_size, 2 * self._last_slice))
+        records = self._reader.take_columns(min(size, room), self._wanted)
         self._last_slice = len(records) or self._last_slice
         return records
+
+    def _wanted(self, coming: Records) -> int:
+        """A slice ends early for series whose messages can give many results, or that await their model."""
+        models, count = self._context.models, len(coming)
+        if count and not models.current.is_set():
+            # The models in force would reject a new series for good, or start it from the wrong state.
+            count = self._engine.under_way(coming.keys, coming.values)
+            self._needs_current_models = not count
+        if count and models.safe_size < models.slice_size:
+            count = min(count, self._engine.affordable(coming.keys, models.slice_results))
+        return count
 
     def _new_output(self) -> AlertingOutput:
         return AlertingOutput(

@@ -5,7 +5,10 @@ import threading
 
 import pytest
 
+from streamfilter.kafka.client import reader
 from streamfilter.kafka.models import ModelStore
+from streamfilter.kafka.worker.follower import ModelFollower
+from streamfilter.kafka.worker.partition import PartitionSession
 from tests.kafka.pipeline import trend
 from tests.kafka.processes import wait_for
 
@@ -37,3 +40,55 @@ def test_filtering_goes_on_with_the_old_models_until_all_the_new_are_loaded(pipe
 
     monkeypatch.setattr(ModelStore, "_load_series", slowly)
     pipeline.publish(*old, partitions=1).work_here(meanwhile)
+
+
+def test_a_new_series_waits_for_its_model_even_behind_another_publication(pipeline, monkeypatch):
+    loading, looked, go_on = (threading.Event() for _ in range(3))
+    load, next_slice = ModelStore._load_series, PartitionSession._next_slice
+
+    async def slowly(store, series, catalog, on_problem):
+        if series == "b":
+            loading.set()
+            await asyncio.to_thread(go_on.wait, 60)
+        await load(store, series, catalog, on_problem)
+
+    def noting(session, room):
+        if loading.is_set() and session._reader.fetched_bytes:
+            looked.set()
+        return next_slice(session, room)
+
+    def meanwhile():
+        pipeline.produce([(b"a", b'{"y": 1}')])
+        pipeline.drain()
+        for name in "bc":
+            pipeline.publish(trend(series=name), partitions=1)
+            wait_for(loading.is_set, "the load")
+        pipeline.produce([(key, b'{"y": 1}') for key in (b"c", b"b", b"a", b"unknown")])
+        wait_for(looked.is_set, "the messages to be fetched")
+        go_on.set()
+        pipeline.drain()
+
+    monkeypatch.setattr(ModelStore, "_load_series", slowly)
+    monkeypatch.setattr(PartitionSession, "_next_slice", noting)
+    pipeline.publish(trend(series="a"), partitions=1).work_here(meanwhile)
+    assert [result["series"] for result in pipeline.results()] == list("acba")
+    assert [letter.key() for letter in pipeline.judge.messages(pipeline.app.dead_letters)] == [b"unknown"]
+
+
+def test_a_worker_that_starts_during_a_publication_takes_all_of_it(pipeline, monkeypatch):
+    read, adopt, sizes = ModelStore.read, ModelFollower._adopt, []
+
+    async def counting(follower, store, draft):
+        sizes.append(len(draft))
+        await adopt(follower, store, draft)
+
+    async def before_it_ended(store, end=None):
+        await read(store, 1 if end is None else end)
+
+    pipeline.publish(*[trend(series=name) for name in "abc"], partitions=1)
+    take = reader.PartitionReader.take
+    monkeypatch.setattr(reader.PartitionReader, "take", lambda self, _: take(self, 1))
+    monkeypatch.setattr(ModelStore, "read", before_it_ended)
+    monkeypatch.setattr(ModelFollower, "_adopt", counting)
+    pipeline.work_here(lambda: wait_for(lambda: sizes, "the models"))
+    assert sizes[0] == 3
