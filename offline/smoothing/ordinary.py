@@ -26,6 +26,8 @@ from streamfilter.kernels.update import covariance_with, downdate
 SHORTEST = 200
 #: The filter may cancel three digits. The backward pass may cancel `SAFE_CANCELLATION` more.
 FILTER_CANCELLATION = 1e3
+#: The update multiplies two covariances. Under a noise with less variance than this, that may underflow.
+LEAST_NOISE = 1e-30
 #: Floats in the covariances of one stretch, which should stay in the processor's cache.
 STRETCH_SIZE = 50_000
 
@@ -64,6 +66,15 @@ def _clear(array: Array, size: int) -> None:
         flat[j] = 0.0
 
 
+@inline
+def _prediction_cancelled(P: Array, work: Array, dims: Dims) -> bool:
+    """Whether the terms that `is_at_risk` left in `w` dwarf a variance, as for the gap between two twins."""
+    found = False
+    for i in range(dims[0] if dims[0] > 1 else 0):
+        found |= WORK.w(work, dims)[i] > FILTER_CANCELLATION * P[i, i]
+    return found
+
+
 @kernel
 def _filter(row: Array, y: Array, a: Array, P: Array, out: Stretch, work: Array) -> bool:
     """Carry a (m,) and P (m, m) through y (n,). False if a period would cancel too much."""
@@ -75,6 +86,8 @@ def _filter(row: Array, y: Array, a: Array, P: Array, out: Stretch, work: Array)
             return False
         propagate_mean(row, a, work, dims)
         propagate_covariance(row, P, work, dims)
+        if _prediction_cancelled(P, work, dims):
+            return False
         out.innovations[t, 0] = out.innovations[t, 1] = 0.0
         if not math.isnan(y[t]):
             K, v = out.gains[t], y[t] - SYSTEM.d(row, dims)[0] - _dot(z, a, m)
@@ -179,7 +192,7 @@ def _smooth(row: Array, QR: Array, Q: Array, r: Array, N: Array, out: Stretch, w
 def is_ordinary(problem: SmoothingProblem) -> bool:
     """One observed value with noise of its own, constant matrices and no inputs."""
     system = problem.model.system
-    return system.dims[1:] == (1, 0) and len(system.rows) == 1 and bool(system.part("H").all())
+    return system.dims[1:] == (1, 0) and len(system.rows) == 1 and system.part("H").item() >= LEAST_NOISE
 
 
 class OrdinaryPeriods:

@@ -93,3 +93,25 @@ def test_an_overflow_late_in_the_series_is_named():
     model = sf.Model(design=[1, 0], transition=np.diag([0.5, 9.0]), state_cov=np.eye(2), obs_cov=1.0)
     with pytest.raises(sf.NumericalError, match="overflowed"):
         offline.smooth(model, np.zeros(400), sf.State([0, 0], np.eye(2)))
+
+
+def test_the_difference_of_two_states_that_wander_together_keeps_its_digits():
+    model = sf.Model(
+        design=[0, 0, 0, 1],
+        transition=[[1, 0, 0, 0], [0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 0, 0.5]],
+        selection=[[1, 1, 0], [1, 0, 0], [0, 0, 0], [0, 0, 1]],
+        state_cov=np.diag([1e11, 0.1, 1.0]),
+        obs_cov=1.0,
+        initial={"cov": np.eye(4), "at": "first"},
+    )
+    y = gappy(MODELS["level"])
+    assert_allclose(offline.smooth(model, y).std, exact(model, y, np.eye(4), smooth=True).smoothed_std, 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-80, 1e80])
+def test_the_unit_of_the_data_does_not_matter(unit):
+    y, variances = gappy(MODELS["trend"]), np.array([1.0, 0.1, 0.01])
+    right = exact(sf.linear_trend().with_params(variances), y, smooth=True)
+    result = offline.smooth(sf.linear_trend().with_params(variances * unit**2), y * unit)
+    assert_allclose(result.std / unit, right.smoothed_std, rtol=1e-11)
+    assert_allclose(result.mean / unit, right.smoothed_mean, atol=1e-9)
