@@ -60,6 +60,9 @@ def _is_settled(row: Array, state: Array, dims: Dims) -> bool:
     """
     if is_augmented(state) or state[PRIMED] != 0.0:
         return False
+    for j in range(dims[2] if state[FACTORED] != 0.0 else 0):
+        if SYSTEM.G(row, dims)[j, 0] >= 0.0:  # its weight is not in Z, and may have any size
+            return False
     Z, W, U = SYSTEM.Z(row, dims), SYSTEM.W(row, dims), STATE.P(state, dims)
     least, terms = SYSTEM.H(row, dims)[0, 0], 0.0
     for i in range(dims[0] if state[FACTORED] != 0.0 else 0):

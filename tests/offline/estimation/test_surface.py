@@ -69,3 +69,14 @@ def test_a_factor_is_given_up_only_where_the_likelihood_does_not_need_it(vague):
     surface = Surface(model, [Sample(model, Series(y, state=state))], "standard")
     expected = [sf.loglik(model.with_params(point), y, state=state) for point in points]
     assert_allclose(surface.totals(points)[:, 0], expected, rtol=1e-11)
+
+
+def test_a_factor_is_kept_for_large_regressors_that_are_nearly_equal():
+    random = np.random.default_rng(0)
+    x = 1e7 * (1 + random.random(200))
+    exog = np.column_stack([x, x + random.normal(size=200)])
+    y, state = exog @ [1, -1] + random.normal(size=200), sf.State(np.zeros(3), np.eye(3))
+    model, point = sf.local_level(exog=2), np.array([1, 0.1])
+    surface = Surface(model, [Sample(model, Series(y, exog, state=state), presample=10)], "standard")
+    expected = sf.loglik(model.with_params(point), y, state=state, exog=exog, presample=10)
+    assert_allclose(surface.totals(point[None])[0, 0], expected, rtol=1e-11)
