@@ -101,7 +101,9 @@ class PlainReader:
         file, layout = conventions.file, conventions.layout
         if not isinstance(file, DelimitedFile) or (file.end_offset() or 0) - start.offset < LARGE_BYTES:
             return None
-        if layout.spread or layout.stacked or layout.extras or layout.time_parts or layout.series_parts:
+        if layout.spread or layout.stacked or layout.extras or layout.time_parts:
+            return None
+        if conventions.wanted.series_parts:  # even an id that the file has in one column is taken apart
             return None
         used = [*layout.texts.values(), *layout.times.values(), *layout.numbers.values()]
         usual = len(layout.times) == 1 and tuple(layout.texts) == layout.ids and len(set(used)) == len(used)

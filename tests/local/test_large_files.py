@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from streamfilter.engine import Options
 from streamfilter.errors import InputError
 from streamfilter.model.clock import Clock
+from streamfilter.model.document import Columns
 from streamfilter.model.families.structural import local_level
 from tests.local.support import TREND, Folder
 from tests.tables.large_files import UNSHRUNK, files, small_blocks
@@ -60,3 +61,15 @@ def test_outputs_notes_and_dead_letters_are_the_same(tmp_path, output, file, mod
     with mock.patch("streamfilter.local.outputs.arrow_table", return_value=None):
         by_rows = outcome(tmp_path, False, *case, **rest)
     assert outcome(tmp_path, True, *case, **rest) == by_rows
+
+
+def test_a_joined_id_that_lacks_a_part_is_refused_in_a_large_file_too(tmp_path):
+    names = ("north/tea", "north", "a%b/tea")
+    text = "store/item,t,y\n" + "".join(f"{name},{step},1.5\n" for step in range(50) for name in names)
+    documents = [replace(TREND, columns=Columns(series=("store", "item")))]
+    general, quick = (
+        outcome(tmp_path, quick, text.encode(), "out.csv", None, documents=documents)
+        for quick in (False, True)
+    )
+    assert "results=100, rejections=Counter({'invalid_value': 50})" in quick[0]
+    assert quick == general
