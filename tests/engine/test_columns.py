@@ -9,7 +9,7 @@ import pytest
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options
 from streamfilter.engine.columns import Coded, Columns
-from streamfilter.engine.encode.template import encode_cells
+from streamfilter.engine.encode.template import CELLS, FLOAT, HOLE, fill, template_of
 from streamfilter.engine.packed import Packed
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import Document
@@ -47,7 +47,7 @@ def test_numbers_are_spelled_as_msgspec_spells_them():
     usual = random.normal(size=20_000) * 10.0 ** random.integers(-9, 22, 20_000)
     numbers = np.concatenate([random.integers(-(2**63), 2**63, 20_000).view(float), usual])
     expected = [msgspec.json.encode(number).replace(b"null", b"") for number in numbers.tolist()]
-    assert encode_cells(numbers[:, None], ",") == expected
+    assert fill(template_of(HOLE, [FLOAT], CELLS), [], numbers[:, None]).tolist() == expected
 
 
 def test_offsets_are_checked():

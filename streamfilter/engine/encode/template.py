@@ -42,13 +42,6 @@ _ESCAPES = Packed.of([_encode_json(chr(code))[1:-1] for code in range(_BACKSLASH
 _NOTHING = Packed.of([])
 
 
-def encode_cells(numbers: Floats, delimiter: str) -> list[bytes]:
-    """Each row of `numbers` (n, width) as delimited cells. One that is not finite is empty."""
-    width = numbers.shape[1]
-    template = template_of(delimiter.encode().join([HOLE] * width), [FLOAT] * width, CELLS)
-    return fill(template, [], numbers).tolist()
-
-
 def template_of(text: bytes, sources: list[int], syntax: int) -> Template:
     pieces = text.split(HOLE)
     fixed = frozen(b"".join([*pieces, bytes(CHUNK)]))
