@@ -152,7 +152,7 @@ def test_check_names_each_missing_acl_and_a_failed_login(cluster, keys, pipeline
     wanted = (
         f"Write on topic {app.state}.*Read on group {app.name}.*Write on transactional ids .* {app.name}:$"
     )
-    check(*trusting).finds(rights=wanted)
+    check(*trusting).finds(rights=wanted, workers="none is running")
 
     def beside_a_worker_of_another_login():
         pipeline.drain()
@@ -167,7 +167,7 @@ def test_check_names_each_missing_acl_and_a_failed_login(cluster, keys, pipeline
 
 
 def test_check_makes_the_broker_create_no_topic(pipeline):
-    Check(pipeline).finds(topics="there is no application", workers="none is running")
+    Check(pipeline).finds(topics="there is no application")
     assert not [name for name in pipeline.judge.admin.list_topics().topics if pipeline.app.name in name]
 
 
