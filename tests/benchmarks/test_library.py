@@ -19,4 +19,4 @@ def test_the_cold_start_runs_the_commands_of_the_readme():
     assert all(f"streamfilter {' '.join(line)}" in readme for line in cold.COMMANDS.values())
     table, *rows = cold.cold(Plan())
     assert [row[0] for row in rows] == ["the first `fit`", "the first `run`"]
-    assert {len(row) for row in rows} == {len(table[1])}
+    assert {len(row) for row in rows} == {len(table.header)}
