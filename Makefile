@@ -11,6 +11,9 @@ KERNEL_TESTS := --timeout 900 tests/compile tests/kernels tests/kalman tests/eng
 
 .PHONY: demo demo-kafka test test-slow test-plain test-oldest soak bench lint docs docs-check
 
+# The tests fill every core, and threads of linear algebra would only spin while they wait for one.
+test test-slow test-plain test-oldest: export OPENBLAS_NUM_THREADS = 1
+
 demo: $(VENV)/.runtime
 	$(BIN)/streamfilter demo
 

@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +5,7 @@ from numpy.testing import assert_allclose
 import streamfilter as sf
 from streamfilter.kalman.chandrasekhar import record_chandrasekhar
 from streamfilter.kalman.inputs import METHODS, empty_history, prepare
+from streamfilter.kernels.chandrasekhar import run_chandrasekhar
 from tests.offline.smoothing.judges import frbny, frbny_regimes
 from tests.support.gaussian import Dense, random_case
 
@@ -94,16 +93,18 @@ def test_an_infinite_value_is_named():
         sf.loglik(wide_model(8, 1), y, method="chandrasekhar")
 
 
-def test_many_states_are_filtered_faster():
+def test_many_states_cost_their_square_and_not_their_cube(monkeypatch):
+    carried = []
+
+    def watched(recursion, centered, out):
+        carried.append((recursion.W.shape, len(centered)))
+        return run_chandrasekhar(recursion, centered, out)
+
+    monkeypatch.setattr("streamfilter.kalman.chandrasekhar.run_chandrasekhar", watched)
     model, y = wide_model(120, 2, radius=0.99), data(200, 2)
-
-    def cpu_seconds(method):
-        started = time.thread_time()
-        sf.loglik(model, y, method=method)
-        return time.thread_time() - started
-
-    own, standard = (min(cpu_seconds(method) for _ in range(3)) for method in ("chandrasekhar", "standard"))
-    assert 2 * own < standard
+    assert sf.loglik(model, y, method="chandrasekhar") == pytest.approx(sf.loglik(model, y), rel=1e-9)
+    # A period costs m² for each row of W, and no period is left to the standard filter.
+    assert carried == [((2, 120), 200)]
 
 
 @pytest.mark.parametrize("method", METHODS)
