@@ -1,12 +1,14 @@
 """The log-likelihood of some series as a function of a model's unknowns."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from offline.estimation.blocks import MovingBlocks
 from offline.estimation.marginal import Likelihood, diffuse_periods, log_volume
 from offline.estimation.series import Sample
+from offline.estimation.stacked import is_stackable, stacked_systems
 from offline.estimation.sweep import Data, Systems, sweep
 from streamfilter.compile.primitives import WIDTH
 from streamfilter.errors import InputError
@@ -102,6 +104,8 @@ class Surface:
         self.linear = is_linear(model)
         self.affine = self._find_affine(np.zeros(len(self.parameters))) if self.linear else None
         self._in_blocks = self._find_blocks()
+        as_given = samples[0].state is None and samples[0].family is model.family and method != "square_root"
+        self._stackable = as_given and self.affine is None and is_stackable(model)
         rows = 1 if samples[0].family is model.family and self.affine is None else self._longest
         size = len(flat(self.affine.origin)) if self.affine else (rows + 2) * SYSTEM.size(self.dims)
         self._chunk = WIDTH * max(_CHUNK_FLOATS // (WIDTH * size), 1)
@@ -208,6 +212,9 @@ class Surface:
 
     def _systems(self, values: Array) -> tuple[Array, Systems | None]:
         """As `_rebuilt`, but all at once where that can be done."""
+        if self._stackable and np.isfinite(values).all():
+            with suppress(*INFEASIBLE):
+                return np.ones(len(values), dtype=bool), stacked_systems(self.model, values)
         if self._in_blocks is None:
             return self._rebuilt(values)
         affine, blocks = self._in_blocks

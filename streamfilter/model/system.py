@@ -64,9 +64,9 @@ def steer_mean(row: Array, exog: Array, primed: bool, dims: Dims) -> Array:
     return push
 
 
-def pack(matrices: Matrices, dims: Dims, continuous: bool) -> System:
-    length = varying_length(matrices)
-    rows = np.empty((length or 1, SYSTEM.size(dims)))
+def pack_rows(matrices: Matrices, dims: Dims, count: int) -> Array:
+    """(count, width): a row for each entry along the matrices' leading axis."""
+    rows = np.empty((count, SYSTEM.size(dims)))
     R, T = matrices.selection, matrices.transition
     with np.errstate(over="ignore", invalid="ignore"):
         W = R @ checked_covariance(matrices.state_cov, "state_cov") @ R.swapaxes(-1, -2)
@@ -88,6 +88,12 @@ def pack(matrices: Matrices, dims: Dims, continuous: bool) -> System:
         _pack_regressors(matrices, rows, dims)
     if not np.isfinite(rows).all():
         raise InputError("the model's matrices overflow; rescale the data or the parameters")
+    return rows
+
+
+def pack(matrices: Matrices, dims: Dims, continuous: bool) -> System:
+    length = varying_length(matrices)
+    rows = pack_rows(matrices, dims, length or 1)
     c, T, W = (SYSTEM.view(rows[0], name, dims) for name in "cTW")
     scheduled = matrices.starts is not None
     return System(

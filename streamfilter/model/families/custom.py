@@ -44,8 +44,9 @@ class Unknowns:
         self.parameters = tuple(parameters)
 
     def filled(self, values: Array) -> dict[str, Array]:
+        """A leading axis of `values` becomes one of each constant array that has unknowns."""
         return self._arrays | {
-            name: np.where(unknown, values[slots], self._arrays[name])
+            name: np.where(unknown, values[..., slots], self._arrays[name])
             for name, (unknown, slots) in self._slots.items()
         }
 
