@@ -11,7 +11,7 @@ import click
 # Name to module. Each is a function of that name which takes a Plan and yields tables and their rows.
 BENCHMARKS = {
     **dict.fromkeys(("loglik", "smooth", "step", "update", "fit_many", "fit"), "library"),
-    **dict.fromkeys(("cycle", "auto"), "fits"),
+    **dict.fromkeys(("cycle", "factor", "auto"), "fits"),
     **dict.fromkeys(("throughput", "latency", "unkind", "workers"), "service"),
     "cold": "cold",
     "source": "sources",

@@ -62,6 +62,25 @@ def cycle(plan: Plan) -> Rows:
     yield ("the same: mean log-likelihood above the peer's estimates", f"{np.mean(gains):.1f}", "", "", "")
 
 
+def factor(plan: Plan) -> Rows:
+    """Many unknown entries of the matrices: a loading and a noise for each value, and the factor's root."""
+    from scipy.signal import lfilter
+    from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor
+
+    yield TABLE
+    rng, count = np.random.default_rng(0), max(plan.scaled(10), 3)
+    common = lfilter([1.0], [1.0, -0.8], rng.normal(size=PERIODS))
+    y = np.outer(common, rng.uniform(0.5, 1.5, count)) + rng.normal(size=(PERIODS, count))
+    unknown = np.full(count, np.nan)
+    model = sf.Model(design=unknown[:, None], transition=np.nan, state_cov=1.0, obs_cov=np.diag(unknown))
+    peer = DynamicFactor(y, k_factors=1, factor_order=1)
+    calls = {"ours": lambda: offline.fit(model, y).loglik, "theirs": lambda: peer.fit(disp=False).llf}
+    with warnings.catch_warnings(action="ignore"):
+        require_same("the factor model's maximum", calls["ours"](), calls["theirs"](), 1e-6)
+        seconds = seconds_per_call(calls, plan)
+    yield _row(f"`offline.fit`, one factor of {count} values, {PERIODS} points", "statsmodels", seconds, 1)
+
+
 def auto(plan: Plan) -> Rows:
     """Fit and forecast, as `accuracy.forecasts` does them. One run, since each is of many series."""
     yield TABLE

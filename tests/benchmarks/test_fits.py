@@ -14,6 +14,11 @@ def test_the_cycle_is_fitted_higher_than_by_statsmodels():
     assert float(gain[1]) > 0
 
 
+def test_the_factor_model_has_statsmodels_maximum():
+    _, row = fits.factor(SMALLEST)
+    assert "one factor of 3 values" in row[0] and row[2] == "statsmodels"
+
+
 def test_auto_is_set_beside_the_peer_for_each_set(monkeypatch):
     y = 50 + np.random.default_rng(0).normal(size=48).cumsum()
     cases = [accuracy.Case(y[:40], y[40:], 12)]
