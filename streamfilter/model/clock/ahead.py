@@ -11,6 +11,7 @@ import numpy as np
 from streamfilter.errors import InputError
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.clock.times import LATEST, MICROSECOND, Ints, as_number, calendar_number
+from streamfilter.text.dates import read_date
 from streamfilter.text.durations import DAY, SECOND
 
 _ISO = re.compile(
@@ -29,7 +30,10 @@ def times_ahead(clock: Clock, times: list[Any], ticks: Ints, steps: int) -> list
     ahead = []
     for time, tick in zip(times, ticks.tolist(), strict=True):
         if (key := (type(time), str(time), tick)) not in known:
-            known[key] = _after(clock, time, tick, steps)
+            try:
+                known[key] = _after(clock, time, tick, steps)
+            except OverflowError:  # an offset has carried the time off either end of the calendar
+                known[key] = [None] * steps
         ahead += known[key]
     return ahead
 
@@ -81,7 +85,7 @@ def _moment(clock: Clock, tick: int) -> datetime | None:
 
 def _in_iso(moments: list[datetime], like: re.Match[str], clock: Clock) -> list[str]:
     if like["offset"]:
-        given = datetime.fromisoformat(like[0])
+        given: Any = read_date(like[0])  # as the clock read it, which takes 24:00 and any script's digits
         zone: tzinfo | None = given.tzinfo
         if clock.zone is UTC and clock.step.on_calendar:  # where a time has the date that it is written with
             moments = [moment.replace(tzinfo=zone) for moment in moments]

@@ -80,6 +80,20 @@ def test_pandas_has_the_same_times_through_changes_of_the_clock(period, frequenc
     assert [row["forecast_t"] for row in rows] == [times[i + 1 : i + 21] for i in range(280)]
 
 
+@pytest.mark.parametrize(
+    ("t", "expected"),
+    [
+        ("2024-01-01T24:00:00Z", ["2024-01-02T01:00:00Z", "2024-01-02T02:00:00Z"]),
+        ("\uff12024-01-01T10:00+01:00", ["2024-01-01T11:00+01:00", "2024-01-01T12:00+01:00"]),
+        ("9999-12-31T23:59:59-23:59", [None, None]),
+        ("0001-01-01T00:00:00+23:59", [None, None]),
+    ],
+)
+def test_an_odd_time_that_the_clock_takes_stops_no_batch(t, expected):
+    (row,) = results(engine_on(Clock("1h", BERLIN)), [{"t": t, "y": 1.0}])
+    assert row["forecast_t"] == expected
+
+
 def test_a_revision_looks_ahead_from_its_own_period():
     rows = results(engine_on(Clock(), lateness=3), [{"t": t, "y": 1.0} for t in (0, 2, 1)])
     assert [row["forecast_t"] for row in rows] == [[1, 2], [3, 4], [2, 3], [3, 4]]
