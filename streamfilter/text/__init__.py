@@ -4,7 +4,10 @@ Files, messages, model documents and options are all read here. Only the standar
 """
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_ADDRESS = re.compile(r"(?<= object) at 0x[0-9a-fA-F]+(?=>)")
 
 
 class UnreadableError(ValueError):
@@ -35,4 +38,6 @@ def quoted(value: object, width: int = 60) -> str:
         text = repr(value)
     except (ValueError, RecursionError):
         return "a huge value"
+    if not isinstance(value, str):  # such as a msgpack extension, whose address differs from run to run
+        text = _ADDRESS.sub("", text)
     return text if len(text) <= width else text[: width - 3] + "..."

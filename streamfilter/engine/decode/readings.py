@@ -268,7 +268,7 @@ def _whole_numbers(times: list[Any]) -> Ints | None:
     """The usual case, which msgspec confirms several times faster than a look at each type."""
     try:
         return np.fromiter(msgspec.convert(times, list[int]), np.int64, len(times))
-    except (msgspec.ValidationError, OverflowError):
+    except (msgspec.ValidationError, OverflowError, UnicodeEncodeError):
         return None
 
 

@@ -299,6 +299,7 @@ def _read_alike(times: Times, parsed: ParsedTimes) -> bool:
 def _read_date(time: object) -> tuple[int, int, int]:
     """Microseconds, form and UTC offset of anything but a number."""
     if isinstance(time, str):
+        time.encode()  # Python takes even half a surrogate pair for the T, and no result could repeat that.
         try:
             moment = datetime.fromisoformat(time)
         except ValueError:

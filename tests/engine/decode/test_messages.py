@@ -96,6 +96,23 @@ def test_a_bad_message_is_a_dead_letter_and_changes_no_state(value, code, latene
     assert before + after.values == send(engine_for(lateness=lateness), good).values
 
 
+@pytest.mark.parametrize("period", [None, "1h"])
+@pytest.mark.parametrize("time", [b"\\ud800", b"2026-03-01\\udc0014:00", b"2026/03/01\\udc0014:00"])
+def test_half_a_surrogate_pair_in_a_time_stops_no_batch(period, time):
+    engine = engine_for(clock=Clock(period))
+    outcome = send(engine, [b'{"t": "%b", "y": 1}' % time, {"t": 1_790_000_000, "y": 1}])
+    assert (codes(outcome), outcome.sources) == (["invalid_value"], [1])
+
+
+@pytest.mark.parametrize("field", ["t", "y", "obs_var", "series"])
+def test_a_dead_letter_quotes_a_msgpack_extension_without_its_address(field):
+    odd = msgpack.ExtType(1, b"a")
+    for value in (odd, [odd, odd]):
+        (rejection,) = send(engine_for(), [{"series": "a", "y": 1, field: value}], None).rejections
+        assert "Ext object>" in rejection.message
+        assert "0x" not in rejection.message
+
+
 def test_a_repeated_period_is_a_duplicate_whatever_it_holds():
     assert (
         codes(send(engine_for(), [{"t": 1, "y": 1}, {"t": 1, "y": 1}, {"t": 1, "y": 2}])) == ["duplicate"] * 2
