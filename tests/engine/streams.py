@@ -7,6 +7,10 @@ import numpy as np
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options
+from streamfilter.engine.columns import Columns
+from streamfilter.engine.decode.decoder import Decoder
+from streamfilter.engine.decode.readings import Schema
+from streamfilter.engine.packed import Packed
 from streamfilter.model.document import Document, End
 
 LEVEL = sf.local_level().with_params({"obs_var": 1.0, "level_var": 0.1})
@@ -49,6 +53,12 @@ def results(engine, messages, key=b"a", timestamps=None):
     outcome = send(engine, messages, key, timestamps)
     assert outcome.rejections == []
     return decoded(outcome)
+
+
+def plain_count(document, values):
+    """How many of these messages a worker reads in compiled code."""
+    parts = Decoder(Schema.of(document)).split(Packed.of(values))
+    return sum(len(part) for _, part in parts if isinstance(part, Columns))
 
 
 def codes(outcome):

@@ -3,9 +3,7 @@
 import json
 import os
 import random
-import re
 import struct
-from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal, localcontext
 
@@ -15,14 +13,12 @@ import pytest
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options
-from streamfilter.engine.columns import Columns
-from streamfilter.engine.decode.decoder import Decoder
-from streamfilter.engine.decode.readings import Schema
 from streamfilter.engine.decode.scan import JSON, scan
 from streamfilter.engine.packed import Packed
 from streamfilter.model.clock import Clock
-from streamfilter.model.columns import Columns as Names
+from streamfilter.model.columns import Columns
 from streamfilter.model.document import Document
+from tests.engine.streams import plain_count
 
 ROUNDS = int(os.getenv("STREAMFILTER_FUZZ_ROUNDS", "1"))
 START = 1_792_886_400  # an hour before Berlin's clocks go back
@@ -30,13 +26,15 @@ LEVEL = sf.local_level().with_params({"obs_var": 1.0, "level_var": 1.0})
 HOURS = Clock("1h", "Europe/Berlin")
 DOCUMENTS = {
     "steps": Document(LEVEL),
-    "hours": Document(LEVEL, clock=HOURS, columns=Names(time="at", values=("température",)), transform="log"),
+    "hours": Document(
+        LEVEL, clock=HOURS, columns=Columns(time="at", values=("température",)), transform="log"
+    ),
     "late": Document(LEVEL, clock=HOURS, lateness=3),
     "totals": Document(LEVEL, clock=Clock("3h"), combine="sum", counter=True),
-    "paths": Document(LEVEL, columns=Names(time="meta.t", values=("fields.y",))),
+    "paths": Document(LEVEL, columns=Columns(time="meta.t", values=("fields.y",))),
     "regressors": Document(
         sf.structural(exog=1).with_params(dict.fromkeys(sf.structural(exog=1).param_names, 1.0)),
-        columns=Names(exog=("x",)),
+        columns=Columns(exog=("x",)),
     ),
 }
 ODD = [None, True, "", "1.5", 'é"\\\n', "\U0001f600", -0.0, 2**53 + 1, 2**64 - 1, -(2**63), 1e38, 5e-324]
@@ -79,17 +77,6 @@ def mutated(draw, value):
     return value
 
 
-def without_addresses(outcome):
-    """A message may quote an object that has only its address to show."""
-    rejections = [(*each[:2], re.sub("0x[0-9a-f]+", "", each.message)) for each in outcome.rejections]
-    return replace(outcome, rejections=rejections)
-
-
-def plain_count(document, values):
-    parts = Decoder(Schema.of(document)).split(Packed.of(values))
-    return sum(len(part) for _, part in parts if isinstance(part, Columns))
-
-
 @pytest.mark.parametrize("name", DOCUMENTS)
 @pytest.mark.parametrize("seed", range(ROUNDS))
 def test_any_messages_give_the_same_bytes_both_ways(name, seed):
@@ -104,7 +91,7 @@ def test_any_messages_give_the_same_bytes_both_ways(name, seed):
         stamps = [draw.choice([-1, 1000 * (START + 3600 * step)]) for _ in keys]
         expected = general.process(keys, values, stamps)
         got = compiled.filter(Packed.of(keys), Packed.of(values), stamps).encode(options.encoding)
-        assert without_addresses(got) == without_addresses(expected)
+        assert got == expected
         assert compiled.changes() == general.changes()
         plain, results = plain + plain_count(document, values), results + len(got.values)
     assert plain > 1200
