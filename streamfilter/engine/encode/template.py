@@ -26,6 +26,10 @@ _QUOTE, _COMMA, _BACKSLASH, _BRACKET, _NULL = b'",\\]n'
 _ONES = 0x0101_0101_0101_0101
 _LONGEST_ESCAPE = len(r"\u0000")
 _ID_FRAMING = 3
+_LONGEST_NUMBER = 32
+_MANY_NUMBERS = 8192  # among fewer, looking for repeats is not worth compiling for
+_RECENT_BITS = 11
+_SCATTER = 0x1E37_79B9_7F4A_7C15
 
 
 class Template(NamedTuple):
@@ -65,19 +69,48 @@ def fill_encoded(
     count, numbers = len(numbers), np.ascontiguousarray(numbers)
     room = count * (len(template.fixed) + _ID_FRAMING) + int(items.lengths.take(picks).sum()) + CHUNK
     if template.syntax < JSON:
-        digits, room = _NOTHING.data, room + 9 * numbers.size + series.size
+        floats, printed = numbers.view(np.int64), (_NOTHING.data, _NOTHING.starts)
+        room += 9 * numbers.size + series.size
     else:
-        digits = _printed(numbers)
-        room += len(digits) + _LONGEST_ESCAPE * series.size
+        distinct, floats = _without_repeats(numbers)
+        printed = _printed(distinct), np.empty(len(distinct) + 1, np.int64)
+        room += _LONGEST_NUMBER * numbers.size + _LONGEST_ESCAPE * series.size
     out, ends = np.empty(room, np.uint8), np.empty(count + 1, np.int64)
-    bits = numbers.view(np.int64)
-    _fill_rows(tuple(template), items.arrays, picks, series.arrays, _ESCAPES, bits, digits, out, ends)
+    _fill_rows(tuple(template), items.arrays, picks, series.arrays, _ESCAPES, floats, printed, out, ends)
     return Packed.between(out[: ends[-1]], ends)
+
+
+def _without_repeats(numbers: Floats) -> tuple[Floats, Ints]:
+    """The numbers to print, by first use, and the place of each among those.
+
+    Printing is the dearest part of a result. An estimate is often a state, and variances settle.
+    """
+    if numbers.size < _MANY_NUMBERS:
+        return numbers.ravel(), np.arange(numbers.size, dtype=np.int64).reshape(numbers.shape)
+    distinct, places = np.empty((2, numbers.size), np.int64)
+    recent = np.zeros(1 << _RECENT_BITS, np.int64)
+    count = _find_repeats(numbers.ravel().view(np.int64), recent, distinct, places)
+    return distinct[:count].view(np.float64), places.reshape(numbers.shape)
+
+
+@kernel
+def _find_repeats(bits: Ints, recent: Ints, distinct: Ints, places: Ints) -> int:
+    """`recent` has the place of the last number with each hash, so a repeat from long ago may be missed."""
+    count = any_int(0)
+    for i in range(len(bits)):
+        slot = np.uint64(bits[i]) * np.uint64(_SCATTER) >> np.uint64(64 - _RECENT_BITS)
+        place = recent[slot]
+        if place == count or distinct[unsigned(place)] != bits[i]:
+            recent[slot] = place = count
+            distinct[unsigned(count)] = bits[i]
+            count += 1
+        places[i] = place
+    return count
 
 
 def _printed(numbers: Floats) -> Bytes:
     """A JSON list. orjson reads the array itself, in a third of the time that Python floats would take."""
-    text = orjson.dumps(numbers.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
+    text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
     return frozen(text.replace(b"+", b"") if b"+" in text else text)  # results have always had 1e16
 
 
@@ -202,29 +235,40 @@ def _fill_rows(
     picks: Ints,
     series: tuple[Bytes, Ints, Ints],
     escapes: tuple[Bytes, Ints, Ints],
-    bits: Ints,
-    digits: Bytes,
+    floats: Ints,
+    printed: tuple[Bytes, Ints],
     out: Bytes,
     ends: Ints,
 ) -> None:
-    """Write message i to `out[ends[i]:ends[i + 1]]`. For JSON and cells, `digits` lists the numbers."""
+    """Write message i to `out[ends[i]:ends[i + 1]]`.
+
+    `floats` are the numbers' bits. For JSON and cells they are places in a `printed` list, which comes with
+    room to note where its items start.
+    """
     fixed, edges, sources, syntax = template
-    at, cursor = any_int(0), any_int(1)
+    digits, starts = printed
+    at, found = any_int(0), any_int(0)
     ends[0] = 0
-    for row in range(len(bits)):
+    if syntax >= JSON:
+        starts[0] = 1
+    for row in range(len(floats)):
         column = 0
         for j in range(len(sources) + 1):
             at = copy_bytes(out, at, fixed, edges[j], edges[j + 1] - edges[j])
             if j == len(sources):
                 break
             if sources[j] == FLOAT and syntax < JSON:
-                at = _put_float(out, at, bits[row, unsigned(column)], syntax)
+                at = _put_float(out, at, floats[row, unsigned(column)], syntax)
                 column += 1
             elif sources[j] == FLOAT:
-                end = _number_end(digits, cursor)
-                if syntax == JSON or digits[unsigned(cursor)] != _NULL:
-                    at = copy_bytes(out, at, digits, cursor, end - cursor)
-                cursor = end + 1
+                place = floats[row, unsigned(column)]
+                column += 1
+                start = starts[unsigned(place)]
+                if place == found:
+                    found += 1
+                    starts[unsigned(found)] = _number_end(digits, start) + 1
+                if syntax == JSON or digits[unsigned(start)] != _NULL:
+                    at = copy_bytes(out, at, digits, start, starts[unsigned(place + 1)] - 1 - start)
             elif sources[j] != SERIES:
                 item = picks[row, unsigned(sources[j])]
                 at = copy_bytes(out, at, items[0], items[1][unsigned(item)], items[2][unsigned(item)])
