@@ -47,6 +47,7 @@ _END_OF_DAY = re.compile(
 )
 _RANGE = re.compile(r" (?:-|/|to|bis) |[–—]|/(?=\d{4}-\d\d)")
 _BARE_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"[-+]?\d*\.?\d*")
 _WIDTHS = {"Y": 4, "G": 4, "j": 3, **dict.fromkeys("ygmdHMSV", 2)}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NO_DAY = "is not a day of the calendar; correct it or set --date-format"
@@ -141,9 +142,12 @@ def is_date(cell: object) -> bool:
 
 
 def _is_one_date(text: str) -> bool:
+    if _DECIMAL.fullmatch(text):
+        return False
     if "24:00" in text:
         text = _END_OF_DAY.sub("00:00", text, 1)
-    for order in ORDERS:
+    order_counts = not text.isascii() or _THREE_NUMBERS.search(text)
+    for order in ORDERS if order_counts else ORDERS[:1]:
         with suppress(UnreadableError):
             return bool(_from_usual_form(text, order))
     return False
@@ -255,9 +259,12 @@ def full_year(digits: str) -> int:
 
 
 def _without_accents(text: str) -> str:
+    if text.isascii():
+        return text.lower()
     return "".join(c for c in unicodedata.normalize("NFD", text.lower()) if not unicodedata.combining(c))
 
 
+@lru_cache(maxsize=256)
 def month_number(word: str) -> int | None:
     """The month that a name, or three or more of its first letters, stands for."""
     word = _without_accents(word).removesuffix(".")
