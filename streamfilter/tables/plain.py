@@ -115,7 +115,12 @@ class PlainReader:
         return self._file.blocks(start, stop, partial(shortcut, self) if shortcut else None)
 
     def times(self, lines: bytes, first: int) -> PlainBlock | None:
-        return self._block(lines, first, None, {}, None)
+        """Its batch may lack the rows that repeat the time before."""
+        changes = None if self._series is None else self._file.changes(lines, self._time)
+        block = self._block(changes[0] if changes else lines, first, None, {}, None)
+        if block and changes:
+            block.lines = range(first, first + changes[1])
+        return block
 
     def series_and_times(self, lines: bytes, first: int) -> PlainBlock | None:
         return self._block(lines, first, "repeated text", {}, None)

@@ -79,6 +79,17 @@ def read_columns(
     return None if any(column is None for column in columns.values()) else columns
 
 
+def without_repeats(
+    lines: bytes, delimiter: str, header: Sequence[str], place: int
+) -> tuple[bytes, int] | None:
+    """As `first_of_runs`, so that far less is read to see how a column changes. None for unusual lines."""
+    from streamfilter.tables.formats.runs import first_of_runs  # only a large file is worth loading Numba
+
+    if b'"' in lines or not _is_regular(lines, delimiter.encode(), header):
+        return None
+    return first_of_runs(lines, delimiter, place)
+
+
 def _is_regular(lines: bytes, delimiter: bytes, header: Sequence[str]) -> bool:
     """No comment, repeated header, overlong cell, lone return or padding, and quotes only around cells."""
     span = csv.field_size_limit() // 2

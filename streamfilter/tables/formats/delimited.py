@@ -8,7 +8,7 @@ from typing import Any
 
 from streamfilter.errors import InputError, Problem
 from streamfilter.limits import MAX_MESSAGE_BYTES
-from streamfilter.tables.formats.arrow_csv import Kind, read_columns
+from streamfilter.tables.formats.arrow_csv import Kind, read_columns, without_repeats
 from streamfilter.tables.formats.base import Cursor, RawBlock
 from streamfilter.tables.formats.dialect import (
     DELIMITERS,
@@ -171,6 +171,10 @@ class DelimitedFile(LineFile):
         places = {self._indices[column]: kind for column, kind in kinds.items()}
         found = read_columns(lines, self._delimiter, self._header, places, mark)
         return None if found is None else dict(zip(kinds, found.values(), strict=True))
+
+    def changes(self, lines: bytes, column: str) -> tuple[bytes, int] | None:
+        """The lines in which the column changes, as `without_repeats` gives them."""
+        return without_repeats(lines, self._delimiter, self._header, self._indices[column])
 
     def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:
         first = reader.cursor.line + 1
