@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,7 +53,7 @@ def run(
     With --state, a run that was killed, or a run on a file that has grown, continues where the last
     one stopped, and --output has each result once.
     """
-    import gc
+    _tune_memory()
 
     from streamfilter import local
     from streamfilter.compile.sparing import sparing_compiler
@@ -67,8 +68,6 @@ def run(
     data, output = (None if str(path) == "-" else path for path in (data, output))
     options = Options(**settings)
     files = local.Files(data, state, output, dead_letters, model, alerts)
-    # A batch is thousands of short-lived objects in no cycle, so looking for cycles often is waste.
-    gc.set_threshold(100_000)
     documents = read_documents(model)
     note_unmoved_seasons(documents)
     gc.freeze()
@@ -79,6 +78,13 @@ def run(
         note(_account(summary, output, dead_letters, alerts))
     if stop.requested and not summary.live:
         raise click.Abort
+
+
+def _tune_memory() -> None:
+    # Imports and batches make thousands of objects in no cycle, so looking for cycles often is waste.
+    gc.set_threshold(100_000)
+    # Once it has freed a block this large, glibc keeps a batch's memory for the next: fewer page faults.
+    bytes(16 * 1024 * 1024)
 
 
 class _Stop:

@@ -3,15 +3,20 @@
 Arrays are made from buffers, because pyarrow's own conversions import pandas where that is installed.
 """
 
+import shutil
 import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from streamfilter.atomic import atomic_write
 from streamfilter.engine.columns import Coded
 from streamfilter.engine.encode.results import Results
 from streamfilter.engine.packed import Packed
 from streamfilter.local.layouts import ResultLayout
+from streamfilter.tables.writer import ParquetStream
 
 
 def arrow_table(layout: ResultLayout, results: Results) -> Any:
@@ -58,32 +63,56 @@ def _labels(column: Packed | Coded) -> Any:
     return pyarrow.Array.from_buffers(pyarrow.string(), len(column), buffers)
 
 
-class ArrowChunks:
-    """Numbered tables in a temporary file."""
+class ParquetDraft:
+    """Tables with rising numbers and one schema, in a temporary file. Without others it is the output."""
 
     def __init__(self) -> None:
-        self._file: IO[bytes] | None = None
-        self._places: dict[int, tuple[int, int]] = {}
+        self._file: Any = None
+        self._writer: ParquetStream | None = None
+        self._schema: Any = None
+        self._rows: dict[int, int] = {}
 
-    def add(self, number: int, table: Any) -> None:
-        import pyarrow
+    def add(self, number: int, table: Any) -> bool:
+        """False if the table does not fit."""
+        if self._writer is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115 (`close` closes it)
+            self._writer, self._schema = ParquetStream(self._file), table.schema
+        if table.schema != self._schema:
+            return False
+        self._writer.write(table)
+        self._rows[number] = len(table)
+        return True
 
-        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (`close` closes it)
-        start = self._file.seek(0, 2)
-        with pyarrow.ipc.new_stream(self._file, table.schema) as stream:
-            stream.write_table(table)
-        self._places[number] = start, self._file.tell() - start
+    def is_whole(self, count: int) -> bool:
+        return 0 < count == len(self._rows)
 
-    def get(self, number: int) -> Any:
-        """None if it is not here."""
-        if self._file is None or number not in self._places:
-            return None
-        import pyarrow
+    def save(self, path: Path) -> None:
+        with atomic_write(path) as file:
+            shutil.copyfileobj(self._ended(), file)
 
-        start, size = self._places[number]
-        self._file.seek(start)
-        return pyarrow.ipc.open_stream(self._file.read(size)).read_all()
+    def tables(self, count: int) -> Iterator[Any]:
+        """Those numbered below `count`, with None for each that is not here."""
+        if not self._rows:
+            yield from [None] * count
+            return
+        import pyarrow.parquet
+
+        file, rest = pyarrow.parquet.ParquetFile(self._ended()), pyarrow.Table.from_batches([], self._schema)
+        groups = iter(range(file.num_row_groups))
+        for number in range(count):
+            rows = self._rows.get(number, 0)
+            while len(rest) < rows:
+                rest = pyarrow.concat_tables([rest, file.read_row_group(next(groups), use_threads=False)])
+            yield rest.slice(0, rows) if number in self._rows else None
+            rest = rest.slice(rows)
+
+    def _ended(self) -> IO[bytes]:
+        assert self._writer is not None
+        self._writer.close()
+        self._file.seek(0)
+        return self._file  # type: ignore[no-any-return]
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        if self._writer is not None:
+            with self._file:
+                self._writer.close()

@@ -1,14 +1,18 @@
 """The files of a run, and recognising one again."""
 
 import hashlib
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import BinaryIO
 
 from streamfilter.errors import InputError
 from streamfilter.local.store import Mark
 
 _SAMPLE = 8192
+_CACHED_BYTES = 32 * 1024 * 1024
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,16 @@ def stamp(path: Path, size: int | None = None) -> Mark:
 def begins_as(path: Path, earlier: Mark) -> bool:
     """Whether the file is the one that was stamped, perhaps with more at its end."""
     return bool(stamp(path, earlier["size"])["hash"] == earlier["hash"])
+
+
+def spare_cache(file: BinaryIO, before: int, after: int) -> None:
+    """Now and then, as a file grows from `before` to `after` bytes, let the system reuse its cached pages.
+
+    It does not wait for the disk. Taking a gigabyte of fresh memory can cost more than making the results.
+    """
+    if before // _CACHED_BYTES != after // _CACHED_BYTES and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # it is a pipe, or no file at all
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def is_stream(path: Path | None) -> bool:

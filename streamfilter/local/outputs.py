@@ -4,7 +4,6 @@ Every output takes a layout's batch in `add`, records itself in the store in `pr
 commit gets its turn in `deliver`.
 """
 
-import os
 import sys
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, closing
@@ -17,8 +16,9 @@ from typing import Any, BinaryIO
 import msgspec
 
 from streamfilter.errors import InputError
-from streamfilter.local.arrow_chunks import ArrowChunks, arrow_table
-from streamfilter.local.files import begins_as, is_stream, stamp
+from streamfilter.local.appending import Appender
+from streamfilter.local.arrow_chunks import ParquetDraft, arrow_table
+from streamfilter.local.files import begins_as, is_stream, spare_cache, stamp
 from streamfilter.local.layouts import Layout, ResultLayout, Text
 from streamfilter.local.store import Mark, Store
 from streamfilter.tables import TableWriter, encode_rows
@@ -29,6 +29,7 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 _REWRITTEN = (".xlsx", ".parquet")
 _PYTHON_TYPES = {"int64": "int", "double": "float", "string": "str"}
 _UNSUPPORTED = (".xls", ".ods", ".gz", ".zip", ".zst", ".bz2", ".xz")
+AHEAD_BYTES = 1024 * 1024
 
 
 class Output(ABC):
@@ -46,6 +47,9 @@ class Output(ABC):
 
     def finish(self) -> None:  # noqa: B027
         pass
+
+    def end_of_data(self) -> None:  # noqa: B027
+        """Nothing more will be added, and the input has no more rows."""
 
     def length(self) -> Mark:
         """How much has been delivered, for `retract`."""
@@ -76,7 +80,8 @@ def open_output(
         return RewrittenOutput(path, layout, store, stack)
     if store.path is None:
         return StreamOutput(stack.enter_context(path.open("wb")), _Encoder(path, layout), after_commit=False)
-    return AppendedOutput(path, stack.enter_context(path.open("a+b")), _Encoder(path, layout), store, note)
+    file = Appender(path, stack.enter_context(path.open("a+b")), note)
+    return AppendedOutput(file, _Encoder(path, layout), store, live, note)
 
 
 class _Encoder:
@@ -113,6 +118,7 @@ class StreamOutput(Output):
     def __init__(self, stream: BinaryIO, encode: _Encoder, after_commit: bool) -> None:
         self._stream, self._encode, self._after_commit = stream, encode, after_commit
         self._waiting: list[Text] = [encode.header]
+        self._written = 0
 
     def add(self, batch: Any) -> None:
         self._waiting.append(self._encode(batch))
@@ -123,6 +129,8 @@ class StreamOutput(Output):
         waiting, self._waiting = self._waiting, []
         self._stream.writelines(waiting)
         self._stream.flush()
+        before, self._written = self._written, self._written + sum(map(len, waiting))
+        spare_cache(self._stream, before, self._written)
 
 
 class AppendedOutput(Output):
@@ -130,15 +138,20 @@ class AppendedOutput(Output):
 
     A commit stores the lines it owes the file, with the file's stamp. They are appended afterwards,
     and the next run appends whichever of them a kill has cut off.
+
+    Storing every line would double the cost of a large input file, from which they can be made again. So once
+    a commit owes AHEAD_BYTES, its mark says "ahead": lines then go straight to the file, and are on the disk
+    before the commit that counts them. After a kill the next run makes the uncounted ones again, and finds
+    them there.
     """
 
-    def __init__(self, path: Path, file: BinaryIO, encode: _Encoder, store: Store, note: Note) -> None:
-        self.name = store.name_of(path)
-        self._path, self._file, self._encode, self._store = path, file, encode, store
-        # Its first `held` bytes wait for a commit. Taking new memory each time would cost as much as that.
-        self._waiting = bytearray()
+    def __init__(self, file: Appender, encode: _Encoder, store: Store, live: bool, note: Note) -> None:
+        self.name = store.name_of(file.path)
+        self._path, self._file, self._encode, self._store = file.path, file, encode, store
+        self._waiting: list[Text] = []
         self._cut: int | None = None
-        if path.stat().st_size:
+        self._may_go_ahead, self._ahead = not live, False
+        if self._path.stat().st_size:
             self._catch_up()
         else:
             self._begin(note)
@@ -154,67 +167,62 @@ class AppendedOutput(Output):
     def _catch_up(self) -> None:
         mark = self._store.mark("output", self.name)
         # Under a new name, it may be a file of ours that was moved.
-        for candidate in [mark] if mark else self._store.recent_marks("output", 100):
-            missing = self._missing(candidate)
-            if missing is not None:
-                break
-        else:
+        if not any(map(self._go_on_from, [mark] if mark else self._store.recent_marks("output", 100))):
             raise _not_ours(self._path, self._store, mark is not None)
-        self._file.write(missing)
-        self._file.flush()
-        if not self._has_header():
+        if not self._file.begins_with(self._encode.header):
             self._encode = self._encode.of_first_release()
-            if not self._has_header():
+            if not self._file.begins_with(self._encode.header):
                 raise _other_columns(self._path)
 
-    def _has_header(self) -> bool:
-        self._file.seek(0)
-        return self._file.read(len(self._encode.header)) == self._encode.header
-
-    def _missing(self, mark: Mark) -> bytes | None:
-        """What the file still lacks of the last commit, or None if it is not the file of this mark."""
+    def _go_on_from(self, mark: Mark) -> bool:
+        """Append what the file still lacks of the last commit, unless it is not the file of this mark."""
         if "size" not in mark or not begins_as(self._path, mark):
-            return None
+            return False
         if mark.get("cut") and mark["name"] == self.name:
-            self._file.truncate(mark["size"])
-        owed = self._store.owed(mark["name"])
-        self._file.seek(mark["size"])
-        found = self._file.read(len(owed) + 1)
-        # After a power cut, blocks that never reached the disk read as zeros.
-        written = found.partition(b"\0")[0]
-        if len(found) > len(owed) or not owed.startswith(written):
-            return None
-        if written != found:
-            self._file.truncate(mark["size"] + len(written))
-        return owed[len(written) :]
+            self._file.cut(mark["size"])
+        return self._file.go_on(mark["size"], self._store.owed(mark["name"]), mark.get("ahead", False))
 
     def add(self, batch: Any) -> None:
-        self._hold(self._encode(batch))
+        if self._ahead:
+            self._file.append(self._encode(batch))
+        else:
+            self._hold(self._encode(batch))
 
     def _hold(self, lines: Text) -> None:
-        if (lacking := self.held + len(lines) - len(self._waiting)) > 0:
-            self._waiting += bytes(lacking)
-        memoryview(self._waiting)[self.held : self.held + len(lines)] = lines
+        self._waiting.append(bytes(lines))  # a view would keep all the room that was set aside for them
         self.held += len(lines)
 
     def prepare(self) -> None:
-        os.fsync(self._file.fileno())
-        mark = stamp(self._path, self._cut) | {"name": self.name, "cut": self._cut is not None}
-        self._store.set_mark("output", self.name, mark | {"header": len(self._encode.header)})
-        self._store.set_owed(self.name, memoryview(self._waiting)[: self.held])
+        self._waiting = [owed := b"".join(self._waiting)]
+        self._file.make_way(owed)
+        self._file.sync()
+        self._ahead = self._may_go_ahead and (self._ahead or self.held >= AHEAD_BYTES)
+        mark = stamp(self._path, self._file.size if self._cut is None else self._cut)
+        mark |= {"name": self.name, "cut": self._cut is not None, "header": len(self._encode.header)}
+        if self._ahead or self._file.uncounted:
+            mark["ahead"] = True
+        self._store.set_mark("output", self.name, mark)
+        self._store.set_owed(self.name, owed)
 
     def deliver(self) -> None:
         if self._cut is not None:
-            self._file.truncate(self._cut)
-        self._file.write(memoryview(self._waiting)[: self.held])
-        self._file.flush()
-        self._cut, self.held = None, 0
+            self._file.cut(self._cut)
+        for lines in self._waiting:
+            self._file.append(lines)
+        self._waiting, self._cut, self.held = [], None, 0
+
+    def end_of_data(self) -> None:
+        self._file.set_aside()
+
+    def finish(self) -> None:
+        self._may_go_ahead = False
 
     def length(self) -> Mark:
-        return stamp(self._path)
+        return stamp(self._path, self._file.size)
 
     def retract(self, length: Mark) -> None:
         if begins_as(self._path, length):
+            self._file.set_aside()
             self._cut = length["size"]
 
 
@@ -241,14 +249,13 @@ class RewrittenOutput(Output):
         found = stamp(path) if path.exists() and path.stat().st_size else None
         if store.path and found and found != self._mark["file"] and not self._mark["writing"]:
             raise _not_ours(path, store, known is not None)
-        self._tables = stack.enter_context(closing(ArrowChunks()))
+        self._draft = stack.enter_context(closing(ParquetDraft()))
 
     def add(self, batch: Any) -> None:
         layout, mark, table = self._layout, self._mark, None
         if isinstance(layout, ResultLayout) and self._path.suffix.lower() == ".parquet":
             table = arrow_table(layout, batch)
-        if isinstance(layout, ResultLayout) and table is not None:
-            self._tables.add(mark["chunks"], table)
+        if isinstance(layout, ResultLayout) and table is not None and self._draft.add(mark["chunks"], table):
             # Only a later run needs the rows from the store.
             encoded = layout.rows_as_json(batch) if self._store.path else b""
             types = {_PYTHON_TYPES[str(table.field(place).type)] for place in self._time_columns()}
@@ -288,12 +295,14 @@ class RewrittenOutput(Output):
         self._mark |= {"file": stamp(self._path), "writing": False}
 
     def _write(self, path: Path) -> None:
+        if self._draft.is_whole(self._mark["chunks"]):
+            self._draft.save(path)
+            return
         names, times = self._layout.names, self._mark["times"]
         # A column has one type, so times that came in several become floats or text.
         as_time = None if len(times) < 2 else float if times == ["float", "int"] else str
         with TableWriter(path) as writer:
-            for number in range(self._mark["chunks"]):
-                table = self._tables.get(number)
+            for number, table in enumerate(self._draft.tables(self._mark["chunks"])):
                 if table is None:
                     rows = msgspec.json.decode(self._store.spooled(self.name, number))
                 elif as_time is None:

@@ -177,6 +177,8 @@ class _Runner:
         self._summary.alerts = self._alerter.fired
         self._commit(undoable=self._unfinished)  # a line that is taken back takes along what followed from it
         for output in self._outputs:
+            if self._at_the_end:
+                output.end_of_data()
             output.finish()
         self._commit()  # Nothing is owed any more.
         any_used = self._summary.results > 0 or self._rows > self._summary.rejections.total()

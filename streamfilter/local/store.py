@@ -155,7 +155,7 @@ class Store:
     def owed(self, name: str) -> bytes:
         return self._value("SELECT content FROM outbox WHERE name = ?", name) or b""
 
-    def set_owed(self, name: str, content: bytes | memoryview) -> None:
+    def set_owed(self, name: str, content: bytes) -> None:
         self._db.execute("INSERT OR REPLACE INTO outbox VALUES (?, ?)", (name, content))
 
     def spool(self, name: str, number: int, rows: bytes) -> None:

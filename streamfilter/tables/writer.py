@@ -103,6 +103,41 @@ def _one_type_a_column() -> Iterator[None]:
         raise InputError(f"a column changes its type ({error}); write .jsonl or .csv instead") from error
 
 
+class ParquetStream:
+    """Gathers pyarrow tables into row groups, with the types of the first."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self._writer: Any = None
+        self._group: list[Any] = []
+        self._group_cells = 0
+
+    def write(self, table: Any) -> None:
+        import pyarrow.parquet
+
+        if self._writer is None:
+            # Measured numbers seldom repeat, and looking for repeats would take most of the time.
+            coded = [field.name for field in table.schema if field.type != pyarrow.float64()]
+            self._writer = pyarrow.parquet.ParquetWriter(self._stream, table.schema, use_dictionary=coded)
+        self._group.append(table if table.schema == self._writer.schema else table.cast(self._writer.schema))
+        self._group_cells += table.num_rows * table.num_columns
+        if self._group_cells >= _GROUP_CELLS:
+            self._end_row_group()
+
+    def _end_row_group(self) -> None:
+        import pyarrow
+
+        tables, self._group, self._group_cells = self._group, [], 0
+        if tables:
+            self._writer.write_table(pyarrow.concat_tables(tables))
+
+    def close(self) -> None:
+        """Leaves the stream open."""
+        if self._writer is not None:
+            self._end_row_group()
+            self._writer.close()
+
+
 class _DiscardedError(Exception):
     """Ends `atomic_write` without the file."""
 
@@ -124,8 +159,6 @@ class TableWriter:
         self._columns: list[str] = []
         self._count = 0
         self._book: Any = None  # the Parquet writer or the workbook
-        self._group: list[Any] = []  # the tables of a row group that is not yet written
-        self._group_cells = 0
         self._file = ExitStack()
         self._stream: BinaryIO = sys.stdout.buffer
         if self._path is None:
@@ -179,24 +212,9 @@ class TableWriter:
 
     def write_arrow(self, table: Any) -> None:
         """As `write_cells`, for a Parquet file and a pyarrow `table`, which is written as it is."""
-        import pyarrow.parquet
-
         with _one_type_a_column():
-            if self._book is None:
-                # Measured numbers seldom repeat, and looking for repeats would take most of the time.
-                coded = [field.name for field in table.schema if field.type != pyarrow.float64()]
-                self._book = pyarrow.parquet.ParquetWriter(self._stream, table.schema, use_dictionary=coded)
-            self._group.append(table if table.schema == self._book.schema else table.cast(self._book.schema))
-        self._group_cells += table.num_rows * table.num_columns
-        if self._group_cells >= _GROUP_CELLS:
-            self._end_row_group()
-
-    def _end_row_group(self) -> None:
-        import pyarrow
-
-        tables, self._group, self._group_cells = self._group, [], 0
-        if tables:
-            self._book.write_table(pyarrow.concat_tables(tables))
+            self._book = self._book or ParquetStream(self._stream)
+            self._book.write(table)
 
     def _write_sheet(self, rows: Sequence[Sequence[Any]]) -> None:
         import openpyxl
@@ -223,7 +241,6 @@ class TableWriter:
             if self._format == "parquet":
                 if self._book is None:
                     self._write_parquet([])
-                self._end_row_group()
                 self._book.close()
             elif self._format == "xlsx":
                 if self._book is None:

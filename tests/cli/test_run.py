@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from streamfilter.errors import InputError
+from streamfilter.local.runner import COMMIT_BYTES
 from streamfilter.model.families.structural import local_level
 from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings, wait_until
 
@@ -46,18 +47,22 @@ def test_runs_killed_at_random_moments_write_each_result_and_dead_letter_once(fo
     (folder / "in.csv").write_text(content)
     output, rng = folder / "out.jsonl", random.Random(0)
     output.touch()
+    codes = []
     for _ in range(kills):
-        size = output.stat().st_size
+        # Past its first commit, a run writes ahead of the next.
+        size = output.stat().st_size + rng.choice([0, COMMIT_BYTES + 4_000_000])
         arguments = ["--state", "state.db", "--output", output, "--dead-letters", "dead.jsonl"]
         with folder.start(folder / "in.csv", *arguments) as process:
             wait_until(lambda: output.stat().st_size > size or process.poll() is not None)  # noqa: B023
             time.sleep(rng.choice([0, rng.uniform(0, 0.02)]))
             process.kill()
         assert process.returncode in (-signal.SIGKILL, 0)
-        assert size or process.returncode == -signal.SIGKILL
+        codes.append(process.returncode)
         assert expected[0].startswith(output.read_bytes())
+    assert codes[0] == -signal.SIGKILL
     folder.run()
     assert folder.written() == expected
+    assert not list(folder.path.glob("*.uncommitted*"))
 
 
 def test_sigterm_ends_a_pipe_with_its_workbook_written(folder):

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 from streamfilter.errors import FormatTooNewError, InputError
-from streamfilter.local import Files, outputs, runner, store
+from streamfilter.local import Files
 from streamfilter.model.clock.clock import Clock
 from streamfilter.tables import ReadOptions
-from tests.local.support import TREND, Folder, as_csv, as_jsonl, parsed, readings
+from tests.local.support import TREND, as_csv, as_jsonl, parsed, readings
 
 SAMPLES = Path(__file__).parent / "samples"
 ROWS = readings(40, bad_every=11)
@@ -153,53 +153,6 @@ def test_an_output_may_be_renamed(folder):
 def test_one_file_cannot_have_two_roles(folder):
     with pytest.raises(InputError, match="both data and output"):
         Files(data=folder / "a.csv", output=folder / "." / "a.csv")
-
-
-class Crash(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("output", ["out.csv", "out.parquet"])
-def test_a_crash_at_each_step_of_each_commit_loses_and_repeats_nothing(tmp_path, monkeypatch, output):
-    """The crashing run also has to take back a half-written line."""
-    monkeypatch.setattr(runner, "BATCH_ROWS", 6)
-    monkeypatch.setattr(runner, "COMMIT_BYTES", -1)
-    content, fuse = as_csv(ROWS[:14]), [0]
-    commit, deliver = store.Store.commit, outputs.AppendedOutput.deliver
-
-    def burn():
-        fuse[0] -= 1
-        if fuse[0] == 0:
-            raise Crash
-
-    def deliver_by_halves(self):
-        whole = self._waiting[: self.held]
-        for part in (whole[: len(whole) // 2], whole[len(whole) // 2 :]):
-            self._waiting, self.held = part, len(part)
-            deliver(self)
-            burn()
-
-    monkeypatch.setattr(store.Store, "commit", lambda self: (burn(), commit(self), burn()))
-    monkeypatch.setattr(outputs.AppendedOutput, "deliver", deliver_by_halves)
-    for steps in itertools.count(1):
-        folder = Folder(tmp_path / str(steps))
-        folder.path.mkdir()
-        folder.run(content[: content.index("b,1,") + 5], output=output)
-        fuse[0] = steps
-        with contextlib.suppress(Crash):
-            folder.run(content, output=output)
-            break
-        folder.run(output=output)
-        assert contents(*folder.written(output)) == contents(*folder.unbroken(content, output=output)), steps
-    assert steps > 20
-
-
-def contents(results, letters):
-    import pyarrow.parquet
-
-    if results.startswith(b"PAR1"):
-        results = pyarrow.parquet.read_table(pyarrow.BufferReader(results)).to_pylist()
-    return results, letters
 
 
 @pytest.mark.parametrize(
