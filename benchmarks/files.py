@@ -3,6 +3,7 @@
 import csv
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -20,6 +21,7 @@ from benchmarks.workload import Workload
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import write_documents
 
+_MOST_RUNS = 2
 _EPOCH = 1_767_225_600
 _TIMES = {
     "step numbers": str,
@@ -31,15 +33,14 @@ _TIMES = {
 class Case(NamedTuple):
     times: str
     output: str
-    state: bool
     periods: int = 200
 
 
 CASES = (
-    Case("step numbers", ".jsonl", state=False),
-    Case("step numbers", ".jsonl", state=True),
-    Case("epoch seconds", ".csv", state=True),
-    Case("ISO 8601", ".parquet", state=False),
+    Case("step numbers", ".jsonl"),
+    Case("epoch seconds", ".csv"),
+    Case("ISO 8601", ".parquet"),
+    Case("step numbers", ".jsonl", periods=20),
 )
 
 
@@ -60,19 +61,21 @@ def _count_and_last(path: Path) -> tuple[int, dict[str, Any]]:
     if path.suffix == ".parquet":
         table = pyarrow.parquet.read_table(path, columns=["series", "estimate"])
         return len(table), table.slice(len(table) - 1).to_pylist()[0]
-    with path.open() as lines:
+    with path.open("rb") as lines:
         first = lines.readline()
-        count, last = max(enumerate(lines, 1))
+        [(count, last)] = deque(enumerate(lines, 1), maxlen=1)
     if path.suffix == ".csv":
-        return count, next(csv.DictReader([first, last]))
-    return count + 1, Workload(0, 0, encoding="json").decode(last.encode())
+        return count, next(csv.DictReader([first.decode(), last.decode()]))
+    return count + 1, Workload(0, 0, encoding="json").decode(last)
 
 
-def _cost(program: Sequence[str], folder: Path, case: Case, workload: Workload) -> tuple[float, int]:
+def _cost(
+    program: Sequence[str], folder: Path, case: Case, workload: Workload, with_state: bool
+) -> tuple[float, int]:
     """CPU seconds, and bytes at the peak."""
     state, output = folder / "state.db", folder / f"out{case.output}"
     arguments = (folder / "model.json", folder / "in.csv", "--output", output)
-    with Process((*program, "run", *arguments, *(("--state", state) if case.state else ()))) as run:
+    with Process((*program, "run", *arguments, *(("--state", state) if with_state else ()))) as run:
         cost = run.finish()
     count, last = _count_and_last(output)
     if count != workload.y.size:
@@ -84,23 +87,42 @@ def _cost(program: Sequence[str], folder: Path, case: Case, workload: Workload) 
     return cost
 
 
+def _programs(folder: Path, release: Path | None) -> list[Sequence[str]]:
+    """This checkout, and any release. Both keep their bytecode, as an installed package does."""
+    keeping = ("env", "-u", "PYTHONDONTWRITEBYTECODE", f"PYTHONPYCACHEPREFIX={folder / 'bytecode'}")
+    earlier = (*keeping, f"PYTHONPATH={release}", sys.executable, "-P", "-m", "streamfilter")
+    return [(*keeping, *STREAMFILTER), *([earlier] if release else [])]
+
+
+def _warm(programs: list[Sequence[str]], folder: Path, case: Case, series: int) -> None:
+    """So that nothing is compiled in a timed run."""
+    workload = Workload(series, 6)
+    _write_input(folder, workload, case.times)
+    for program in programs:
+        _cost(program, folder, case, workload, with_state=True)
+
+
 def file(plan: Plan) -> Rows:
     """The earlier release takes most of the time, so it runs once for each case."""
     series = plan.scaled(10_000, 10)
     header = ("Rows", "Times", "Output", "State file", "Rows per CPU-second", "Peak memory")
     beside = ("The earlier release", "Its memory", "Ratio") if plan.release else ()
     yield Table(f"`streamfilter run` on a CSV file of {series:,} trend series", (*header, *beside))
-    earlier = ("env", f"PYTHONPATH={plan.release}", sys.executable, "-P", "-m", "streamfilter")
-    for case in (*CASES, CASES[0]._replace(periods=20)):
-        workload = Workload(series, case.periods)
-        rows = series * case.periods
-        with tempfile.TemporaryDirectory(prefix="streamfilter-bench-") as name:
-            _write_input(Path(name), workload, case.times)
-            costs = [_cost(STREAMFILTER, Path(name), case, workload) for _ in range(plan.runs)]
-            seconds, peak = np.median(costs, axis=0)
-            row = [f"{rows:,}", case.times, case.output, "yes" if case.state else "no"]
-            row += [figure(rows / seconds), megabytes(peak)]
-            if plan.release:
-                theirs, their_peak = _cost(earlier, Path(name), case, workload)
-                row += [figure(rows / theirs), megabytes(their_peak), times(theirs / seconds)]
-        yield row
+    with tempfile.TemporaryDirectory(prefix="streamfilter-bench-") as name:
+        folder = Path(name)
+        programs = ours, *earlier = _programs(folder, plan.release)
+        for case in CASES:
+            workload, rows = Workload(series, case.periods), series * case.periods
+            _warm(programs, folder, case, series)
+            _write_input(folder, workload, case.times)
+            for state in (False, True) if case.periods == CASES[0].periods else (False,):
+                costs = [
+                    _cost(ours, folder, case, workload, state) for _ in range(min(plan.runs, _MOST_RUNS))
+                ]
+                seconds, peak = np.median(costs, axis=0)
+                row = [f"{rows:,}", case.times, case.output, "yes" if state else "no"]
+                row += [figure(rows / seconds), megabytes(peak)]
+                for program in earlier:
+                    theirs, their_peak = _cost(program, folder, case, workload, state)
+                    row += [figure(rows / theirs), megabytes(their_peak), times(theirs / seconds)]
+                yield row

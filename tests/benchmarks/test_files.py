@@ -14,5 +14,6 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 @pytest.mark.slow
 def test_every_case_is_measured_beside_another_checkout():
     table, *rows = files.file(Plan(runs=1, size=0.001, release=ROOT))  # raises unless the results are right
-    assert [row[2] for row in rows] == [".jsonl", ".jsonl", ".csv", ".parquet", ".jsonl"]
+    cases = [[output, state] for output in (".jsonl", ".csv", ".parquet") for state in ("no", "yes")]
+    assert [row[2:4] for row in rows] == [*cases, cases[0]]
     assert {len(row) for row in rows} == {len(table.header)}
