@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, sigutils
-from numba.np.arrayobj import populate_array
+
+from streamfilter.compile.tuned.lowering import Fields, contiguous
 
 #: Takes Numba's context, LLVM's builder and the arguments, and emits the instructions.
 Emit = Callable[..., Any]
@@ -27,21 +29,12 @@ def _typed(signature: Any, emit: Emit) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         given = (
-            context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+            Fields(builder, value) if isinstance(kind, types.Array) else value
             for kind, value in zip(signature.args, arguments, strict=True)
         )
         return emit(context, builder, *given)
 
     return signature, generate
-
-
-def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """A contiguous vector or matrix that does not own its data."""
-    item = cgutils.intp_t(kind.dtype.bitwidth // 8)
-    strides = [builder.mul(length, item) for length in shape[1:]] + [item]
-    array = context.make_array(kind)(context, builder)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
-    return array._getvalue()
 
 
 def _repeated(builder: Any, value: Any, width: int) -> Any:
@@ -157,7 +150,7 @@ combine_rows = intrinsic(
 
 def _flattened(_: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, given: Any) -> Any:
-        return _array(context, builder, row, given.data, [given.nitems])
+        return contiguous(context, builder, row, given.data, [given.nitems])
 
     row = types.Array(array.dtype, 1, "C")
     return _typed(row(array), emit) if array.layout == "C" else None
@@ -178,7 +171,7 @@ def _epsilon(_: Any, array: Any) -> Any:
 def _stack_vector(item: Any, size: Any, *before: Any) -> Any:
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         data = cgutils.alloca_once(builder, context.get_data_type(item), size.literal_value)
-        return _array(context, builder, vector, data, [cgutils.intp_t(size.literal_value)])
+        return contiguous(context, builder, vector, data, [cgutils.intp_t(size.literal_value)])
 
     vector = item[::1]
     return _typed(vector(*before, size), emit) if isinstance(size, types.IntegerLiteral) else None
@@ -196,11 +189,14 @@ def array_view(start: Sequence[str], shape: Sequence[Sequence[str]]) -> Any:
             sizes |= zip("mpk", cgutils.unpack_tuple(builder, dims), strict=True)
 
             def evaluate(size: Sequence[str]) -> Any:
-                products = (functools.reduce(builder.mul, map(sizes.get, axes)) for axes in size)
+                products = (
+                    functools.reduce(builder.mul, [*map(sizes.get, axes), *[cgutils.intp_t(n)] * (n > 1)])
+                    for axes, n in Counter(size).items()
+                )
                 return functools.reduce(builder.add, products, sizes["0"])
 
             data = builder.gep(given.data, [evaluate(start)], inbounds=True)
-            return _array(context, builder, result, data, [evaluate(size) for size in shape])
+            return contiguous(context, builder, result, data, [evaluate(size) for size in shape])
 
         result = types.Array(flat.dtype, len(shape), "C")
         fits = flat.ndim == 1 and flat.layout == "C"
