@@ -11,6 +11,7 @@ import click
 import offline
 from offline.commands.cases import value_names
 from offline.commands.common import check_targets, report_failures
+from offline.commands.first_fit import compiling_quickly
 from offline.commands.template import (
     Request,
     carried_seasons,
@@ -102,8 +103,10 @@ class _Fitter:
 
     def one(self) -> _Outcome:
         document, [(series, history)] = self._document, self._histories.items()
-        data = self._cleaned(lambda data: {series: self._estimate(data, pilot=True)[0].model})
-        found, summary = self._estimate(data)
+        periods = len(self._data[series].y)
+        with compiling_quickly(self._structures[series].model, periods, self._request.workers):
+            data = self._cleaned(lambda data: {series: self._estimate(data, pilot=True)[0].model})
+            found, summary = self._estimate(data)
         first, last = (document.clock.label(tick) for tick in history.ticks[[0, -1]])
         fitted = self._fitted(document.series, series, found)
         values = (f"{fitted.transform} of " if fitted.transform else "") + ", ".join(document.columns.values)

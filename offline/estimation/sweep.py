@@ -127,7 +127,7 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
     return sums
 
 
-def compile_sweep(transition: Array | None = None) -> None:
+def compile_sweep(transition: Array | None = None, only_abreast: bool = False) -> None:
     """Compile now, so that threads and processes do not each wait for it or do it again.
 
     It is the loop that suits a model with this `transition`, or without one the structures of "auto".
@@ -136,4 +136,8 @@ def compile_sweep(transition: Array | None = None) -> None:
     systems = Systems(np.zeros((1, 1, SYSTEM.size(dims))), np.zeros((1, STATE.size(dims))), np.array([0]), 0)
     SYSTEM.view(systems.rows, "H", dims)[:] = 1.0
     SYSTEM.view(systems.rows, "T", dims)[:] = joined
-    sweep(systems, np.array([[0, 0, 4]]), Data(np.zeros((4, 1)), np.zeros((4, 0)), dims, False))
+    data = Data(np.zeros((4, 1)), np.zeros((4, 0)), dims, False)
+    if only_abreast:
+        finish(systems.rows[:, 0], systems.states, np.array([[0, 4]]), data.y, data.exog, dims)
+    else:
+        sweep(systems, np.array([[0, 0, 4]]), data)

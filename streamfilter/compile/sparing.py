@@ -1,7 +1,7 @@
-"""Sparing a tiny job the wait for the compiler."""
+"""Sparing a small job the wait for the compiler."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from streamfilter.compile import TUNED
@@ -26,3 +26,15 @@ def sparing_compiler(*kernels: Callable[..., Any], seconds: float = SECONDS) -> 
                 interpreter.stand_in(kernel)
                 ending.callback(interpreter.stand_down, kernel)
         yield
+
+
+def sparing_optimiser() -> AbstractContextManager[None]:
+    """Within the block, kernels that are not cached are compiled as drafts: the same bits, more slowly.
+
+    Drafts are cached apart, and only such a block loads them. A process keeps those it has until it ends.
+    """
+    if not TUNED:
+        return nullcontext()
+    from streamfilter.compile.tuned.drafts import drafting
+
+    return drafting()

@@ -126,3 +126,42 @@ def test_one_wrong_byte_in_a_kernel_or_its_callee_is_noticed(tmp_path, build):
     toy = make_toy(tmp_path, build)
     toy.damage("*.nbc", lambda content: content[:999] + bytes([content[999] ^ 1]) + content[1000:])
     assert toy.run() == ([20, 40, 60], 3)
+
+
+def test_drafts_are_cached_apart_and_give_way_to_optimised_kernels(tmp_path):
+    toy = make_toy(tmp_path, "tuned")
+    drafting = "from streamfilter.compile.sparing import *; block = sparing_optimiser(); block.__enter__()"
+    assert toy.run(drafting) == ([20, 40, 60], 0)
+    toy.edit("toy/numbers.py", "1", "2")
+    assert toy.run(drafting) == ([30, 60, 90], 3)
+    assert toy.run(drafting) == ([30, 60, 90], 0)
+    assert toy.run() == ([30, 60, 90], 3)
+
+
+AHEAD = """
+import os, time
+from streamfilter.compile.ahead import compiling_ahead
+from toy.caller import first, second, third
+done, tell = os.pipe()
+
+def job():
+    second(1), third(1)
+    print("unseen", flush=True)
+    os.write(tell, b"!")
+    time.sleep(600)
+
+with compiling_ahead(job, lambda: {cores}):
+    first(1)
+    os.close(tell)
+    os.read(done, 1)
+assert os.read(done, 1) == b""  # the copy has ended
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux compiles ahead")
+def test_with_a_second_core_a_copy_compiles_ahead_and_ends_with_the_block(tmp_path):
+    toy = make_toy(tmp_path, "tuned")
+    toy.edit("toy/numbers.py", "1", "2")
+    assert toy.run(AHEAD.format(cores=2)) == ([30, 60, 90], 1)
+    toy.edit("toy/numbers.py", "2", "3")
+    assert toy.run(AHEAD.format(cores=1)) == ([40, 80, 120], 3)

@@ -38,6 +38,22 @@ print(json.dumps("streamfilter.compile.tuned" in sys.modules))
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.skipif(not TUNED, reason="this run is on the plain fallback")
+def test_drafts_give_the_same_bits(tmp_path):
+    script = f"""
+import json, os
+os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path)!r}
+from streamfilter.compile.sparing import sparing_optimiser
+from tests.compile.workload import digests
+with sparing_optimiser():
+    print(json.dumps(digests()))
+"""
+    assert python("-c", script, plain="0") == python("-m", "tests.compile.workload", plain="0")
+    assert list(tmp_path.rglob("draft-series.run_likelihood*"))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.skipif(not TUNED, reason="this run is on the plain fallback")
 def test_the_fallback_gives_the_same_bits():
     workload = ("-m", "tests.compile.workload")
     assert python(*workload, plain="1") == python(*workload, plain="0")

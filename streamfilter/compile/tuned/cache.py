@@ -46,9 +46,9 @@ class _SealedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
 
 
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    def __init__(self, function: Callable[..., Any], stamp: str) -> None:
+    def __init__(self, function: Callable[..., Any], stamp: str, prefix: str = "") -> None:
         super().__init__(function)
-        self._cache_file = _SealedFiles(self._cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _SealedFiles(self._cache_path, prefix + self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would first import all that it can compile, and SciPy. Loading needs only its runtime."""

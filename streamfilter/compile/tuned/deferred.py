@@ -15,6 +15,7 @@ import numba
 from numba.core import caching, codegen, compiler
 
 from streamfilter.compile.stamp import source_stamp
+from streamfilter.compile.tuned import drafts
 from streamfilter.compile.tuned.cache import KernelCache
 from streamfilter.compile.tuned.pipeline import Pipeline
 
@@ -23,6 +24,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Gives its functions these attributes of LLVM's."""
 
     attributes: tuple[str, ...] = ()
+    _draft = b""
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
@@ -30,6 +32,26 @@ class _KernelLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
                 for attribute in self.attributes:
                     function.attributes.add(attribute)
         super().add_ir_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        if drafts.DRAFTING.get():
+            module.data_layout = self._codegen._data_layout
+        else:
+            super()._optimize_functions(module)
+
+    def _optimize_final_module(self) -> None:
+        # A shared name would bind every kernel to the first copy of a helper, which may be a draft.
+        for function in self._final_module.functions:
+            if function.linkage == llvmlite.binding.Linkage.linkonce_odr:
+                function.linkage = "internal"
+        if drafts.DRAFTING.get():
+            self._draft = drafts.machine_code(self._final_module, self._codegen)
+            self._set_compiled_object(self._draft)
+        else:
+            super()._optimize_final_module()
+
+    def _get_compiled_object(self) -> Any:
+        return self._draft or super()._get_compiled_object()
 
 
 class _Library(_KernelLibrary):
@@ -97,6 +119,24 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
         )
 
 
+class _DraftingCache(KernelCache):
+    """Within a `drafting` block it saves drafts, and loads them where it has nothing better."""
+
+    def __init__(self, function: Callable[..., Any], stamp: str) -> None:
+        super().__init__(function, stamp)
+        self._drafts = KernelCache(function, stamp, "draft-")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        return (
+            self._drafts.load_overload(signature, context) if drafts.DRAFTING.get() and not found else found
+        )
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        save = self._drafts.save_overload if drafts.DRAFTING.get() else super().save_overload
+        save(signature, result)
+
+
 class _HelperCache(KernelCache):
     """Keeps a deferred function's IR on disk, for the next kernel that calls it."""
 
@@ -123,5 +163,5 @@ def compiled(
     if stamp := source_stamp(function.__module__):
         # Without a writable cache folder, each process compiles for itself.
         with contextlib.suppress(RuntimeError, OSError):
-            dispatcher._cache = (KernelCache if is_kernel else _HelperCache)(function, stamp)
+            dispatcher._cache = (_DraftingCache if is_kernel else _HelperCache)(function, stamp)
     return dispatcher

@@ -1,0 +1,38 @@
+"""Shortening the wait for the compiler, which is nearly all of a first `streamfilter fit`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import click
+
+import streamfilter as sf
+from offline.estimation.parallel import worker_count
+from offline.estimation.sweep import compile_sweep
+from streamfilter.cli.status import OWN_PROCESS
+from streamfilter.compile.ahead import compiling_ahead
+from streamfilter.compile.sparing import sparing_optimiser
+from streamfilter.model.families.structural import StructuralFamily
+from streamfilter.model.model import Model
+
+#: Up to so many periods × (states × unknowns)², a fit spends too little time in kernels to optimise them.
+SMALL_FIT = 1_000_000
+
+
+def _compile_the_rest(model: Model) -> None:
+    """What a fit needs after its likelihood loop. The filter comes first, as the two share most helpers."""
+    state = sf.filter(sf.local_level().with_params([1.0, 1.0]), [0.0, 0.0]).state
+    compile_sweep(model.transition if isinstance(model.family, StructuralFamily) else None, only_abreast=True)
+    _ = state.cov
+
+
+@contextmanager
+def compiling_quickly(model: Model | None, periods: int, workers: int | None) -> Iterator[None]:
+    """For a block that fits `model` to one series. A program that calls the command is left as it is."""
+    with ExitStack() as ending:
+        if model is not None and click.get_current_context().obj is OWN_PROCESS:
+            if periods * (len(model.state_names) * len(model.parameters)) ** 2 <= SMALL_FIT:
+                ending.enter_context(sparing_optimiser())
+            job = partial(_compile_the_rest, model)
+            ending.enter_context(compiling_ahead(job, partial(worker_count, workers)))
+        yield
