@@ -68,9 +68,9 @@ def messages(document, method):
     """Results and states, from a diffuse start and through gaps, missing values and an outlier."""
     engine, y = (
         Engine(Catalog([document]), Options(horizon=2, method=method)),
-        gappy_walk(2, 24, len(document.model.design)),
+        gappy_walk(2, 400 if document.adaptive else 24, len(document.model.design)),
     )
-    y[15] += 50.0
+    y[15::60] += 50.0
     ticks = np.cumsum(np.random.default_rng(0).choice([1, 1, 1, 3, 40], len(y))).tolist()
     outcome = engine.process(
         [b"series"] * len(y), [{"t": t, "y": row} for t, row in zip(ticks, y.tolist(), strict=True)]
@@ -85,6 +85,7 @@ def messages(document, method):
     [
         Document(known(sf.local_level())),
         Document(known(sf.linear_trend())),
+        Document(known(sf.linear_trend()), adaptive=True),
         Document(known(sf.structural(7))),
         Document(known(sf.structural(5.5, harmonics=1))),
         Document(

@@ -75,7 +75,7 @@ def range_rarity(learned: Array, y: Array) -> float:
     usual = max(_USUAL_EXCESS, 0.5 / math.sqrt(count))  # a short history has a rough range
     if excess == 0.0 or news <= 0.5 * usual:  # as a trend does all the time
         return 1.0
-    odds = (usual / news) ** 2 * len(y) * (1.0 + learned[EXCURSIONS] / _HABIT)
+    odds = (usual / news) * (usual / news) * len(y) * (1.0 + learned[EXCURSIONS] / _HABIT)
     # Records come in runs, of which only the first is a surprise, and one that goes much further.
     learned[EPISODE] = 3.0 * learned[EXCESS]
     learned[EXCURSIONS] += count >= _SPAN

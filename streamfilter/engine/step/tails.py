@@ -77,5 +77,6 @@ def size_at(learned: Array, weight: float) -> float:
             if i == 0:
                 return float(sizes[0])
             way = math.log(weights[i - 1] / weight) / math.log(weights[i - 1] / weights[i])
-            return float(((1.0 - way) * math.sqrt(sizes[i - 1]) + way * math.sqrt(sizes[i])) ** 2)
+            root = (1.0 - way) * math.sqrt(sizes[i - 1]) + way * math.sqrt(sizes[i])
+            return float(root * root)
     return float(sizes[int(learned[USED]) - 1])
