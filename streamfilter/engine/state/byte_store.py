@@ -32,11 +32,12 @@ def total_size(spans: Ints) -> int:
 
 
 class ByteStore:
-    """A string is never changed: its successor is written further on. False until one is written."""
+    """A string's successor is written further on, or over it and its margins. False until one is written."""
 
     def __init__(self) -> None:
         self.data: Bytes = np.zeros(0, np.uint8)
         self._spans = np.zeros((0, 2), np.int64)
+        self._margins = np.zeros((0, 2), np.int32)  # of the first so many slots; the others have none
         self._used = 0
 
     def __bool__(self) -> bool:
@@ -64,6 +65,11 @@ class ByteStore:
         grow(self._spans, slots.max(initial=0) + 1)
         return self._spans
 
+    def margins(self, slots: Index) -> np.ndarray:
+        """(n, 2): the spare bytes before and after each slot's string, which move with it."""
+        grow(self._margins, slots.max(initial=0) + 1)
+        return self._margins.take(slots, axis=0)
+
     def has(self, slots: Index) -> np.ndarray:
         """A mask of the slots that have a string."""
         spans = self.spans(slots)
@@ -72,19 +78,25 @@ class ByteStore:
     def reserve(self, size: int) -> int:
         """Make room for so many bytes, and return where it starts in `data`."""
         if self._used + size > len(self.data):
+            margins = self._margins[: len(self._spans)] * (-1, 1)
+            self._spans[: len(margins)] += margins
             self._used = total_size(self._spans)
             if self._used:  # in place, since fresh memory costs more in page faults than all the rest
                 _move_together(self.data, self._spans, self._spans[:, START].argsort(kind="stable"))
             else:
                 self._spans[:] = 0
+            self._spans[: len(margins)] -= margins
             grow(self.data, self._used + self._used // 2 + 4 * size)
         return self._used
 
-    def assign(self, slots: Index, spans: Ints) -> None:
-        """Give the slots strings that were written into the reserved room."""
-        if len(slots):
-            self.all_spans(slots)[slots] = spans
-            self.written(int(spans[:, STOP].max()))
+    def assign(self, slots: Index, spans: Ints | int, margins: Ints | int = 0) -> None:
+        """Give the slots strings that lie in room which is `written`."""
+        if not len(slots):
+            return
+        self.all_spans(slots)[slots] = spans
+        if len(self._margins) or not isinstance(margins, int):
+            grow(self._margins, len(self._spans))
+            self._margins[slots] = margins
 
     def written(self, stop: int) -> None:
         """The reserved room is in use up to `stop`."""
@@ -95,15 +107,18 @@ class ByteStore:
             start, sizes = self.reserve(len(joined)), np.fromiter(map(len, strings), np.int64, len(strings))
             self.data[start : start + len(joined)] = np.frombuffer(joined, np.uint8)
             stops = start + sizes.cumsum()
+            self.written(start + len(joined))
             self.assign(slots, np.column_stack([stops - sizes, stops]))
         elif strings:
             self.drop(slots)
 
     def drop(self, slots: Index) -> None:
         if self:
-            self.all_spans(slots)[slots] = 0
+            self.assign(slots, 0)
 
     def renumber(self, kept: Index) -> None:
         """Slot `kept[i]` becomes slot i."""
         if self:
             self._spans = self.spans(kept)
+        if len(self._margins):
+            self._margins = self.margins(kept)

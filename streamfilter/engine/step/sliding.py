@@ -1,11 +1,13 @@
 """Under `lateness`, readings that come in order: each joins its series' window, and the oldest leave it.
 
 This gives the bytes of late.py's replay, without an object for each reading. It works on copies of the rows
-and writes new windows beside the old, so a series with anything unusual can still be left to the replay.
+and adds entries past a window's end, so a series with anything unusual can still be left to the replay.
+A window slides into its margin, and is copied only when that is used up. The margin is a share of its size,
+so a reading costs the same however long the window is.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +25,13 @@ from streamfilter.engine.layout import (
     TOUCHED,
     UNSTARTED,
     Index,
+    Ints,
     Rows,
     array_header_size,
     encode_msgpack,
 )
 from streamfilter.engine.state.alerts import ALERTS
-from streamfilter.engine.state.byte_store import START, STOP, total_size
+from streamfilter.engine.state.byte_store import START, STOP
 from streamfilter.engine.state.packing import (
     BAD,
     LONGEST_HEADER,
@@ -54,13 +57,22 @@ from streamfilter.kernels.layout import RESOLVED, UNRESOLVED, Array
 _tick_for, _gap_between = inline(tick_for), inline(gap_between)
 
 # What is noted of each series: the span of its new window, where its first reading is in the batch, how
-# many entries it has, how many of them are new, its last tick, and whether its further readings must wait.
-_FIRST, _COUNT, _ADDED, _LAST, _WAITS = range(2, 7)
-_NOTES = 7
+# many entries it has, how many of them are new, its last tick, whether its further readings must wait,
+# and the window's margins.
+_FIRST, _COUNT, _ADDED, _LAST, _WAITS, _BEFORE, _AFTER = range(2, 9)
+_NOTES = 9
 _ENTRY = SHORT_ARRAY + 8
 #: Of an entry, the bytes besides its time and its numbers.
 _ENTRY_FRAME = 2 + LONGEST_INT + 2 * LONGEST_HEADER + 6
 _WINDOW_FRAME = 1 + 2 * LONGEST_HEADER
+
+
+def _margin_for(size: Any) -> Any:
+    """After a window of this size: a share of it, and a few entries."""
+    return size // 4 + 128
+
+
+_margin = inline(_margin_for)
 
 
 class _Incoming(NamedTuple):
@@ -199,13 +211,12 @@ def _open_window(data: Array, start: int, stop: int, trial: Rows, base: int) -> 
 
 @kernel
 def _extend(
-    readings: _Incoming, rows: Rows, trial: Rows, data: Array, spans: Array, at: int, entry: int, notes: Array
+    readings: _Incoming, rows: Rows, trial: Rows, data: Array, spans: Array, moves: Array, notes: Array
 ) -> None:
-    """Copy each series to two `trial` rows, and its entries to `data` from `at` on, with the new ones added.
+    """Copy each series to two `trial` rows, and add its new entries to the others.
 
-    Before them there is room for the base. `entry` is the most bytes of one.
+    Those are first copied to its place in `moves`, unless that is 0.
     """
-    room = _WINDOW_FRAME + 8 * (trial.heads.shape[1] + trial.tails.shape[1])
     for number in range(len(notes)):
         note, base = notes[number], len(notes) + number
         row, start, stop = readings.rows[note[_FIRST]], spans[number, START], spans[number, STOP]
@@ -219,14 +230,16 @@ def _extend(
         if start == BAD or not note[_ADDED]:
             note[_ADDED] = 0
             continue
-        copy_chunk(data, at + room, data, start, stop - start)
-        note[START], note[STOP] = at + room, at + room + stop - start
-        at = note[STOP] + note[_ADDED] * entry
+        if moves[number]:
+            copy_chunk(data, moves[number], data, start, stop - start)
+            start, stop = moves[number], moves[number] + stop - start
+        note[START], note[STOP] = start, stop
     for i in range(len(readings.series)):
         if readings.series[i] >= 0 and notes[readings.series[i], _ADDED]:
             note = notes[readings.series[i]]
-            note[STOP] = _put_entry(data, note[STOP], i, readings)
-            note[_COUNT] += 1
+            stop = _put_entry(data, note[STOP], i, readings)
+            note[_AFTER] -= stop - note[STOP]
+            note[STOP], note[_COUNT] = stop, note[_COUNT] + 1
 
 
 @kernel
@@ -250,7 +263,7 @@ def _close(data: Array, notes: Array, lateness: int, continuous: bool, closed: _
 
 
 @kernel
-def _keep(rows: Rows, claimed: Array, trial: Rows, data: Array, notes: Array) -> None:
+def _keep(rows: Rows, claimed: Array, trial: Rows, data: Array, room: int, notes: Array) -> None:
     """Store the heads of the series that have new entries, and put their bases before their entries."""
     for number in range(len(notes)):
         note, base = notes[number], len(notes) + number
@@ -259,7 +272,9 @@ def _keep(rows: Rows, claimed: Array, trial: Rows, data: Array, notes: Array) ->
             trial.counters[base, TOUCHED] = -1
             head, tail = trial.heads[base].view(np.uint8), trial.tails[base].view(np.uint8)
             size = len(head) + len(tail) * _has_tail(trial.heads[base])
-            note[START] -= 1 + binary_header_size(size) + size + count_size(note[_COUNT])
+            front = 1 + binary_header_size(size) + size + count_size(note[_COUNT])
+            note[START], note[_BEFORE] = note[START] - front, room - front
+            note[_AFTER] = min(note[_AFTER], _margin(note[STOP] - note[START]))
             data[note[START]] = SHORT_ARRAY + 2
             at = put_binary_header(data, note[START] + 1, size)
             copy_chunk(data, at, head, any_int(0), len(head))
@@ -293,6 +308,7 @@ class Slide:
         heads, _, tails = self._claim.states.rows
         heads, tails = (np.empty((2 * len(self._notes), each.shape[1])) for each in (heads, tails))
         self._trial = Rows(heads, heads.view(np.int64), tails)
+        self._room = _WINDOW_FRAME + 8 * (heads.shape[1] + tails.shape[1])  # for all before the entries
 
     def run(self) -> tuple[Stepped, Index]:
         """Also returns the positions that are left to the replay: all of a series from some reading on."""
@@ -310,11 +326,11 @@ class Slide:
             notes[heads[failed], _ADDED] = 0
             passed = np.flatnonzero(notes[heads, _ADDED])
             taken, readings, report = taken[passed], readings.take(passed), take_rows(report, passed)
-        _keep(claim.states.rows, claim.rows, self._trial, self._table.windows.data, notes)
+        _keep(claim.states.rows, claim.rows, self._trial, self._table.windows.data, self._room, notes)
         kept = notes if notes[:, _ADDED].all() else notes[notes[:, _ADDED] > 0]
         slots = arrivals.slots[kept[:, _FIRST]]
         self._table.commit(claim, slots)
-        self._table.windows.assign(slots, kept[:, : STOP + 1])
+        self._table.windows.assign(slots, kept[:, : STOP + 1], kept[:, _BEFORE:])
         left = taken[:0] if len(taken) == len(series) else np.delete(np.arange(len(series)), taken)
         return Stepped(taken, readings.times or Coded([None], np.zeros_like(taken)), 0, report, {}), left
 
@@ -335,12 +351,26 @@ class Slide:
             + readings.exog.shape[1]
         )
         slots = self._arrivals.slots[notes[:, _FIRST]]
-        size = len(notes) * (_WINDOW_FRAME + 8 * (trial.heads.shape[1] + trial.tails.shape[1]))
-        at = windows.reserve(size + len(readings.ticks) * entry + total_size(windows.spans(slots)))
+        # A newcomer's window is from another model.
+        strangers = np.isin(slots, self._claim.newcomers) if len(self._claim.newcomers) else slots[:0]
+        notes[:, _AFTER] = windows.margins(slots)[:, STOP]
+        notes[strangers, _AFTER] = 0
+        moves = self._make_room(slots, notes[:, _ADDED] * entry)
         spans = windows.spans(slots)
-        if len(self._claim.newcomers):  # theirs are from another model
-            spans[np.isin(slots, self._claim.newcomers)] = 0
-        _extend(readings, self._claim.states.rows, trial, windows.data, spans, at, entry, notes)
+        spans[strangers] = 0
+        _extend(readings, self._claim.states.rows, trial, windows.data, spans, moves, notes)
+
+    def _make_room(self, slots: Index, added: Ints) -> Ints:
+        """Where the entries of each window must go for so many bytes to be added; 0 if they can stay."""
+        notes, windows, moves = self._notes, self._table.windows, np.zeros(len(slots), np.int64)
+        if len(full := np.flatnonzero(added > notes[:, _AFTER])):
+            starts, stops = windows.spans(slots[full]).T
+            notes[full, _AFTER] = added[full] + _margin_for(stops - starts)
+            sizes = self._room + stops - starts + notes[full, _AFTER]
+            ends = windows.reserve(int(sizes.sum())) + sizes.cumsum()
+            windows.written(int(ends[-1]))
+            moves[full] = ends - sizes + self._room
+        return moves
 
     def _step_bases(self) -> None:
         notes, (_, p, k) = self._notes, self._stepper.group.settings.dims

@@ -9,7 +9,7 @@ import pytest
 
 import streamfilter as sf
 from streamfilter.engine import Catalog, Engine, Options, describe_state
-from streamfilter.engine.step import late, raw_step
+from streamfilter.engine.step import late, raw_step, sliding
 from streamfilter.model.clock.clock import Clock
 from streamfilter.model.document import Columns, Document
 from streamfilter.model.document.gathering import COMBINATIONS
@@ -111,6 +111,21 @@ def test_readings_in_order_need_no_replay(monkeypatch):
         outcome = engine.process(keys, [{"t": t + i // 2, "y": 1.0} for i in range(4)])
         assert len(outcome.values) == 4
     assert [describe_state(record)["readings_kept"] for record in engine.changes()[1]] == [3, 3]
+
+
+def test_the_bytes_copied_for_a_reading_do_not_follow_the_size_of_its_window(monkeypatch):
+    extend, copied = sliding._extend, {}
+
+    def counting(readings, rows, trial, data, spans, moves, notes):
+        copied[lateness] += int(np.diff(spans[moves > 0]).sum()) * (t >= lateness)
+        extend(readings, rows, trial, data, spans, moves, notes)
+
+    monkeypatch.setattr(sliding, "_extend", counting)
+    for lateness in (50, 400):
+        engine, copied[lateness] = Engine(Catalog([Document(TREND, lateness=lateness)])), 0
+        for t in range(lateness + 300):
+            engine.process([b"a", b"b"], [{"t": t, "y": 1.0}] * 2)
+    assert 0 < copied[400] < 2 * copied[50]
 
 
 def gathering(**settings):
