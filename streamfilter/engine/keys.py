@@ -11,8 +11,9 @@ import numpy as np
 
 from streamfilter.compile.hints import unsigned
 from streamfilter.compile.jit import inline, kernel
-from streamfilter.engine.layout import Bytes, Index, Ints, grow
+from streamfilter.engine.layout import Bytes, Index, Ints
 from streamfilter.engine.packed import CHUNK, Packed, copy_bytes, word_at
+from streamfilter.engine.pages import enlarged
 from streamfilter.kernels.layout import Array
 from streamfilter.limits import MAX_KEY_BYTES
 
@@ -107,10 +108,10 @@ class KeyIndex:
         """The number of each key; one not seen before gets the next, and one past the limit -1."""
         packed = packed_keys(keys)
         count = len(packed)
-        if 2 * (self._count + count) > len(self._buckets):
+        if 2 * self._count + count + count // 2 > len(self._buckets):  # were all new, a third stays empty
             self._spread(self._count + count)
-        grow(self._edges, self._count + count + 1)
-        grow(self._stored, self._edges[self._count] + packed.size + CHUNK)
+        self._edges = enlarged(self._edges, self._count + count + 1)
+        self._stored = enlarged(self._stored, self._edges[self._count] + packed.size + CHUNK)
         return self._find(packed)
 
     def keys(self, slots: Index) -> list[bytes]:
@@ -130,7 +131,8 @@ class KeyIndex:
 
     def _spread(self, needed: int) -> None:
         """Hash all keys again into buckets that `needed` keys leave at least half empty."""
-        self._buckets = np.full(1 << max(2 * needed, 32).bit_length(), EMPTY, np.int32)
+        self._buckets = enlarged(np.zeros(0, np.int32), 1 << max(2 * needed, 32).bit_length())
+        self._buckets[:] = EMPTY
         if count := self._count:
             self._count = 0
             self._find(Packed.between(self._stored[: self._edges[count]].copy(), self._edges[: count + 1]))

@@ -17,9 +17,9 @@ from streamfilter.engine.layout import (
     Floats,
     Index,
     Rows,
-    grow,
 )
 from streamfilter.engine.packed import Packed
+from streamfilter.engine.pages import enlarged
 from streamfilter.engine.state import alerts
 from streamfilter.engine.state.learned import LEARNED, is_sound, learned_size
 from streamfilter.kernels.layout import RESOLVED, STATE, UNRESOLVED
@@ -89,14 +89,6 @@ def has_tail(heads: Floats) -> np.ndarray:
     return in_use
 
 
-def _as_bytes(prefix: bytes, numbers: Floats) -> Packed:
-    count, size = len(numbers), len(prefix) + 8 * numbers.shape[1]
-    table = np.empty((count, size), np.uint8)
-    table[:, : len(prefix)] = np.frombuffer(prefix, np.uint8)
-    table[:, len(prefix) :] = numbers.view(np.uint8)
-    return Packed(table.ravel(), size * np.arange(count), np.full(count, size))
-
-
 class StateRows:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
@@ -124,9 +116,9 @@ class StateRows:
         rows[:reused] = self._free[len(self._free) - reused :]
         del self._free[len(self._free) - reused :]
         if self._used > len(self._heads):
-            grow(self._heads, self._used)
+            self._heads = enlarged(self._heads, self._used)
             if 2 * has_tail(self._heads).sum() > len(self._tails):  # a copy would hold most of them twice
-                grow(self._tails, len(self._heads))
+                self._tails = enlarged(self._tails, len(self._heads))
             else:
                 self._renew_tails()
         self._tails_written += count
@@ -151,7 +143,7 @@ class StateRows:
     def _renew_tails(self) -> None:
         # Fresh zeros take no memory until they are written.
         old, in_use = self._tails, np.flatnonzero(has_tail(self._heads[: len(self._tails)]))
-        self._tails, self._tails_written = np.zeros((len(self._heads), old.shape[1])), len(in_use)
+        self._tails, self._tails_written = enlarged(old[:0].copy(), len(self._heads)), len(in_use)
         for rows in np.array_split(in_use, len(in_use) // _FEW_TAILS + 1):
             self._tails[rows] = old[rows]
 
@@ -161,12 +153,14 @@ class StateRows:
     def packed(self, rows: Index, prefix: bytes = b"") -> Packed:
         """Each row's head, and its tail if that is in use."""
         heads = self._heads.take(rows, axis=0)
-        packed, longer = _as_bytes(prefix, heads), np.flatnonzero(has_tail(heads))
-        if not len(longer):
-            return packed
-        return packed.replaced(
-            longer, _as_bytes(prefix, np.hstack([heads[longer], self._tails[rows[longer]]]))
-        )
+        longer = has_tail(heads)
+        short, tail = len(prefix) + 8 * self._heads.shape[1], 8 * self._tails.shape[1]
+        table = np.empty((len(rows), short + tail * longer.any()), np.uint8)
+        table[:, : len(prefix)] = np.frombuffer(prefix, np.uint8)
+        table[:, len(prefix) : short] = heads.view(np.uint8)
+        if longer.any():
+            table[longer, short:] = self._tails[rows[longer]].view(np.uint8)
+        return Packed(table.ravel(), table.shape[1] * np.arange(len(rows)), short + tail * longer)
 
     def unpack(self, rows: Index, packed: list[bytes]) -> None:
         size = self._heads.shape[1]

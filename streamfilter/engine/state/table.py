@@ -17,9 +17,9 @@ from streamfilter.engine.layout import (
     Index,
     Ints,
     encode_msgpack,
-    grow,
 )
 from streamfilter.engine.packed import Packed
+from streamfilter.engine.pages import enlarged
 from streamfilter.engine.state.byte_store import ByteStore
 from streamfilter.engine.state.extended import extended_records
 from streamfilter.engine.state.gathered import Gathered, decode_gathered
@@ -66,8 +66,10 @@ class SeriesTable:
     def slots(self, keys: Sequence[bytes] | Packed) -> Index:
         slots = self.index.slots(keys)
         if len(self.index) > len(self.routes):
-            for array in (self.routes, self._shape_of, self._row_of, self._changed):
-                grow(array, len(self.index))
+            columns = self.routes, self._shape_of, self._row_of, self._changed
+            self.routes, self._shape_of, self._row_of, self._changed = (
+                enlarged(column, len(self.index)) for column in columns
+            )
         return slots
 
     def has_state(self, slots: Index) -> np.ndarray:

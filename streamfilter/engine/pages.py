@@ -1,0 +1,34 @@
+"""Tables that grow with the number of series, in memory of their own.
+
+On the heap, each would leave holes among a batch's buffers as it grew: a tenth of a large worker's memory.
+"""
+
+import mmap
+import sys
+
+import numpy as np
+
+from streamfilter.engine.layout import grow
+from streamfilter.kernels.layout import Array
+
+_SMALL_BYTES = 64 << 10
+
+
+def enlarged(array: Array, needed: int) -> Array:
+    """With at least `needed` rows. The new ones are zeros, which take no memory until they are written.
+
+    As with `grow`, the data may move: neither `array` nor any view of it may be used again.
+    """
+    if needed <= len(array):
+        return array
+    shape = (int(max(needed, len(array) + len(array) // 8)), *array.shape[1:])
+    size = array.itemsize * int(np.prod(shape))
+    if size < _SMALL_BYTES or sys.platform != "linux":  # no other system can enlarge a mapping
+        grow(array, needed)
+        return array
+    if isinstance(array.base, mmap.mmap):
+        array.base.resize(size)
+        return np.ndarray(shape, array.dtype, array.base)
+    larger = np.ndarray(shape, array.dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))
+    larger[: len(array)] = array
+    return larger
