@@ -156,7 +156,8 @@ def _health(report: Report, names: str | list[str]) -> dict[str, Health]:
     if np.count_nonzero(judged) < len(judged):
         scores = scores[judged]
     if isinstance(names, str):
-        sums = [float(scores[:, column].sum()) for column in (LOGLIK, SQUARES, DEGREES)]
+        with np.errstate(over="ignore"):  # the metrics pass over a sum that is infinite
+            sums = [float(scores[:, column].sum()) for column in (LOGLIK, SQUARES, DEGREES)]
         return {names: Health(len(scores), sums[0], sums[1], int(sums[2]))} if len(scores) else {}
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     groups = np.fromiter(map(numbers.__getitem__, names), np.intp, len(names))[judged]
