@@ -64,9 +64,14 @@ def _model(workload: Workload) -> tuple[object, ...]:
     return workload.documents[0].version, *variances, data.START_COV[0, 0]
 
 
-def publish(pipeline: Pipeline, documents: Sequence[Document] = ()) -> None:
-    models = scratch_folder(pipeline) / "models.jsonl"
-    write_documents(models, documents or pipeline.workload.documents)
+def models_file(pipeline: Pipeline, documents: Sequence[Document]) -> Path:
+    write_documents(models := scratch_folder(pipeline) / "models.jsonl", documents)
+    return models
+
+
+def publish(pipeline: Pipeline, models: Path | None = None) -> None:
+    """By default, those of the workload."""
+    models = models or models_file(pipeline, pipeline.workload.documents)
     with Process((*STREAMFILTER, "publish", models, *_address(pipeline))) as command:
         command.finish()
 

@@ -106,18 +106,26 @@ class Pipeline(ExitStack):
         began = [sends.pop((result["series"], result["t"])) for result in results]
         return np.array([at for _, at in arrivals]) - began
 
-    def round_trips(self, until: Callable[[], bool]) -> list[float]:
-        """As `latencies`, but each message is sent once the one before has its result."""
+    def round_trips(self, until: Callable[[], bool], new_keys: Iterator[bytes]) -> Floats:
+        """As `latencies`, but each message is sent once the one before has its result.
+
+        Returns (n, 2): for one of the workload's messages, and for the first reading of a new series.
+        """
         producer, seconds = self._producer({"linger.ms": 0}), []
+
+        def trip(key: bytes, value: bytes) -> tuple[float, Any]:
+            began = time.perf_counter()
+            producer.produce(self.input, value, key)
+            answer = _next_record(reader).value()
+            return time.perf_counter() - began, self.workload.decode(answer)
+
         with self._reader(self.results, self._ends(self.results)) as reader:
             while len(seconds) < 2 or not until():
                 for key, value in self.workload.messages(self._next(1)):
-                    began = time.perf_counter()
-                    producer.produce(self.input, value, key)
-                    result = self.workload.decode(_next_record(reader).value())
-                    seconds.append(time.perf_counter() - began)
+                    took, result = trip(key, value)
+                    seconds.append((took, trip(next(new_keys), b'{"y": 100.0}')[0]))
         self.workload.check(self.name, [result])
-        return seconds[1:]  # the first waits for both clients to connect
+        return np.array(seconds[1:])  # the first waits for both clients to connect
 
     def newest(self, topic: str) -> list[Any]:
         """The committed records among the last few offsets of each partition."""

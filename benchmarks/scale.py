@@ -1,5 +1,6 @@
 """Ten times the series, the messages or the history: what it does to time and memory."""
 
+import itertools
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
@@ -134,20 +135,24 @@ def _fitted_fleet(count: int) -> list[Document]:
     ]
 
 
-def load_under_a_worker(broker: LocalCluster, count: int) -> tuple[list[float], float]:
-    """The round trips of other series' messages while so many models are published, and a restart's time."""
+def load_under_a_worker(broker: LocalCluster, count: int) -> tuple[data.Floats, float]:
+    """The round trips while so many models are published, and a restart's time.
+
+    The new series are the fleet's own, for as long as those last.
+    """
     with contenders.published(broker, Workload(20, 10_000)) as pipeline, ThreadPoolExecutor(1) as thread:
         worker = Worker(pipeline)
         worker.wait_until_running()
         pipeline.drain(3)
-        fleet = _fitted_fleet(count)
+        # Beforehand, or this process' own work would count in the round trips.
+        fleet = contenders.models_file(pipeline, _fitted_fleet(count))
 
         def publish() -> None:
             contenders.publish(pipeline, fleet)
             worker.process.wait_for(lambda: worker.metric("models") > count, "the models")
 
         published = thread.submit(publish)
-        trips = pipeline.round_trips(published.done)
+        trips = pipeline.round_trips(published.done, (b"meter-%d" % n for n in itertools.count()))
         published.result()
         pipeline.processes.pop().stop()
         began = time.perf_counter()
@@ -160,7 +165,8 @@ def loading(plan: Plan) -> Rows:
     yield Table(f"Publishing {count:,} fitted models under a running worker, once", ("", "Time"))
     with local_broker() as broker:
         trips, restart = load_under_a_worker(broker, count)
-    yield ("the longest that a message waited for its result", duration(max(trips)))
+    yield ("the longest that a message waited for its result", duration(trips[:, 0].max()))
+    yield ("the same for the first message of a new series", duration(trips[:, 1].max()))
     yield ("from a new worker's launch until it runs", duration(restart))
 
 

@@ -191,23 +191,22 @@ class Engine:
         costs[ids.lengths <= 0] = self.catalog.most_results  # their values name their series
         return max(int(costs.cumsum().searchsorted(results, "right")), 1)
 
-    def under_way(self, keys: Sequence[bytes | None] | Packed, values: Values) -> int:
-        """How many messages a host can pass while new models load, without starting or rejecting a series.
+    def newcomers(self, keys: Sequence[bytes | None] | Packed, values: Values) -> Index:
+        """The messages that would start or reject a series. While new models load, a host holds these back.
 
         Args:
             keys: Those of the next messages.
             values: Theirs, which name the series where a key does not.
 
         Returns:
-            How many of the first are for series that have both a state and a model.
+            The positions of those whose series lacks a state or a model, in order.
         """
         if not len(keys):
-            return 0
+            return np.empty(0, np.intp)
         self._follow_catalog()
         ids = packed_ids(keys, values, self._series_columns, self._default_series, {})
         slots, routes = self._locate(ids, {})
-        known = self._table.has_state(slots) & (routes != NO_ROUTE)
-        return len(known) if known.all() else int(known.argmin())
+        return np.flatnonzero(~self._table.has_state(slots) | (routes == NO_ROUTE))
 
     def flush(self) -> Outcome:
         """End every period that `combine` holds open, as at the end of the data. It takes no more readings.

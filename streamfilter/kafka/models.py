@@ -30,7 +30,9 @@ log = logging.getLogger(__name__)
 Publication = dict[str, tuple[str, bytes]]  # series ▸ version and document
 
 KEPT_VERSIONS = 5
-_TURN_SECONDS = 0.004  # of parsing, before heartbeats and filtering get their turn
+# Parsing takes turns with heartbeats and filtering. A commit needs dozens of turns, so they are short,
+# unless the others' are long: then a backlog would starve the load.
+_SHORTEST_TURN, _LONGEST_TURN = 0.001, 0.01
 
 
 @dataclass(slots=True)
@@ -123,6 +125,14 @@ class ModelStore:
             if not versions:
                 del self.versions[series]
 
+    def unloaded(self) -> dict[str, bytes | None]:
+        """The series that the next `load` will look at, each with its newest document if that is at hand."""
+        texts: dict[str, bytes | None] = {}
+        for series, (offset, text) in self._unloaded.items():
+            newest = next(reversed(self.versions.get(series, {}).values()), None)
+            texts[series] = text if newest and newest.offset == offset else None
+        return texts
+
     async def load(
         self,
         catalog: Catalog,
@@ -137,13 +147,14 @@ class ModelStore:
         if only is not None:
             wanted = set(only)
             due = [series for series in due if series in wanted or is_pattern(series)]
-        turn_ends = time.monotonic() + _TURN_SECONDS
+        turn_ends = time.monotonic() + _SHORTEST_TURN
         for series in due:
             await self._load_series(series, catalog, on_problem)
             del self._unloaded[series]
-            if time.monotonic() > turn_ends:
+            if (left := time.monotonic()) > turn_ends:
                 await asyncio.sleep(0)
-                turn_ends = time.monotonic() + _TURN_SECONDS
+                back = time.monotonic()
+                turn_ends = back + min(max(back - left, _SHORTEST_TURN), _LONGEST_TURN)
 
     async def _load_series(
         self, series: str, catalog: Catalog, on_problem: Callable[[Version], None]

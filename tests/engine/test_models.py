@@ -265,5 +265,6 @@ def test_a_series_is_under_way_once_it_has_a_state_and_while_it_has_a_model():
     engine.process([b"pump1", b"fan"], [reading] * 2)
     catalog.remove("fan")
     for other in (b"pump2", b"fan", b"valve", b"\xff"):
-        assert engine.under_way([b"pump1", None, other, b"pump1"], [reading] * 4) == 2
-    assert (engine.under_way([b"pump1"], [reading]), engine.under_way([], []), len(engine)) == (1, 0, 2)
+        assert engine.newcomers([b"pump1", None, other, b"pump1"], [reading] * 4).tolist() == [2]
+    assert (engine.newcomers([b"pump1"], [reading]).size, engine.newcomers([], []).size) == (0, 0)
+    assert len(engine) == 2

@@ -65,4 +65,5 @@ class WorkerContext:
     warned_codes: set[str] = field(default_factory=set)  # of dead letters
     # These bound the memory in use, however many partitions have a backlog.
     large_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))
+    crowded_batches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS // 2))
     restores: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(LARGE_JOBS))

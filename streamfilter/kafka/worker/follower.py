@@ -2,17 +2,26 @@
 
 import asyncio
 import logging
+import time
+from collections.abc import Sequence
 
 from streamfilter.engine import Catalog, Options, warm_up
 from streamfilter.engine.form import steps_ahead
 from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.history import Identity, epoch_end, identities
-from streamfilter.kafka.client.reader import OffsetOutOfRangeError, PartitionReader, first_offset
+from streamfilter.kafka.client.reader import (
+    OffsetOutOfRangeError,
+    PartitionReader,
+    first_offset,
+    stable_offset,
+)
 from streamfilter.kafka.connection import Connection
 from streamfilter.kafka.failures import Backoff, LogChangedError, Outage
 from streamfilter.kafka.models import ModelStore, Version, report_problem
 from streamfilter.kafka.topics import App, check_models_topic
+from streamfilter.kafka.worker.preview import Preview
 from streamfilter.monitor.metrics import Metrics
+from streamfilter.text.durations import Period
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +31,7 @@ _RESULTS_PER_MESSAGE = 8  # in a slice, on average
 #: Filtering waits so long for new models. If they take longer to load, the series that are under way go
 #: on with the old meanwhile.
 PAUSE_SECONDS = 0.25
+_ADMITTING_SECONDS = 0.02  # at a time
 
 
 async def _read_whole_publications(store: ModelStore) -> None:
@@ -31,7 +41,10 @@ async def _read_whole_publications(store: ModelStore) -> None:
 
 
 class ModelFollower:
-    """While `usable` is set, the catalog is complete, holds a model and changes only all at once."""
+    """While `usable` is set, the catalog is complete, holds a model and changes only all at once.
+
+    The exception is `admit`, which changes nothing for a series that is under way.
+    """
 
     def __init__(
         self, connection: Connection, app: App, options: Options, metrics: Metrics, outage: Outage
@@ -49,6 +62,10 @@ class ModelFollower:
         self.safe_size = LARGEST_SLICE  # so many messages give no more, whatever their series
         self.compiling = False
         self._warm: set[str] = set()  # the optional kernels that are ready
+        self._preview: Preview | None = None  # of the load in hand
+        self._indexed = asyncio.Event()  # there is a preview, or the catalog is current
+        self._widest = 1  # the time and the memory that a message takes both grow with its square
+        self._periods: set[Period] = set()
 
     async def run(self) -> None:
         backoff = Backoff(self._outage)
@@ -58,7 +75,37 @@ class ModelFollower:
             except Exception as error:
                 self.usable.clear()
                 self.current.clear()
+                self._indexed.clear()
                 await backoff.after(error, "reading the models")
+
+    async def admit(self, client: Client, keys: Sequence[bytes | None]) -> int:
+        """Give new series the models that they will have after the load. Returns how many of the first do.
+
+        That holds for the messages that were fetched before the call. With 0, wait for `current`.
+        """
+        await self._indexed.wait()
+        if not (preview := self._preview):
+            return 0
+        # The follower does not look at the topic while it loads, so there may be a later publication.
+        if await stable_offset(client, self._app.models, 0) != preview.end or preview is not self._preview:
+            return 0
+        count, deadline = 0, time.monotonic() + _ADMITTING_SECONDS
+        for key in keys:
+            if not key or not self._admit(preview, key.decode(errors="surrogateescape")):
+                break  # without a key, even the series' id depends on the models
+            count += 1
+            if time.monotonic() > deadline:
+                break
+        self._size_slices()
+        return count
+
+    def _admit(self, preview: Preview, series: str) -> bool:
+        if preview.leaves_alone(series):
+            return True
+        if document := preview.serve(series, self.catalog):
+            self._widest = max(self._widest, document.model.state_dim + document.model.obs_dim)
+            self._periods.update(filter(None, [document.clock.step]))
+        return document is not None
 
     async def _follow(self, backoff: Backoff) -> None:
         topic = self._app.models
@@ -85,11 +132,15 @@ class ModelFollower:
         self.usable.clear()
         try:
             await _read_whole_publications(store)
-            draft = self.catalog.draft()
+            draft, self._preview = self.catalog.draft(), Preview(store, self._warm)
+            self._indexed.set()
             await store.load(draft, self._on_problem)
+            timer.cancel()
+            await self._adopt(store, draft)
         finally:
             timer.cancel()
-        await self._adopt(store, draft)
+            self._preview = None
+            self._indexed.clear()
 
     async def _adopt(self, store: ModelStore, draft: Catalog) -> None:
         """Compiling is done in a thread, so that heartbeats go on and the partitions stay this worker's."""
@@ -111,6 +162,7 @@ class ModelFollower:
             intact = False
         if reader.lag:
             self.current.clear()
+            self._indexed.clear()
         now = await self._identity(client)
         if now.id != before.id:
             raise LogChangedError(f"topic {reader.topic} was deleted and created again")
@@ -121,6 +173,7 @@ class ModelFollower:
             raise LogChangedError(f"{reader.topic} has lost its last records: check `streamfilter models`")
         if not reader.lag:
             self.current.set()
+            self._indexed.set()
         return now
 
     async def _identity(self, client: Client) -> Identity:
@@ -139,16 +192,18 @@ class ModelFollower:
             self.usable.clear()
             log.info("waiting for a model: publish one with `streamfilter publish`")
             return
-        # The time and the memory that a message takes both grow with about this number.
-        widest = max(version.width for version in store.in_force.values())
-        periods = {version.step for version in store.in_force.values() if version.step}
-        horizons = [steps_ahead(self._options, step) for step in periods]
+        self._widest = max(version.width for version in store.in_force.values())
+        self._periods = {version.step for version in store.in_force.values() if version.step}
+        horizons = [steps_ahead(self._options, step) for step in self._periods]
         for refusal in sorted({refusal for _, refusal in horizons if refusal}):
             log.warning("some model's readings become dead letters: %s", refusal)
-        numbers = widest**2 * (1 + max((steps for steps, _ in horizons), default=0))
-        size = min(_NUMBERS_PER_SLICE // numbers, LARGEST_SLICE)
+        self._size_slices()
+        self.usable.set()
+        log.info("models in force: %d", len(store.in_force))
+
+    def _size_slices(self) -> None:
+        steps = max((steps_ahead(self._options, step)[0] for step in self._periods), default=0)
+        size = min(_NUMBERS_PER_SLICE // (self._widest**2 * (1 + steps)), LARGEST_SLICE)
         # A late message, or one after empty periods, gives many results, and a slice commits whole.
         self.slice_size, self.slice_results = max(1, size), size * _RESULTS_PER_MESSAGE
         self.safe_size = max(1, self.slice_results // self.catalog.most_results)
-        self.usable.set()
-        log.info("models in force: %d", len(store.in_force))

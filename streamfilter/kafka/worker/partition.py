@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamfilter.engine import Engine
+from streamfilter.engine.layout import Index
 from streamfilter.kafka.alerts import find_alerts_topic, require_alerts_topic
 from streamfilter.kafka.client.cluster import Topic
 from streamfilter.kafka.client.columns import ColumnReader, Records
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 
 LARGE_FETCH_BYTES = 32 << 10
 SLICE_BYTES = 4 << 20  # of results, up to which a slice may grow
+#: With more series, a transaction has about as many states as results, and so takes twice the memory.
+CROWDED_SERIES = 10_000
 
 
 class PartitionTask(Task):
@@ -61,7 +64,9 @@ class PartitionSession(Session):
         self._had_backlog = False
         self._message_bytes = SLICE_BYTES  # what a message has lately given
         self._last_slice = 0
-        self._needs_current_models = False  # for the next message
+        # While models load: the next messages, if the first must wait for that, and which of them must.
+        self._held: tuple[Records, Index] | None = None
+        self._admitted = 0  # the offset before which none must
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._silence = SilenceClock(self._settings)
@@ -116,7 +121,7 @@ class PartitionSession(Session):
         return replace(position, series=len(self._engine), ids=ids, marks=self._answers.marks_after([]))
 
     async def _go_on_from(self, position: Position, stored: Position | None) -> None:
-        self._committed = position
+        self._committed, self._admitted = position, 0
         self._reader = ColumnReader(self._client, self._app.input, self._partition, position.offset)
         if position != stored:
             await self._commit(self._new_output())
@@ -126,8 +131,12 @@ class PartitionSession(Session):
         self._context.metrics.restored_records.inc(read)
         self._gauges.restore_remaining = remaining
 
+    @property
+    def _crowded(self) -> bool:
+        return len(self._engine) > CROWDED_SERIES
+
     async def _step(self) -> None:
-        if self._needs_current_models or not self._context.models.usable.is_set():
+        if self._held or not self._context.models.usable.is_set():
             await self._wait_for_models()
         if self._settings.registry and self._context.schemas.missing(self._engine):
             self._gauges.phase = Phase.WAITING
@@ -141,7 +150,10 @@ class PartitionSession(Session):
             self._had_backlog = False
             release_free_memory()
         large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
-        async with self._context.large_batches if large else nullcontext():
+        async with (
+            self._context.crowded_batches if large and self._crowded else nullcontext(),
+            self._context.large_batches if large else nullcontext(),
+        ):
             output = await self._filter()
             self._had_backlog |= output.size > SLICE_BYTES
             expired = self._expire()
@@ -177,10 +189,14 @@ class PartitionSession(Session):
 
     async def _wait_for_models(self) -> None:
         self._gauges.phase = Phase.WAITING
-        if self._needs_current_models:
-            await self._context.models.current.wait()
-            self._needs_current_models = False
-        await self._context.models.usable.wait()
+        models = self._context.models
+        if self._held:
+            (coming, new), self._held = self._held, None
+            count = await models.admit(self._client, coming.keys.take(new).tolist())
+            if not count:
+                await models.current.wait()
+            self._admitted = int(coming.offsets[new[count]] if count < len(new) else coming.offsets[-1] + 1)
+        await models.usable.wait()
 
     def _can_filter(self) -> bool:
         """The models may change at any await."""
@@ -191,7 +207,8 @@ class PartitionSession(Session):
         size = self._context.models.slice_size
         if size < LARGEST_SLICE:
             return size
-        return max(size, min(min(self._batch_bytes, SLICE_BYTES) // self._message_bytes, 3 * size))
+        room = min(self._batch_bytes, SLICE_BYTES // 2 if self._crowded else SLICE_BYTES)
+        return max(size, min(room // self._message_bytes, 3 * size))
 
     async def _filter(self) -> AlertingOutput:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
@@ -234,8 +251,10 @@ class PartitionSession(Session):
         models, count = self._context.models, len(coming)
         if count and not models.current.is_set():
             # The models in force would reject a new series for good, or start it from the wrong state.
-            count = self._engine.under_way(coming.keys, coming.values)
-            self._needs_current_models = not count
+            new = self._engine.newcomers(coming.keys, coming.values)
+            if len(new := new[coming.offsets[new] >= self._admitted]):
+                count = int(new[0])
+                self._held = None if count else (coming, new)
         if count and models.safe_size < models.slice_size:
             count = min(count, self._engine.affordable(coming.keys, models.slice_results))
         return count

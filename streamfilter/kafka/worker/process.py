@@ -37,7 +37,7 @@ def prepare_process(options: Options) -> None:
     if _glibc is not None:
         # glibc would hand each transaction's buffers back to the system, and fault them in for the next.
         _glibc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        # A slice's results must stay below this. Large tables of series must not: growing, they leave holes.
+        # A slice's results must stay below this. Larger arrays must not: growing, they leave holes.
         _glibc.mallopt(_M_MMAP_THRESHOLD, 6 << 20)
     release_free_memory()
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -73,6 +74,80 @@ def test_a_new_series_waits_for_its_model_even_behind_another_publication(pipeli
     pipeline.publish(trend(series="a"), partitions=1).work_here(meanwhile)
     assert [result["series"] for result in pipeline.results()] == list("acba")
     assert [letter.key() for letter in pipeline.judge.messages(pipeline.app.dead_letters)] == [b"unknown"]
+
+
+@pytest.fixture
+def stalled(monkeypatch):
+    """The load stops at the series `last` until `go_on`. `admitted` has each count that a partition got."""
+    stall = SimpleNamespace(reached=threading.Event(), go_on=threading.Event(), admitted=[])
+    load, admit = ModelStore._load_series, ModelFollower.admit
+
+    async def slowly(store, series, catalog, on_problem):
+        if series == "last":
+            stall.reached.set()
+            await asyncio.to_thread(stall.go_on.wait, 60)
+        await load(store, series, catalog, on_problem)
+
+    async def noting(follower, client, keys):
+        count = await admit(follower, client, keys)
+        if stall.reached.is_set():
+            stall.admitted.append(count)
+        return count
+
+    monkeypatch.setattr(ModelStore, "_load_series", slowly)
+    monkeypatch.setattr(ModelFollower, "admit", noting)
+    return stall
+
+
+def served(pipeline):
+    return [(result["series"], result["version"]) for result in pipeline.results()]
+
+
+def test_a_new_series_starts_during_a_load_under_the_model_that_it_will_have(pipeline, stalled):
+    old = trend(series="s*")
+    new = {name: trend(2.0 + n, series=name) for n, name in enumerate(["s0", "s1", "last", "s2", "t*"])}
+
+    def meanwhile():
+        pipeline.produce([(b"s0", b'{"y": 1}')])
+        pipeline.drain()
+        pipeline.publish(*new.values(), partitions=1)
+        wait_for(stalled.reached.is_set, "the load")
+        pipeline.produce([(key, b'{"y": 1}') for key in (b"s1", b"s2", b"unknown", b"s3", b"s0", b"s1")])
+        pipeline.drain()
+        assert all(stalled.admitted)
+        stalled.go_on.set()
+
+    pipeline.publish(old, partitions=1).work_here(meanwhile)
+    own = {name: new[name].version for name in ("s1", "s2")}
+    order = ["s0", "s1", "s2", "s3", "s0", "s1"]
+    assert served(pipeline) == [(name, own.get(name, old.version)) for name in order]
+    assert [letter.key() for letter in pipeline.judge.messages(pipeline.app.dead_letters)] == [b"unknown"]
+
+
+@pytest.mark.parametrize(
+    ("key", "first", "second"),
+    [
+        pytest.param(b"b", {"series": "b*"}, None, id="a pattern"),
+        pytest.param(b"b", {"series": "b", "lateness": 1}, None, id="code to compile"),
+        pytest.param(None, {"series": "b"}, None, id="no key"),
+        pytest.param(b"b", {"series": "b"}, {"series": "b"}, id="a further publication"),
+    ],
+)
+def test_a_new_series_waits_where_its_model_is_not_at_hand(pipeline, stalled, key, first, second):
+    def meanwhile():
+        pipeline.produce([(b"a", b'{"y": 1}')])
+        pipeline.drain()
+        pipeline.publish(trend(2.0, **first), trend(series="last"), partitions=1)
+        wait_for(stalled.reached.is_set, "the load")
+        if second:
+            pipeline.publish(trend(3.0, **second), partitions=1)
+        pipeline.produce([(b"c", b'{"y": 1}')] * (not second) + [(key, b'{"y": 1, "series": "b"}')])
+        wait_for(lambda: 0 in stalled.admitted, "the message to be held back")
+        stalled.go_on.set()
+        pipeline.drain()
+
+    pipeline.publish(partitions=1).work_here(meanwhile)
+    assert served(pipeline)[-1] == ("b", (trend(3.0, **second) if second else trend(2.0, **first)).version)
 
 
 def test_a_worker_that_starts_during_a_publication_takes_all_of_it(pipeline, monkeypatch):
