@@ -3,11 +3,12 @@
 from streamfilter.engine.alerts.records import Alert
 from streamfilter.engine.arrays import Steps
 from streamfilter.engine.catalog import Catalog
-from streamfilter.engine.engine import Engine, warm_up
+from streamfilter.engine.engine import Engine
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import CODES, STATUSES, Health, Outcome, Rejection
 from streamfilter.engine.state.records import describe_state
 from streamfilter.engine.stored_messages import DecodedHistory, decode_history, message_series
+from streamfilter.engine.warming import warm_up
 
 __all__ = [
     "CODES",

@@ -1,55 +1,28 @@
 """The engine: a batch of messages in; results, rejections and changed states out."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.engine.alerts.records import Alert
-from streamfilter.engine.alerts.watch import Watch
 from streamfilter.engine.arrays import Steps, array_readings, plain_readings
-from streamfilter.engine.catalog import GROUP_SHIFT, MODEL_MASK, NO_ROUTE, Catalog
-from streamfilter.engine.columns import taken
+from streamfilter.engine.catalog import MODEL_MASK, NO_ROUTE, Catalog
 from streamfilter.engine.decode.decoder import Values
 from streamfilter.engine.decode.messages import Value
-from streamfilter.engine.decode.series_ids import packed_ids
 from streamfilter.engine.encode.avro import avro_schema
 from streamfilter.engine.encode.results import Results, group_results
-from streamfilter.engine.encode.value import as_given
 from streamfilter.engine.form import form_of
 from streamfilter.engine.keys import packed_keys
 from streamfilter.engine.layout import Index, Ints
 from streamfilter.engine.options import Options
 from streamfilter.engine.outcome import Outcome, Rejection
 from streamfilter.engine.packed import Packed
-from streamfilter.engine.state.table import SeriesTable
-from streamfilter.engine.step.late import step_arrivals
-from streamfilter.engine.step.raw_step import close_gathered, step_gathered
-from streamfilter.engine.step.routing import by_group, find_routes, find_slots
-from streamfilter.engine.step.stepper import Arrivals, Stepped, Stepper
-from streamfilter.errors import InputError, Problems
-from streamfilter.model.document import Document
-from streamfilter.model.families.structural import local_level
-
-_NO_TIMESTAMPS = np.empty(0, np.int64)
-_NEEDING: dict[str, dict[str, Any]] = {
-    "alerts": {"alert_threshold": 0.001},
-    "counter": {"counter": True},
-    "lateness": {"lateness": 1},
-}
-
-
-class _Lookup(NamedTuple):
-    """The keys of the last `step`, looked up. Callers mostly step the same series again."""
-
-    ids: list[bytes]
-    validity: object
-    positions: Index
-    slots: Index
-    models: Ints
-    stepper: Stepper
+from streamfilter.engine.stages import NO_TIMESTAMPS, Stages
+from streamfilter.engine.step.raw_step import close_gathered
+from streamfilter.engine.step.routing import by_group
+from streamfilter.engine.step.stepper import Arrivals
+from streamfilter.errors import Problems
 
 
 class Engine:
@@ -89,14 +62,10 @@ class Engine:
     ) -> None:
         self.catalog = catalog
         self.options = options or Options()
-        self._default_series = default_series
         self.schema_ids = schema_ids
-        self._schemas: list[str] | None = None
-        self._table = SeriesTable()
-        self._watch = Watch(catalog, self._table)
-        self._steppers: dict[int, Stepper] = {}
-        self._generation, self._series_columns = catalog.generation, catalog.series_columns()
-        self._lookup: _Lookup | None = None
+        self._stages = Stages(catalog, self.options, default_series)
+        self._table, self._watch = self._stages.table, self._stages.watch
+        self._schemas: tuple[int, list[str]] | None = None  # with the catalog's generation
 
     def __len__(self) -> int:
         """How many series have a state."""
@@ -107,11 +76,12 @@ class Engine:
 
         Empty under another encoding, or while there is no model.
         """
-        self._follow_catalog()
-        if self._schemas is None:
+        generation = self.catalog.generation
+        if self._schemas is None or self._schemas[0] != generation:
             outlines = self.catalog.outlines() if self.options.encoding == "avro" else ()
-            self._schemas = sorted({avro_schema(form_of(outline, self.options)) for outline in outlines})
-        return self._schemas.copy()
+            schemas = {avro_schema(form_of(outline, self.options)) for outline in outlines}
+            self._schemas = generation, sorted(schemas)
+        return self._schemas[1].copy()
 
     def process(
         self,
@@ -161,12 +131,12 @@ class Engine:
         if not len(keys):
             return Results([], [])
         problems: Problems = {}
-        self._follow_catalog()
-        ids = packed_ids(keys, values, self._series_columns, self._default_series, problems)
-        stamps = _NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
+        self._stages.follow_catalog()
+        ids = self._stages.name(keys, values, problems)
+        stamps = NO_TIMESTAMPS if timestamps is None else np.array(timestamps, np.int64)
         groups, combined = [], 0
-        for stepper, arrivals in self._decode(ids, values, stamps, problems):
-            stepped = self._step(stepper, arrivals, problems)
+        for stepper, arrivals in self._stages.decode(ids, values, stamps, problems):
+            stepped = self._stages.step(stepper, arrivals, problems)
             if len(stepped.sources):
                 groups.append(group_results(stepper, arrivals, stepped, ids))
             if stepper.group.settings.schema.gathering.combine:
@@ -184,9 +154,9 @@ class Engine:
         Returns:
             How many of the first, whatever their values, give no more. At least one.
         """
-        self._follow_catalog()
+        self._stages.follow_catalog()
         ids, costs = packed_keys(keys), np.ones(len(keys), np.int64)
-        for number, positions in by_group(self._locate(ids, {})[1]) if len(keys) else ():
+        for number, positions in by_group(self._stages.locate(ids, {})[1]) if len(keys) else ():
             costs[positions] = self.catalog.group(number).most_results
         costs[ids.lengths <= 0] = self.catalog.most_results  # their values name their series
         return max(int(costs.cumsum().searchsorted(results, "right")), 1)
@@ -203,9 +173,9 @@ class Engine:
         """
         if not len(keys):
             return np.empty(0, np.intp)
-        self._follow_catalog()
-        ids = packed_ids(keys, values, self._series_columns, self._default_series, {})
-        slots, routes = self._locate(ids, {})
+        self._stages.follow_catalog()
+        ids = self._stages.name(keys, values, {})
+        slots, routes = self._stages.locate(ids, {})
         return np.flatnonzero(~self._table.has_state(slots) | (routes == NO_ROUTE))
 
     def flush(self) -> Outcome:
@@ -224,18 +194,18 @@ class Engine:
         ids = Packed.of(sorted(table.index.keys(np.array(self._table.open_slots(), np.intp))))
         if not ids:
             return Results([], [])
-        self._follow_catalog()
-        slots, routes = self._locate(ids, {})
+        self._stages.follow_catalog()
+        slots, routes = self._stages.locate(ids, {})
         groups, problems = [], Problems()
         for number, positions in by_group(routes):
-            stepper = self._stepper(number)
+            stepper = self._stages.stepper(number)
             m, p, k = stepper.group.settings.dims
-            none = plain_readings(_NO_TIMESTAMPS, np.empty((0, p)), np.empty((0, k)), m, stepper.form.steps)
+            none = plain_readings(NO_TIMESTAMPS, np.empty((0, p)), np.empty((0, k)), m, stepper.form.steps)
             arrivals = Arrivals(
-                positions, slots[positions], routes[positions] & MODEL_MASK, _NO_TIMESTAMPS, none
+                positions, slots[positions], routes[positions] & MODEL_MASK, NO_TIMESTAMPS, none
             )
             if stepper.group.settings.schema.gathering.combine and not stepper.oversize:
-                stepped = self._step(stepper, arrivals, problems, close_gathered)
+                stepped = self._stages.step(stepper, arrivals, problems, close_gathered)
                 groups += [group_results(stepper, arrivals, stepped, ids)] if len(stepped.sources) else []
         self._watch.end_batch()
         return Results(groups, [rejection._replace(index=-1) for rejection in _rejections(problems)])
@@ -269,11 +239,11 @@ class Engine:
         Raises:
             InputError: A key has no model, the models do not go together, or an array has the wrong shape.
         """
-        ids, _, positions, slots, models, stepper = self._look_up(keys)
+        ids, _, positions, slots, models, stepper = self._stages.look_up(keys)
         settings = stepper.group.settings
         readings, problems = array_readings(len(ids), y, ticks, exog, control, settings, stepper.form.steps)
-        arrivals = Arrivals(positions, slots, models, _NO_TIMESTAMPS, readings).without(problems)
-        stepped = self._step(stepper, arrivals, problems)
+        arrivals = Arrivals(positions, slots, models, NO_TIMESTAMPS, readings).without(problems)
+        stepped = self._stages.step(stepper, arrivals, problems)
         self._watch.end_batch()
         sources = arrivals.positions[stepped.sources] if problems else stepped.sources
         return Steps(sources, _rejections(problems), stepper.form, stepped.report)
@@ -293,7 +263,7 @@ class Engine:
             since_ms: No silence begins before this, such as the moment when the host began to listen.
             clock_ms: The wall clock, where `now_ms` is a record's. No timestamp counts as later than this.
         """
-        self._follow_catalog()
+        self._stages.follow_catalog()
         self._watch.check(now_ms, since_ms, clock_ms)
 
     def changes(self) -> tuple[list[bytes], list[bytes | None]]:
@@ -328,7 +298,7 @@ class Engine:
         Returns:
             How many were dropped.
         """
-        return self._forget(self._table.idle_since(before_ms))
+        return self._stages.forget(self._table.idle_since(before_ms))
 
     def reset(self, key: bytes) -> bool:
         """Drop one series, so that its next message starts it again. Its alerts resolve.
@@ -341,117 +311,8 @@ class Engine:
         """
         self._table.tidy()
         slots = self._table.slots([key])
-        return bool(self._forget(slots[slots >= 0]))
-
-    def _forget(self, slots: Index) -> int:
-        self._follow_catalog()
-        self._watch.end_all(slots)
-        return self._table.forget(slots)
-
-    def _look_up(self, keys: Sequence[bytes]) -> _Lookup:
-        known, ids = self._lookup, keys if type(keys) is list else list(keys)
-        if known and known.validity == (self.catalog.generation, self._table.index) and known.ids == ids:
-            return known
-        ids = ids.copy()
-        if not ids:
-            raise InputError("step needs at least one key")
-        problems: Problems = {}
-        self._follow_catalog()
-        slots, routes = self._locate(packed_keys(ids), problems)
-        if problems:
-            raise InputError(problems[min(problems)].message)
-        number = int(routes.min()) >> GROUP_SHIFT
-        if routes.max() >> GROUP_SHIFT != number or self.catalog.group(number).settings.lateness:
-            raise InputError(
-                "step takes models that differ only in their numbers, and no lateness; use process"
-            )
-        validity = (self.catalog.generation, self._table.index)
-        models = routes & MODEL_MASK
-        self._lookup = _Lookup(ids, validity, np.arange(len(ids)), slots, models, self._stepper(number))
-        return self._lookup
-
-    def _follow_catalog(self) -> None:
-        """Forget what was worked out from the models, if they have changed."""
-        if self._generation != self.catalog.generation:
-            self._generation, self._series_columns = self.catalog.generation, self.catalog.series_columns()
-            self._table.routes[:] = 0
-            self._steppers.clear()
-            self._watch.judges.clear()
-            self._schemas = None
-
-    def _locate(self, ids: Packed, problems: Problems) -> tuple[Index, Ints]:
-        self._table.tidy()
-        slots = find_slots(self._table, ids, problems)
-        return slots, find_routes(self.catalog, self._table, ids, slots, problems)
-
-    def _stepper(self, number: int) -> Stepper:
-        if number not in self._steppers:
-            self._steppers[number] = Stepper(self.catalog.group(number), self.options)
-        return self._steppers[number]
-
-    def _decode(
-        self, ids: Packed, values: Values, stamps: Ints, problems: Problems
-    ) -> Iterator[tuple[Stepper, Arrivals]]:
-        """The usable messages of each model group that has any."""
-        slots, routes = self._locate(ids, problems)
-        for number, positions in by_group(routes):
-            stepper, whole = self._stepper(number), len(positions) == len(values)
-            own = values if whole else taken(values, positions)
-            own_slots, own_routes, own_stamps = (
-                column if whole or not len(column) else column[positions]
-                for column in (slots, routes, stamps)
-            )
-            readings, refused = stepper.group.decoder.decode(
-                own, own_stamps if len(stamps) else None, stepper.form.steps
-            )
-            if stepper.oversize:
-                refused = dict.fromkeys(range(len(positions)), stepper.oversize)
-            problems.update((int(positions[i]), problem) for i, problem in refused.items())
-            if len(refused) < len(positions):
-                arrivals = Arrivals(positions, own_slots, own_routes & MODEL_MASK, own_stamps, readings)
-                yield stepper, arrivals.without(refused)
-
-    def _step(
-        self,
-        stepper: Stepper,
-        arrivals: Arrivals,
-        problems: Problems,
-        gather: Callable[[Stepper, SeriesTable, Arrivals], Stepped] = step_gathered,
-    ) -> Stepped:
-        lifted = self._watch.lift(arrivals.slots, stepper.group.settings.shape)
-        if stepper.group.settings.schema.gathering:
-            stepped = gather(stepper, self._table, arrivals)
-        else:
-            stepped = step_arrivals(stepper, self._table, arrivals)
-            if self._table.gathered:  # under a model that has since been replaced
-                self._table.gathered.drop(arrivals.slots[stepped.sources])
-        for i, problem in stepped.problems.items():
-            problems[int(arrivals.positions[i])] = problem
-        if transform := stepper.group.settings.schema.transform:
-            value = stepper.form.view(stepped.report.numbers, "value")
-            value[:] = as_given(value, transform)
-        self._watch.judge(stepper, arrivals, stepped, lifted)
-        return stepped
+        return bool(self._stages.forget(slots[slots >= 0]))
 
 
 def _rejections(problems: Problems) -> list[Rejection]:
     return [Rejection(index, problem.code, problem.message) for index, problem in sorted(problems.items())]
-
-
-def warm_up(
-    options: Options | None = None, *, extras: Iterable[str] = ("alerts", "counter", "lateness")
-) -> None:
-    """Compile or load every kernel that an engine can need, so that no later batch stalls.
-
-    Args:
-        options: Those that the engines will have.
-        extras: The kernels to prepare that only some models need, as `Catalog.extras` names them.
-    """
-    if options and isinstance(options.horizon, str):  # which a model without a period would refuse
-        options = replace(options, horizon=1)
-    plain = Document(local_level().with_params({"obs_var": 1.0, "level_var": 1.0}))
-    for settings in ({}, *(_NEEDING[name] for name in extras)):
-        engine = Engine(Catalog([plain.replace(**settings)]), options)
-        for _ in range(24):  # until stored windows or totals have been moved together
-            engine.process([b"series"], [{"y": 1.0}])
-        engine.changes()
