@@ -24,7 +24,7 @@ from benchmarks.service import speeds
 from benchmarks.workload import Workload
 from streamfilter.engine import Catalog, Engine
 from streamfilter.engine.packed import Packed
-from streamfilter.kafka.worker.follower import LARGEST_SLICE
+from streamfilter.kafka.worker.slices import LARGEST_SLICE
 from streamfilter.model.document import Document, End
 from tests.support.broker import LocalCluster
 

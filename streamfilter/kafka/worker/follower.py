@@ -20,14 +20,12 @@ from streamfilter.kafka.failures import Backoff, LogChangedError, Outage
 from streamfilter.kafka.models import ModelStore, Version, report_problem
 from streamfilter.kafka.topics import App, check_models_topic
 from streamfilter.kafka.worker.preview import Preview
+from streamfilter.kafka.worker.slices import Cost
 from streamfilter.monitor.metrics import Metrics
 from streamfilter.text.durations import Period
 
 log = logging.getLogger(__name__)
 
-LARGEST_SLICE = 4096  # unless results have proved small
-_NUMBERS_PER_SLICE = 4_000_000
-_RESULTS_PER_MESSAGE = 8  # in a slice, on average
 #: Filtering waits so long for new models. If they take longer to load, the series that are under way go
 #: on with the old meanwhile.
 PAUSE_SECONDS = 0.25
@@ -57,14 +55,12 @@ class ModelFollower:
         self.catalog = Catalog()
         self.usable = asyncio.Event()
         self.current = asyncio.Event()  # the last look at the topic found nothing that is not in force
-        self.slice_size = LARGEST_SLICE  # messages that the engine may step without a pause
-        self.slice_results = LARGEST_SLICE  # and the results that they may give
-        self.safe_size = LARGEST_SLICE  # so many messages give no more, whatever their series
+        self.cost = Cost()
         self.compiling = False
         self._warm: set[str] = set()  # the optional kernels that are ready
         self._preview: Preview | None = None  # of the load in hand
         self._indexed = asyncio.Event()  # there is a preview, or the catalog is current
-        self._widest = 1  # the time and the memory that a message takes both grow with its square
+        self._widest = 1
         self._periods: set[Period] = set()
 
     async def run(self) -> None:
@@ -96,7 +92,7 @@ class ModelFollower:
             count += 1
             if time.monotonic() > deadline:
                 break
-        self._size_slices()
+        self._find_cost()
         return count
 
     def _admit(self, preview: Preview, series: str) -> bool:
@@ -197,13 +193,10 @@ class ModelFollower:
         horizons = [steps_ahead(self._options, step) for step in self._periods]
         for refusal in sorted({refusal for _, refusal in horizons if refusal}):
             log.warning("some model's readings become dead letters: %s", refusal)
-        self._size_slices()
+        self._find_cost()
         self.usable.set()
         log.info("models in force: %d", len(store.in_force))
 
-    def _size_slices(self) -> None:
+    def _find_cost(self) -> None:
         steps = max((steps_ahead(self._options, step)[0] for step in self._periods), default=0)
-        size = min(_NUMBERS_PER_SLICE // (self._widest**2 * (1 + steps)), LARGEST_SLICE)
-        # A late message, or one after empty periods, gives many results, and a slice commits whole.
-        self.slice_size, self.slice_results = max(1, size), size * _RESULTS_PER_MESSAGE
-        self.safe_size = max(1, self.slice_results // self.catalog.most_results)
+        self.cost = Cost(self._widest, steps, self.catalog.most_results)

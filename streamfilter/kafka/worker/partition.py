@@ -21,18 +21,16 @@ from streamfilter.kafka.topics import check_for_worker
 from streamfilter.kafka.worker.alerts import AlertingOutput, SilenceClock
 from streamfilter.kafka.worker.changes import IDLE_SECONDS
 from streamfilter.kafka.worker.context import WorkerContext
-from streamfilter.kafka.worker.follower import LARGEST_SLICE
 from streamfilter.kafka.worker.input_log import resume_input
 from streamfilter.kafka.worker.process import release_free_memory
+from streamfilter.kafka.worker.slices import Slicer, is_crowded
 from streamfilter.kafka.worker.task import BATCH_SECONDS, Session, StartOver, Task
 from streamfilter.monitor.metrics import PartitionGauges, Phase
 
 log = logging.getLogger(__name__)
 
 LARGE_FETCH_BYTES = 32 << 10
-SLICE_BYTES = 4 << 20  # of results, up to which a slice may grow
-#: With more series, a transaction has about as many states as results, and so takes twice the memory.
-CROWDED_SERIES = 10_000
+BACKLOG_BYTES = 4 << 20  # of answers in one transaction, after which memory is worth handing back
 
 
 class PartitionTask(Task):
@@ -62,8 +60,7 @@ class PartitionSession(Session):
             self._context.models.catalog, self._settings.options, schema_ids=self._context.schemas.ids
         )
         self._had_backlog = False
-        self._message_bytes = SLICE_BYTES  # what a message has lately given
-        self._last_slice = 0
+        self._slicer = Slicer()
         # While models load: the next messages, if the first must wait for that, and which of them must.
         self._held: tuple[Records, Index] | None = None
         self._admitted = 0  # the offset before which none must
@@ -131,10 +128,6 @@ class PartitionSession(Session):
         self._context.metrics.restored_records.inc(read)
         self._gauges.restore_remaining = remaining
 
-    @property
-    def _crowded(self) -> bool:
-        return len(self._engine) > CROWDED_SERIES
-
     async def _step(self) -> None:
         if self._held or not self._context.models.usable.is_set():
             await self._wait_for_models()
@@ -151,11 +144,11 @@ class PartitionSession(Session):
             release_free_memory()
         large = self._reader.fetched_bytes > LARGE_FETCH_BYTES
         async with (
-            self._context.crowded_batches if large and self._crowded else nullcontext(),
+            self._context.crowded_batches if large and is_crowded(self._engine) else nullcontext(),
             self._context.large_batches if large else nullcontext(),
         ):
             output = await self._filter()
-            self._had_backlog |= output.size > SLICE_BYTES
+            self._had_backlog |= output.size > BACKLOG_BYTES
             expired = self._expire()
             if self._collect_alerts(output) or expired or self._reader.position != self._committed.offset:
                 await self._commit(output)
@@ -202,14 +195,6 @@ class PartitionSession(Session):
         """The models may change at any await."""
         return self._context.models.usable.is_set() and not self._context.schemas.missing(self._engine)
 
-    def _slice_size(self) -> int:
-        """Each slice has a fixed cost, so those of light models grow while their results stay small."""
-        size = self._context.models.slice_size
-        if size < LARGEST_SLICE:
-            return size
-        room = min(self._batch_bytes, SLICE_BYTES // 2 if self._crowded else SLICE_BYTES)
-        return max(size, min(room // self._message_bytes, 3 * size))
-
     async def _filter(self) -> AlertingOutput:
         """Slice by slice, so that heartbeats and other partitions' commits go on in between."""
         output = self._new_output()
@@ -218,7 +203,7 @@ class PartitionSession(Session):
         while self._can_filter() and (records := self._next_slice(room)):
             room -= len(records)
             output.filter(records)
-            self._message_bytes = output.size // output.messages + 1
+            self._slicer.note(output.messages, output.size)
             self._stream_time_ms = int(output.input_timestamps[-1][-1])
             if (
                 not self._reader.fetched_bytes
@@ -237,17 +222,11 @@ class PartitionSession(Session):
         return output
 
     def _next_slice(self, room: int) -> Records:
-        models = self._context.models
-        if models.safe_size >= models.slice_size:
-            size = self._slice_size()
-        else:
-            size = min(models.slice_size, max(models.safe_size, 2 * self._last_slice))
-        records = self._reader.take_columns(min(size, room), self._wanted)
-        self._last_slice = len(records) or self._last_slice
-        return records
+        cost = self._context.models.cost
+        return self._slicer.take(self._reader, self._engine, cost, (room, self._batch_bytes), self._ready)
 
-    def _wanted(self, coming: Records) -> int:
-        """A slice ends early for series whose messages can give many results, or that await their model."""
+    def _ready(self, coming: Records) -> int:
+        """How many come before the first that must await its model."""
         models, count = self._context.models, len(coming)
         if count and not models.current.is_set():
             # The models in force would reject a new series for good, or start it from the wrong state.
@@ -255,8 +234,6 @@ class PartitionSession(Session):
             if len(new := new[coming.offsets[new] >= self._admitted]):
                 count = int(new[0])
                 self._held = None if count else (coming, new)
-        if count and models.safe_size < models.slice_size:
-            count = min(count, self._engine.affordable(coming.keys, models.slice_results))
         return count
 
     def _new_output(self) -> AlertingOutput:

@@ -8,6 +8,7 @@ import sys
 from streamfilter.engine import Options, warm_up
 from streamfilter.engine.decode import scan
 from streamfilter.kafka.client import batches, columns
+from streamfilter.kafka.worker.slices import SLICE_BYTES
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _BLAS = "scipy.linalg.cython_blas"
@@ -38,7 +39,7 @@ def prepare_process(options: Options) -> None:
         # glibc would hand each transaction's buffers back to the system, and fault them in for the next.
         _glibc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
         # A slice's results must stay below this. Larger arrays must not: growing, they leave holes.
-        _glibc.mallopt(_M_MMAP_THRESHOLD, 6 << 20)
+        _glibc.mallopt(_M_MMAP_THRESHOLD, SLICE_BYTES * 3 // 2)
     release_free_memory()
 
 
