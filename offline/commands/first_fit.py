@@ -1,5 +1,6 @@
 """Shortening the wait for the compiler, which is nearly all of a first `streamfilter fit`."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -22,8 +23,19 @@ SMALL_FIT = 1_000_000
 def _compile_the_rest(model: Model) -> None:
     """What a fit needs after its likelihood loop. The filter comes first, as the two share most helpers."""
     state = sf.filter(sf.local_level().with_params([1.0, 1.0]), [0.0, 0.0]).state
-    compile_sweep(model.transition if isinstance(model.family, StructuralFamily) else None, only_abreast=True)
+    compile_sweep(model.transition if isinstance(model.family, StructuralFamily) else None, loop=False)
     _ = state.cov
+
+
+@contextmanager
+def _keeping_garbage() -> Iterator[None]:
+    """The compiler leaves millions of objects, which a short command need never collect."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager
@@ -33,6 +45,7 @@ def compiling_quickly(model: Model | None, periods: int, workers: int | None) ->
         if model is not None and click.get_current_context().obj is OWN_PROCESS:
             if periods * (len(model.state_names) * len(model.parameters)) ** 2 <= SMALL_FIT:
                 ending.enter_context(sparing_optimiser())
+                ending.enter_context(_keeping_garbage())
             job = partial(_compile_the_rest, model)
             ending.enter_context(compiling_ahead(job, partial(worker_count, workers)))
         yield

@@ -127,17 +127,19 @@ def sweep(systems: Systems, spans: Array, data: Data, exact: bool = False) -> Ar
     return sums
 
 
-def compile_sweep(transition: Array | None = None, only_abreast: bool = False) -> None:
+def compile_sweep(transition: Array | None = None, loop: bool = True) -> None:
     """Compile now, so that threads and processes do not each wait for it or do it again.
 
     It is the loop that suits a model with this `transition`, or without one the structures of "auto".
+    Without `loop`, it is all but the filter's own likelihood loop.
     """
     dims, joined = (3, 1, 0), transition is not None and find_pairs(transition != 0) is None
     systems = Systems(np.zeros((1, 1, SYSTEM.size(dims))), np.zeros((1, STATE.size(dims))), np.array([0]), 0)
     SYSTEM.view(systems.rows, "H", dims)[:] = 1.0
     SYSTEM.view(systems.rows, "T", dims)[:] = joined
     data = Data(np.zeros((4, 1)), np.zeros((4, 0)), dims, False)
-    if only_abreast:
-        finish(systems.rows[:, 0], systems.states, np.array([[0, 4]]), data.y, data.exog, dims)
-    else:
+    if loop:
         sweep(systems, np.array([[0, 0, 4]]), data)
+    else:
+        finish(systems.rows[:, 0], systems.states, np.array([[0, 4]]), data.y, data.exog, dims)
+        _sweep(0, tuple(systems), np.zeros((1, 3), int), tuple(data), np.zeros(0), False, np.zeros((1, 3)))
