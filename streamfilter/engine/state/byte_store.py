@@ -31,6 +31,12 @@ def total_size(spans: Ints) -> int:
     return int(spans[:, STOP].sum() - spans[:, START].sum())
 
 
+def _put_pairs(table: Array, slots: Index, pairs: Ints | int) -> None:
+    """NumPy is several times slower with whole rows."""
+    for side in (START, STOP):
+        table[:, side][slots] = pairs if isinstance(pairs, int) else pairs[:, side]
+
+
 class ByteStore:
     """A string's successor is written further on, or over it and its margins. False until one is written."""
 
@@ -93,10 +99,10 @@ class ByteStore:
         """Give the slots strings that lie in room which is `written`."""
         if not len(slots):
             return
-        self.all_spans(slots)[slots] = spans
+        _put_pairs(self.all_spans(slots), slots, spans)
         if len(self._margins) or not isinstance(margins, int):
             grow(self._margins, len(self._spans))
-            self._margins[slots] = margins
+            _put_pairs(self._margins, slots, margins)
 
     def written(self, stop: int) -> None:
         """The reserved room is in use up to `stop`."""

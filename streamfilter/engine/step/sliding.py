@@ -217,6 +217,13 @@ def _extend(
 
     Those are first copied to its place in `moves`, unless that is 0.
     """
+    for number in range(len(notes)):  # only to bring both ends into the cache: here the misses overlap
+        start, last = spans[number, START], spans[number, STOP] - 1
+        if last > start:
+            seen = data[unsigned(last)]
+            for line in range(4):
+                seen |= data[unsigned(min(start + 64 * line, last))]
+            notes[number, _COUNT] = seen
     for number in range(len(notes)):
         note, base = notes[number], len(notes) + number
         row, start, stop = readings.rows[note[_FIRST]], spans[number, START], spans[number, STOP]
