@@ -33,6 +33,7 @@ KEPT_VERSIONS = 5
 # Parsing takes turns with heartbeats and filtering. A commit needs dozens of turns, so they are short,
 # unless the others' are long: then a backlog would starve the load.
 _SHORTEST_TURN, _LONGEST_TURN = 0.001, 0.01
+_INDEXED_IN_A_TURN = 1024
 
 
 @dataclass(slots=True)
@@ -108,7 +109,7 @@ class ModelStore:
         if end is None:
             end = await end_offset(self._client, self._app.models, 0)
             await until_decided(self._connection, self._client, self._app, end)
-        async for records in self.reader.until(end):
+        async for records in self.reader.until(end, _INDEXED_IN_A_TURN):
             self.index(records)
 
     def index(self, records: Iterable[Record]) -> None:
@@ -125,13 +126,9 @@ class ModelStore:
             if not versions:
                 del self.versions[series]
 
-    def unloaded(self) -> dict[str, bytes | None]:
-        """The series that the next `load` will look at, each with its newest document if that is at hand."""
-        texts: dict[str, bytes | None] = {}
-        for series, (offset, text) in self._unloaded.items():
-            newest = next(reversed(self.versions.get(series, {}).values()), None)
-            texts[series] = text if newest and newest.offset == offset else None
-        return texts
+    def unloaded(self) -> dict[str, tuple[int, bytes | None]]:
+        """The series that the next `load` will look at, each with the offset and text of its last record."""
+        return self._unloaded.copy()
 
     async def load(
         self,

@@ -14,7 +14,7 @@ class Preview:
 
     def __init__(self, store: ModelStore, warm: set[str]) -> None:
         self.end = store.reader.position
-        self._texts, self._warm = store.unloaded(), warm
+        self._texts, self._versions, self._warm = store.unloaded(), store.versions, warm
         self._patterns = list(filter(is_pattern, self._texts))
         self._trial = Catalog()
         self._served: set[str] = set()
@@ -30,7 +30,9 @@ class Preview:
 
         A pattern would also change the series that are under way.
         """
-        if not (text := self._texts.get(series)):
+        offset, text = self._texts.get(series, (-1, None))
+        newest = next(reversed(self._versions.get(series, {}).values()), None)
+        if not (text and newest and newest.offset == offset):  # it has none, or that was withdrawn
             return None
         try:
             self._trial.put(document := Document.from_json(text), text)
