@@ -117,10 +117,13 @@ class PlainReader:
     def times(self, lines: bytes, first: int) -> PlainBlock | None:
         """Its batch may lack the rows that repeat the time before."""
         changes = None if self._series is None else self._file.changes(lines, self._time)
-        block = self._block(changes[0] if changes else lines, first, None, {}, None)
-        if block and changes:
-            block.lines = range(first, first + changes[1])
-        return block
+        if changes is None:
+            return self._block(lines, first, None, {}, None)
+        cells, count = changes
+        if (times := self._columns.settled_times(self._time, cells)) is None:
+            return None
+        batch = ColumnBatch(self._names, None, times, np.arange(len(cells), dtype=np.int32), {}, first)
+        return PlainBlock([], range(first, first + count), batch=batch)
 
     def series_and_times(self, lines: bytes, first: int) -> PlainBlock | None:
         return self._block(lines, first, "repeated text", {}, None)

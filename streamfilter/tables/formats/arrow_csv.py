@@ -81,13 +81,13 @@ def read_columns(
 
 def without_repeats(
     lines: bytes, delimiter: str, header: Sequence[str], place: int
-) -> tuple[bytes, int] | None:
-    """As `first_of_runs`, so that far less is read to see how a column changes. None for unusual lines."""
+) -> tuple[list[str], int] | None:
+    """As `first_of_runs`, which is quicker than pyarrow where cells repeat. None for unusual lines."""
     from streamfilter.tables.formats.runs import first_of_runs  # only a large file is worth loading Numba
 
     if b'"' in lines or not _is_regular(lines, delimiter.encode(), header):
         return None
-    return first_of_runs(lines, delimiter, place)
+    return first_of_runs(lines, delimiter, place, len(header))
 
 
 def _is_regular(lines: bytes, delimiter: bytes, header: Sequence[str]) -> bool:

@@ -172,8 +172,8 @@ class DelimitedFile(LineFile):
         found = read_columns(lines, self._delimiter, self._header, places, mark)
         return None if found is None else dict(zip(kinds, found.values(), strict=True))
 
-    def changes(self, lines: bytes, column: str) -> tuple[bytes, int] | None:
-        """The lines in which the column changes, as `without_repeats` gives them."""
+    def changes(self, lines: bytes, column: str) -> tuple[list[str], int] | None:
+        """A column's cells and the count of lines, as `without_repeats` gives them."""
         return without_repeats(lines, self._delimiter, self._header, self._indices[column])
 
     def _block(self, lines: list[str], reader: LineReader, final: bool) -> tuple[RawBlock, int]:

@@ -1,4 +1,4 @@
-"""Leaving out the lines of delimited text that repeat a cell of the line before."""
+"""One column of delimited text, without the cells that repeat the one above."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,35 +9,39 @@ from streamfilter.compile.jit import kernel
 _NEWLINE = ord("\n")
 
 
-def first_of_runs(lines: bytes, delimiter: str, place: int) -> tuple[bytes, int]:
-    """The lines that differ from the one before in the cell at `place` or in width, and the count of all.
+def first_of_runs(lines: bytes, delimiter: str, place: int, width: int) -> tuple[list[str], int] | None:
+    """The cells at `place` that differ from the one above, and the count of lines.
 
-    Each line ends in a newline, and no cell is quoted.
+    Each line ends in a newline, and no cell is quoted. None unless each has `width` cells, in UTF-8.
     """
     text, kept = np.frombuffer(lines, np.uint8), np.empty(len(lines), np.uint8)
     marks = np.flatnonzero((text == ord(delimiter)) | (text == _NEWLINE))
-    size, count = _keep_changes(text, marks, place, kept)
-    return kept[:size].tobytes(), count
+    if len(marks) % width or (size := _keep_changes(text, marks, place, width, kept)) < 0:
+        return None
+    try:
+        return kept[:size].tobytes().decode().replace("\r\n", "\n").split("\n")[:-1], len(marks) // width
+    except UnicodeDecodeError:
+        return None
 
 
 @kernel
 def _keep_changes(
-    text: NDArray[np.uint8], marks: NDArray[np.intp], place: int, kept: NDArray[np.uint8]
-) -> tuple[int, int]:
-    """`marks` are the rising places in `text` at which cells end."""
-    size = count = line = start = width = cell = length = last_cell = last_length = last_width = any_int(0)
-    for mark in marks:
-        if width == place:
-            cell, length = start, mark - start
-        start, width = mark + 1, width + 1
-        if text[unsigned(mark)] != _NEWLINE:
-            continue
-        same = width == last_width and width > place and length == last_length
+    text: NDArray[np.uint8], marks: NDArray[np.intp], place: int, width: int, kept: NDArray[np.uint8]
+) -> int:
+    """`marks` are the rising places at which cells end. Returns the bytes kept, or -1 for another width."""
+    size, last, last_length = any_int(0), any_int(0), any_int(-1)
+    for first in range(0, len(marks) - width + 1, width):
+        for column in range(width):
+            if (text[unsigned(marks[unsigned(first + column)])] == _NEWLINE) != (column == width - 1):
+                return -1
+        start = marks[first + place - 1] + 1 if first + place else 0
+        length = marks[first + place] - start
+        same = length == last_length
         for at in range(length if same else 0):
-            same &= text[unsigned(cell + at)] == text[unsigned(last_cell + at)]
-        for at in range(line, line if same else start):
-            kept[unsigned(size)] = text[unsigned(at)]
-            size += 1
-        last_cell, last_length, last_width = cell, length, width
-        line, width, count = start, any_int(0), count + 1
-    return size, count
+            same &= text[unsigned(start + at)] == text[unsigned(last + at)]
+        if not same:
+            for at in range(length):
+                kept[unsigned(size + at)] = text[unsigned(start + at)]
+            kept[unsigned(size + length)] = _NEWLINE
+            size, last, last_length = size + length + 1, start, length
+    return size
