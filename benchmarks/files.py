@@ -21,7 +21,6 @@ from benchmarks.workload import Workload
 from streamfilter.model.clock import Clock
 from streamfilter.model.document import write_documents
 
-_MOST_RUNS = 2
 _EPOCH = 1_767_225_600
 _TIMES = {
     "step numbers": str,
@@ -103,7 +102,7 @@ def _warm(programs: list[Sequence[str]], folder: Path, case: Case, series: int) 
 
 
 def file(plan: Plan) -> Rows:
-    """The earlier release takes most of the time, so it runs once for each case."""
+    """Each case runs once, since the earlier release alone takes minutes."""
     series = plan.scaled(10_000, 10)
     header = ("Rows", "Times", "Output", "State file", "Rows per CPU-second", "Peak memory")
     beside = ("The earlier release", "Its memory", "Ratio") if plan.release else ()
@@ -116,10 +115,7 @@ def file(plan: Plan) -> Rows:
             _warm(programs, folder, case, series)
             _write_input(folder, workload, case.times)
             for state in (False, True) if case.periods == CASES[0].periods else (False,):
-                costs = [
-                    _cost(ours, folder, case, workload, state) for _ in range(min(plan.runs, _MOST_RUNS))
-                ]
-                seconds, peak = np.median(costs, axis=0)
+                seconds, peak = _cost(ours, folder, case, workload, state)
                 row = [f"{rows:,}", case.times, case.output, "yes" if state else "no"]
                 row += [figure(rows / seconds), megabytes(peak)]
                 for program in earlier:
