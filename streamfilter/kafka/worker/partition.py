@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 LARGE_FETCH_BYTES = 32 << 10
 BACKLOG_BYTES = 4 << 20  # of answers in one transaction, after which memory is worth handing back
+_NO_OFFSETS = np.empty(0, np.int64)
 
 
 class PartitionTask(Task):
@@ -63,7 +64,7 @@ class PartitionSession(Session):
         self._slicer = Slicer()
         # While models load: the next messages, if the first must wait for that, and which of them must.
         self._held: tuple[Records, Index] | None = None
-        self._admitted = 0  # the offset before which none must
+        self._admitted = _NO_OFFSETS  # those of new series that need not
         self._stream_time_ms = 0
         self._next_expiry = 0.0
         self._silence = SilenceClock(self._settings)
@@ -118,7 +119,7 @@ class PartitionSession(Session):
         return replace(position, series=len(self._engine), ids=ids, marks=self._answers.marks_after([]))
 
     async def _go_on_from(self, position: Position, stored: Position | None) -> None:
-        self._committed, self._admitted = position, 0
+        self._committed, self._admitted = position, _NO_OFFSETS
         self._reader = ColumnReader(self._client, self._app.input, self._partition, position.offset)
         if position != stored:
             await self._commit(self._new_output())
@@ -188,7 +189,8 @@ class PartitionSession(Session):
             count = await models.admit(self._client, coming.keys.take(new).tolist())
             if not count:
                 await models.current.wait()
-            self._admitted = int(coming.offsets[new[count]] if count < len(new) else coming.offsets[-1] + 1)
+            # Only these: another message's series may yet expire, or be named by a new document's column.
+            self._admitted = coming.offsets[new[:count]]
         await models.usable.wait()
 
     def _can_filter(self) -> bool:
@@ -231,7 +233,7 @@ class PartitionSession(Session):
         if count and not models.current.is_set():
             # The models in force would reject a new series for good, or start it from the wrong state.
             new = self._engine.newcomers(coming.keys, coming.values)
-            if len(new := new[coming.offsets[new] >= self._admitted]):
+            if len(new := new[~np.isin(coming.offsets[new], self._admitted)]):
                 count = int(new[0])
                 self._held = None if count else (coming, new)
         return count

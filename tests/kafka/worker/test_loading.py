@@ -150,6 +150,24 @@ def test_a_new_series_waits_where_its_model_is_not_at_hand(pipeline, stalled, ke
     assert served(pipeline)[-1] == ("b", (trend(3.0, **second) if second else trend(2.0, **first)).version)
 
 
+def test_a_message_that_a_new_document_gives_to_another_series_waits_too(pipeline, stalled):
+    """It is of a series under way, until the message before it brings in the column `host`."""
+    new = [trend(2.0, series=name, columns={"series": "host"}) for name in ("b", "last")]
+
+    def meanwhile():
+        pipeline.produce([(b"a", b'{"y": 1}')])
+        pipeline.drain()
+        pipeline.publish(*new, partitions=1)
+        wait_for(stalled.reached.is_set, "the load")
+        pipeline.produce([(b"b", b'{"y": 1}'), (None, b'{"y": 1, "series": "a", "host": "last"}')])
+        pipeline.drain(2)
+        stalled.go_on.set()
+        pipeline.drain()
+
+    pipeline.publish(partitions=1).work_here(meanwhile)
+    assert served(pipeline)[1:] == [(one.series, one.version) for one in new]
+
+
 def test_a_worker_that_starts_during_a_publication_takes_all_of_it(pipeline, monkeypatch):
     read, adopt, sizes = ModelStore.read, ModelFollower._adopt, []
 
