@@ -115,9 +115,7 @@ class Watch:
             if now_ms is None or fleet.clock.period is None:
                 waited = newest[fleet.clock.period] - fleet.field(HEARD)
             else:
-                stamped = fleet.field(HEARD_MS).astype(np.int64)
-                seen = self._heard_ms[fleet.slots]
-                heard = np.maximum(np.where(seen > 0, seen, stamped), since_ms)
+                heard = np.maximum(self._last_heard(fleet, latest), since_ms)
                 waited = np.where(heard >= 0, periods_since(heard, now_ms, fleet.clock), 0.0)
             found += find_overdue(fleet, waited, table.index)
         table.touch(np.array([slot for slot, _ in found], np.intp))
@@ -129,6 +127,13 @@ class Watch:
             self._index, self._heard_ms = self._table.index, np.zeros(0, np.int64)
         grow(self._heard_ms, len(self._index))
         return self._heard_ms
+
+    def _last_heard(self, fleet: Fleet, latest: int) -> Ints:
+        """A restored timestamp from the future counts as the `latest` at which it is first seen."""
+        stamped, seen = fleet.field(HEARD_MS), self._heard_ms[fleet.slots]
+        ahead = (seen <= 0) & (stamped > latest)
+        self._heard_ms[fleet.slots[ahead]] = latest
+        return np.where(seen > 0, seen, np.minimum(stamped, latest).astype(np.int64))
 
     def _put_back(self, lifted: Lifted, arrivals: Arrivals, clock: Clock) -> None:
         """A new model may have no alerts, or states by which an anomaly's baseline means nothing."""

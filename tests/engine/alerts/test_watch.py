@@ -95,6 +95,16 @@ def test_a_timestamp_from_the_future_hides_no_silence():
     assert len(at(engine, 6)) == 2
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stamp", [1000 * (START + 10**8), 2**62, 2**63 - 1])
+def test_nor_does_it_after_a_restart(stamp):
+    engine = live()
+    send(engine, [("a", START, 1.0)], [stamp])
+    engine = restarted(engine, {})
+    assert at(engine, 0) + at(engine, 5) == []
+    assert story(at(engine, 6)) == [("silent", "firing", START + 300)]
+
+
 def test_readings_without_a_value_do_not_break_a_silence():
     engine = live()
     assert arrive(engine, 0) + arrive(engine, 1, 2, 3, 4, 5, 6, y=None) == []
