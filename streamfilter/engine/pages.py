@@ -18,6 +18,7 @@ def enlarged(array: Array, needed: int) -> Array:
     """With at least `needed` rows. The new ones are zeros, which take no memory until they are written.
 
     As with `grow`, the data may move: neither `array` nor any view of it may be used again.
+    After a MemoryError it has not moved.
     """
     if needed <= len(array):
         return array
@@ -26,9 +27,12 @@ def enlarged(array: Array, needed: int) -> Array:
     if size < _SMALL_BYTES or sys.platform != "linux":  # no other system can enlarge a mapping
         grow(array, needed)
         return array
-    if isinstance(array.base, mmap.mmap):
-        array.base.resize(size)
-        return np.ndarray(shape, array.dtype, array.base)
-    larger = np.ndarray(shape, array.dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))
+    try:
+        if isinstance(array.base, mmap.mmap):
+            array.base.resize(size)
+            return np.ndarray(shape, array.dtype, array.base)
+        larger = np.ndarray(shape, array.dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))
+    except OSError as error:  # which a host would take for trouble with a file or a broker
+        raise MemoryError(f"no room for a table of {size} bytes: {error.strerror}") from None
     larger[: len(array)] = array
     return larger

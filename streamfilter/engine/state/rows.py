@@ -111,16 +111,17 @@ class StateRows:
     def allocate(self, count: int) -> Index:
         """Rows for series that have seen nothing."""
         reused = min(count, len(self._free))
-        first, self._used = self._used, self._used + count - reused
-        rows = np.arange(first - reused, self._used)
-        rows[:reused] = self._free[len(self._free) - reused :]
-        del self._free[len(self._free) - reused :]
-        if self._used > len(self._heads):
-            self._heads = enlarged(self._heads, self._used)
+        first, used = self._used, self._used + count - reused
+        if used > min(len(self._heads), len(self._tails)):  # before any other change, since it may fail
+            self._heads = enlarged(self._heads, used)
             if 2 * has_tail(self._heads).sum() > len(self._tails):  # a copy would hold most of them twice
                 self._tails = enlarged(self._tails, len(self._heads))
             else:
                 self._renew_tails()
+        self._used = used
+        rows = np.arange(first - reused, self._used)
+        rows[:reused] = self._free[len(self._free) - reused :]
+        del self._free[len(self._free) - reused :]
         self._tails_written += count
         self._heads[rows] = 0.0
         counters = self._heads.view(np.int64)

@@ -66,10 +66,11 @@ class SeriesTable:
     def slots(self, keys: Sequence[bytes] | Packed) -> Index:
         slots = self.index.slots(keys)
         if len(self.index) > len(self.routes):
-            columns = self.routes, self._shape_of, self._row_of, self._changed
-            self.routes, self._shape_of, self._row_of, self._changed = (
-                enlarged(column, len(self.index)) for column in columns
-            )
+            # One by one: if memory runs out, none may be left that points to where it lay before.
+            self._shape_of = enlarged(self._shape_of, len(self.index))
+            self._row_of = enlarged(self._row_of, len(self._shape_of))
+            self._changed = enlarged(self._changed, len(self._shape_of))
+            self.routes = enlarged(self.routes, len(self._shape_of))
         return slots
 
     def has_state(self, slots: Index) -> np.ndarray:
