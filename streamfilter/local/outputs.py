@@ -295,12 +295,12 @@ class RewrittenOutput(Output):
         self._mark |= {"file": stamp(self._path), "writing": False}
 
     def _write(self, path: Path) -> None:
-        if self._draft.is_whole(self._mark["chunks"]):
-            self._draft.save(path)
-            return
         names, times = self._layout.names, self._mark["times"]
         # A column has one type, so times that came in several become floats or text.
         as_time = None if len(times) < 2 else float if times == ["float", "int"] else str
+        if as_time is None and self._draft.is_whole(self._mark["chunks"]):
+            self._draft.save(path)
+            return
         with TableWriter(path) as writer:
             for number, table in enumerate(self._draft.tables(self._mark["chunks"])):
                 if table is None:

@@ -73,3 +73,13 @@ def test_a_joined_id_that_lacks_a_part_is_refused_in_a_large_file_too(tmp_path):
     )
     assert "results=100, rejections=Counter({'invalid_value': 50})" in quick[0]
     assert quick == general
+
+
+def test_whole_times_become_floats_beside_forecast_times_that_are_not_whole(tmp_path):
+    folder, options = Folder(tmp_path), Options(fields=("t", "forecast_t"))
+    documents = [replace(TREND, clock=Clock("500ms"))]
+    content = "t,y\n1700000000,1\n1700000001,2\n"
+    folder.run(content, output="out.parquet", documents=documents, options=options)
+    table = pyarrow.parquet.read_table(folder / "out.parquet")
+    assert table.schema.types == [pyarrow.float64()] * 2
+    assert table["forecast_t_1"].to_pylist() == [1700000000.5, 1700000001.5]
