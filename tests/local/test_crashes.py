@@ -182,3 +182,60 @@ def test_after_a_finished_run_a_longer_output_is_left_alone(folder, ahead):
     with pytest.raises(InputError, match="has changed"):
         folder.run()
     assert folder.written()[0] == changed
+
+
+def test_what_someone_added_after_a_zero_byte_is_no_hole(folder, killed):
+    cut = len(killed) - 30
+    (folder / "out.jsonl").write_bytes(killed[:cut] + (mine := "mine\n".encode("utf-16-be")))
+    folder.run()
+    assert folder.written()[0] == killed
+    assert (folder / "out.jsonl.uncommitted-1").read_bytes().endswith(mine)
+
+
+def test_a_foreign_file_that_begins_with_a_zero_byte_is_left_alone(folder, killed):
+    (folder / "out.jsonl").write_bytes(film := b"\0\0\0\x18ftypmp42" * 10_000)
+    with pytest.raises(InputError, match="has changed"):
+        folder.run()
+    assert folder.written()[0] == film
+
+
+def test_lines_that_are_set_aside_stay_as_private_as_they_were(folder, killed):
+    (folder / "out.jsonl").chmod(0o600)
+    folder.run(documents=[OTHER])
+    assert (folder / "out.jsonl.uncommitted-1").stat().st_mode == (folder / "out.jsonl").stat().st_mode
+
+
+def meddling(change):
+    """Fetches batches, and calls `change` before the fourth."""
+    calls = itertools.count()
+
+    def fetch(batches):
+        if next(calls) == 3:
+            change()
+        return next(batches, None)
+
+    return fetch
+
+
+@pytest.mark.parametrize("was_killed", [False, True])
+def test_an_output_that_is_emptied_during_a_run_goes_on(folder, machine, request, was_killed):
+    """As logrotate's copytruncate does."""
+    if was_killed:
+        request.getfixturevalue("killed")
+    folder.run(CONTENT, fetch=meddling(lambda: os.truncate(folder / "out.jsonl", 0)))
+    folder.run(longer := as_csv(readings(24, bad_every=11)))
+    results = folder.written()[0]
+    assert folder.unbroken(longer)[0].endswith(results)
+    assert len(parsed(results)) > 4
+    assert not list(folder.path.glob("*.uncommitted*"))
+
+
+def test_an_output_that_is_replaced_during_a_run_is_left_alone(folder, machine):
+    def replace():
+        (folder / "out.jsonl").rename(folder / "old.jsonl")
+        (folder / "out.jsonl").write_text("mine\n")
+
+    folder.run(CONTENT, fetch=meddling(replace))
+    with pytest.raises(InputError, match="has changed"):
+        folder.run()
+    assert folder.written()[0] == b"mine\n"
