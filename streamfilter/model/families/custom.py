@@ -45,8 +45,9 @@ class Unknowns:
 
     def filled(self, values: Array) -> dict[str, Array]:
         """A leading axis of `values` becomes one of each constant array that has unknowns."""
+        # Indexing would lay that axis innermost, and matrix products would then round differently.
         return self._arrays | {
-            name: np.where(unknown, values[..., slots], self._arrays[name])
+            name: np.where(unknown, values.take(slots, axis=-1), self._arrays[name])
             for name, (unknown, slots) in self._slots.items()
         }
 

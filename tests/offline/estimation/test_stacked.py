@@ -61,3 +61,11 @@ def test_a_search_that_meets_invalid_points_ends_as_without_stacking(monkeypatch
     assert 0 < sum(refused) < len(refused)
     monkeypatch.setattr("offline.estimation.surface.is_stackable", lambda model: False)
     assert offline.fit(model, y, starts=2).params == stacked.params
+
+
+@pytest.mark.parametrize("shocks", [2, 4, 5, 9])
+def test_products_of_loadings_are_summed_as_in_a_single_model(shocks):
+    model = sf.ssm(0.5, np.full((1, shocks), NAN), 1.0, np.full((1, shocks), NAN))
+    values = np.random.default_rng(0).normal(size=(40, 2 * shocks))
+    own = [model.with_params(point).system.rows for point in values]
+    assert_array_equal(stacked_systems(model, values).rows, own)
