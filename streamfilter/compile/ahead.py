@@ -1,5 +1,6 @@
 """Compiling on a second core what this process will need next."""
 
+import ctypes
 import os
 import signal
 import sys
@@ -10,8 +11,11 @@ from contextlib import contextmanager, suppress
 from streamfilter.compile import TUNED
 from streamfilter.compile.notice import on_compiling
 
+_PR_SET_PDEATHSIG = 1
+
 
 def _fork(job: Callable[[], object]) -> int:
+    parent = os.getpid()
     # A lock that another thread holds may stall the copy. Nothing waits for it, so that does no harm.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         if child := os.fork():
@@ -19,7 +23,10 @@ def _fork(job: Callable[[], object]) -> int:
     try:
         for stream in range(3):
             os.dup2(os.open(os.devnull, os.O_RDWR), stream)
-        job()
+        # A parent that is killed cannot end the copy, which holds its pipes and locks.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+        if os.getppid() == parent:
+            job()
     finally:
         os._exit(0)
 

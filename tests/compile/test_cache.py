@@ -165,3 +165,34 @@ def test_with_a_second_core_a_copy_compiles_ahead_and_ends_with_the_block(tmp_pa
     assert toy.run(AHEAD.format(cores=2)) == ([30, 60, 90], 1)
     toy.edit("toy/numbers.py", "2", "3")
     assert toy.run(AHEAD.format(cores=1)) == ([40, 80, 120], 3)
+
+
+ORPHANED = """
+import os, select, signal
+from streamfilter.compile.ahead import compiling_ahead
+from toy.caller import first
+(heard, tell), (released, held) = os.pipe(), os.pipe()
+
+def job():
+    os.close(held)
+    os.write(tell, b"!")
+    os.read(released, 1)
+
+if not (parent := os.fork()):
+    with compiling_ahead(job, lambda: 2):
+        first(1)
+        os.close(held)
+        os.read(released, 1)
+    os._exit(0)
+os.close(tell)
+assert os.read(heard, 1) == b"!"
+os.kill(parent, signal.SIGKILL)
+assert select.select([heard], [], [], 20)[0], "the copy still holds its parent's pipe"
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux compiles ahead")
+def test_the_copy_ends_when_its_parent_is_killed(tmp_path):
+    toy = make_toy(tmp_path, "tuned")
+    toy.edit("toy/numbers.py", "1", "2")
+    assert toy.run(ORPHANED)[0] == [30, 60, 90]
