@@ -261,8 +261,9 @@ def find_clock(records: LoadedTable, given: Clock, request: Request, combines: b
     if given.origin is not None:
         return given
     unit = request.epoch_unit or (given.epoch_unit if given.epoch_unit != "s" else None)
-    rows = [row for row, time in enumerate(records.times) if time is not None]
-    times, series = [records.times[row] for row in rows], [records.series[row] for row in rows]
+    cells = records.times
+    rows = [row for row, time in enumerate(cells) if time is not None]
+    times, series = [cells[row] for row in rows], [records.series[row] for row in rows]
     try:
         clock = infer_clock(times, given.period, given.timezone, unit, series if any(series) else None)
     except InputError as error:

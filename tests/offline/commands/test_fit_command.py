@@ -7,6 +7,7 @@ from statsmodels.datasets import nile
 
 import offline
 import streamfilter as sf
+from offline.data.tables import LoadedTable
 from streamfilter.errors import InputError
 from streamfilter.model.document import read_documents
 from tests.offline.commands.running import call, days, walk, write_csv
@@ -199,3 +200,10 @@ def test_bad_rows_can_be_left_out_as_gaps():
     data = write_csv("a.csv", t=range(30), y=[*y[:9], "oops", *y[10:]])
     y[9] = np.nan
     assert fitted(data, *LEVEL, "--skip-bad-rows").model == offline.fit(sf.local_level(), y).model
+
+
+def test_the_column_of_times_is_not_copied_for_each_row(monkeypatch):
+    copies, times = [], LoadedTable.times.fget
+    monkeypatch.setattr(LoadedTable, "times", property(lambda table: copies.append(1) or times(table)))
+    fitted(write_csv("a.csv", t=range(200), y=walk(200)), *LEVEL)
+    assert 0 < len(copies) < 20
