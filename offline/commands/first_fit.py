@@ -16,8 +16,14 @@ from streamfilter.compile.sparing import sparing_optimiser
 from streamfilter.model.families.structural import StructuralFamily
 from streamfilter.model.model import Model
 
-#: Up to so many periods × (states × unknowns)², a fit spends too little time in kernels to optimise them.
+#: Up to so many periods × (size × unknowns)², a fit spends too little time in kernels to optimise them.
 SMALL_FIT = 1_000_000
+
+
+def is_small(model: Model, periods: int) -> bool:
+    """Each further observed value costs as a state does, and a model without unknowns is still filtered."""
+    size = len(model.state_names) + model.obs_dim - 1
+    return periods * (size * max(len(model.parameters), 1)) ** 2 <= SMALL_FIT
 
 
 def _compile_the_rest(model: Model) -> None:
@@ -43,7 +49,7 @@ def compiling_quickly(model: Model | None, periods: int, workers: int | None) ->
     """For a block that fits `model` to one series. A program that calls the command is left as it is."""
     with ExitStack() as ending:
         if model is not None and click.get_current_context().obj is OWN_PROCESS:
-            if periods * (len(model.state_names) * len(model.parameters)) ** 2 <= SMALL_FIT:
+            if is_small(model, periods):
                 ending.enter_context(sparing_optimiser())
                 ending.enter_context(_keeping_garbage())
             job = partial(_compile_the_rest, model)
