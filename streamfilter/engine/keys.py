@@ -91,10 +91,10 @@ def _find_keys(
 
 
 class KeyIndex:
-    """It only grows; to forget keys, build another from those that stay."""
+    """It only grows; to forget keys, build another from those that stay. One for a batch is not `lasting`."""
 
-    def __init__(self) -> None:
-        self._count = 0
+    def __init__(self, lasting: bool = True) -> None:
+        self._count, self._lasting = 0, lasting
         self._buckets = np.full(64, EMPTY, np.int32)
         self._stored = np.zeros(0, np.uint8)
         self._edges = np.zeros(1, np.int64)
@@ -110,8 +110,8 @@ class KeyIndex:
         count = len(packed)
         if 2 * self._count + count + count // 2 > len(self._buckets):  # were all new, a third stays empty
             self._spread(self._count + count)
-        self._edges = enlarged(self._edges, self._count + count + 1)
-        self._stored = enlarged(self._stored, self._edges[self._count] + packed.size + CHUNK)
+        self._edges = enlarged(self._edges, self._count + count + 1, self._lasting)
+        self._stored = enlarged(self._stored, self._edges[self._count] + packed.size + CHUNK, self._lasting)
         return self._find(packed)
 
     def keys(self, slots: Index) -> list[bytes]:
@@ -131,7 +131,7 @@ class KeyIndex:
 
     def _spread(self, needed: int) -> None:
         """Hash all keys again into buckets that `needed` keys leave at least half empty."""
-        self._buckets = enlarged(np.zeros(0, np.int32), 1 << max(2 * needed, 32).bit_length())
+        self._buckets = enlarged(np.zeros(0, np.int32), 1 << max(2 * needed, 32).bit_length(), self._lasting)
         self._buckets[:] = EMPTY
         if count := self._count:
             self._count = 0

@@ -14,17 +14,18 @@ from streamfilter.kernels.layout import Array
 _SMALL_BYTES = 64 << 10
 
 
-def enlarged(array: Array, needed: int) -> Array:
+def enlarged(array: Array, needed: int, lasting: bool = True) -> Array:
     """With at least `needed` rows. The new ones are zeros, which take no memory until they are written.
 
     As with `grow`, the data may move: neither `array` nor any view of it may be used again.
-    After a MemoryError it has not moved.
+    After a MemoryError it has not moved. A table that is not `lasting` stays on the heap, whose pages
+    need not be faulted in again for each batch.
     """
     if needed <= len(array):
         return array
     shape = (int(max(needed, len(array) + len(array) // 8)), *array.shape[1:])
     size = array.itemsize * int(np.prod(shape))
-    if size < _SMALL_BYTES or sys.platform != "linux":  # no other system can enlarge a mapping
+    if not lasting or size < _SMALL_BYTES or sys.platform != "linux":  # only Linux can enlarge a mapping
         grow(array, needed)
         return array
     try:

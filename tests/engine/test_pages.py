@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 
+from streamfilter.engine.packed import Packed
 from streamfilter.engine.pages import enlarged
 from tests.engine.streams import engine_for
 
@@ -47,3 +48,18 @@ def test_an_engine_is_whole_after_a_mapping_could_not_grow(monkeypatch):
             failures += 1
     assert failures >= 5
     assert engine.changes() == unbroken.changes()
+
+
+def test_a_batch_of_known_series_maps_no_memory(monkeypatch):
+    keys, engine, made = [b"%d" % number for number in range(20_000)], engine_for(), []
+
+    class Counted(mmap.mmap):
+        def __init__(self, *_):
+            made.append(len(self))
+
+    monkeypatch.setattr(mmap, "mmap", Counted)
+    for t in range(3):
+        made.clear()
+        values = Packed.of([b'{"t":%d,"y":1.5}' % t] * len(keys))
+        assert len(engine.filter(Packed.of(keys), values)) == len(keys)
+    assert not made

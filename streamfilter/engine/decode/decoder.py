@@ -95,7 +95,7 @@ class Decoder:
 
 def _times(written: Packed, reader: int) -> Coded:
     """Each spelling is decoded once, by the usual library. Any that fail share the last value."""
-    index = KeyIndex()
+    index = KeyIndex(lasting=False)
     index.slots(_NO_TIME)
     codes = index.slots(written)
     distinct = index.packed(np.arange(1, len(index)))
