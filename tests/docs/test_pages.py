@@ -23,7 +23,7 @@ NOT_RUN = {
     "docker build -f deploy/Dockerfile": "needs a Docker engine",
     "docker compose -f deploy/compose.yaml up": "needs a Docker engine",
     "make demo-kafka": "installs into the checkout; tests/deploy/test_live.py runs its script",
-    "make bench": "installs the peers and takes 20 minutes; tests/benchmarks runs its parts",
+    "make bench": "installs the peers and takes half an hour; tests/benchmarks runs its parts",
 }
 INSTALL = "python3 -m venv .venv && . .venv/bin/activate\npip install .\n"
 BROKER, SECURED_BROKER, PAGE = "127.0.0.1:9092", "127.0.0.1:9093", "127.0.0.1:9465"
