@@ -84,9 +84,12 @@ def test_three_commands_lead_to_alerts_and_a_live_chart(pipeline, tmp_path, tab)
             tab.goto(url)
             tab.get_by_role("link", name=FILLING).first.click()
             tab.locator("#chart .point").first.wait_for(state="attached")
+            # Until its own is drawn, the chart is that of the most surprising series.
+            first = pytest.approx(62, abs=0.2)
+            wait_for(lambda: trace(tab, "readings")["y"][0] == first, "the disk's first reading")
+            expect(tab.locator("#name")).to_have_text(FILLING)
             shown = len(trace(tab, "readings")["y"])
             assert shown >= telegraf.PAST
-            assert trace(tab, "readings")["y"][0] == pytest.approx(62, abs=0.2)
             wait_for(lambda: len(trace(tab, "readings")["y"]) > shown, "the chart to move on")
             expect(tab.locator("body")).to_contain_text(DEAD)
 

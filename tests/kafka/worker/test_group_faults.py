@@ -29,7 +29,7 @@ from streamfilter.kafka.client.reader import PartitionReader
 
 release, until = pathlib.Path(sys.argv.pop(1)), PartitionReader.until
 
-async def held(reader, end):
+async def held(reader, end, size=None):
     async for records in until(reader, end, 5):
         yield records
         while reader.topic.endswith(".state") and not release.exists():
