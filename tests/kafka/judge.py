@@ -47,6 +47,8 @@ class Judge:
     def create(self, name, partitions=1, config=None):
         self.admin.create_topics([NewTopic(name, partitions, config=config or {})])[name].result(SECONDS)
         wait_for(lambda: self.topic(name), f"topic {name}")
+        # If a new leader refuses a producer's first batch and takes its second, the first is lost in silence.
+        self.ends(name)
 
     def delete(self, name):
         self.admin.delete_topics([name])[name].result(SECONDS)
@@ -55,6 +57,7 @@ class Judge:
     def widen(self, name, partitions):
         self.admin.create_partitions([NewPartitions(name, partitions)])[name].result(SECONDS)
         wait_for(lambda: len(self.topic(name).partitions) == partitions, f"more partitions of {name}")
+        self.ends(name)
 
     def config(self, name):
         [described] = self.admin.describe_configs([ConfigResource("topic", name)]).values()
